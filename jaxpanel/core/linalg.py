@@ -1,0 +1,186 @@
+"""Small dense linear algebra, with any batch axes last: matrices are (k, k, ...).
+
+Nothing here calls LAPACK, which on a CPU is slow for batches of small systems and can deadlock on them.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpanel.core.sums import add_up, apply, divide
+from jaxpanel.core.xla import materialise
+
+State = TypeVar("State")
+
+_UNROLLED_PIVOTS = 3
+_COFACTOR_SIZE = 3
+
+
+def rank_tolerance(like: Array) -> float:
+    """A column is collinear when the earlier ones leave less than this share of its sum of squares."""
+    return 1e-12 if like.dtype == jnp.float64 else 1e-6
+
+
+def noise_floor(raw_squares: Array) -> Array:
+    """Below this, what a filter leaves of a column with that raw sum of squares is rounding error."""
+    return raw_squares * (1e-24 if raw_squares.dtype == jnp.float64 else 1e-12)
+
+
+def diagonal(matrix: Array) -> Array:
+    """(k, k, ...) -> (k, ...)."""
+    k = matrix.shape[0]
+    flat = matrix.reshape(k * k, *matrix.shape[2:])
+    return lax.slice_in_dim(flat, 0, k * k, stride=k + 1)
+
+
+def identity(like: Array) -> Array:
+    k = like.shape[0]
+    return jnp.broadcast_to(jnp.eye(k, dtype=like.dtype).reshape(k, k, *(1,) * (like.ndim - 2)), like.shape)
+
+
+class Inverse(NamedTuple):
+    """A generalised inverse (k, k, ...) and its pivots (k, ...), zero for each column it left out."""
+
+    matrix: Array
+    pivots: Array
+
+    @property
+    def rank(self) -> Array:
+        return (self.pivots > 0).sum(0)
+
+    @property
+    def singular(self) -> Array:
+        return ~(self.pivots > 0).all(0)
+
+
+def sweep(matrix: Array, start: int, stop: int, floor: Array) -> tuple[Array, Array]:
+    """Sweep a symmetric matrix on pivots start..stop-1 (Goodnight 1979), skipping those up to `floor`.
+
+    With S swept and R the rest, the blocks become -inv(SS), the regression of R on S, and its residual
+    products. A skipped column is zeroed. Returns that matrix and the pivots (k, ...).
+    """
+    index = _row_numbers(matrix)
+
+    def step(p: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, pivots = state
+        row = _take(a, p)
+        pivot = _take(row, p)
+        usable = pivot > _take(floor, p)
+        reciprocal = divide(1.0, pivot, usable)
+        here = index == p
+        row = jnp.where(here, -1, row)
+        a = jnp.where(here[:, None] | here[None], 0, a) - row[:, None] * row[None] * reciprocal
+        return materialise((a, jnp.where(here & usable, pivot, pivots)))
+
+    return _repeat(start, stop, step, (matrix, jnp.zeros_like(matrix[0])))
+
+
+def collinearity_floor(matrix: Array, floor: Array | float = 0.0) -> Array:
+    return jnp.maximum(rank_tolerance(matrix) * diagonal(matrix), floor)
+
+
+def invert(matrix: Array, floor: Array | float = 0.0) -> Inverse:
+    """Invert positive semi-definite matrices, leaving out collinear columns and pivots up to `floor`."""
+    if matrix.shape[0] == 1:
+        usable = matrix[0] > floor
+        return Inverse(divide(1.0, matrix, usable[None]), jnp.where(usable, matrix[0], 0))
+    swept, pivots = sweep(matrix, 0, matrix.shape[0], collinearity_floor(matrix, floor))
+    return Inverse(-swept, pivots)
+
+
+def whitener(matrix: Array) -> Inverse:
+    """The lower triangular W with W'W = `invert(matrix)`: Cholesky's factor, inverted."""
+    index, floor = _row_numbers(matrix), collinearity_floor(matrix)
+
+    def step(p: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        a, w, pivots = state
+        row = _take(a, p)
+        pivot = _take(row, p)
+        usable = pivot > _take(floor, p)
+        factors = jnp.where(index > p, row * divide(1.0, pivot, usable), 0)[:, None]
+        pivots = jnp.where((index == p) & usable, pivot, pivots)
+        return materialise((a - factors * row[None], w - factors * _take(w, p)[None], pivots))
+
+    _, w, pivots = _repeat(0, matrix.shape[0], step, (matrix, identity(matrix), jnp.zeros_like(matrix[0])))
+    scale = jnp.where(pivots > 0, lax.rsqrt(jnp.where(pivots > 0, pivots, 1)), 0)
+    return Inverse(w * scale[:, None], pivots)
+
+
+def invert_general(matrix: Array) -> Inverse:
+    """Invert any square matrix. The pivots are those of a copy with rows and columns scaled to size 1."""
+    rows = lax.stop_gradient(divide(1.0, jnp.abs(matrix).max(1)))
+    columns = lax.stop_gradient(divide(1.0, jnp.abs(matrix * rows[:, None]).max(0)))
+    inverse, pivots = _eliminate(matrix * rows[:, None] * columns[None])
+    sizes = jnp.abs(pivots)
+    return Inverse(inverse * columns[:, None] * rows[None], jnp.where(sizes > rank_tolerance(sizes), sizes, 0))
+
+
+def determinant(matrix: Array) -> Array:
+    """The signed determinant of any square matrix."""
+    k = matrix.shape[0]
+    if k > _COFACTOR_SIZE:
+        return _eliminate(matrix)[1].prod(0)
+
+    def expand(row: int, columns: tuple[int, ...]) -> Array:
+        if len(columns) == 1:
+            return matrix[row, columns[0]]
+        return add_up(
+            (-1) ** j * matrix[row, column] * expand(row + 1, columns[:j] + columns[j + 1 :])
+            for j, column in enumerate(columns)
+        )
+
+    return expand(0, tuple(range(k)))
+
+
+def adjugate(matrix: Array) -> Array:
+    """det(A) inv(A), which exists for a singular A too."""
+    k = matrix.shape[0]
+    others = np.array([np.delete(np.arange(k), j) for j in range(k)]).T
+    minors = matrix[others[:, None, None, :], others[None, :, :, None]]
+    signs = (-1.0) ** np.add.outer(np.arange(k), np.arange(k))
+    return determinant(minors) * jnp.asarray(signs.reshape(k, k, *(1,) * (matrix.ndim - 2)), matrix.dtype)
+
+
+def quadratic(vector: Array, matrix: Array) -> Array:
+    return jnp.sum(vector * apply(matrix, vector))
+
+
+def _eliminate(matrix: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan with row pivoting: the inverse, and pivots whose product is the determinant."""
+    k, index = matrix.shape[0], _row_numbers(matrix)
+
+    def step(p: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, pivots = state
+        best = jnp.argmax(jnp.where(index >= p, jnp.abs(_take(a, p, 1)), -1), axis=0)
+        chosen = (index == best)[:, None]
+        row = jnp.where(chosen, a, 0).sum(0)
+        a = jnp.where(chosen, _take(a, p)[None], a)
+        pivot = _take(row, p)
+        row = row * divide(1.0, pivot, pivot != 0)
+        a = jnp.where((index == p)[:, None], row[None], a - _take(a, p, 1)[:, None] * row[None])
+        return a, jnp.where(index == p, jnp.where(best == p, pivot, -pivot), pivots)
+
+    start = (jnp.concatenate([matrix, identity(matrix)], axis=1), jnp.zeros_like(matrix[0]))
+    reduced, pivots = lax.fori_loop(0, k, step, start) if k > 1 else step(0, start)
+    return reduced[:, k:], pivots
+
+
+def _row_numbers(matrix: Array) -> Array:
+    return jnp.arange(matrix.shape[0]).reshape(-1, *(1,) * (matrix.ndim - 2))
+
+
+def _take(array: Array, position: Any, axis: int = 0) -> Array:
+    if isinstance(position, int):
+        return lax.index_in_dim(array, position, axis, keepdims=False)
+    return lax.dynamic_index_in_dim(array, position, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _repeat(start: int, stop: int, step: Callable[[Any, State], State], state: State) -> State:
+    if stop - start > _UNROLLED_PIVOTS:
+        return lax.fori_loop(start, stop, step, state)
+    for p in range(start, stop):
+        state = step(p, state)
+    return state

@@ -1,0 +1,86 @@
+"""Pooled least squares and instrumental variables, with sandwiches clustered by unit."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.core.linalg import Inverse, invert, invert_general
+from jaxpanel.core.sums import apply, combine, gram, sum_periods, total, unit_cross
+from jaxpanel.core.xla import materialise
+
+# Up to this many regressors, per-unit moments beat a second pass over the data for the residuals.
+FEW_REGRESSORS = 3
+
+COLLINEAR = (
+    "The regressors are collinear once the estimator has transformed them, or the instruments do not "
+    "explain them. Drop or combine terms."
+)
+ONE_UNIT = "Fewer than two units have enough rows for this estimator. Use more units or more periods."
+
+
+class Regression(NamedTuple):
+    """coef (k,); bread, the inverse of the sum of Z_i'X_i; scores (k, n), each unit's Z_i'u_i."""
+
+    coef: Array
+    bread: Inverse
+    scores: Array
+
+    @property
+    def influence(self) -> Array:
+        """Each unit's share of the estimation error, (k, n)."""
+        return apply(self.bread.matrix, self.scores)
+
+    @property
+    def cov(self) -> Array:
+        """The sandwich clustered by unit, with no small-sample factor."""
+        return sandwich(self.bread.matrix, gram(self.scores))
+
+
+def sandwich(bread: Array, meat: Array) -> Array:
+    return apply(bread, apply(bread, meat).T)
+
+
+def regress_moments(zx: Array, zy: Array, floor: Any = 0.0, symmetric: bool = True) -> Regression:
+    """Solve sum(Z_i'y_i - Z_i'X_i b) = 0 from per-unit moments: zx (k, k, n), zy (k, n)."""
+    bread = invert(total(zx), floor) if symmetric else invert_general(total(zx))
+    coef = materialise(apply(bread.matrix, total(zy)))
+    return Regression(coef, bread, materialise(zy - apply(zx, coef)))
+
+
+def regress(y: Array, x: Array, z: Array | None = None, floor: Any = 0.0, symmetric: bool = True) -> Regression:
+    """Regress y (T, n) on x (k, T, n), with as many instruments z; rows that are absent hold zeros.
+
+    `symmetric` says that z'x is, as it is when z is x or x's first-stage fit. `floor` (k,) is the sum
+    of squares below which a column counts as absorbed.
+    """
+    z = x if z is None else z
+    if x.shape[0] <= FEW_REGRESSORS:
+        return regress_moments(unit_cross(z, x), sum_periods(z * y), floor, symmetric)
+    bread = invert(cross(z, x), floor) if symmetric else invert_general(cross(z, x))
+    coef = apply(bread.matrix, cross(z, y[None])[:, 0])
+    return Regression(coef, bread, sum_periods(z * materialise(y - combine(coef, x))))
+
+
+def cross(a: Array, b: Array) -> Array:
+    """The sum over all rows of a b': (p, T, n), (q, T, n) -> (p, q)."""
+    return gram(a.reshape(a.shape[0], -1), b.reshape(b.shape[0], -1))
+
+
+def project(x: Array, z: Array, floor: Any = 0.0) -> Array:
+    """The fit of x (k, T, n) on the span of z (q, T, n)."""
+    slopes = invert(cross(z, z), floor).matrix @ cross(z, x)
+    return materialise(apply(slopes.T, z.reshape(z.shape[0], -1)).reshape(x.shape))
+
+
+def mean_group(terms: Array, kept: Array, weight_sum: Array | None = None) -> tuple[Array, Array, Array]:
+    """Average (k, n) unit terms over the kept units: Pesaran and Yang's (4.13), or (2.6) without trimming.
+
+    Returns the average, its covariance and the deviations from it, (k, n). `weight_sum` is the sum of
+    the trimming weights that the terms already carry.
+    """
+    n = total(kept.astype(terms.dtype))
+    weight_sum = n if weight_sum is None else weight_sum
+    coef = materialise(total(jnp.where(kept, terms, 0)) / weight_sum)
+    deviations = jnp.where(kept, terms - coef[:, None], 0)
+    return coef, gram(deviations) * (n / ((n - 1) * weight_sum**2)), deviations

@@ -1,0 +1,93 @@
+"""Sums and products over periods (the second-last axis) and units (the last), as long vector operations."""
+
+import functools
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpanel.core.xla import materialise
+
+# Measured limits: past them a reduction or a matrix product is as fast as unrolling, and compiles sooner.
+UNROLLED_TERMS = 16
+_SMALL_GRAM = 16
+
+
+def add_up(terms: Iterable[Array]) -> Array:
+    return functools.reduce(lax.add, terms)
+
+
+def sum_axis(values: Array, axis: int) -> Array:
+    """Sum over an axis other than the last."""
+    axis %= values.ndim
+    size = values.shape[axis]
+    if not 0 < size <= UNROLLED_TERMS:
+        return values.sum(axis)
+    rows = add_up(lax.slice_in_dim(values, j, j + 1, axis=axis) for j in range(size))
+    return lax.squeeze(rows, (axis,))
+
+
+def sum_periods(values: Array) -> Array:
+    """(..., T, n) -> (..., n)."""
+    return materialise(sum_axis(values, -2))
+
+
+def total(values: Array) -> Array:
+    """(..., n) -> (...)."""
+    # A product with ones is the fastest sum; fused into a scalar consumer, it would not vectorise.
+    return materialise(values @ jnp.ones(values.shape[-1], values.dtype))
+
+
+def count(flags: Array) -> Array:
+    """How many flags are true along the last axis, as a float."""
+    return total(flags.astype(float))
+
+
+def gram(a: Array, b: Array | None = None) -> Array:
+    """The sum over units of a_i b_i': (p, n), (q, n) -> (p, q)."""
+    b = a if b is None else b
+    if a.shape[0] * b.shape[0] <= _SMALL_GRAM:
+        return total(a[:, None] * b[None])
+    return a @ b.T
+
+
+def unit_cross(a: Array, b: Array) -> Array:
+    """Each unit's A_i'B_i: (p, T, n), (q, T, n) -> (p, q, n)."""
+    if a.shape[1] > UNROLLED_TERMS and a.shape[0] * b.shape[0] > 4 * _SMALL_GRAM:
+        return jnp.einsum("ptn,qtn->pqn", a, b)
+    return sum_periods(a[:, None] * b[None])
+
+
+def combine(weights: Array, columns: Array) -> Array:
+    """The sum over j of weights[j] * columns[j]. Weights are (k,), or (k, n) to differ by unit."""
+    if weights.ndim == 1 and weights.shape[0] > UNROLLED_TERMS:
+        return jnp.tensordot(weights, columns, 1)
+    padding = (1,) * (columns.ndim - weights.ndim)
+    return sum_axis(weights.reshape(weights.shape[:1] + padding + weights.shape[1:]) * columns, 0)
+
+
+def apply(matrix: Array, vectors: Array) -> Array:
+    """A matrix, (p, q) or one per unit (p, q, n), times vectors (q, n) or a single vector (q,)."""
+    if matrix.ndim == 2 and matrix.shape[0] * matrix.shape[1] > _SMALL_GRAM:
+        return matrix @ vectors
+    if matrix.ndim == 2 and vectors.ndim == 2:
+        matrix = matrix[..., None]
+    elif matrix.ndim == 3 and vectors.ndim == 1:
+        vectors = vectors[:, None]
+    return sum_axis(matrix * vectors[None], 1)
+
+
+def running_sum(values: Array) -> Array:
+    """Cumulative sums over periods, the current one included: (..., T, n) -> the same shape."""
+
+    def step(so_far: Array, row: Array) -> tuple[Array, Array]:
+        return so_far + row, so_far + row
+
+    rows = jnp.moveaxis(values, -2, 0)
+    return jnp.moveaxis(lax.scan(step, jnp.zeros_like(rows[0]), rows)[1], 0, -2)
+
+
+def divide(numerator: Array | float, denominator: Array, where: Array | None = None) -> Array:
+    """The ratio where `where` holds (by default, a positive denominator), else 0. Gradients stay finite."""
+    where = denominator > 0 if where is None else where
+    return jnp.where(where, numerator / jnp.where(where, denominator, 1), 0)
