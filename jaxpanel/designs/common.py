@@ -1,0 +1,32 @@
+"""What the built-in designs share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def limits(*rules: tuple[str, Callable[..., bool]]) -> Callable[[Function], Function]:
+    """Attach rules on traced settings, which the design cannot check itself; `simulate` applies them.
+
+    A rule is a sentence, and a predicate whose arguments are named after settings.
+    """
+
+    def attach(design: Function) -> Function:
+        design.limits = rules  # type: ignore[attr-defined]
+        return design
+
+    return attach
+
+
+def autoregress(rho: Any, shocks: Array, start: Array | None = None) -> Array:
+    """v_t = rho v_(t-1) + shock_t along the first axis, from `start` or zero."""
+
+    def step(previous: Array, shock: Array) -> tuple[Array, Array]:
+        current = rho * previous + shock
+        return current, current
+
+    return lax.scan(step, jnp.zeros(shocks.shape[1:]) if start is None else start, shocks)[1]
