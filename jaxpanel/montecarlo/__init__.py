@@ -1,0 +1,1 @@
+"""The Monte Carlo engine: grid -> chunks -> executor -> store -> summary."""

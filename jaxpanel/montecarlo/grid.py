@@ -1,0 +1,138 @@
+"""A design's settings, and the cells of a grid: which are traced, which static, and whether they are valid."""
+
+import functools
+import inspect
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpanel.errors import InputError, listing, unknown
+from jaxpanel.montecarlo.fingerprint import fingerprint
+from jaxpanel.montecarlo.specs import Estimator, name_of, option_names, parameters_of, takes_any_keyword
+
+Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
+
+RESERVED = ("rep", "estimator", "parameter", "estimate", "se", "truth", "failed", "statistic", "value", "mcse")
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Every setting of the design, defaults included, and the estimators to run there."""
+
+    settings: Mapping[str, Any]
+    estimators: tuple[Estimator, ...]
+
+    @functools.cached_property
+    def id(self) -> str:
+        return fingerprint([self.settings, sorted(estimator.label for estimator in self.estimators)])
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The grid's columns, each cell's full settings, and the names of those that are traced."""
+
+    columns: tuple[str, ...]
+    cells: list[dict[str, Any]]
+    traced: tuple[str, ...]
+
+
+def declared_type(parameter: inspect.Parameter | None) -> type | None:
+    """float, int, bool or str, if the annotation or else the default says so."""
+    if parameter is None:
+        return None
+    kinds = (bool, int, float, str)
+    annotated = next((kind for kind in kinds if parameter.annotation in (kind, kind.__name__)), None)
+    return annotated or next((kind for kind in kinds if type(parameter.default) is kind), None)
+
+
+def expand(design: Callable[..., Any], grid: Grid, static: str | Iterable[str] = ()) -> Settings:
+    given = _given_cells(grid)
+    columns = tuple(dict.fromkeys(name for cell in given for name in cell))
+    static = (static,) if isinstance(static, str) else tuple(static)
+    parameters, names = parameters_of(design), option_names(design)
+    if not parameters:
+        raise InputError("A design takes a key first: def design(key, *, n, T, ...).")
+    for name in (*columns, *static):
+        if name not in names and not takes_any_keyword(design):
+            raise unknown(f"{name_of(design)} setting", name, names)
+    if clashes := set(RESERVED) & {*columns, *names}:
+        raise InputError(f"A setting cannot be called {listing(clashes)}: results use that name. Rename it.")
+
+    defaults = {name: parameters[name].default for name in names}
+    cells = [{**defaults, **cell} for cell in given]
+    traced = []
+    for name in dict.fromkeys((*names, *columns)):
+        values = [cell.get(name, inspect.Parameter.empty) for cell in cells]
+        if any(value is inspect.Parameter.empty for value in values):
+            raise InputError(f"The design needs the setting {name}, which has no default. Add it to the grid.")
+        kind = declared_type(parameters.get(name))
+        annotated = name in parameters and parameters[name].annotation is not inspect.Parameter.empty
+        if kind is None or (kind is int and not annotated and name not in ("n", "T")):
+            floats = all(map(_is_number, values)) and any(isinstance(value, float) for value in values)
+            kind = float if floats else kind
+        for cell in cells:
+            cell[name] = _coerce(name, cell[name], kind)
+        if kind is float and name not in static and all(cell[name] is not None for cell in cells):
+            traced.append(name)
+    for cell in cells:
+        _check_limits(design, cell)
+    distinct = {fingerprint(cell): cell for cell in cells}
+    return Settings(columns, list(distinct.values()), tuple(traced))
+
+
+def describe(settings: Mapping[str, Any], columns: Iterable[str]) -> str:
+    return ", ".join(f"{name}={shown(settings[name])}" for name in columns) or "the default settings"
+
+
+def shown(value: Any) -> Any:
+    """A setting as it appears in tables and manifests."""
+    return value if isinstance(value, bool | int | float | str | None) else getattr(value, "__name__", repr(value))
+
+
+def stat_column(name: str, settings: Mapping[str, Any]) -> str:
+    """The column for a diagnostic, clear of the settings and the standard columns."""
+    return f"stat_{name}" if name in settings or name in RESERVED else name
+
+
+def _given_cells(grid: Grid) -> list[dict[str, Any]]:
+    if grid is None:
+        return [{}]
+    if isinstance(grid, Mapping):
+        axes = [list(v) if np.iterable(v) and not isinstance(v, str | Mapping) else [v] for v in grid.values()]
+        cells: Any = [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
+    else:
+        cells = list(grid)
+    if not cells or not all(isinstance(cell, Mapping) for cell in cells):
+        raise InputError("grid is a dict of non-empty lists, such as {'n': [100, 500]}, or a list of cells as dicts.")
+    return [{name: _plain(value) for name, value in cell.items()} for cell in cells]
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _coerce(name: str, value: Any, kind: type | None) -> Any:
+    if value is None or kind is None or kind is str:
+        return value
+    if kind is bool and value in (True, False):
+        return bool(value)
+    if kind is not bool and _is_number(value) and math.isfinite(value) and kind(value) == value:
+        return kind(value)
+    wanted = {bool: "true or false", int: "a whole number", float: "a finite number"}[kind]
+    raise InputError(f"The setting {name} must be {wanted}, not {value!r}.")
+
+
+def _check_limits(design: Callable[..., Any], cell: Mapping[str, Any]) -> None:
+    for sentence, holds in getattr(getattr(design, "func", design), "limits", ()):
+        names = holds.__code__.co_varnames[: holds.__code__.co_argcount]
+        if not holds(*(cell[name] for name in names)):
+            raise InputError(f"{sentence}, but a cell has {describe(cell, names)}. Change that setting.")

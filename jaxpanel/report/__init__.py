@@ -1,0 +1,1 @@
+"""Plain frames to text, Markdown, LaTeX, HTML and CSV; and plots."""

@@ -1,0 +1,162 @@
+"""A table of text cells, written as plain text, Markdown, LaTeX or HTML. Users' text stays text in each."""
+
+import html
+import itertools
+import math
+import re
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
+}
+_NUMBER = re.compile(r"[(\[]?-?[\d.,]+(e[-+]?\d+)?[)\]]?\**")
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """header: rows in which equal neighbours, under equal cells above, span. stubs: how many columns label rows."""
+
+    header: Sequence[Sequence[str]]
+    body: Sequence[Sequence[str]]
+    stubs: int = 1
+    title: str = ""
+    notes: Sequence[str] = ()
+    rules: Sequence[int] = ()
+
+    def to_text(self) -> str:
+        body = [[_one_line(cell) for cell in row] for row in self.body]
+        spans = self._spans()
+        widths = [max((len(row[j]) for row in body), default=0) for j in range(len(self.header[0]))]
+        for row in reversed(spans):
+            for text, start, stop in row:
+                widths[stop - 1] += max(0, len(text) - self._span_width(widths, start, stop))
+        lines = []
+        for level, row in enumerate(spans):
+            cells = []
+            for text, start, stop in row:
+                width = self._span_width(widths, start, stop)
+                spanning = level < len(spans) - 1 and stop - start > 1 and text
+                padded = f" {text} " if len(text) + 2 <= width else text
+                cells.append(padded.center(width, "-") if spanning else self._aligned(text, start, width))
+            lines.append("  ".join(cells))
+        rule = "-" * self._span_width(widths, 0, len(widths))
+        for i, cells in enumerate(body):
+            lines += [rule] * (i == 0 or i in self.rules)
+            lines.append("  ".join(self._aligned(text, j, widths[j]) for j, text in enumerate(cells)))
+        notes = [textwrap.fill(_one_line(note), max(len(rule), 100)) for note in self.notes]
+        title = [_one_line(self.title)] if self.title else []
+        return "\n".join(line.rstrip() for line in [*title, *lines, rule, *notes])
+
+    def to_markdown(self) -> str:
+        head = [" ".join(filter(None, column)) for column in zip(*self.header, strict=True)]
+        align = [":--" if j < self.stubs else "--:" for j in range(len(head))]
+        rows = [list(map(_markdown, head)), align, *(list(map(_markdown, row)) for row in self.body)]
+        grid = "\n".join("| " + " | ".join(row) + " |" for row in rows)
+        title = [f"**{_markdown(self.title)}**"] if self.title else []
+        return "\n\n".join([*title, grid, *map(_markdown, self.notes)])
+
+    def to_latex(self) -> str:
+        """A tabular that needs only the booktabs package."""
+        width, spans = len(self.header[0]), self._spans()
+        lines = [f"% {_one_line(self.title)}"] if self.title else []
+        lines += [rf"\begin{{tabular}}{{{'l' * self.stubs}{'r' * (width - self.stubs)}}}", r"\toprule"]
+        for level, row in enumerate(spans):
+            cells = [_latex(t) if b - a == 1 else rf"\multicolumn{{{b - a}}}{{c}}{{{_latex(t)}}}" for t, a, b in row]
+            lines.append(" & ".join(cells) + r" \\")
+            if level < len(spans) - 1:
+                lines.append("".join(rf"\cmidrule(lr){{{a + 1}-{b}}}" for text, a, b in row if text))
+        for i, texts in enumerate(self.body):
+            lines += [r"\midrule"] * (i == 0 or i in self.rules)
+            lines.append(" & ".join(map(_latex, texts)) + r" \\")
+        lines.append(r"\bottomrule")
+        wrapped = [line for note in self.notes for line in textwrap.wrap(note, 90)]
+        lines += [rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {_latex(line)}}} \\" for line in wrapped]
+        return "\n".join([*filter(None, lines), r"\end{tabular}"])
+
+    def to_html(self) -> str:
+        caption = f"<caption>{html.escape(self.title)}</caption>" if self.title else ""
+        head = "".join(
+            "<tr>"
+            + "".join(f'<th colspan="{b - a}" style="text-align:center">{html.escape(text)}</th>' for text, a, b in row)
+            + "</tr>"
+            for row in self._spans()
+        )
+        body = "".join(
+            ('<tr style="border-top:1px solid">' if i in self.rules else "<tr>")
+            + "".join(
+                f'<td style="text-align:{"left" if j < self.stubs else "right"}">{html.escape(text)}</td>'
+                for j, text in enumerate(row)
+            )
+            + "</tr>"
+            for i, row in enumerate(self.body)
+        )
+        notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
+        return f"<table>{caption}<thead>{head}</thead><tbody>{body}</tbody></table>{notes}"
+
+    __str__ = __repr__ = to_text
+    _repr_html_ = to_html
+
+    def _spans(self) -> list[list[tuple[str, int, int]]]:
+        """Each header row as (text, first column, column after the last)."""
+        spans = []
+        for level, row in enumerate(self.header):
+            last = level == len(self.header) - 1
+            paths = [j if last or j < self.stubs else [r[j] for r in self.header[: level + 1]] for j in range(len(row))]
+            groups = [[j for j, _ in group] for _, group in itertools.groupby(enumerate(paths), lambda item: item[1])]
+            spans.append([(_one_line(row[group[0]]), group[0], group[-1] + 1) for group in groups])
+        return spans
+
+    @staticmethod
+    def _span_width(widths: list[int], start: int, stop: int) -> int:
+        return sum(widths[start:stop]) + 2 * (stop - start - 1)
+
+    def _aligned(self, text: str, column: int, width: int) -> str:
+        return text.ljust(width) if column < self.stubs else text.rjust(width)
+
+
+def number(value: Any, digits: int = 4, tiny_as_zero: bool = False) -> str:
+    """A figure for a table: `digits` decimals, or scientific notation where those would hide it."""
+    if isinstance(value, str | bool):
+        return str(value)
+    if isinstance(value, int):
+        return f"{value:,}"
+    if value is None or math.isnan(value):
+        return "n/a"
+    hidden = value and not tiny_as_zero and abs(value) < 10.0 ** (1 - digits)
+    return f"{value:.{max(digits - 1, 1)}e}" if hidden or abs(value) >= 1e7 else f"{value:z.{digits}f}"
+
+
+def to_csv(frame: pd.DataFrame) -> str:
+    """CSV in which text that a spreadsheet would run as a formula is marked as text by an apostrophe."""
+
+    def inert(value: Any) -> Any:
+        runs = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return "'" + value if runs and not _NUMBER.fullmatch(value) else value
+
+    texts = {name: frame[name].map(inert) for name in frame if not pd.api.types.is_numeric_dtype(frame[name])}
+    return frame.assign(**texts).rename(columns=inert).to_csv(index=False, lineterminator="\n")
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]+", " ", text)
+
+
+def _markdown(text: str) -> str:
+    # An underscore inside a word, as in log_wage, starts no emphasis.
+    escaped = re.sub(r"[\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_])", lambda m: "\\" + m[0], _one_line(text))
+    return html.escape(escaped, quote=False)
+
+
+def _latex(text: str) -> str:
+    escaped = "".join(_LATEX.get(character, character) for character in _one_line(text))
+    if _NUMBER.fullmatch(text):
+        return re.sub(r"(?<!e)-", "$-$", escaped)
+    # After a line break, a star would be read as part of the break.
+    return "{}" + escaped if escaped.startswith("*") else escaped
