@@ -70,6 +70,11 @@ def raw_floor(values: Array) -> Array:
     return noise_floor(sum_periods(values * values))
 
 
+def without_noise(filtered: Array, floor: Array) -> Array:
+    """Zero the (k, T, n) columns whose sum of squares is at most `floor`, (k,): the filter absorbed them."""
+    return jnp.where((total(filtered**2).sum(-1) > floor)[:, None, None], filtered, 0)
+
+
 def difference(values: Array, observed: Array | None) -> tuple[Array, Array | None]:
     """First differences over periods 2..T, and where they exist: never across a gap."""
     present = None if observed is None else observed[1:] & observed[:-1]

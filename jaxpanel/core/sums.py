@@ -58,6 +58,11 @@ def unit_cross(a: Array, b: Array) -> Array:
     return sum_periods(a[:, None] * b[None])
 
 
+def period_cross(a: Array, b: Array) -> Array:
+    """Each period's sum over units of a b': (p, T, n), (q, T, n) -> (p, q, T)."""
+    return jnp.einsum("ptn,qtn->pqt", a, b)
+
+
 def combine(weights: Array, columns: Array) -> Array:
     """The sum over j of weights[j] * columns[j]. Weights are (k,), or (k, n) to differ by unit."""
     if weights.ndim == 1 and weights.shape[0] > UNROLLED_TERMS:

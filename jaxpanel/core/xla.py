@@ -15,9 +15,13 @@ Tree = TypeVar("Tree")
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    # The first pass would remove the barriers of `materialise` before fusion. The second splits each loop
-    # over threads, which costs more than it gains when every core already runs replications of its own.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": ",".join(
+        [
+            "cse_barrier_expander",  # would remove the barriers of `materialise` before fusion
+            "small-while-loop-hoisting",  # cannot compile a loop that holds such a barrier
+            "cpu-parallel-task-assigner",  # splits loops over cores that already run replications of their own
+        ]
+    ),
     # The older loop emitters compile these programs in half the time, and the code is no slower.
     "xla_cpu_use_fusion_emitters": False,
     # Reuse buffers, which keeps a replication in cache and on one thread.

@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.core.filters import masked, within
+from jaxpanel.core.filters import masked, raw_floor, within, without_noise
 from jaxpanel.core.panel import Panel, require
 from jaxpanel.core.regression import FEW_REGRESSORS, Regression, regress, regress_moments
 from jaxpanel.core.results import Estimate
@@ -39,7 +39,8 @@ def fe(
     data = centre(panel, trend)
     sample = within_sample(panel, data)
     if endogenous and panel.outside is not None:
-        sample = sample._replace(outside=within(panel.outside, panel.observed, trend))
+        outside_floor = total(raw_floor(panel.outside))
+        sample = sample._replace(outside=without_noise(within(panel.outside, panel.observed, trend), outside_floor))
     if not time_effects:
         fit = linear_model.solve(sample, endogenous) if endogenous else within_regression(data)
         return _with_r2(linear_model.estimate(sample, endogenous, vcov, fit), sample)
@@ -47,8 +48,8 @@ def fe(
     sweep = period_sweep(data)
     sample = sample._replace(
         y=sweep.remove(data.y),
-        x=sweep.remove(data.x),
-        outside=None if sample.outside is None else sweep.remove(sample.outside),
+        x=without_noise(sweep.remove(data.x), sample.floor) if endogenous else sweep.remove(data.x),
+        outside=None if sample.outside is None else without_noise(sweep.remove(sample.outside), outside_floor),
         absorbed=sample.absorbed + sweep.inverse.rank,
         unnested=1 + sweep.inverse.rank,
     )

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.linalg import invert, quadratic
+from jaxpanel.core.linalg import Inverse, invert, quadratic
 from jaxpanel.core.panel import positions
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, cross, project, regress, sandwich
 from jaxpanel.core.results import Estimate, chi2_p_value, no_fault
-from jaxpanel.core.sums import combine, count, gram, sum_periods
+from jaxpanel.core.sums import apply, combine, count, gram, sum_periods
 from jaxpanel.errors import InputError, check_choice, counted
+from jaxpanel.estimators.time_effects import effects_estimate
 
 VARIANCES = ("cluster", "classical", "plm", "stata", "fixest")
 NO_DEGREES = "There are no more rows than parameters, so no variance can be estimated. Drop terms or add data."
@@ -24,6 +25,7 @@ class Sample(NamedTuple):
 
     outside: (q, T, n) instruments or None. floor: (k,), see `regress`. absorbed: how many effects the
     transformation removed. unnested: those of them that Stata and fixest count when clustering by unit.
+    dummies: how many leading columns are period dummies, which may be collinear without harm.
     """
 
     y: Array
@@ -34,6 +36,7 @@ class Sample(NamedTuple):
     floor: Any = 0.0
     absorbed: Any = 0
     unnested: Any = 0
+    dummies: int = 0
 
 
 def endogenous_positions(names: Sequence[str], endogenous: str | Sequence[str], outside: Array | None) -> list[int]:
@@ -74,8 +77,8 @@ def estimate(sample: Sample, endogenous: str | Sequence[str], vcov: str, fit: Re
     """Fit the sample, unless `fit` already has, and report it."""
     fit = solve(sample, endogenous) if fit is None else fit
     errors, (units, rows) = residuals(sample, fit), _sizes(sample)
-    degrees = rows - len(sample.names) - sample.absorbed
-    faults = {ONE_UNIT: units < 2, COLLINEAR: fit.bread.singular, NO_DEGREES: degrees < 1}
+    degrees = rows - fit.bread.rank - sample.absorbed
+    faults = {ONE_UNIT: units < 2, COLLINEAR: collinear(fit.bread, sample.dummies), NO_DEGREES: degrees < 1}
     chosen = positions(endogenous, sample.names)
     return Estimate(
         fit.coef,
@@ -92,10 +95,30 @@ def estimate(sample: Sample, endogenous: str | Sequence[str], vcov: str, fit: Re
     )
 
 
+def collinear(bread: Inverse, dummies: int) -> Array:
+    return ~(bread.pivots[dummies:] > 0).all()
+
+
+def split_dummies(result: Estimate, dummies: int, first: int) -> Estimate:
+    """Move the leading coefficients, the effects of periods `first`, ..., into `time_effects`."""
+    if not dummies:
+        return result
+    cov = result.cov[:dummies, :dummies]
+    effects = effects_estimate(result.coef[:dummies], cov, (jnp.diagonal(cov) > 0).all(), first)
+    names = (result.names or ())[dummies:]
+    return replace(result, coef=result.coef[dummies:], cov=result.cov[dummies:, dummies:], names=names, time_effects=effects)
+
+
+def period_dummies(T: int, n: int, skipped: int) -> Array:
+    """Indicators of all periods but the first `skipped`: (T - skipped, T, n)."""
+    return jnp.broadcast_to(jnp.eye(T)[skipped:, :, None], (T - skipped, T, n))
+
+
 def restore_intercept(result: Estimate, means: Array) -> Estimate:
-    """Undo the centring of the regressors that follow `const` at `means`."""
-    back = jnp.eye(len(result.coef)).at[0, 1 : 1 + len(means)].set(-means)
-    return replace(result, coef=back @ result.coef, cov=back @ result.cov @ back.T)
+    """Undo the centring at `means` of the regressors that follow `const`."""
+    first = jnp.arange(len(result.coef))[:, None] == 0
+    back = jnp.eye(len(result.coef)) - jnp.where(first, jnp.pad(means, (1, 0)), 0)
+    return replace(result, coef=apply(back, result.coef), cov=sandwich(back, result.cov))
 
 
 def _sizes(sample: Sample) -> tuple[Any, Any]:
@@ -139,6 +162,7 @@ def _instrument_tests(sample: Sample, chosen: list[int], errors: Array, vcov: st
     weight, zx, moment = invert(meat), cross(z, sample.x), scores.sum(-1)
     # One efficient step from the 2SLS estimate gives the minimum of the two-step objective.
     pull = zx.T @ weight.matrix @ moment
-    j_statistic = quadratic(moment, weight.matrix) - quadratic(pull, invert(sandwich(zx.T, weight.matrix)).matrix)
-    df = weight.rank - len(sample.names)
+    bread = invert(sandwich(zx.T, weight.matrix))
+    j_statistic = quadratic(moment, weight.matrix) - quadratic(pull, bread.matrix)
+    df = weight.rank - bread.rank
     return stats | {"j": j_statistic, "j_df": df, "j_p_value": chi2_p_value(j_statistic, df)}

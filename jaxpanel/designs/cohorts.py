@@ -1,0 +1,78 @@
+"""Juodis's design for pseudo panels. The paper's supplement omits the regressors' process: this one is ours."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel import random
+from jaxpanel.core.pseudo_panel import PseudoPanel
+from jaxpanel.designs.common import autoregress, limits
+from jaxpanel.errors import check_choice, check_count
+
+
+@limits(
+    ("n must be positive", lambda n: n > 0),
+    ("sigma2_eps must be above rho squared", lambda rho, sigma2_eps: sigma2_eps > rho**2),
+    ("A variance cannot be negative", lambda sigma2_mu, sigma2_lambda: min(sigma2_mu, sigma2_lambda) >= 0),
+)
+def juodis(
+    key: Array,
+    *,
+    n: float = 150,
+    T: int = 5,
+    cohorts: int = 10,
+    factors: int = 1,
+    dgp: int = 1,
+    rho: float = 0.0,
+    sigma2_mu: float = 0.3,
+    sigma2_eps: float = 0.5,
+    sigma_f: float = 1.0,
+    sigma2_lambda: float = 1.0,
+    delta_f2: float = 0.2,
+    zeta: float = 1.0,
+) -> tuple[PseudoPanel, dict[str, Any]]:
+    """Repeated cross-sections with y = w + zeta z + lambda_s'f_t + eps, in cells of mean size n.
+
+    f_t is a level plus sigma_f times an AR(1). With one factor the level is constant (dgp 1) or t/3
+    (dgp 2). With two, dgp 1 adds a cohort effect, uniform up to delta_f2, and dgp 2 a second factor.
+    z has a cell mean of variance sigma2_mu, and a personal part whose covariance with eps is rho.
+    Cell means and covariances are drawn directly, with the law that drawing the people would give.
+    """
+    check_count("T", T)
+    check_count("cohorts", cohorts)
+    check_choice("factors", factors, (1, 2))
+    check_choice("dgp", dgp, (1, 2))
+    cell_key, factor_key, loading_key = random.split(key, 3)
+    shape = (cohorts, T)
+    shares = random.uniform(cell_key, shape)
+    counts = jnp.ceil(n * cohorts * T * shares / shares.sum())
+    w, mu, first, second, below = jnp.moveaxis(random.normal(cell_key, (*shape, 5)), -1, 0)
+
+    shocks = random.normal(factor_key, (2, T + 1)).T
+    moves = sigma_f * autoregress(0.5, math.sqrt(0.75) * shocks[1:], shocks[0])
+    loadings = jnp.sqrt(sigma2_lambda) * random.normal(loading_key, (cohorts, 2))
+    if (factors, dgp) == (2, 2):
+        common = loadings @ (1 + moves).T
+    else:
+        level = math.sqrt(11 / 9) if dgp == 1 else jnp.arange(1, T + 1) / 3
+        common = loadings[:, :1] * (level + moves[:, 0])
+        common += delta_f2 * random.uniform(loading_key, (cohorts, 1)) if factors == 2 else 0
+
+    # (y, w, z) about their cell's expectation, in terms of two independent standard normals per person.
+    own = jnp.sqrt(sigma2_eps - rho**2)
+    mixing = jnp.array([[zeta + rho, own], [0, 0], [1, 0]])
+    noise = jnp.stack([first, second], axis=-1) @ mixing.T / jnp.sqrt(counts)[..., None]
+    z = 1 + jnp.sqrt(sigma2_mu) * mu
+    means = jnp.stack([w + zeta * z + common, w, z], axis=-1) + noise
+
+    # Bartlett's factor of a Wishart on counts - 1 degrees of freedom.
+    df = counts[..., None] - jnp.array([1, 2])
+    roots = jnp.where(df > 0, jnp.sqrt(random.chisquare(cell_key, jnp.maximum(df, 1))), 0)
+    columns = (
+        roots[..., :1] * mixing[:, 0] + jnp.where(counts > 1, below, 0)[..., None] * mixing[:, 1],
+        roots[..., 1:] * mixing[:, 1],
+    )
+    cov = sum(column[..., None] * column[..., None, :] for column in columns) / counts[..., None, None]
+    return PseudoPanel.from_cells(counts, means[..., 0], means[..., 1:], cov, names=["w", "z"]), {"w": 1.0, "z": zeta}

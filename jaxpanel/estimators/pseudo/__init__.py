@@ -1,0 +1,1 @@
+"""Estimators and tests for pseudo panels with cohort interactive effects (Juodis 2018)."""

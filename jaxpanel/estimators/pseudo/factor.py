@@ -1,0 +1,135 @@
+"""The pseudo-panel estimator with L common factors, their selection by BIC, and the tests that go with it."""
+
+import math
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.core.linalg import invert_general, quadratic
+from jaxpanel.core.pseudo_panel import PseudoPanel
+from jaxpanel.core.results import Estimate, Test, chi2_p_value, no_fault
+from jaxpanel.core.sharing import shared
+from jaxpanel.errors import InputError, check_choice, check_count, counted
+from jaxpanel.estimators.pseudo import cells as pseudo
+from jaxpanel.estimators.pseudo.cells import Cells
+from jaxpanel.estimators.pseudo.linear import pseudo_linear, with_effects
+from jaxpanel.estimators.pseudo.profile import FactorFit, fit_profile
+from jaxpanel.estimators.pseudo.quasi_difference import fit_two_step
+
+_BIC_RATE = 0.75 / math.log(5)
+THIN = (
+    "Every cohort needs as many cells as there are factors, and every period as many cohorts. "
+    "Drop or merge the thin cohorts, or use fewer factors."
+)
+NOT_CONVERGED = "The search did not end at a minimum. Use more starts, fewer factors, or method=profile."
+
+
+def pseudo_factor(
+    data: PseudoPanel,
+    *,
+    factors: int | str = 1,
+    method: str = "profile",
+    variance: str = "pooled",
+    starts: int | None = None,
+    bic_size: str = "mean",
+) -> Estimate:
+    """Cohort means with interactive effects lambda_s'f_t: Juodis's GMMn1, GMMn2 and, with "bic", GMMo.
+
+    method: "profile" concentrates the loadings out, and its J test holds its size; "two_step" is the
+    paper's. factors="bic" picks 1 or 2 by J - 0.75 log(N) df / log(5), N being the "mean" or the "total"
+    cell size. starts: by default 4 per factor. `starts_at_best` counts those that reached the minimum, and
+    `minima_disagree` flags another with a J less than 1 above it and slopes over two errors away.
+    """
+    cells = pseudo.checked(data, "pseudo-factor", variance)
+    check_choice("bic_size", bic_size, ("mean", "total"))
+    if factors != "bic":
+        check_count("factors, unless it is 'bic',", factors)
+        return _report(data, cells, int(factors), method, starts)
+    one, two = (_report(data, cells, L, method, starts) for L in (1, 2))
+    size = cells.counts.sum() / (cells.used.sum() if bic_size == "mean" else 1)
+    bic = [fit.stats["j"] - _BIC_RATE * jnp.log(size) * fit.stats["j_df"] for fit in (one, two)]
+    one, two = (replace(fit, details={k: v for k, v in fit.details.items() if k != "objectives"}) for fit in (one, two))
+    chosen = jax.tree.map(lambda a, b: jnp.where(bic[0] <= bic[1], a, b), one, two)
+    faults = {**chosen.faults, **{cause: two.faults[cause] for cause in (THIN, pseudo.TOO_FEW_CELLS)}}
+    return replace(chosen, stats={**chosen.stats, "bic_1": bic[0], "bic_2": bic[1]}, faults=faults, ok=no_fault(faults))
+
+
+def pseudo_wald(data: PseudoPanel, *, method: str = "profile", variance: str = "pooled", starts: int | None = None) -> Test:
+    """Test that a single factor is constant over time, so that cohort effects are enough.
+
+    For "two_step" it is the Wald test of Phi = -1. For "profile" it is GMMl1's J under the weight of the
+    one-factor fit, less that fit's J. Both have T - 1 degrees of freedom.
+    """
+    cells = pseudo.checked(data, "pseudo-wald", variance)
+    fit, faults = _fit(cells, 1, method, starts), _report(data, cells, 1, method, starts).faults
+    statistic = with_effects(cells, fit.weight, 1).objective - fit.j if fit.wald is None else fit.wald
+    df = cells.used.any(1).sum() - 1
+    return Test(statistic, chi2_p_value(statistic, df), stats={"df": df}, ok=no_fault(faults), faults=faults)
+
+
+def pseudo_hausman(
+    data: PseudoPanel,
+    *,
+    effects: int = 1,
+    method: str = "profile",
+    variance: str = "pooled",
+    starts: int | None = None,
+    negative: str = "undefined",
+) -> Test:
+    """Hausman test of the one-factor estimator against the linear one with these `effects`.
+
+    The statistic is often negative, and then has no p-value: use pseudo-wald. negative="reject" counts
+    those cases as rejections, as the paper's tables do; the test then rejects too often.
+    """
+    check_choice("negative", negative, ("undefined", "reject"))
+    factor = pseudo_factor(data, method=method, variance=variance, starts=starts)
+    linear = pseudo_linear(data, effects=effects, variance=variance)
+    statistic = quadratic(factor.coef - linear.coef, invert_general(factor.cov - linear.cov).matrix)
+    p_value = jnp.where(statistic < 0, 0.0 if negative == "reject" else jnp.nan, chi2_p_value(statistic, len(factor.coef)))
+    faults = {cause: flag | linear.faults.get(cause, False) for cause, flag in factor.faults.items()}
+    return Test(statistic, p_value, stats={"negative": statistic < 0}, ok=no_fault(faults), faults=faults)
+
+
+@shared
+def _fit(cells: Cells, L: int, method: str, starts: int | None) -> FactorFit:
+    check_choice("method", method, ("profile", "two_step"))
+    starts = 4 * L if starts is None else starts
+    check_count("starts", starts)
+    K, T, S = cells.x.shape
+    if min(S, T) <= L or (S - L) * (T - L) < K:
+        raise InputError(
+            f"{counted(S, 'cohort')} by {counted(T, 'period')} are too few for {counted(L, 'factor')} and "
+            f"{counted(K, 'regressor')}: (cohorts - factors) times (periods - factors) must be at least the "
+            "number of regressors. Use more cohorts or periods, or fewer factors."
+        )
+    return (fit_profile if method == "profile" else fit_two_step)(cells, L, starts)
+
+
+def _report(data: PseudoPanel, cells: Cells, L: int, method: str, starts: int | None) -> Estimate:
+    fit, K = _fit(cells, L, method, starts), len(cells.x)
+    per_cohort, per_period = cells.used.sum(0), cells.used.sum(1)
+    df = cells.used.sum() - L * ((per_cohort > 0).sum() + (per_period > 0).sum() - L) - K
+    faults = {
+        THIN: _thin(per_cohort, L) | _thin(per_period, L),
+        pseudo.TOO_FEW_CELLS: df < 0,
+        **fit.faults,
+        NOT_CONVERGED: ~fit.converged,
+    }
+    excess = fit.minima.value - fit.j
+    apart = ((fit.minima.point[:, :K] - fit.coef) ** 2 > 4 * jnp.diagonal(fit.cov)).any(1)
+    stats = {
+        "factors": jnp.asarray(L),
+        "j": fit.j,
+        "j_df": df,
+        "j_p_value": chi2_p_value(fit.j, df),
+        "starts_at_best": (excess <= 1e-6 * (1 + fit.j)).sum(),
+        "minima_disagree": (apart & (excess < 1)).any(),
+    }
+    details = {**pseudo.residual_details(cells, fit.residuals), "objectives": fit.minima.value}
+    return Estimate(fit.coef, fit.cov, names=data.names, stats=stats, ok=no_fault(faults), faults=faults, details=details)
+
+
+def _thin(cells: Array, L: int) -> Array:
+    return ((cells > 0) & (cells < L)).any()

@@ -1,0 +1,125 @@
+"""A damped Newton method for sums of squares with few parameters, under `jit` and `vmap`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpanel.core.linalg import collinearity_floor, diagonal, sweep
+from jaxpanel.core.xla import materialise
+
+_FIRST_DAMPING = 1e-3
+_MOST_DAMPING = 1e12
+
+
+class Local(NamedTuple):
+    """An objective at a point: its value, and half its gradient, Hessian and Gauss-Newton matrix.
+
+    scale: a size of the objective that matters, against which a value near zero is judged.
+    """
+
+    value: Array
+    gradient: Array
+    hessian: Array
+    gauss_newton: Array
+    scale: Array
+
+
+class Minimum(NamedTuple):
+    """`converged` holds only where the gradient vanishes and the Hessian is positive definite, bounds aside."""
+
+    point: Array
+    value: Array
+    converged: Array
+    iterations: Array
+
+
+class _State(NamedTuple):
+    point: Array
+    local: Local
+    trial: Array
+    damping: Array
+    iterations: Array
+    last: Array
+    done: Array
+    converged: Array
+
+
+def minimise(
+    model: Callable[[Array], Local],
+    start: Array,
+    bounds: tuple[Array, Array] | None = None,
+    retract: Callable[[Array], Array] = lambda point: point,
+    most_iterations: int = 200,
+) -> Minimum:
+    """Levenberg-Marquardt steps, on the exact Hessian wherever that is positive definite.
+
+    `retract` brings a trial point back to a constraint surface. The loop has one call of the model and one
+    of the linear solver, so that each is compiled once; its last pass is undamped, and gives the verdict.
+    """
+    eps = jnp.finfo(start.dtype).eps
+
+    def inside(point: Array) -> Array:
+        return retract(point if bounds is None else jnp.clip(point, *bounds))
+
+    def iterate(state: _State) -> _State:
+        tried = materialise(model(state.trial))
+        # Near the minimum the objective changes by less than its rounding error, and the gradient decides.
+        better = tried.value <= state.local.value + 16 * eps * (tried.value + tried.scale)
+        better &= jnp.isfinite(tried.value + tried.gradient.sum())
+        point, local = jax.tree.map(lambda a, b: jnp.where(better, a, b), (state.trial, tried), (state.point, state.local))
+        damping = jnp.where(better, state.damping / 5, jnp.maximum(state.damping * 8, _FIRST_DAMPING))
+        damping = jnp.where(state.last, 0, damping)
+
+        free = None
+        if bounds is not None:
+            free = ~(((point <= bounds[0]) & (local.gradient > 0)) | ((point >= bounds[1]) & (local.gradient < 0)))
+        step, newton = _damped_step(local, damping, free)
+        size, gain = local.value + local.scale, -jnp.sum(local.gradient * step)
+        reach = jnp.abs(point) + jnp.minimum(jnp.sqrt(size / diagonal(local.gauss_newton)), 1)
+        converged = newton & (gain <= eps**0.6 * size) & (jnp.abs(step) <= eps**0.3 * reach).all()
+        settled = ~(gain > eps**0.9 * size) & ((damping < 1e-6) | (gain <= eps**1.5 * size))
+        last = settled | ~(damping < _MOST_DAMPING) | ~jnp.isfinite(local.value) | (state.iterations >= most_iterations)
+        converged &= jnp.isfinite(local.value)
+        return _State(point, local, inside(point + step), damping, state.iterations + 1, last, state.last, converged)
+
+    start, no = inside(start), jnp.asarray(False)
+    zeros, square = jnp.zeros_like(start), jnp.zeros((len(start), len(start)), start.dtype)
+    nothing = Local(jnp.asarray(jnp.inf, start.dtype), zeros, square, square, zeros[0])
+    first = _State(start, nothing, start, jnp.asarray(5 * _FIRST_DAMPING, start.dtype), jnp.int32(0), no, no, no)
+    final = lax.while_loop(lambda state: ~state.done, iterate, first)
+    return Minimum(final.point, final.local.value, final.converged, final.iterations)
+
+
+def best_of(search: Callable[[Array], Minimum], starts: Array) -> tuple[Minimum, Minimum]:
+    """The lowest of the minima from each row of `starts`, and all of them.
+
+    One start after another, since a batch would run as long as its slowest member.
+    """
+    every = jax.tree.map(lambda leaf: leaf[None], search(starts[0])) if len(starts) == 1 else lax.map(search, starts)
+    # Among values that are equal to rounding, prefer one that converged.
+    penalty = jnp.where(every.converged, 1, 1 + jnp.finfo(starts.dtype).eps ** 0.5)
+    best = jnp.argmin(jnp.where(jnp.isnan(every.value), jnp.inf, every.value * penalty))
+    return jax.tree.map(lambda leaf: leaf[best], every), every
+
+
+def _damped_step(local: Local, damping: Array, free: Array | None) -> tuple[Array, Array]:
+    """The step, and whether the Hessian was definite enough to give it."""
+    p = len(local.gradient)
+    gradient = local.gradient if free is None else jnp.where(free, local.gradient, 0)
+    ridge = jnp.diag(damping * diagonal(local.gauss_newton))
+
+    def solve(attempt: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix = jnp.where(attempt[0] == 0, local.hessian, local.gauss_newton) + ridge
+        if free is not None:
+            matrix = jnp.where(free[:, None] & free, matrix, jnp.eye(p))
+        border = jnp.pad(gradient, (0, 1))[:, None] * (jnp.arange(p + 1) == p)
+        bordered = jnp.pad(matrix, (0, 1)) + border + border.T
+        swept, pivots = sweep(bordered, 0, p, collinearity_floor(bordered))
+        return attempt[0] + 1, -swept[p, :p], (pivots[:p] > 0).all()
+
+    start = (jnp.int32(0), jnp.zeros_like(gradient), jnp.asarray(False))
+    attempts, step, definite = lax.while_loop(lambda attempt: (attempt[0] < 2) & ~attempt[2], solve, start)
+    return step, definite & (attempts == 1)
