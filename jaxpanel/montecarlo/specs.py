@@ -119,6 +119,19 @@ def split_list(text: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
+def split_estimators(text: str) -> list[str]:
+    """Split a list of estimators, where a comma may also continue an option: fe:endogenous=a,b,mg."""
+    specs: list[str] = []
+    for part in split_list(text):
+        name = part.partition(":")[0].lower().replace("_", "-")
+        takes_list = bool(specs) and re.search(r":(endogenous|predetermined|subset|restrictions|lags=.*:)[^:]*$", specs[-1])
+        if specs and "=" in specs[-1] and name not in REGISTRY and not name.endswith(".py") and (takes_list or "=" in name):
+            specs[-1] += f"{',' if takes_list and not re.match(r'[a-z_-]+=', part) else ':'}{part}"
+        else:
+            specs.append(part)
+    return specs
+
+
 def read_value(text: str) -> Any:
     """true, false, none, 3, 0.5 or 1/3 as what they say; a list with commas as a tuple; else the text."""
     if len(parts := split_list(text)) > 1:

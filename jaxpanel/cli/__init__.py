@@ -1,0 +1,52 @@
+"""The command line. Each command imports what it needs, so that `--help` loads neither JAX nor pandas."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from cyclopts import App, CycloptsError, Parameter
+
+import jaxpanel
+from jaxpanel.cli import commands
+from jaxpanel.errors import InputError
+
+app = App(
+    name="jaxpanel",
+    help="Panel-data estimators, and the Monte Carlo studies that test them.",
+    version=jaxpanel.__version__,
+    default_parameter=Parameter(negative=()),
+)
+for command in (commands.fit, commands.simulate, commands.replicate):
+    app.command(command)
+app.command(commands.list_names, name="list")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exits with 2 on bad input, 1 if the system fails (a full disk, a lost worker), and 130 on Ctrl-C."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            function, bound, _ = app.parse_args(arguments, print_error=False, exit_on_error=False)
+            function(*bound.args, **bound.kwargs)
+            sys.stdout.flush()
+        except (InputError, CycloptsError) as error:
+            _stop(2, f"error: {error}")
+        except KeyboardInterrupt as interrupt:
+            notes = getattr(interrupt, "__notes__", ["Nothing was saved; with --out DIR a run can be resumed."])
+            _stop(130, " ".join(["Interrupted.", *notes]))
+        except BrokenPipeError:
+            # The reader has gone, as `head` does. Without this, Python would complain again on exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (OSError, MemoryError) as error:
+            _stop(1, f"error: {getattr(error, 'strerror', None) or str(error) or 'out of memory'}")
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _stop(status: int, message: str) -> None:
+    print(message, file=sys.stderr)
+    raise SystemExit(status)

@@ -1,0 +1,302 @@
+"""The four commands: their arguments, and the library call that each makes."""
+
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+import jaxpanel as jp
+from jaxpanel.cli.cache import use_compilation_cache
+from jaxpanel.errors import InputError
+
+Format = Literal["text", "csv", "json", "markdown", "latex"]
+Sampler = Literal["fast", "jax"]
+Precision = Literal["float64", "float32"]
+# Values such as x=[1] or -0.2 are passed on as they are.
+Repeated = Annotated[tuple[str, ...], Parameter(json_list=False, allow_leading_hyphen=True, show_default=False)]
+
+
+def fit(
+    file: str,
+    formula: str,
+    /,
+    *,
+    unit: str | None = None,
+    time: str | None = None,
+    estimator: str = "fe",
+    time_effects: bool = False,
+    option: Repeated = (),
+    sheet: str | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    format: Format = "text",
+    plot: Path | None = None,
+) -> None:
+    """Fit an estimator to a data file.
+
+    Parameters
+    ----------
+    file
+        CSV, Parquet, Stata or Excel; or example:empluk.
+    formula
+        Such as "y ~ lag(y) + x".
+    unit
+        The column that identifies units, or cohorts in a pseudo panel.
+    time
+        The column that identifies periods.
+    estimator
+        A name from `jaxpanel list`, or file.py:function.
+    time_effects
+        Allow for period effects.
+    option
+        KEY=VALUE for the estimator; repeat it for more.
+    sheet
+        The sheet of an Excel workbook.
+    bootstrap
+        Take standard errors from this many resamples of units.
+    seed
+        For the bootstrap.
+    format
+        Of the output.
+    plot
+        Save the unit slopes, or the coefficients, to this file.
+    """
+    from jaxpanel.cli import output
+    from jaxpanel.montecarlo.specs import read_options
+
+    use_compilation_cache()
+    output.check_plot_file(plot)
+    options = {"time_effects": time_effects, **read_options(list(option))}
+    if taken := options.keys() & {"formula", "data", "unit", "time", "estimator"}:
+        raise InputError(f"{taken.pop()} is not an option of an estimator. Give it as its own argument.")
+    result = jp.fit(formula, jp.read(file, sheet=sheet), unit=unit, time=time, estimator=estimator, **options)
+    result = result if bootstrap is None else result.bootstrap(bootstrap, seed)
+    if format == "json":
+        record: dict[str, Any] = {"coef": result.params.to_dict(), "se": result.std_errors.to_dict(), "stats": result.stats}
+        record |= {"n_units": result.n_units, "n_obs": result.n_obs, "dropped": result.dropped, "notes": list(result.notes)}
+        if result.time_effects is not None:
+            record["time_effects"] = result.time_effects.set_axis(["coef", "se"], axis=1).to_dict()
+        output.write_json(record)
+    elif format == "csv":
+        import pandas as pd
+
+        output.write_frame(pd.DataFrame([result.stats]) if result.params.empty else result.tidy(), format)
+    else:
+        output.write_tables([result.summary()], format)
+    if plot:
+        output.save_plot(plot, [lambda ax: result.plot(ax=ax)])
+
+
+def simulate(
+    design: str,
+    /,
+    *,
+    estimators: Repeated,
+    set: Repeated = (),
+    reps: int = 1000,
+    seed: int = 0,
+    static: Repeated = (),
+    level: float = 0.05,
+    null: Repeated = (),
+    out: Path | None = None,
+    target_mcse: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    sampler: Sampler = "fast",
+    dtype: Precision = "float64",
+    format: Format = "text",
+    plot: Path | None = None,
+    plot_kind: str = "bias,rmse",
+) -> None:
+    """Run a Monte Carlo study.
+
+    Parameters
+    ----------
+    design
+        A name from `jaxpanel list`, or file.py:function.
+    estimators
+        With commas between them, and options after colons: fe,tmg:alpha=0.5.
+    set
+        A setting and its values, such as n=1000,2000; repeat it to cross settings.
+    reps
+        Replications per cell.
+    seed
+        The same seed gives the same draws.
+    static
+        A float setting that must be known when compiling.
+    level
+        Of every test.
+    null
+        A setting that makes a cell the null, such as psi=0; adds size-adjusted power.
+    out
+        Keep the results in this folder. The same command then resumes.
+    target_mcse
+        Stop each cell once its biases are this precise.
+    workers
+        Threads to use; by default one per core.
+    scheduler
+        The address of a Dask scheduler, or "processes".
+    sampler
+        "jax" draws with jax.random, as a cross-check.
+    dtype
+        Of all arithmetic.
+    format
+        Of the output.
+    plot
+        Save a figure to this file.
+    plot_kind
+        Its panels: power, distribution, or any statistics.
+    """
+    from jaxpanel.cli import output
+    from jaxpanel.montecarlo.specs import read_options, split_estimators, split_list
+
+    use_compilation_cache()
+    output.check_plot_file(plot)
+    summary: dict[str, Any] = {"level": level, "null": read_options(list(null)) or None}
+    study = jp.simulate(
+        design,
+        split_estimators(",".join(estimators)),
+        read_options(list(set)),
+        reps,
+        seed,
+        static=[name for names in static for name in split_list(names)],
+        sampler=sampler,
+        dtype=dtype,
+        out=out,
+        target_mcse=target_mcse,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    if format in ("csv", "json"):
+        output.write_frame(study.summary(**summary), format)
+    else:
+        output.write_tables([study.table(**summary)], format)
+    if plot:
+        output.save_plot(plot, [partial(_draw, study, kind) for kind in split_list(plot_kind)])
+
+
+def replicate(
+    paper: str,
+    /,
+    *,
+    table: Repeated = (),
+    where: Repeated = (),
+    reps: int | None = None,
+    seed: int = 0,
+    set: Repeated = (),
+    out: Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    sampler: Sampler = "fast",
+    dtype: Precision = "float64",
+    format: Format = "text",
+    plot: Path | None = None,
+) -> None:
+    """Compute a paper's tables, and set them beside the published figures.
+
+    Parameters
+    ----------
+    paper
+        A name from `jaxpanel list`, or all.
+    table
+        Only this table; repeat it for more.
+    where
+        Only these cells, such as n=1000 or T=2,3.
+    reps
+        Replications per cell; by default the paper's.
+    seed
+        The same seed gives the same draws.
+    set
+        Change a setting of the design in every cell, such as variances=redrawn.
+    out
+        Keep the results in this folder. The same command then resumes.
+    workers
+        Threads to use; by default one per core.
+    scheduler
+        The address of a Dask scheduler, or "processes".
+    sampler
+        "jax" draws with jax.random, as a cross-check.
+    dtype
+        Of all arithmetic.
+    format
+        Of the output.
+    plot
+        Save a plot of our figures against the published ones to this file.
+    """
+    import pandas as pd
+
+    from jaxpanel.cli import output
+    from jaxpanel.montecarlo.specs import read_options, split_list
+    from jaxpanel.papers.replicate import PAPERS
+
+    use_compilation_cache()
+    output.check_plot_file(plot)
+    if paper == "all" and (table or where or set):
+        raise InputError("--table, --where and --set belong to one paper. Name that paper in place of all.")
+    results = {}
+    for name in PAPERS if paper == "all" else [paper]:
+        result = results[name] = jp.replicate(
+            name,
+            [one for several in table for one in split_list(several)],
+            where=read_options(list(where)),
+            reps=reps,
+            seed=seed,
+            settings=read_options(list(set)),
+            sampler=sampler,
+            dtype=dtype,
+            out=out,
+            workers=workers,
+            scheduler=scheduler,
+        )
+        if format == "text":
+            print(result, end="\n\n" if paper == "all" else "\n", flush=True)
+            continue
+        if format in ("markdown", "latex"):
+            output.write_tables(result.tables(), format)
+        print(f"{name}:", *result.conclusion(), file=sys.stderr)
+    if format in ("csv", "json"):
+        frames = {name: _as_published(result.frame) for name, result in results.items()}
+        output.write_frame(pd.concat(frames, names=["paper"]).reset_index(0) if paper == "all" else frames[paper], format)
+    if plot:
+        shown = [result for result in results.values() if paper != "all" or result.frame["published"].notna().any()]
+        output.save_plot(plot, [partial(_draw, result) for result in shown])
+
+
+def list_names() -> None:
+    """List the estimators, tests, designs and example data, with their options."""
+    import inspect
+    import textwrap
+
+    from jaxpanel.designs import DESIGNS
+    from jaxpanel.estimators.registry import REGISTRY
+    from jaxpanel.fitting.examples import EXAMPLES
+    from jaxpanel.montecarlo.specs import option_names, parameters_of
+
+    def entry(name: str, text: str) -> None:
+        print(textwrap.fill(text, 110, initial_indent=f"  {name:<22}", subsequent_indent=" " * 24, break_on_hyphens=False))
+
+    functions = {name: found.function for name, found in REGISTRY.items()}
+    for heading, members in (("Estimators and tests", functions), ("Designs and papers", DESIGNS)):
+        print(heading)
+        for name, function in members.items():
+            entry(name, " ".join((inspect.getdoc(function) or "").split("\n\n")[0].split()))
+            defaults = {option: parameters_of(function)[option].default for option in option_names(function)}
+            if defaults:
+                entry("", ", ".join(k if v in (None, ()) else f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in defaults.items()))
+        print()
+    print("Example data, as example:NAME")
+    for name, text in EXAMPLES.items():
+        entry(name, text)
+
+
+def _draw(result: Any, *kind_and_axes: Any) -> None:
+    result.plot(*kind_and_axes[:-1], ax=kind_and_axes[-1])
+
+
+def _as_published(frame: Any) -> Any:
+    """The published file's columns plus mcse and published; the verdict goes into `note`."""
+    parts = zip(frame["verdict"], frame["reason"], frame["note"], strict=True)
+    notes = ["; ".join(filter(None, texts)) for texts in parts]
+    return frame.assign(note=notes).drop(columns=["tolerance", "verdict", "reason"])

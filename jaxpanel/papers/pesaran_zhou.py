@@ -1,0 +1,53 @@
+"""Pesaran and Zhou's supplementary tables: B1 to B18 and C1 to C6."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.designs import pesaran_zhou
+from jaxpanel.papers.paper import Paper, Row, Target, estimator, first_reason, numbers, published, three_errors, with_unpublished
+
+REPS = 1000
+_SPECS = {
+    ("FEF", ""): "fef",
+    ("FEVD", "with_intercept"): "fevd",
+    ("FEVD", "without_intercept"): "fevd:intercept=false",
+    ("FEF-IV", ""): "fef-iv",
+    ("HTM", ""): "ht-modified",
+    ("HT", ""): "ht",
+}
+_ESTIMATORS = {key: estimator(spec, spec, ("z1", "z2")) for key, spec in _SPECS.items()}
+
+
+def _figures() -> pd.DataFrame:
+    frame = published("pesaran_zhou")
+    return with_unpublished(frame, frame["n"] == "500", n="1000")
+
+
+def _locate(row: Row) -> Target:
+    settings = {"n": int(row["n"]), "T": int(row["T"]), "dgp": row["dgp"], "error_case": int(row["error_case"])}
+    chosen, statistic = _ESTIMATORS[row["estimator"], row["option"]], row["statistic"]
+    return Target(settings, chosen, row["parameter"].replace("gamma_", "z"), statistic, 100 if statistic in ("size", "power") else 1)
+
+
+def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
+    is_rate, without = frame["statistic"].isin(["size", "power"]), frame["option"] == "without_intercept"
+    tolerance = three_errors(frame, is_rate, reps, REPS) + 0.05 * frame["published"] * (frame["statistic"] == "rmse")
+    reasons = {
+        "the published figure is misprinted": frame["note"].str.contains("misprint"),
+        "it depends on means that the paper seems to have held fixed": without & is_rate,
+    }
+    return tolerance.mask(without, 1.3 / np.sqrt(numbers(frame, "n")[0])), first_reason(frame, reasons)
+
+
+PAPER = Paper(
+    "Pesaran and Zhou (2018), Estimation of Time-invariant Effects in Static Panel Data Models, supplement",
+    pesaran_zhou, REPS, _figures, _locate, _judge,
+    across=lambda table: ("T",),
+    notes=lambda overrides: [
+        "Size tests a coefficient against 1 and power against 0.95. In Tables C1-C6 the instrument takes seven "
+        "values, not the text's six: that was inferred from the tables, so agreement there is not independent evidence."
+    ],
+    power_offset=-0.05,
+)  # fmt: skip

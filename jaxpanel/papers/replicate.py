@@ -1,0 +1,136 @@
+"""Runs the cells behind a paper's tables, each once, and sets the results beside the published figures."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.designs import DESIGNS
+from jaxpanel.errors import InputError, check_choice, listing, unknown
+from jaxpanel.montecarlo.grid import Cell, expand
+from jaxpanel.montecarlo.simulate import RunOptions, new_experiment, run_study
+from jaxpanel.montecarlo.specs import Estimator
+from jaxpanel.montecarlo.study import Study
+from jaxpanel.papers.paper import Paper, Target
+from jaxpanel.papers.replication import Replication
+
+PAPERS = tuple(DESIGNS)
+
+
+def find_paper(name: str) -> Paper:
+    check_choice("paper", name, PAPERS)
+    return import_module(f"jaxpanel.papers.{name.replace('-', '_')}").PAPER
+
+
+def replicate(
+    paper: str,
+    tables: str | int | Iterable[str | int] = (),
+    *,
+    where: Mapping[str, Any] | None = None,
+    reps: int | None = None,
+    seed: int = 0,
+    settings: Mapping[str, Any] | None = None,
+    sampler: str = "fast",
+    dtype: Any = "float64",
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: bool | None = None,
+) -> Replication:
+    """Compute a paper's tables, all of them by default, at its own number of replications by default.
+
+    where: values, or lists of them, for columns of the result, such as {"n": 1000}.
+    settings: of the design, to change in every cell, such as {"variances": "redrawn"}.
+    out: a folder; each paper keeps its resumable study in a subfolder. The rest is as in `simulate`.
+    """
+    source, overrides = find_paper(paper), dict(settings or {})
+    reps = source.reps if reps is None else reps
+    frame = select(source.figures(), tables, where or {})
+    targets = [source.locate(row) for row in frame.to_dict("records")]  # type: ignore[arg-type]
+    simulated = [target for target in targets if isinstance(target, Target)]
+    study, figures = None, {}
+    if simulated:
+        columns, traced, cells = plan(source, simulated, overrides)
+        folder = None if out is None else Path(out) / paper
+        options = RunOptions(reps, folder, workers=workers, scheduler=scheduler, progress=progress)
+        study = run_study(new_experiment(source.design, traced, seed, sampler, dtype), columns, cells, options, any_estimators=True)
+        figures = _figures_by_key(study, source, columns)
+
+    def figure(target: Target | float) -> tuple[float, float]:
+        if not isinstance(target, Target):
+            return target, 0.0
+        cell = {**target.settings, **overrides}
+        value, mcse = figures[(*cell.values(), target.estimator.label, target.parameter, target.statistic)]
+        return target.shift + target.scale * value, abs(target.scale) * mcse
+
+    values, errors = zip(*map(figure, targets), strict=True)
+    frame = _judged(frame.assign(value=values, mcse=errors), source, reps)
+    notes = [*source.notes(overrides), f"{reps:,} replications per cell, seed {seed}."]
+    return Replication(_typed(frame), study, notes, source.checks(frame, reps), source)
+
+
+def select(frame: pd.DataFrame, tables: str | int | Iterable[str | int], where: Mapping[str, Any]) -> pd.DataFrame:
+    wanted = [tables] if isinstance(tables, str | int) else list(tables)
+    spellings = {name.replace(".", "").lower(): name for name in frame["table"].unique()}
+    for table in wanted:
+        if str(table).replace(".", "").lower() not in spellings:
+            raise unknown("table", table, spellings.values())
+    if wanted:
+        frame = frame[frame["table"].isin([spellings[str(table).replace(".", "").lower()] for table in wanted])]
+    keys = list(frame.columns[: list(frame.columns).index("value")])
+    for name, value in where.items():
+        if name not in keys:
+            raise unknown("column", name, keys)
+        values = list(value) if isinstance(value, list | tuple | set) else [value]
+        texts, figures = [str(v).lower() for v in values], [v for v in values if not isinstance(v, str)]
+        matches = frame[name].str.lower().isin(texts) | pd.to_numeric(frame[name], errors="coerce").isin([*map(float, figures)])
+        if not matches.any():
+            raise InputError(f"No chosen cell has {name}={listing(values)}. Its values are: {listing(filter(None, frame[name].unique()), 20)}.")
+        frame = frame[matches]
+    return frame.reset_index(drop=True)
+
+
+def plan(paper: Paper, targets: Sequence[Target], overrides: Mapping[str, Any]) -> tuple[tuple[str, ...], tuple[str, ...], list[Cell]]:
+    """The grid's columns, its traced settings, and its cells. Cells that can share a compilation and their
+    draws all get every estimator that any of them needs."""
+    needs: dict[tuple[Any, ...], dict[str, Estimator]] = {}
+    for target in targets:
+        needs.setdefault(tuple({**target.settings, **overrides}.items()), {})[target.estimator.label] = target.estimator
+    settings = expand(paper.design, [dict(cell) for cell in needs])
+    shared: dict[tuple[Any, ...], dict[str, Estimator]] = {}
+    groups = [tuple(value for name, value in cell if name not in settings.traced) for cell in needs]
+    for group, estimators in zip(groups, needs.values(), strict=True):
+        shared.setdefault(group, {}).update(estimators)
+    together = {group: tuple(found[label] for label in sorted(found)) for group, found in shared.items()}
+    return settings.columns, settings.traced, [Cell(cell, together[group]) for cell, group in zip(settings.cells, groups, strict=True)]
+
+
+def _figures_by_key(study: Study, paper: Paper, columns: Sequence[str]) -> dict[tuple[Any, ...], tuple[float, float]]:
+    summary = study.summary()
+    if paper.power_offset is not None:
+        summary = pd.concat([summary, study.power_curve([paper.power_offset])])
+    keys = summary[[*columns, "estimator", "parameter", "statistic"]].itertuples(index=False, name=None)
+    return dict(zip(keys, zip(summary["value"], summary["mcse"], strict=True), strict=True))
+
+
+def _judged(frame: pd.DataFrame, paper: Paper, reps: int) -> pd.DataFrame:
+    tolerance, reason = paper.judge(frame, reps)
+    frame = frame.assign(tolerance=tolerance, reason=reason)
+    close = (frame["value"] - frame["published"]).abs() <= frame["tolerance"] + 1e-12
+    verdict = np.select([frame["published"].isna(), frame["reason"] != "", close], ["", "not comparable", "agrees"], "differs")
+    head = [name for name in frame.columns if name not in ("mcse", "published", "tolerance", "reason")]
+    return frame.assign(verdict=verdict)[[*head, "mcse", "published", "tolerance", "verdict", "reason"]]
+
+
+def _typed(frame: pd.DataFrame) -> pd.DataFrame:
+    """Settings as numbers, where they are."""
+    typed = {}
+    for name in frame.columns[1 : list(frame.columns).index("estimator")]:
+        values = pd.to_numeric(frame[name], errors="coerce")
+        if (values.notna() | (frame[name] == "")).all() and values.notna().any():
+            typed[name] = values.astype("Int64") if name in ("n", "T", "time_effects") and values.hasnans else values
+    return frame.assign(**typed)
