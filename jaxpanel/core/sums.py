@@ -48,7 +48,9 @@ def gram(a: Array, b: Array | None = None) -> Array:
     b = a if b is None else b
     if a.shape[0] * b.shape[0] <= _SMALL_GRAM:
         return total(a[:, None] * b[None])
-    return a @ b.T
+    # Left alone, XLA hands neighbouring arithmetic to the matrix library, which is ten times slower at it.
+    a, b = materialise((a, b))
+    return materialise(a @ b.T)
 
 
 def unit_cross(a: Array, b: Array) -> Array:

@@ -81,10 +81,12 @@ def _with_formulaic(text: str, rows: Rows, keep: np.ndarray | None) -> Terms:
     context = {"lag": lag, "lead": lead, "diff": diff, "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
     dropped = None if keep is None else set(np.flatnonzero(~keep).tolist())
     matrix = formulaic.model_matrix(text, frame, context=context, drop_rows=dropped)
+    # Dummies are right only on the complete rows. Other terms keep their values wherever they have one.
+    everywhere = matrix if len(matrix) == len(frame) else formulaic.model_matrix(text, frame, context=context, na_action="ignore")
     columns = {}
     for name in matrix.columns.drop("Intercept", errors="ignore"):
-        columns[spelt := _as_written(name, text)] = np.full(len(frame), np.nan)
-        columns[spelt][matrix.index] = matrix[name].to_numpy(float)
+        source = everywhere if "[" not in name and name in everywhere else matrix
+        columns[_as_written(name, text)] = source[name].astype(float).reindex(frame.index).to_numpy()
     return Terms(columns, variables, "Intercept" in matrix.columns)
 
 
