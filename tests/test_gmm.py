@@ -1,0 +1,194 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+from statsmodels.sandbox.regression.gmm import GMM
+
+import jaxpanel as jp
+from tests.helpers import close
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
+
+MACRO = jp.example("us_macro").eval("c = consumption / population")
+COLUMNS = {
+    "growth": "lead(c) / c",
+    "gross": "(1 + bill_rate / 400) * cpi / lead(cpi)",
+    "past_growth": "100 * (c / lag(c) - 1)",
+    "past_return": "100 * ((1 + lag(bill_rate) / 400) * lag(cpi) / cpi - 1)",
+}
+
+
+def euler(theta, data):
+    error = theta["beta"] * data["growth"] ** -theta["gamma"] * data["gross"] - 1
+    return jnp.stack([error, error * data["past_growth"], error * data["past_return"]], axis=1)
+
+
+def euler_by_hand():
+    growth = (MACRO["c"].shift(-1) / MACRO["c"]).to_numpy()
+    gross = ((1 + MACRO["bill_rate"] / 400) * MACRO["cpi"] / MACRO["cpi"].shift(-1)).to_numpy()
+    z = np.column_stack([np.ones(len(growth) - 2), 100 * (growth[:-2] - 1), 100 * (gross[:-2] - 1)])
+    return lambda theta: (theta[0] * growth[1:-1] ** -theta[1] * gross[1:-1] - 1)[:, None] * z
+
+
+class Statsmodels(GMM):
+    def momcond(self, params):
+        return euler_by_hand()(params)
+
+    def fitgmm(self, start, weights=None, **ignored):
+        """Its own objective; its default optimisers stop short of six digits."""
+        root = np.linalg.cholesky(weights).T
+        return optimize.least_squares(lambda p: root @ self.momcond_mean(p), start, "cs", xtol=1e-15, ftol=1e-15, gtol=1e-15, x_scale="jac").x
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        ({}, {"maxiter": 2, "wargs": {"centered": False}}),
+        ({"center": True}, {"maxiter": 2, "wargs": {"centered": True}}),
+        ({"method": "iterated", "lags": 4}, {"maxiter": 60, "weights_method": "hac", "wargs": {"maxlag": 4, "centered": False}}),
+    ],
+)
+def test_euler_equation_matches_statsmodels(ours, theirs):
+    result = jp.fit_gmm(euler, MACRO, {"beta": 0.99, "gamma": 2.0}, time="quarter", columns=COLUMNS, **ours)
+    model = Statsmodels(np.zeros(201), np.zeros((201, 2)), np.zeros((201, 3)), k_moms=3, k_params=2)
+    expected = model.fit(np.array([0.99, 2.0]), inv_weights=np.eye(3), **theirs)
+    close(result.params, expected.params, 1e-6)
+    close(result.stats["j"], expected.jtest()[0], 1e-6)
+    # We take the moments' covariance at the final estimate.
+    meat = model.calc_weightmatrix(model.momcond(expected.params), expected.options_other["weights_method"], theirs["wargs"])
+    cov = expected.calc_cov_params(model.momcond(expected.params), model.gradient_momcond(expected.params), np.linalg.inv(meat))
+    close(result.std_errors, np.sqrt(np.diag(cov)), 1e-6)
+    assert (result.n_obs, result.stats["rows_dropped"], result.stats["j_df"]) == (201, 2, 1)
+
+
+def test_continuously_updated_matches_a_direct_search():
+    rows = euler_by_hand()
+
+    def whitened(theta):
+        return np.linalg.solve(np.linalg.cholesky(rows(theta).T @ rows(theta)), rows(theta).sum(0))
+
+    result = jp.fit_gmm(euler, MACRO, {"beta": 0.99, "gamma": 2.0}, time="quarter", columns=COLUMNS, method="cue")
+    expected = optimize.least_squares(whitened, [1.0, 1.0], "3-point", xtol=1e-15, ftol=1e-15, gtol=1e-15, x_scale="jac")
+    close(result.params, expected.x, 1e-5)
+    close(result.stats["j"], 2 * expected.cost, 1e-8)
+
+
+def linear_moments(theta, data):
+    y, x, z = data
+    return z * (y - x @ theta)[:, None]
+
+
+def linear_data(seed=0, n=300):
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=(n, 4))
+    x = z[:, :2] + z[:, 2:] + rng.normal(size=(n, 2))
+    return x @ [1.0, -2.0] + rng.normal(size=n) * (1 + z[:, 0] ** 2), x, z
+
+
+def test_one_step_and_clustered_two_step_have_their_closed_forms(x64):
+    y, x, z = data = linear_data()
+    clusters = 1000 - np.arange(300) % 40 * 7
+
+    def step(weight):
+        gain = np.linalg.solve(x.T @ z @ weight @ z.T @ x, x.T @ z @ weight)
+        scores = pd.DataFrame(linear_moments(gain @ z.T @ y, data)).groupby(clusters).sum().to_numpy()
+        return gain @ z.T @ y, gain, scores.T @ scores
+
+    coef, gain, meat = step(weight := np.linalg.inv(z.T @ z))
+    one = jp.gmm.solve(linear_moments, data, [0, 0], method="one_step", initial_weight=weight, clusters=clusters)
+    close(one.coef, coef)
+    close(one.cov, gain @ meat @ gain.T)
+    two = jp.gmm.solve(linear_moments, data, [0, 0], initial_weight=weight, clusters=clusters)
+    close(two.coef, step(np.linalg.inv(meat))[0])
+    close(two.stats["j"], one.stats["j"])
+
+
+def test_redundant_moments_change_nothing_under_jit_and_vmap(x64):
+    samples = jax.tree.map(lambda *arrays: np.stack(arrays), *(linear_data(seed) for seed in range(3)))
+
+    def solve(data, repeat):
+        y, x, z = data
+        return jp.gmm.solve(linear_moments, (y, x, z[:, np.r_[0:4, 0:repeat]]), jnp.zeros(2), method="iterated")
+
+    batch, single = jax.jit(jax.vmap(lambda data: solve(data, 2)))(samples), solve(linear_data(1), 0)
+    assert batch.ok.all() and (batch.stats["j_df"] == 2).all()
+    close(batch.coef[1], single.coef, 1e-7)
+    close(batch.cov[1], single.cov, 1e-7)
+
+
+def test_hac_pairs_rows_by_unit_and_calendar():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.repeat([0, 1, 2], 20), "t": np.tile(np.arange(20), 3), "v": rng.normal(size=60)}).sample(45, random_state=0)
+    result = jp.fit_gmm(lambda theta, data: data["v"] - theta.mean, frame, {"mean": 0.0}, unit="id", time="t", lags=3)
+    e, t, unit = (frame["v"] - frame["v"].mean()).to_numpy(), frame["t"].to_numpy(), frame["id"].to_numpy()
+    weights = np.maximum(1 - np.abs(t[:, None] - t) / 4, 0) * (unit[:, None] == unit)
+    close(result.std_errors, [np.sqrt(e @ weights @ e) / 45])
+
+
+NOISE = np.linspace(-1, 1, 21)
+
+
+@pytest.mark.parametrize(
+    ("moments", "start", "options"),
+    [
+        (lambda theta, e: theta**2 - 1 + e, 0.0, {}),  # a maximum, where the gradient is zero
+        (lambda theta, e: jnp.exp(-theta) + e, 0.0, {}),  # the infimum is at infinity
+        (lambda theta, e: jnp.stack([theta.sum() + e, theta.sum() + e**3], 1), [1.0, 1.0], {}),  # a flat valley
+        (lambda theta, e: jnp.log(theta) + e, -1.0, {}),
+        (lambda theta, e: jnp.exp(theta) - 2 + e, 30.0, {"max_iterations": 2}),
+    ],
+)
+def test_the_flag_is_false_away_from_a_minimum(x64, moments, start, options):
+    result = jp.gmm.solve(moments, NOISE, start, **options)
+    assert not result.ok and not result.stats["converged"]
+
+
+def test_multistart_and_bounds(x64):
+    def two_wells(theta, e):
+        return jnp.stack([theta[0] ** 2 - 4 + e, 0.3 * (theta[0] - 2) + e**3], 1)
+
+    options = {"method": "one_step"}
+    assert jp.gmm.solve(two_wells, NOISE, [-2.0], **options).coef[0] < 0
+    close(jp.gmm.solve(two_wells, NOISE, [-2.0], starts=10, **options).coef, [2.0])
+    bounded = jp.gmm.solve(two_wells, NOISE, {"a": 0.5}, bounds={"a": (0, 1.5)}, **options)
+    assert (bounded.coef[0], bounded.stats["at_bound"], bounded.ok) == (1.5, 1, True)
+
+
+def test_wald_of_text_and_of_a_function(x64):
+    estimate = jp.Estimate(np.array([2.0, 3.0]), np.array([[0.5, 0.1], [0.1, 0.2]]), names=["a", "lag(y, 2)"])
+    close(jp.gmm.wald(estimate, "a - lag(y, 2)/2 = 0.1").statistic, 0.4**2 / (0.5 - 0.1 + 0.05))
+    close(jp.gmm.wald(estimate, lambda b: b["a"] * b[1] - 5).statistic, 1 / (9 * 0.5 + 12 * 0.1 + 4 * 0.2))
+    with pytest.raises(jp.InputError, match="linear equation"):
+        jp.gmm.wald(estimate, "a * a = 1")
+
+
+def test_a_gmm_estimator_drops_into_a_study():
+    def design(key, *, n: int = 400):
+        z = jp.random.normal(key, (n,))
+        return (jnp.exp(0.5 * z) * jp.random.exponential(key, (n,)), z), {"b": 0.5}
+
+    def moments(theta, data):
+        y, z = data
+        return (y * jnp.exp(-theta["b"] * z) - 1)[:, None] * jnp.stack([z, jnp.ones_like(z)], 1)
+
+    summary = jp.simulate(design, {"gmm": lambda data: jp.gmm.solve(moments, data, {"b": 0.0})}, reps=600).summary()
+    figures = summary.set_index("statistic")["value"]
+    assert figures["failed"] == 0 and abs(figures["bias"]) < 0.01
+    assert 0.02 < figures["size"] < 0.09 and 0.02 < figures["j_rejection"] < 0.09
+
+
+@pytest.mark.parametrize(
+    ("moments", "options", "message"),
+    [
+        (lambda theta, data: (data["c"] - theta[0]).mean(), {}, r"must be \(n, q\)"),
+        (lambda theta, data: data["consumptoin"] - theta[0], {}, "Did you mean 'consumption'"),
+        (lambda theta, data: data["c"] - theta["b"], {}, "Unknown parameter 'b'"),
+        (lambda theta, data: data["c"] - theta[0], {"method": "twostep"}, "Did you mean 'two_step'"),
+        (lambda theta, data: data["c"] - 0 * theta[0], {}, "do not identify"),
+    ],
+)
+def test_refusals(moments, options, message):
+    with pytest.raises(jp.InputError, match=message):
+        jp.fit_gmm(moments, MACRO, {"a": 1.0}, **options)
