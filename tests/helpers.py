@@ -25,7 +25,9 @@ def outside_file(name):
 
 def run(function, data, **options):
     """A kernel's result as NumPy arrays, compiled as the engine compiles it."""
-    return jax.tree.map(np.asarray, jax.jit(partial(function, **options), compiler_options=compiler_options())(data))
+    return jax.tree.map(
+        np.asarray, jax.jit(partial(function, **options), compiler_options=compiler_options())(data)
+    )
 
 
 def close(actual, expected, rtol=1e-8, atol=1e-12):
@@ -43,7 +45,12 @@ def static_arrays(n, T, k, seed=0):
     rng = np.random.default_rng(seed)
     spread = rng.uniform(0.2, 2, (n, 1, k))
     x = rng.normal(1, 1, (n, 1, k)) + spread * rng.normal(size=(n, T, k)) + 0.3 * rng.normal(size=(T, k))
-    y = x[:, :, 0].mean(1, keepdims=True) + (x * (0.5 + 0.4 * spread)).sum(2) + rng.normal(size=T) + rng.normal(size=(n, T))
+    y = (
+        x[:, :, 0].mean(1, keepdims=True)
+        + (x * (0.5 + 0.4 * spread)).sum(2)
+        + rng.normal(size=T)
+        + rng.normal(size=(n, T))
+    )
     return y, x
 
 
@@ -76,6 +83,8 @@ def command(*arguments):
 
 
 def run_python(code, **environment):
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment, cwd=ROOT)
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment, cwd=ROOT
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -23,27 +23,70 @@ def cli(capsys):
 
 
 def test_fit_as_json_has_full_precision(cli, tmp_path):
-    options = ["--estimator", "arellano-bond", "--option", "steps=2", "--option", "lags=log_emp:2:4,log_wage:1:", "--option", "collapse=true"]
-    record = json.loads(cli(*FIT, *options, "--time-effects", "--format", "json", "--plot", tmp_path / "fit.png"))
+    options = [
+        "--estimator",
+        "arellano-bond",
+        "--option",
+        "steps=2",
+        "--option",
+        "lags=log_emp:2:4,log_wage:1:",
+        "--option",
+        "collapse=true",
+    ]
+    record = json.loads(
+        cli(*FIT, *options, "--time-effects", "--format", "json", "--plot", tmp_path / "fit.png")
+    )
     lags = {"log_emp": (2, 4), "log_wage": (1, None)}
-    result = jp.fit(FIT[2], jp.example("empluk"), unit="firm", time="year", estimator="arellano-bond", steps=2, lags=lags, collapse=True, time_effects=True)
+    result = jp.fit(
+        FIT[2],
+        jp.example("empluk"),
+        unit="firm",
+        time="year",
+        estimator="arellano-bond",
+        steps=2,
+        lags=lags,
+        collapse=True,
+        time_effects=True,
+    )
     assert (record["coef"], record["se"]) == (result.params.to_dict(), result.std_errors.to_dict())
     assert (record["n_units"], record["n_obs"], record["stats"]["j"]) == (140, 751, result.stats["j"])
-    assert "1984" in record["time_effects"]["coef"] and (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+    assert "1984" in record["time_effects"]["coef"] and (tmp_path / "fit.png").read_bytes().startswith(
+        b"\x89PNG"
+    )
 
 
-@pytest.mark.parametrize(("format", "sign"), [("text", "std. error"), ("csv", "term,estimate"), ("markdown", "| --: |"), ("latex", r"\toprule")])
+@pytest.mark.parametrize(
+    ("format", "sign"),
+    [("text", "std. error"), ("csv", "term,estimate"), ("markdown", "| --: |"), ("latex", r"\toprule")],
+)
 def test_formats(cli, format, sign):
     assert sign in cli(*FIT, "--format", format)
 
 
 def test_simulate_prints_the_summary(cli, tmp_path):
-    arguments = ["--set", "n=50", "--set", "psi=0,0.5", "--estimators", "fe,tmg:alpha=1/2", "--reps", 100, "--seed", 4]
-    printed = pd.read_csv(io.StringIO(cli("simulate", "pesaran-yang", *arguments, "--format", "csv", "--out", tmp_path / "out")))
-    expected = jp.simulate("pesaran-yang", ["fe", "tmg:alpha=1/2"], {"n": 50, "psi": [0, 0.5]}, 100, 4).summary()
+    arguments = [
+        "--set",
+        "n=50",
+        "--set",
+        "psi=0,0.5",
+        "--estimators",
+        "fe,tmg:alpha=1/2",
+        "--reps",
+        100,
+        "--seed",
+        4,
+    ]
+    printed = pd.read_csv(
+        io.StringIO(cli("simulate", "pesaran-yang", *arguments, "--format", "csv", "--out", tmp_path / "out"))
+    )
+    expected = jp.simulate(
+        "pesaran-yang", ["fe", "tmg:alpha=1/2"], {"n": 50, "psi": [0, 0.5]}, 100, 4
+    ).summary()
     assert list(printed.columns) == list(expected.columns)
     close(printed["value"], expected["value"], 1e-12)
-    assert "size_adjusted_power" in cli("simulate", "pesaran-yang", *arguments, "--null", "psi=0", "--plot", tmp_path / "study.svg")
+    assert "size_adjusted_power" in cli(
+        "simulate", "pesaran-yang", *arguments, "--null", "psi=0", "--plot", tmp_path / "study.svg"
+    )
     assert (tmp_path / "study.svg").stat().st_size > 0
 
 
@@ -53,8 +96,24 @@ def test_a_design_and_an_estimator_from_a_file(cli, tmp_path):
         "def design(key, *, mu: float):\n    return mu + 0 * jp.random.normal(key, (5,)), {'mu': 0.0}\n"
         "def scaled(sample, by=1):\n    return jp.Estimate(by * sample.mean())\n"
     )
-    out = cli("simulate", f"{tmp_path}/mine.py:design", "--set", "mu=-1.5", "--estimators", f"{tmp_path}/mine.py:scaled:by=2", "--format", "json")
-    assert json.loads(out)[0] == {"mu": -1.5, "estimator": "scaled:by=2", "parameter": "mu", "statistic": "bias", "value": -3.0, "mcse": 0.0}
+    out = cli(
+        "simulate",
+        f"{tmp_path}/mine.py:design",
+        "--set",
+        "mu=-1.5",
+        "--estimators",
+        f"{tmp_path}/mine.py:scaled:by=2",
+        "--format",
+        "json",
+    )
+    assert json.loads(out)[0] == {
+        "mu": -1.5,
+        "estimator": "scaled:by=2",
+        "parameter": "mu",
+        "statistic": "bias",
+        "value": -3.0,
+        "mcse": 0.0,
+    }
 
 
 def test_commas_in_a_list_of_estimators():
@@ -63,9 +122,25 @@ def test_commas_in_a_list_of_estimators():
 
 
 def test_replicate_as_csv_covers_cells_without_a_published_figure(cli, tmp_path):
-    arguments = ["replicate", "pesaran-zhou", "--table", "B1", "--where", "n=1000", "--where", "T=3", "--reps", 50, "--out", tmp_path]
+    arguments = [
+        "replicate",
+        "pesaran-zhou",
+        "--table",
+        "B1",
+        "--where",
+        "n=1000",
+        "--where",
+        "T=3",
+        "--reps",
+        50,
+        "--out",
+        tmp_path,
+    ]
     frame = pd.read_csv(io.StringIO(cli(*arguments, "--format", "csv")))
-    assert ",".join(frame.columns) == "table,n,T,dgp,error_case,estimator,option,parameter,statistic,value,rounding,note,mcse,published"
+    assert (
+        ",".join(frame.columns)
+        == "table,n,T,dgp,error_case,estimator,option,parameter,statistic,value,rounding,note,mcse,published"
+    )
     assert len(frame) == 12 and frame["published"].isna().all() and frame["value"].notna().all()
     assert "Table B1" in cli(*arguments) and len(jp.load(tmp_path).draws()) == 50 * 3 * 2
 
@@ -97,9 +172,17 @@ def test_bad_input_exits_with_2_and_one_message(capsys, arguments, message):
     with pytest.raises(SystemExit) as stopped:
         main(arguments)
     out, err = capsys.readouterr()
-    assert stopped.value.code == 2 and not out and message in err and err.startswith("error: ") and len(err) < 900
+    assert (
+        stopped.value.code == 2
+        and not out
+        and message in err
+        and err.startswith("error: ")
+        and len(err) < 900
+    )
 
 
 def test_help_imports_neither_jax_nor_pandas():
-    out = run_python("import sys; from jaxpanel.cli import main; main(['simulate', '--help']); print({'jax', 'pandas'} & set(sys.modules))")
+    out = run_python(
+        "import sys; from jaxpanel.cli import main; main(['simulate', '--help']); print({'jax', 'pandas'} & set(sys.modules))"
+    )
     assert "--target-mcse" in out and out.endswith("set()\n")

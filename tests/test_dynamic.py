@@ -23,7 +23,10 @@ def test_filters_are_orthonormal_and_span_the_within_space(trend):
         close(matrix.T @ matrix, ref.within(np.eye(T), np.arange(T), trend))
 
 
-@pytest.mark.parametrize(("periods", "k", "gaps", "trend"), [(9, 1, False, False), (20, 1, False, True), (12, 3, True, False), (14, 1, True, True)])
+@pytest.mark.parametrize(
+    ("periods", "k", "gaps", "trend"),
+    [(9, 1, False, False), (20, 1, False, True), (12, 3, True, False), (14, 1, True, True)],
+)
 def test_common_slope_family_matches_numpy(periods, k, gaps, trend):
     y, x = dynamic_arrays(60, periods, k)
     y = y + trend * np.random.default_rng(3).normal(size=(60, 1)) * (50 + np.arange(periods))
@@ -32,11 +35,19 @@ def test_common_slope_family_matches_numpy(periods, k, gaps, trend):
 
     def family(panel):
         plain = [f(panel, trend=trend) for f in (est.fe, est.hpj, est.iv_l, est.iv_b)]
-        return plain + [f(panel, lags=3, trend=trend) for f in (est.gmm_l, est.gmm_b)] + ([] if trend else [est.bod(panel), est.bcbod(panel)])
+        return (
+            plain
+            + [f(panel, lags=3, trend=trend) for f in (est.gmm_l, est.gmm_b)]
+            + ([] if trend else [est.bod(panel), est.bcbod(panel)])
+        )
 
-    filtered = [ref.double_filter(units, backward, lags, trend) for lags in (None, 3) for backward in (False, True)]
+    filtered = [
+        ref.double_filter(units, backward, lags, trend) for lags in (None, 3) for backward in (False, True)
+    ]
     expected = [ref.fe(units, trend), ref.hpj(units, trend), *filtered, *(() if trend else ref.bod(units))]
-    for result, (coef, cov) in zip(run(family, jp.Panel.from_arrays(y, x, mask=mask, y_lags=1)), expected, strict=True):
+    for result, (coef, cov) in zip(
+        run(family, jp.Panel.from_arrays(y, x, mask=mask, y_lags=1)), expected, strict=True
+    ):
         same_estimate(result, coef, cov, 1e-6)
 
 
@@ -81,21 +92,35 @@ def test_iv_mean_group_matches_numpy(k, gaps, options):
 
 def test_lsmg_is_the_mean_of_unit_regressions_after_the_presample():
     y, x = dynamic_arrays(20, 15, 1)
-    slopes = np.array([np.linalg.lstsq(ref.within(w, t, True), yi)[0] for t, yi, w in ref.usable_rows(y[:, 2:], x[:, 2:])])
-    same_estimate(run(est.lsmg, jp.Panel.from_arrays(y, x, y_lags=1), trend=True, presample=3), slopes.mean(0), np.cov(slopes.T) / 20)
+    slopes = np.array(
+        [np.linalg.lstsq(ref.within(w, t, True), yi)[0] for t, yi, w in ref.usable_rows(y[:, 2:], x[:, 2:])]
+    )
+    same_estimate(
+        run(est.lsmg, jp.Panel.from_arrays(y, x, y_lags=1), trend=True, presample=3),
+        slopes.mean(0),
+        np.cov(slopes.T) / 20,
+    )
 
 
 @pytest.mark.parametrize(("J", "k"), [(2, 1), (4, 1), (5, 2)])
 def test_averaging_weights_are_the_global_minimum(J, k):
     rng = np.random.default_rng(J)
-    gains, (s_uu, s_vv), s_uv = rng.exponential(2 * k, (J - 1, 200)), rng.uniform(0.5, 2, (2, 200)), rng.normal(0, 0.3, 200)
-    solve = jax.jit(jax.vmap(lambda g, *s: averaging_weights(g[:, None], k, *(v[None] for v in s))[:, 0], (1, 0, 0, 0)))
+    gains, (s_uu, s_vv), s_uv = (
+        rng.exponential(2 * k, (J - 1, 200)),
+        rng.uniform(0.5, 2, (2, 200)),
+        rng.normal(0, 0.3, 200),
+    )
+    solve = jax.jit(
+        jax.vmap(lambda g, *s: averaging_weights(g[:, None], k, *(v[None] for v in s))[:, 0], (1, 0, 0, 0))
+    )
     points, convex = rng.dirichlet(np.full(J, 0.3), 2000), []
     for i, weights in enumerate(np.asarray(solve(gains, s_uu, s_vv, s_uv))):
         remaining = np.r_[np.cumsum(gains[::-1, i])[::-1], 0]
         a, b = ref.averaging_criterion(np.minimum.outer(remaining, remaining), k, s_uu[i], s_vv[i], s_uv[i])
         close(weights, ref.simplex_minimum(a, b), 1e-6, 1e-8)
-        assert weights @ a @ weights + b @ weights <= (((points @ a) * points).sum(1) + points @ b).min() + 1e-10
+        assert (
+            weights @ a @ weights + b @ weights <= (((points @ a) * points).sum(1) + points @ b).min() + 1e-10
+        )
         convex.append(np.linalg.eigvalsh(np.diff(np.diff(a, axis=0), axis=1)).min() > 0)
     assert 0 < np.mean(convex) < 1
 

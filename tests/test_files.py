@@ -9,7 +9,12 @@ import pytest
 import jaxpanel as jp
 
 TABLE = pd.DataFrame(
-    {"région": ["Côte, sud", "Côte, sud", "Nord", "Nord"], "year": [2001, 2002, 2001, 2002], "y": [1234.5, -0.25, np.nan, 1e-7], "x": [1.125, 2.5, 3.75, 4.0]}
+    {
+        "région": ["Côte, sud", "Côte, sud", "Nord", "Nord"],
+        "year": [2001, 2002, 2001, 2002],
+        "y": [1234.5, -0.25, np.nan, 1e-7],
+        "x": [1.125, 2.5, 3.75, 4.0],
+    }
 )
 CSV = TABLE.to_csv(index=False, lineterminator="\n")
 HEADER, BODY = CSV.split("\n", 1)
@@ -57,7 +62,9 @@ def test_parquet_stata_and_excel(tmp_path):
 
 
 def test_codes_keep_their_identity(tmp_path):
-    (tmp_path / "codes.csv").write_text("country,zip,long,v\nNA,007,90071992547409931,NA\nZA,7,90071992547409932,1\n")
+    (tmp_path / "codes.csv").write_text(
+        "country,zip,long,v\nNA,007,90071992547409931,NA\nZA,7,90071992547409932,1\n"
+    )
     frame = jp.read(tmp_path / "codes.csv")
     assert frame.nunique().tolist() == [2, 2, 2, 1]
 

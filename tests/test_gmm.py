@@ -39,7 +39,15 @@ class Statsmodels(GMM):
     def fitgmm(self, start, weights=None, **ignored):
         """Its own objective; its default optimisers stop short of six digits."""
         root = np.linalg.cholesky(weights).T
-        return optimize.least_squares(lambda p: root @ self.momcond_mean(p), start, "cs", xtol=1e-15, ftol=1e-15, gtol=1e-15, x_scale="jac").x
+        return optimize.least_squares(
+            lambda p: root @ self.momcond_mean(p),
+            start,
+            "cs",
+            xtol=1e-15,
+            ftol=1e-15,
+            gtol=1e-15,
+            x_scale="jac",
+        ).x
 
 
 @pytest.mark.parametrize(
@@ -47,7 +55,10 @@ class Statsmodels(GMM):
     [
         ({}, {"maxiter": 2, "wargs": {"centered": False}}),
         ({"center": True}, {"maxiter": 2, "wargs": {"centered": True}}),
-        ({"method": "iterated", "lags": 4}, {"maxiter": 60, "weights_method": "hac", "wargs": {"maxlag": 4, "centered": False}}),
+        (
+            {"method": "iterated", "lags": 4},
+            {"maxiter": 60, "weights_method": "hac", "wargs": {"maxlag": 4, "centered": False}},
+        ),
     ],
 )
 def test_euler_equation_matches_statsmodels(ours, theirs):
@@ -57,8 +68,12 @@ def test_euler_equation_matches_statsmodels(ours, theirs):
     close(result.params, expected.params, 1e-6)
     close(result.stats["j"], expected.jtest()[0], 1e-6)
     # We take the moments' covariance at the final estimate.
-    meat = model.calc_weightmatrix(model.momcond(expected.params), expected.options_other["weights_method"], theirs["wargs"])
-    cov = expected.calc_cov_params(model.momcond(expected.params), model.gradient_momcond(expected.params), np.linalg.inv(meat))
+    meat = model.calc_weightmatrix(
+        model.momcond(expected.params), expected.options_other["weights_method"], theirs["wargs"]
+    )
+    cov = expected.calc_cov_params(
+        model.momcond(expected.params), model.gradient_momcond(expected.params), np.linalg.inv(meat)
+    )
     close(result.std_errors, np.sqrt(np.diag(cov)), 1e-6)
     assert (result.n_obs, result.stats["rows_dropped"], result.stats["j_df"]) == (201, 2, 1)
 
@@ -69,8 +84,12 @@ def test_continuously_updated_matches_a_direct_search():
     def whitened(theta):
         return np.linalg.solve(np.linalg.cholesky(rows(theta).T @ rows(theta)), rows(theta).sum(0))
 
-    result = jp.fit_gmm(euler, MACRO, {"beta": 0.99, "gamma": 2.0}, time="quarter", columns=COLUMNS, method="cue")
-    expected = optimize.least_squares(whitened, [1.0, 1.0], "3-point", xtol=1e-15, ftol=1e-15, gtol=1e-15, x_scale="jac")
+    result = jp.fit_gmm(
+        euler, MACRO, {"beta": 0.99, "gamma": 2.0}, time="quarter", columns=COLUMNS, method="cue"
+    )
+    expected = optimize.least_squares(
+        whitened, [1.0, 1.0], "3-point", xtol=1e-15, ftol=1e-15, gtol=1e-15, x_scale="jac"
+    )
     close(result.params, expected.x, 1e-5)
     close(result.stats["j"], 2 * expected.cost, 1e-8)
 
@@ -97,7 +116,9 @@ def test_one_step_and_clustered_two_step_have_their_closed_forms(x64):
         return gain @ z.T @ y, gain, scores.T @ scores
 
     coef, gain, meat = step(weight := np.linalg.inv(z.T @ z))
-    one = jp.gmm.solve(linear_moments, data, [0, 0], method="one_step", initial_weight=weight, clusters=clusters)
+    one = jp.gmm.solve(
+        linear_moments, data, [0, 0], method="one_step", initial_weight=weight, clusters=clusters
+    )
     close(one.coef, coef)
     close(one.cov, gain @ meat @ gain.T)
     two = jp.gmm.solve(linear_moments, data, [0, 0], initial_weight=weight, clusters=clusters)
@@ -110,7 +131,9 @@ def test_redundant_moments_change_nothing_under_jit_and_vmap(x64):
 
     def solve(data, repeat):
         y, x, z = data
-        return jp.gmm.solve(linear_moments, (y, x, z[:, np.r_[0:4, 0:repeat]]), jnp.zeros(2), method="iterated")
+        return jp.gmm.solve(
+            linear_moments, (y, x, z[:, np.r_[0:4, 0:repeat]]), jnp.zeros(2), method="iterated"
+        )
 
     batch, single = jax.jit(jax.vmap(lambda data: solve(data, 2)))(samples), solve(linear_data(1), 0)
     assert batch.ok.all() and (batch.stats["j_df"] == 2).all()
@@ -120,8 +143,12 @@ def test_redundant_moments_change_nothing_under_jit_and_vmap(x64):
 
 def test_hac_pairs_rows_by_unit_and_calendar():
     rng = np.random.default_rng(0)
-    frame = pd.DataFrame({"id": np.repeat([0, 1, 2], 20), "t": np.tile(np.arange(20), 3), "v": rng.normal(size=60)}).sample(45, random_state=0)
-    result = jp.fit_gmm(lambda theta, data: data["v"] - theta.mean, frame, {"mean": 0.0}, unit="id", time="t", lags=3)
+    frame = pd.DataFrame(
+        {"id": np.repeat([0, 1, 2], 20), "t": np.tile(np.arange(20), 3), "v": rng.normal(size=60)}
+    ).sample(45, random_state=0)
+    result = jp.fit_gmm(
+        lambda theta, data: data["v"] - theta.mean, frame, {"mean": 0.0}, unit="id", time="t", lags=3
+    )
     e, t, unit = (frame["v"] - frame["v"].mean()).to_numpy(), frame["t"].to_numpy(), frame["id"].to_numpy()
     weights = np.maximum(1 - np.abs(t[:, None] - t) / 4, 0) * (unit[:, None] == unit)
     close(result.std_errors, [np.sqrt(e @ weights @ e) / 45])
@@ -135,7 +162,11 @@ NOISE = np.linspace(-1, 1, 21)
     [
         (lambda theta, e: theta**2 - 1 + e, 0.0, {}),  # a maximum, where the gradient is zero
         (lambda theta, e: jnp.exp(-theta) + e, 0.0, {}),  # the infimum is at infinity
-        (lambda theta, e: jnp.stack([theta.sum() + e, theta.sum() + e**3], 1), [1.0, 1.0], {}),  # a flat valley
+        (
+            lambda theta, e: jnp.stack([theta.sum() + e, theta.sum() + e**3], 1),
+            [1.0, 1.0],
+            {},
+        ),  # a flat valley
         (lambda theta, e: jnp.log(theta) + e, -1.0, {}),
         (lambda theta, e: jnp.exp(theta) - 2 + e, 30.0, {"max_iterations": 2}),
     ],
@@ -173,7 +204,9 @@ def test_a_gmm_estimator_drops_into_a_study():
         y, z = data
         return (y * jnp.exp(-theta["b"] * z) - 1)[:, None] * jnp.stack([z, jnp.ones_like(z)], 1)
 
-    summary = jp.simulate(design, {"gmm": lambda data: jp.gmm.solve(moments, data, {"b": 0.0})}, reps=600).summary()
+    summary = jp.simulate(
+        design, {"gmm": lambda data: jp.gmm.solve(moments, data, {"b": 0.0})}, reps=600
+    ).summary()
     figures = summary.set_index("statistic")["value"]
     assert figures["failed"] == 0 and abs(figures["bias"]) < 0.01
     assert 0.02 < figures["size"] < 0.09 and 0.02 < figures["j_rejection"] < 0.09

@@ -34,7 +34,9 @@ def sign_test(sample):
 
 
 def study(out=None, estimators=(mean, sign_test), grid=None, reps=300, **options):
-    return jp.simulate(design, list(estimators), grid or {"mu": [0, 1]}, reps, out=out, **{"chunk_size": 100, **options})
+    return jp.simulate(
+        design, list(estimators), grid or {"mu": [0, 1]}, reps, out=out, **{"chunk_size": 100, **options}
+    )
 
 
 def files(folder):
@@ -56,7 +58,9 @@ def test_a_folder_opens_in_jaxpanel_and_in_pandas(tmp_path):
 
 def test_a_folder_in_format_1_still_opens():
     stored = jp.load(ROOT / "tests/stored/format_1")
-    again = jp.simulate("pesaran-yang", ["fe", "tmg", "hausman-tmg"], {"n": 40, "psi": [0, 0.5]}, reps=8, seed=5)
+    again = jp.simulate(
+        "pesaran-yang", ["fe", "tmg", "hausman-tmg"], {"n": 40, "psi": [0, 0.5]}, reps=8, seed=5
+    )
     # Equal draws also show that the random stream has not changed without a new version.
     pd.testing.assert_frame_equal(stored.draws(), again.draws(), rtol=1e-3)
     close(stored.data(3, psi=0.5)[0].y, again.data(3, psi=0.5)[0].y)
@@ -70,7 +74,10 @@ def test_more_replications_and_cells_compute_only_what_is_new(tmp_path):
     grown = study(tmp_path, (sign_test, mean), grid, 500)
     assert before.items() <= files(tmp_path).items() and len(files(tmp_path)) == 20
     keys = ["n", "mu", "estimator", "rep"]
-    pd.testing.assert_frame_equal(*(s.draws().sort_values(keys, ignore_index=True) for s in (grown, study(grid=grid, reps=500))), check_like=True)
+    pd.testing.assert_frame_equal(
+        *(s.draws().sort_values(keys, ignore_index=True) for s in (grown, study(grid=grid, reps=500))),
+        check_like=True,
+    )
     assert len(jp.load(tmp_path).draws()) == 4000
 
 
@@ -124,7 +131,9 @@ def test_a_busy_folder_and_a_strangers_folder_are_refused(tmp_path):
         study(tmp_path)
 
 
-@pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:1500] + bytes(64) + b[1564:]])
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:1500] + bytes(64) + b[1564:]]
+)
 def test_a_damaged_chunk_is_computed_again(tmp_path, damage):
     expected = study(tmp_path).draws()
     victim = sorted(tmp_path.glob("*.parquet"))[1]
@@ -162,7 +171,20 @@ def wait_for(condition):
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_kills_and_ctrl_c_then_resume_give_the_uninterrupted_result(tmp_path):
     out, pauses = tmp_path / "out", random.Random(0)
-    arguments = ["simulate", "pesaran-yang", "--set", "n=20000", "--estimators", "fe", "--reps", "50000", "--workers", "1", "--out", out]
+    arguments = [
+        "simulate",
+        "pesaran-yang",
+        "--set",
+        "n=20000",
+        "--estimators",
+        "fe",
+        "--reps",
+        "50000",
+        "--workers",
+        "1",
+        "--out",
+        out,
+    ]
     for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
         before = files(out)
         process = subprocess.Popen(
@@ -178,17 +200,31 @@ def test_kills_and_ctrl_c_then_resume_give_the_uninterrupted_result(tmp_path):
         message = process.communicate()[1]
         assert before.items() < files(out).items()
         if stop == signal.SIGINT:
-            assert process.returncode == 130 and "same command to resume" in message and "Traceback" not in message
+            assert (
+                process.returncode == 130
+                and "same command to resume" in message
+                and "Traceback" not in message
+            )
         else:
             assert process.returncode == -signal.SIGKILL
-    resumed, whole = (jp.simulate("pesaran-yang", ["fe"], {"n": 20000}, 50000, out=folder).draws() for folder in (out, None))
+    resumed, whole = (
+        jp.simulate("pesaran-yang", ["fe"], {"n": 20000}, 50000, out=folder).draws() for folder in (out, None)
+    )
     pd.testing.assert_frame_equal(resumed, whole, check_exact=True)
 
 
 def test_a_dask_cluster_gives_the_same_results_and_survives_a_killed_worker(tmp_path):
-    options = {"n_workers": 2, "threads_per_worker": 1, "processes": True, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "processes": True,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(**options, local_directory=tmp_path / "dask") as cluster, Client(cluster) as client:
-        pd.testing.assert_frame_equal(study(scheduler=cluster.scheduler_address).draws(), study().draws(), check_exact=True)
+        pd.testing.assert_frame_equal(
+            study(scheduler=cluster.scheduler_address).draws(), study().draws(), check_exact=True
+        )
         victim, out, seen = next(iter(client.run(os.getpid).values())), tmp_path / "out", []
 
         def kill_midway():
@@ -201,7 +237,9 @@ def test_a_dask_cluster_gives_the_same_results_and_survives_a_killed_worker(tmp_
         result = study(out, grid={"n": 20000}, reps=6000, scheduler=client)
         killer.join()
     assert seen[0] < len(files(out))
-    pd.testing.assert_frame_equal(result.draws(), study(grid={"n": 20000}, reps=6000).draws(), check_exact=True)
+    pd.testing.assert_frame_equal(
+        result.draws(), study(grid={"n": 20000}, reps=6000).draws(), check_exact=True
+    )
 
 
 def test_several_devices_and_worker_processes_give_the_same_results():
@@ -214,4 +252,8 @@ print(json.dumps([len(program.compile_seconds), study.draws()["estimate"].tolist
     compilations, estimates = json.loads(run_python(code, JAX_NUM_CPU_DEVICES="3"))
     assert compilations == 3
     for options in ({}, {"scheduler": "processes", "workers": 2}):
-        close(jp.simulate("pesaran-yang", ["tmg"], {"n": 300}, 3000, **options).draws()["estimate"], estimates, 1e-10)
+        close(
+            jp.simulate("pesaran-yang", ["tmg"], {"n": 300}, 3000, **options).draws()["estimate"],
+            estimates,
+            1e-10,
+        )

@@ -6,7 +6,19 @@ import pytest
 
 from tests.helpers import ROOT, run_python
 
-LAYERS = ["cli", "papers", "fitting", "montecarlo", "report", "designs", "estimators", "gmm", "random", "core", "errors"]
+LAYERS = [
+    "cli",
+    "papers",
+    "fitting",
+    "montecarlo",
+    "report",
+    "designs",
+    "estimators",
+    "gmm",
+    "random",
+    "core",
+    "errors",
+]
 PURE = LAYERS[LAYERS.index("designs") :]
 IMPURE_MODULES = {"pandas", "pyarrow", "matplotlib", "rich", "formulaic", "pathlib", "os", "sys", "io"}
 
@@ -20,9 +32,15 @@ def test_imports_point_down(layer):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             names = []
             if isinstance(node, ast.Import | ast.ImportFrom):
-                names = [f"{node.module}.{alias.name}" if isinstance(node, ast.ImportFrom) else alias.name for alias in node.names]
+                names = [
+                    f"{node.module}.{alias.name}" if isinstance(node, ast.ImportFrom) else alias.name
+                    for alias in node.names
+                ]
             for top, *rest in (name.split(".") for name in names):
-                assert not (top == "jaxpanel" and rest and LAYERS.index(rest[0]) < LAYERS.index(layer)), (path, rest)
+                assert not (top == "jaxpanel" and rest and LAYERS.index(rest[0]) < LAYERS.index(layer)), (
+                    path,
+                    rest,
+                )
                 assert layer not in PURE or top not in IMPURE_MODULES, (path, top)
             assert layer not in PURE or getattr(node, "id", None) not in ("print", "open"), path
 

@@ -14,12 +14,22 @@ pytestmark = pytest.mark.filterwarnings("ignore:Some replications failed")
 @pytest.mark.parametrize(
     ("paper", "where", "reps", "least"),
     [
-        ("pesaran-yang", {"n": 1000, "T": 2, "x_process": "static", "heteroskedasticity": ["random", ""]}, 1000, 100),
+        (
+            "pesaran-yang",
+            {"n": 1000, "T": 2, "x_process": "static", "heteroskedasticity": ["random", ""]},
+            1000,
+            100,
+        ),
         ("pesaran-yang", {"n": 1000, "T": 4, "regressors": 2, "time_effects": 1}, 500, 15),
         ("pesaran-yang", {"table": "S.2"}, None, 150),
         ("pesaran-zhou", {"n": 500, "T": 3, "error_case": 3}, 1000, 60),
         ("hayakawa-qi-breitung", {"n": 50, "T": 10}, 1000, 400),
-        ("juodis", {"n": 150, "factors": 2, "dgp": 2, "sigma2_eps": 0.5, "rho": 0, "sigma2_mu": 0.3}, 1000, 100),
+        (
+            "juodis",
+            {"n": 150, "factors": 2, "dgp": 2, "sigma2_eps": 0.5, "rho": 0, "sigma2_mu": 0.3},
+            1000,
+            100,
+        ),
     ],
 )
 def test_agrees_with_the_published_figures(paper, where, reps, least):
@@ -31,7 +41,9 @@ def test_agrees_with_the_published_figures(paper, where, reps, least):
 
 
 def test_a_wrong_design_does_not_agree():
-    result = jp.replicate("pesaran-yang", 3, where={"n": 1000, "T": 3}, reps=1000, settings={"pr2": 0.3, "variances": "redrawn"})
+    result = jp.replicate(
+        "pesaran-yang", 3, where={"n": 1000, "T": 3}, reps=1000, settings={"pr2": 0.3, "variances": "redrawn"}
+    )
     assert set(result.frame.query("statistic == 'rmse'")["verdict"]) == {"differs"}
     assert "redrawn" in str(result) and " !" in str(result)
     assert len(result.plot(ax=Figure().subplots()).collections) == 2
@@ -40,14 +52,28 @@ def test_a_wrong_design_does_not_agree():
 def test_iv_mean_group_against_an_independent_implementation():
     result = jp.replicate("iv-mean-group", where={"n": 100, "T": 25})
     assert len(result.checks) >= 4 and all(check.holds for check in result.checks)
-    ours = result.frame.query("theta_u == -0.2").set_index(["estimator", "option", "parameter", "statistic"])["value"].sort_index()
+    ours = (
+        result.frame.query("theta_u == -0.2")
+        .set_index(["estimator", "option", "parameter", "statistic"])["value"]
+        .sort_index()
+    )
     # Bias and RMSE times 100, from 2,000 replications of a separate NumPy program.
-    expected = {("IVMG", "a", "beta"): (1.94, 3.00), ("IVMG", "opt", "phi"): (0.22, 1.29), ("LSMG", "", "beta"): (2.64, 3.46), ("IV", "opt", "phi"): (2.08, 2.51)}
+    expected = {
+        ("IVMG", "a", "beta"): (1.94, 3.00),
+        ("IVMG", "opt", "phi"): (0.22, 1.29),
+        ("LSMG", "", "beta"): (2.64, 3.46),
+        ("IV", "opt", "phi"): (2.08, 2.51),
+    }
     for key, (bias, rmse) in expected.items():
-        assert abs(ours[key]["bias"] - bias) < 4 * rmse / 1000**0.5 and abs(ours[key]["rmse"] - rmse) < 3 * rmse / 1000**0.5
+        assert (
+            abs(ours[key]["bias"] - bias) < 4 * rmse / 1000**0.5
+            and abs(ours[key]["rmse"] - rmse) < 3 * rmse / 1000**0.5
+        )
 
 
-@pytest.mark.parametrize(("name", "tables", "sizes"), zip(PAPERS, (32, 24, 12, 14, 2), (4, 3, 5, 3, 4), strict=True))
+@pytest.mark.parametrize(
+    ("name", "tables", "sizes"), zip(PAPERS, (32, 24, 12, 14, 2), (4, 3, 5, 3, 4), strict=True)
+)
 def test_every_table_and_the_whole_grid_can_be_planned(name, tables, sizes):
     paper = find_paper(name)
     frame = paper.figures()

@@ -30,7 +30,9 @@ def both_forms(frame, variance, lags):
     for cell, rows in frame.groupby(["cohort", "year"])[["y", "x1", "x2"]]:
         counts[cell], means[cell], cov[cell] = len(rows), rows.mean(), rows.cov(ddof=0)
     columns = (frame[name].to_numpy() for name in ("y", ["x1", "x2"], "cohort", "year"))
-    return jp.PseudoPanel.from_individuals(*columns, (S, T), y_lags=lags), Dense(counts, means[..., 0], means[..., 1:], cov, variance, lags)
+    return jp.PseudoPanel.from_individuals(*columns, (S, T), y_lags=lags), Dense(
+        counts, means[..., 0], means[..., 1:], cov, variance, lags
+    )
 
 
 def agrees(result, expected, rtol):
@@ -40,25 +42,39 @@ def agrees(result, expected, rtol):
     close(result.stats["j_p_value"], stats.chi2.sf(expected[2], expected[3]), 1e3 * rtol)
 
 
-@pytest.mark.parametrize(("variance", "empty", "lags"), [("pooled", False, 0), ("cell", True, 0), ("cell", True, 2)])
+@pytest.mark.parametrize(
+    ("variance", "empty", "lags"), [("pooled", False, 0), ("cell", True, 0), ("cell", True, 2)]
+)
 def test_linear_estimators_match_dense_gls(variance, empty, lags):
     data, dense = both_forms(people(empty=empty), variance, lags)
-    results = run(lambda d: [est.pseudo_linear(d, effects=effects, variance=variance) for effects in (0, 1, 2)], data)
+    results = run(
+        lambda d: [est.pseudo_linear(d, effects=effects, variance=variance) for effects in (0, 1, 2)], data
+    )
     for effects, result in enumerate(results):
         agrees(result, dense.linear(effects), 1e-8)
 
 
 @pytest.mark.parametrize("method", ["profile", "two_step"])
-@pytest.mark.parametrize(("L", "variance", "empty", "lags"), [(1, "pooled", False, 0), (2, "cell", True, 0), (1, "cell", True, 1)])
+@pytest.mark.parametrize(
+    ("L", "variance", "empty", "lags"), [(1, "pooled", False, 0), (2, "cell", True, 0), (1, "cell", True, 1)]
+)
 def test_factor_estimators_match_scipy(method, L, variance, empty, lags):
     data, dense = both_forms(people(T=7, L=L, empty=empty), variance, lags)
-    agrees(run(est.pseudo_factor, data, factors=L, method=method, variance=variance), getattr(dense, method)(L), 1e-4)
+    agrees(
+        run(est.pseudo_factor, data, factors=L, method=method, variance=variance),
+        getattr(dense, method)(L),
+        1e-4,
+    )
 
 
 def test_selection_and_tests():
     def everything(data):
         options = {"method": "two_step", "starts": 2}
-        return est.pseudo_factor(data, factors="bic", **options), est.pseudo_wald(data, **options), est.pseudo_hausman(data, **options)
+        return (
+            est.pseudo_factor(data, factors="bic", **options),
+            est.pseudo_wald(data, **options),
+            est.pseudo_hausman(data, **options),
+        )
 
     compiled = jax.jit(everything)
     data, dense = both_forms(people(), "pooled", 0)
@@ -74,10 +90,15 @@ def test_selection_and_tests():
 
 
 def test_profile_ignores_the_order_of_periods_and_takes_lags_from_a_formula():
-    frame, options = people(empty=True), {"unit": "cohort", "time": "year", "estimator": "pseudo-factor", "starts": 3}
+    frame, options = (
+        people(empty=True),
+        {"unit": "cohort", "time": "year", "estimator": "pseudo-factor", "starts": 3},
+    )
     result = jp.fit("y ~ x1 + x2", frame, **options)
     close(jp.fit("y ~ x1 + x2", frame.assign(year=-frame["year"]), **options).params, result.params)
-    assert len(result.stats["objectives"]) == 3 and min(result.stats["objectives"]) == pytest.approx(result.stats["j"])
+    assert len(result.stats["objectives"]) == 3 and min(result.stats["objectives"]) == pytest.approx(
+        result.stats["j"]
+    )
     lagged = jp.fit("y ~ x1 + lag(y) + x2", frame, unit="cohort", time="year", estimator="pseudo-linear")
     assert list(lagged.params.index) == ["lag(y)", "x1", "x2"]
     close(lagged.params, both_forms(frame, "pooled", 1)[1].linear(1)[0])
@@ -86,12 +107,28 @@ def test_profile_ignores_the_order_of_periods_and_takes_lags_from_a_formula():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda f: f[f["year"] < 2], {"estimator": "pseudo-factor", "factors": 2}, "2 periods are too few for 2 factors"),
+        (
+            lambda f: f[f["year"] < 2],
+            {"estimator": "pseudo-factor", "factors": 2},
+            "2 periods are too few for 2 factors",
+        ),
         (lambda f: f[f["cohort"] < 1], {"estimator": "pseudo-factor"}, "1 cohort by"),
-        (lambda f: f[(f["cohort"] > 0) | (f["year"] == 0)], {"estimator": "pseudo-factor", "factors": 2, "starts": 1}, "Every cohort needs"),
-        (lambda f: f[f["cohort"] % 6 != f["year"]], {"estimator": "pseudo-factor", "method": "two_step", "starts": 1}, "method=profile"),
+        (
+            lambda f: f[(f["cohort"] > 0) | (f["year"] == 0)],
+            {"estimator": "pseudo-factor", "factors": 2, "starts": 1},
+            "Every cohort needs",
+        ),
+        (
+            lambda f: f[f["cohort"] % 6 != f["year"]],
+            {"estimator": "pseudo-factor", "method": "two_step", "starts": 1},
+            "method=profile",
+        ),
         (lambda f: f.assign(x2=f["cohort"] ** 2), {"estimator": "pseudo-linear"}, "vary only by cohort"),
-        (lambda f: f.drop_duplicates(["cohort", "year"]), {"estimator": "pseudo-linear", "variance": "cell"}, "no residual variance"),
+        (
+            lambda f: f.drop_duplicates(["cohort", "year"]),
+            {"estimator": "pseudo-linear", "variance": "cell"},
+            "no residual variance",
+        ),
     ],
 )
 def test_refusals(change, options, message):
@@ -102,9 +139,18 @@ def test_refusals(change, options, message):
 def test_general_social_survey_with_empty_cells():
     frame = jp.read(outside_file("data/gss_vocab.csv"))
     frame = frame.assign(cohort=frame["birth_year"] // 10)
-    linear, factor = (jp.fit("vocab ~ educ", frame, unit="cohort", time="year", estimator=name) for name in ("pseudo-linear", "pseudo-factor"))
-    cells = frame.dropna(subset=["vocab", "educ", "cohort"]).groupby(["cohort", "year"]).agg(y=("vocab", "mean"), x=("educ", "mean"), n=("educ", "size"))
-    design = np.column_stack([cells["x"], pd.get_dummies(cells.index.get_level_values(0))]) * np.sqrt(cells[["n"]].to_numpy())
+    linear, factor = (
+        jp.fit("vocab ~ educ", frame, unit="cohort", time="year", estimator=name)
+        for name in ("pseudo-linear", "pseudo-factor")
+    )
+    cells = (
+        frame.dropna(subset=["vocab", "educ", "cohort"])
+        .groupby(["cohort", "year"])
+        .agg(y=("vocab", "mean"), x=("educ", "mean"), n=("educ", "size"))
+    )
+    design = np.column_stack([cells["x"], pd.get_dummies(cells.index.get_level_values(0))]) * np.sqrt(
+        cells[["n"]].to_numpy()
+    )
     close(linear.params, np.linalg.lstsq(design, cells["y"] * np.sqrt(cells["n"]))[0][:1])
     assert factor.stats["n_cells"] == len(cells) < factor.n_units * 20
     assert factor.stats["j"] < linear.stats["j"] and factor.stats["starts_at_best"] > 1

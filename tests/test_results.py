@@ -58,7 +58,10 @@ def test_users_text_stays_text():
     comment, *latex = table.to_latex().splitlines()
     assert comment.startswith("%") and r"\input" not in "".join(latex)
     assert r"R\&D\_50\%" in latex[4] and latex[5].startswith("{[}a{]}")
-    assert to_csv(pd.DataFrame({"@a": ["=1+1", "-0.5", "x"], "b": [-1.0, 2, 3]})) == "'@a,b\n'=1+1,-1.0\n-0.5,2.0\nx,3.0\n"
+    assert (
+        to_csv(pd.DataFrame({"@a": ["=1+1", "-0.5", "x"], "b": [-1.0, 2, 3]}))
+        == "'@a,b\n'=1+1,-1.0\n-0.5,2.0\nx,3.0\n"
+    )
 
 
 def test_the_bootstrap_agrees_with_the_clustered_sandwich():
@@ -72,12 +75,17 @@ def test_the_bootstrap_agrees_with_the_clustered_sandwich():
 
 @pytest.fixture(scope="module")
 def study():
-    return jp.simulate("pesaran-yang", ["fe", "tmg", "hausman-tmg"], {"n": 100, "T": 3, "psi": [0, 0.25, 0.5]}, reps=200)
+    return jp.simulate(
+        "pesaran-yang", ["fe", "tmg", "hausman-tmg"], {"n": 100, "T": 3, "psi": [0, 0.25, 0.5]}, reps=200
+    )
 
 
 def test_a_study_as_a_table(study):
     table = study.table(rows=["n", "T"], columns=["estimator"], statistics=["rmse", "bias"])
-    assert table.header == [["", "", "", "fe", "fe", "tmg", "tmg"], ["n", "T", "psi", "rmse", "bias", "rmse", "bias"]]
+    assert table.header == [
+        ["", "", "", "fe", "fe", "tmg", "tmg"],
+        ["n", "T", "psi", "rmse", "bias", "rmse", "bias"],
+    ]
     bias = study.summary().query("psi == 0.5 and estimator == 'tmg' and statistic == 'bias'")["value"].item()
     assert table.body[2][-1] == f"{bias:.3f}"
     assert r"\multicolumn{2}{c}{tmg}" in table.to_latex() and r"\cmidrule(lr){6-7}" in table.to_latex()
@@ -89,7 +97,11 @@ def test_a_study_as_plots(study):
     line = study.plot("bias", ax=axes()).containers[0].lines[0]
     close(line.get_ydata(), study.summary().query("estimator == 'fe' and statistic == 'bias'")["value"])
     power = study.plot("power", psi=0, ax=axes()).lines[1].get_ydata()
-    assert power[20] == study.summary().query("psi == 0 and estimator == 'tmg' and statistic == 'size'")["value"].item() < power[0]
+    assert (
+        power[20]
+        == study.summary().query("psi == 0 and estimator == 'tmg' and statistic == 'size'")["value"].item()
+        < power[0]
+    )
     assert len(study.plot("distribution", psi=0.5, ax=axes()).patches) == 2
 
 
@@ -101,7 +113,11 @@ def biases(design, estimators, grid):
 def test_calibration_recovers_the_variances_and_keeps_the_missing_cells():
     rng, mask = np.random.default_rng(0), random_mask(4000, 5)
     _, x = static_arrays(4000, 5, 2)
-    y = (x * ([1, 2] + [0.6, 0.3] * rng.normal(size=(4000, 1, 2)))).sum(2) + np.arange(5) + 0.8 * rng.normal(size=(4000, 5))
+    y = (
+        (x * ([1, 2] + [0.6, 0.3] * rng.normal(size=(4000, 1, 2)))).sum(2)
+        + np.arange(5)
+        + 0.8 * rng.normal(size=(4000, 5))
+    )
     design = jp.calibrate(fit("y ~ x1 + x2", long_frame(y, x, mask), time_effects=True))
     close([*design.slope_sd.values(), design.error_sd], [0.6, 0.3, 0.8], 0.12)
     panel, truth = jp.simulate(design, ["fe"], reps=2).data(0)
@@ -116,6 +132,12 @@ def test_a_calibrated_dynamic_panel_shows_nickells_bias():
 
 
 def test_on_the_nicaragua_data_fe_is_biased_only_under_correlated_slopes():
-    result = jp.fit("log_calories ~ log_expenditure", outside_file("data/nicaragua.csv"), unit="household", time="year", estimator="tmg")
+    result = jp.fit(
+        "log_calories ~ log_expenditure",
+        outside_file("data/nicaragua.csv"),
+        unit="household",
+        time="year",
+        estimator="tmg",
+    )
     errors, (_, _, fe, tmg) = biases(jp.calibrate(result), ["fe", "tmg"], {"correlation": [0, 0.5]})
     assert np.abs(errors[:2]).max() < 3.5 and errors[2] > 20 and abs(tmg) < fe / 5

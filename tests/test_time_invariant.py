@@ -33,7 +33,15 @@ def test_family_matches_numpy(x64, gaps):
     results = run(family, jp.Panel.from_arrays(y, x, invariant=z, instruments=outside, mask=mask))
     ref, instruments = Stacked(y, x, z, mask), np.column_stack([z[:, 0], outside])
     coef, classical, clustered = ref.modified(instruments)
-    expected = [ref.fef(z), ref.fef(instruments), ref.fevd(True), ref.fevd(False), (coef, classical), (coef, clustered), ref.classic([1, 2], [0])]
+    expected = [
+        ref.fef(z),
+        ref.fef(instruments),
+        ref.fevd(True),
+        ref.fevd(False),
+        (coef, classical),
+        (coef, clustered),
+        ref.classic([1, 2], [0]),
+    ]
     for result, (coef, cov) in zip(results, expected, strict=True):
         same_estimate(result, coef, cov)
         assert result.names == ("const", "x1", "x2", "x3", "z1", "z2")

@@ -15,7 +15,9 @@ Format = Literal["text", "csv", "json", "markdown", "latex"]
 Sampler = Literal["fast", "jax"]
 Precision = Literal["float64", "float32"]
 # Values such as x=[1] or -0.2 are passed on as they are.
-Repeated = Annotated[tuple[str, ...], Parameter(json_list=False, allow_leading_hyphen=True, show_default=False)]
+Repeated = Annotated[
+    tuple[str, ...], Parameter(json_list=False, allow_leading_hyphen=True, show_default=False)
+]
 
 
 def fit(
@@ -74,8 +76,17 @@ def fit(
     result = jp.fit(formula, jp.read(file, sheet=sheet), unit=unit, time=time, estimator=estimator, **options)
     result = result if bootstrap is None else result.bootstrap(bootstrap, seed)
     if format == "json":
-        record: dict[str, Any] = {"coef": result.params.to_dict(), "se": result.std_errors.to_dict(), "stats": result.stats}
-        record |= {"n_units": result.n_units, "n_obs": result.n_obs, "dropped": result.dropped, "notes": list(result.notes)}
+        record: dict[str, Any] = {
+            "coef": result.params.to_dict(),
+            "se": result.std_errors.to_dict(),
+            "stats": result.stats,
+        }
+        record |= {
+            "n_units": result.n_units,
+            "n_obs": result.n_obs,
+            "dropped": result.dropped,
+            "notes": list(result.notes),
+        }
         if result.time_effects is not None:
             record["time_effects"] = result.time_effects.set_axis(["coef", "se"], axis=1).to_dict()
         output.write_json(record)
@@ -258,9 +269,13 @@ def replicate(
         print(f"{name}:", *result.conclusion(), file=sys.stderr)
     if format in ("csv", "json"):
         frames = {name: _as_published(result.frame) for name, result in results.items()}
-        output.write_frame(pd.concat(frames, names=["paper"]).reset_index(0) if paper == "all" else frames[paper], format)
+        output.write_frame(
+            pd.concat(frames, names=["paper"]).reset_index(0) if paper == "all" else frames[paper], format
+        )
     if plot:
-        shown = [result for result in results.values() if paper != "all" or result.frame["published"].notna().any()]
+        shown = [
+            result for result in results.values() if paper != "all" or result.frame["published"].notna().any()
+        ]
         output.save_plot(plot, [partial(_draw, result) for result in shown])
 
 
@@ -275,7 +290,11 @@ def list_names() -> None:
     from jaxpanel.montecarlo.specs import option_names, parameters_of
 
     def entry(name: str, text: str) -> None:
-        print(textwrap.fill(text, 110, initial_indent=f"  {name:<22}", subsequent_indent=" " * 24, break_on_hyphens=False))
+        print(
+            textwrap.fill(
+                text, 110, initial_indent=f"  {name:<22}", subsequent_indent=" " * 24, break_on_hyphens=False
+            )
+        )
 
     functions = {name: found.function for name, found in REGISTRY.items()}
     for heading, members in (("Estimators and tests", functions), ("Designs and papers", DESIGNS)):
@@ -284,7 +303,13 @@ def list_names() -> None:
             entry(name, " ".join((inspect.getdoc(function) or "").split("\n\n")[0].split()))
             defaults = {option: parameters_of(function)[option].default for option in option_names(function)}
             if defaults:
-                entry("", ", ".join(k if v in (None, ()) else f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in defaults.items()))
+                entry(
+                    "",
+                    ", ".join(
+                        k if v in (None, ()) else f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}"
+                        for k, v in defaults.items()
+                    ),
+                )
         print()
     print("Example data, as example:NAME")
     for name, text in EXAMPLES.items():

@@ -13,7 +13,18 @@ from jaxpanel.core.threefry import interleave
 _ROOT_HALF_BITS = 0x3F3504F3
 # Coefficients run from the highest power down, and each polynomial is good to float32's rounding.
 # log(1 + s) / s on [sqrt(1/2) - 1, sqrt(2) - 1], by Chebyshev interpolation. A division would not vectorise.
-_LOG = [-0.0767364148, 0.127226728, -0.131275557, 0.14204856, -0.166266456, 0.200012345, -0.250007812, 0.3333333, -0.499999976, 1.0]
+_LOG = [
+    -0.0767364148,
+    0.127226728,
+    -0.131275557,
+    0.14204856,
+    -0.166266456,
+    0.200012345,
+    -0.250007812,
+    0.3333333,
+    -0.499999976,
+    1.0,
+]
 # Taylor series in the squared angle.
 _SINE = [(-1) ** j / math.factorial(2 * j + 1) for j in range(5, -1, -1)]
 _COSINE = [(-1) ** j / math.factorial(2 * j) for j in range(6, -1, -1)]

@@ -27,7 +27,7 @@ def averaging_weights(gains: Array, k: int, s_uu: Array, s_vv: Array, s_uv: Arra
     J = len(gains) + 1
     if J == 1:
         return jnp.ones((1, *s_uu.shape))
-    same_block, ones = (jnp.asarray(table, gains.dtype) for table in _faces(J))
+    same_block, ones = (jnp.asarray(table, gains.dtype) for table in simplex_faces(J))
     sizes = same_block.sum(2)[..., None]
     curvature, ratio = materialise((gains - k * s_vv, divide(s_uv**2, s_uu)))
     block_curvature = sum_axis(same_block[..., None] * curvature, 2)
@@ -38,13 +38,15 @@ def averaging_weights(gains: Array, k: int, s_uu: Array, s_vv: Array, s_uv: Arra
 
     # A singular face gives some other point, which is harmless: only feasible points are compared.
     weights = jnp.diff(cumulative, axis=1, prepend=0.0, append=1.0)
-    criterion = ratio * ((J + 1) * k - k * sum_axis(cumulative, 1)) ** 2 + sum_axis(cumulative**2 * curvature, 1)
+    criterion = ratio * ((J + 1) * k - k * sum_axis(cumulative, 1)) ** 2 + sum_axis(
+        cumulative**2 * curvature, 1
+    )
     best = jnp.argmin(lax.stop_gradient(jnp.where((weights >= 0).all(1), criterion, jnp.inf)), axis=0)
     return materialise(jnp.take_along_axis(weights, best[None, None], axis=0)[0])
 
 
 @functools.cache
-def _faces(J: int) -> tuple[np.ndarray, np.ndarray]:
+def simplex_faces(J: int) -> tuple[np.ndarray, np.ndarray]:
     """For each face, smaller ones and shorter lags first: which free c_m are tied, and which c_m are 1."""
     same_block, ones = [], []
     for size in range(1, J + 1):

@@ -56,18 +56,28 @@ def cce_pooled(panel: Panel) -> Estimate:
     used = rows_of(data, jnp.broadcast_to(data.rows > data.removed, (panel.n,)))
     details = {"residuals": data.y - combine(fit.coef, data.x), "used": used}
     return Estimate(
-        fit.coef, cov, names=panel.names, stats={"stayers": stayers(data)}, ok=no_fault(faults), faults=faults, details=details
+        fit.coef,
+        cov,
+        names=panel.names,
+        stats={"stayers": stayers(data)},
+        ok=no_fault(faults),
+        faults=faults,
+        details=details,
     )
 
 
 @shared
 def _net_of_averages(panel: Panel) -> tuple[Centred, Array]:
     variables = jnp.concatenate([panel.outcome[None], panel.regressors])
-    averages = masked(jnp.broadcast_to(period_means(variables, panel.observed)[..., None], variables.shape), panel.observed)
+    averages = masked(
+        jnp.broadcast_to(period_means(variables, panel.observed)[..., None], variables.shape), panel.observed
+    )
     data = centre(panel, False)
     stacked = jnp.concatenate([data.y[None], data.x])
     net = partial_out(stacked, within(averages, panel.observed), raw_floor(averages))
-    return data._replace(y=net[0], x=net[1:], floor=raw_floor(panel.regressors), removed=panel.k + 2), averages
+    return data._replace(
+        y=net[0], x=net[1:], floor=raw_floor(panel.regressors), removed=panel.k + 2
+    ), averages
 
 
 def cd(panel: Panel, *, residuals: str = "fe") -> Test:
@@ -87,7 +97,9 @@ def cd(panel: Panel, *, residuals: str = "fe") -> Test:
         standardised = errors * jnp.sqrt(divide(1.0, squares, squares > floor))
         correlations, pairs = (jnp.sum(total(standardised) ** 2) - n) / 2 * panel.T**0.5, n * (n - 1) / 2
     else:
-        correlations, pairs = _pairwise(errors, fit.details["used"], floor / jnp.maximum(row_counts(panel.observed, panel.T), 1))
+        correlations, pairs = _pairwise(
+            errors, fit.details["used"], floor / jnp.maximum(row_counts(panel.observed, panel.T), 1)
+        )
     statistic = correlations / jnp.sqrt(pairs)
     faults = {**fit.faults, NO_PAIRS: pairs < 1}
     return Test(statistic, normal_p_value(statistic), ok=no_fault(faults), faults=faults)
@@ -105,9 +117,13 @@ def _pairwise(errors: Array, used: Array, floor: Array) -> tuple[Array, Array]:
         own_spread, other_spread = own_squares - own_sum**2 * share, other_squares - other_sum**2 * share
         cancelled = 1e3 * jnp.finfo(errors.dtype).eps
         valid = (jnp.arange(n) > i) & (periods > 1)
-        valid &= (own_spread > floor[i] + cancelled * own_squares) & (other_spread > floor + cancelled * other_squares)
+        valid &= (own_spread > floor[i] + cancelled * own_squares) & (
+            other_spread > floor + cancelled * other_squares
+        )
         weight = jnp.sqrt(jnp.where(valid, periods, 1) / jnp.where(valid, own_spread * other_spread, 1))
-        return jnp.stack([total(jnp.where(valid, (own @ errors - own_sum * other_sum * share) * weight, 0)), count(valid)])
+        return jnp.stack(
+            [total(jnp.where(valid, (own @ errors - own_sum * other_sum * share) * weight, 0)), count(valid)]
+        )
 
     sums = lax.map(with_all_others, jnp.arange(n), batch_size=min(n, max(1, _PAIRS_AT_ONCE // n))).sum(0)
     return sums[0], sums[1]

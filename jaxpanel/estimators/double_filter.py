@@ -51,7 +51,9 @@ def _double_filter(panel: Panel, name: str, trend: bool, backward: bool, lags: i
     data = centre(panel, trend)
     forward, past = _deviations(data)
     y, x = forward.values[0], forward.values[1:]
-    z, equations = (past.values[1:], forward.present & past.present) if backward else (panel.regressors, forward.present)
+    z, equations = (
+        (past.values[1:], forward.present & past.present) if backward else (panel.regressors, forward.present)
+    )
     units = jnp.broadcast_to(equations.any(0), (panel.n,))
     faults = {ONE_UNIT: count(units) < 2}
     if lags is not None:
@@ -79,7 +81,12 @@ def _first_stages(x: Array, z: Array, equations: Array, lags: int) -> Array:
 
 
 def dynamic_estimate(
-    panel: Panel, data: Centred, fit: Regression, units: Array, faults: dict[str, Array], cov: Array | None = None
+    panel: Panel,
+    data: Centred,
+    fit: Regression,
+    units: Array,
+    faults: dict[str, Array],
+    cov: Array | None = None,
 ) -> Estimate:
     """Report a fit with common slopes. Its residuals are net of the unit effects."""
     details = {"residuals": data.y - combine(fit.coef, data.x), "used": rows_of(data, units)}

@@ -33,7 +33,9 @@ _MOST_INSTRUMENTS = 4000
 _MOST_BEYOND_UNITS = 500
 _MOST_ENTRIES = 4 * 10**8
 _ADVICE = "Use collapse=true, or limit the lags, as with lags=2."
-CROWDED = f"There are more instruments than the units can support, so the two-step weight is singular. {_ADVICE}"
+CROWDED = (
+    f"There are more instruments than the units can support, so the two-step weight is singular. {_ADVICE}"
+)
 
 
 def arellano_bond(
@@ -69,7 +71,9 @@ def blundell_bond(
     The constant and the time effects instrument the levels only. The first step's weight is the inverse
     of sum Z_i'HZ_i with H = [[DD', D], [D', I]], D being the difference matrix.
     """
-    system = _equations(panel, "blundell-bond", lags, endogenous, predetermined, collapse, time_effects, intercept)
+    system = _equations(
+        panel, "blundell-bond", lags, endogenous, predetermined, collapse, time_effects, intercept
+    )
     return _estimate(system, steps, vcov)
 
 
@@ -86,7 +90,14 @@ class Equations(NamedTuple):
 
 
 def _equations(
-    panel: Panel, name: str, lags: Any, endogenous: Names, predetermined: Names, collapse: bool, time_effects: bool, intercept: bool | None
+    panel: Panel,
+    name: str,
+    lags: Any,
+    endogenous: Names,
+    predetermined: Names,
+    collapse: bool,
+    time_effects: bool,
+    intercept: bool | None,
 ) -> Equations:
     """`intercept` is None for difference GMM."""
     require_varying(panel, name, 2)
@@ -100,7 +111,9 @@ def _equations(
     columns = lagged + len(own) * (1 + system) + dummies + bool(intercept)
     _check_size(name, lagged, columns, panel.k + dummies + bool(intercept), T - 1 + T * system, n)
 
-    deterministic = jnp.concatenate([period_dummies(T, n, T - dummies), jnp.ones((int(bool(intercept)), T, n))])
+    deterministic = jnp.concatenate(
+        [period_dummies(T, n, T - dummies), jnp.ones((int(bool(intercept)), T, n))]
+    )
     observed = jnp.ones((T, n), bool) if panel.observed is None else panel.observed
     present = difference(panel.outcome, observed)[1]
     assert present is not None
@@ -187,7 +200,9 @@ def _estimate(system: Equations, steps: int, vcov: str) -> Estimate:
         "used": jnp.pad(system.present, ((1, 0), (0, 0)))[-T:],
         "stats": {"n_equations": count(system.present).sum()},
     }
-    result = Estimate(final.coef, cov, names=system.names, stats=stats, ok=no_fault(faults), faults=faults, details=details)
+    result = Estimate(
+        final.coef, cov, names=system.names, stats=stats, ok=no_fault(faults), faults=faults, details=details
+    )
     return split_dummies(result, system.dummies, T - system.dummies + 1)
 
 
@@ -208,6 +223,8 @@ def _serial_correlation(system: Equations, fit: Step, cov: Array, order: int) ->
     products = sum_periods(errors * earlier)
     through_coef = cross(system.x[:, rows], earlier[None])[:, 0]
     through_scores = sum_periods(system.z[:, rows] * errors) @ products
-    variance = total(products**2) - 2 * through_coef @ fit.gain @ through_scores + quadratic(through_coef, cov)
+    variance = (
+        total(products**2) - 2 * through_coef @ fit.gain @ through_scores + quadratic(through_coef, cov)
+    )
     available = (system.present[rows] & shift(system.present[rows], order)).any() & (variance > 0)
     return jnp.where(available, total(products) / jnp.sqrt(jnp.where(available, variance, 1)), jnp.nan)

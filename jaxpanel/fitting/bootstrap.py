@@ -29,11 +29,22 @@ class Resample:
         return jax.tree.map(lambda array: jnp.take(array, units, axis=-1, mode="clip"), self.data), self.truth
 
 
-def bootstrap_draws(data: Any, estimator: Estimator, params: pd.Series, reps: int, seed: int, options: Mapping[str, Any]) -> pd.DataFrame:
+def bootstrap_draws(
+    data: Any, estimator: Estimator, params: pd.Series, reps: int, seed: int, options: Mapping[str, Any]
+) -> pd.DataFrame:
     """One row per resample that did not fail, one column per term."""
     design = Resample(data, {str(term): float(value) for term, value in params.items()})
-    study = simulate(design, {estimator.label: partial(estimator.function, **estimator.options)}, None, reps, seed, **options)
+    study = simulate(
+        design,
+        {estimator.label: partial(estimator.function, **estimator.options)},
+        None,
+        reps,
+        seed,
+        **options,
+    )
     draws = study.draws().query("not failed").pivot(index="rep", columns="parameter", values="estimate")
     if len(draws) < 2:
-        raise InputError("Fewer than two resamples gave an estimate. Use more replications, or a simpler model.")
+        raise InputError(
+            "Fewer than two resamples gave an estimate. Use more replications, or a simpler model."
+        )
     return draws[list(params.index)].rename_axis(columns=None)

@@ -47,10 +47,18 @@ class CalibratedDesign:
     ) -> tuple[Panel, dict[str, float]]:
         panel = jax.tree.map(jnp.asarray, self._panel)
         history, (slope_key, error_key) = history_of(panel), random.split(key)
-        shocks = correlation * self._movement + jnp.sqrt(1 - correlation**2) * random.normal(slope_key, (panel.n, panel.k)).T
-        means, spreads = (jnp.array([figures[name] for name in panel.names])[:, None] for figures in (self.slopes, self.slope_sd))
+        shocks = (
+            correlation * self._movement
+            + jnp.sqrt(1 - correlation**2) * random.normal(slope_key, (panel.n, panel.k)).T
+        )
+        means, spreads = (
+            jnp.array([figures[name] for name in panel.names])[:, None]
+            for figures in (self.slopes, self.slope_sd)
+        )
         own_lags = {j: lag for j, (source, lag) in enumerate(history.terms) if source == 0}
-        slopes = jnp.where(np.isin(range(panel.k), list(own_lags))[:, None], 0, means + heterogeneity * spreads * shocks)
+        slopes = jnp.where(
+            np.isin(range(panel.k), list(own_lags))[:, None], 0, means + heterogeneity * spreads * shocks
+        )
         errors = noise * self.error_sd * random.normal(error_key, (panel.n, panel.T)).T
         fresh = self._effects + combine(slopes, panel.regressors) + errors
         observed = jnp.ones(fresh.shape, bool) if panel.observed is None else panel.observed
@@ -64,10 +72,14 @@ class CalibratedDesign:
         for j, lag in own_lags.items():
             regressors = regressors.at[j].set(masked(y[first - lag : len(y) - lag], panel.observed))
         history = replace(history, series=history.series.at[0].set(y))
-        return replace(panel, outcome=masked(y[first:], panel.observed), regressors=regressors, history=history), self.slopes
+        return replace(
+            panel, outcome=masked(y[first:], panel.observed), regressors=regressors, history=history
+        ), self.slopes
 
     def __repr__(self) -> str:
-        terms = "; ".join(f"{name}: mean {slope:.4g}, sd {self.slope_sd[name]:.4g}" for name, slope in self.slopes.items())
+        terms = "; ".join(
+            f"{name}: mean {slope:.4g}, sd {self.slope_sd[name]:.4g}" for name, slope in self.slopes.items()
+        )
         return f"<Design calibrated to {self._panel.n:,} units by {self._panel.T} periods. Slopes of {terms}. Error sd {self.error_sd:.4g}>"
 
 
@@ -79,36 +91,67 @@ def calibrate(result: FitResult, *, slope_sd: dict[str, float] | None = None) ->
     """
     origin = result._origin if isinstance(result, FitResult) else None
     if origin is None or not isinstance(origin.layout.data, Panel) or origin.model.instruments:
-        raise InputError("calibrate takes a result of jp.fit on a panel, without outside instruments. Fit fe or tmg first.")
+        raise InputError(
+            "calibrate takes a result of jp.fit on a panel, without outside instruments. Fit fe or tmg first."
+        )
     model = origin.model
     invariant = diagnosis.invariant_terms(model)
     panel = lay_out(model, "calendar", invariant).data
     if not panel.names or not set(panel.names) <= set(result.params.index):
-        raise InputError("calibrate needs a fit with a slope for every term that varies over time. Fit fe or tmg first.")
-    slopes, time_effects = result.params[list(panel.names)], bool(origin.estimator.options.get("time_effects"))
+        raise InputError(
+            "calibrate needs a fit with a slope for every term that varies over time. Fit fe or tmg first."
+        )
+    slopes, time_effects = (
+        result.params[list(panel.names)],
+        bool(origin.estimator.options.get("time_effects")),
+    )
     with jax.enable_x64(True):
-        pieces = kernels.run([_decompose, time_effects], lambda *given: _decompose(*given, time_effects), panel, slopes.to_numpy())
+        pieces = kernels.run(
+            [_decompose, time_effects],
+            lambda *given: _decompose(*given, time_effects),
+            panel,
+            slopes.to_numpy(),
+        )
     effects, squares, rows, explained, left, movers = pieces
 
     # E explained = sum_j var(slope_j) Psi_jj + k var(error), and E left = (T_i - 1 - k) var(error).
     varying = np.array([source != 0 for source, _ in history_of(panel).terms])
-    design = np.block([[squares.T * varying, np.full((panel.n, 1), panel.k)], [0 * squares.T, rows[:, None] - 1 - panel.k]])
+    design = np.block(
+        [[squares.T * varying, np.full((panel.n, 1), panel.k)], [0 * squares.T, rows[:, None] - 1 - panel.k]]
+    )
     if movers.sum() < 2:
-        raise InputError("calibrate needs units with more periods than regressors, and regressors that vary. Use fewer terms.")
+        raise InputError(
+            "calibrate needs units with more periods than regressors, and regressors that vary. Use fewer terms."
+        )
     scale = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
     kept = np.tile(movers, 2)
-    *spreads, error_sd = np.sqrt(optimize.nnls(design[kept] / scale, np.concatenate([explained, left])[kept])[0] / scale)
+    *spreads, error_sd = np.sqrt(
+        optimize.nnls(design[kept] / scale, np.concatenate([explained, left])[kept])[0] / scale
+    )
     estimated = dict(zip(panel.names, map(float, spreads), strict=True))
     if strangers := (slope_sd or {}).keys() - estimated.keys():
-        raise InputError(f"slope_sd names {strangers.pop()!r}, which is not among the varying terms {', '.join(estimated)}.")
+        raise InputError(
+            f"slope_sd names {strangers.pop()!r}, which is not among the varying terms {', '.join(estimated)}."
+        )
     estimated |= slope_sd or {}
     if not any(estimated.values()):
-        warn("These data show no spread in the slopes, so correlation has no effect. Set one with slope_sd={term: value}.")
+        warn(
+            "These data show no spread in the slopes, so correlation has no effect. Set one with slope_sd={term: value}."
+        )
 
     variance = squares / np.maximum(rows - 1, 1)
     centred = np.where(movers, variance - variance[:, movers].mean(1, keepdims=True), 0)
-    movement = centred / np.maximum(centred[:, movers].std(1, keepdims=True), 1e-9 * variance.max(1, keepdims=True))
-    return CalibratedDesign({str(name): float(b) for name, b in slopes.items()}, estimated, float(error_sd), panel, effects, movement)
+    movement = centred / np.maximum(
+        centred[:, movers].std(1, keepdims=True), 1e-9 * variance.max(1, keepdims=True)
+    )
+    return CalibratedDesign(
+        {str(name): float(b) for name, b in slopes.items()},
+        estimated,
+        float(error_sd),
+        panel,
+        effects,
+        movement,
+    )
 
 
 def _decompose(panel: Panel, slopes: Array, time_effects: bool) -> tuple[Any, ...]:
@@ -120,4 +163,11 @@ def _decompose(panel: Panel, slopes: Array, time_effects: bool) -> tuple[Any, ..
     fits, scores = unit_fits(data), sum_periods(data.x * errors)
     explained = (scores * apply(fits.inverse, scores)).sum(0)
     rows = jnp.broadcast_to(data.rows, (panel.n,))
-    return level + phi[:, None], diagonal(moments(data)[0]), rows, explained, sum_periods(errors**2) - explained, fits.mover
+    return (
+        level + phi[:, None],
+        diagonal(moments(data)[0]),
+        rows,
+        explained,
+        sum_periods(errors**2) - explained,
+        fits.mover,
+    )

@@ -4,9 +4,28 @@ import pandas as pd
 
 from jaxpanel.errors import InputError, counted, listing, warn
 
-MISSING = ("", ".", "NA", "N/A", "n/a", "na", "n.a.", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "None", "<NA>", "..")
+MISSING = (
+    "",
+    ".",
+    "NA",
+    "N/A",
+    "n/a",
+    "na",
+    "n.a.",
+    "#N/A",
+    "NaN",
+    "nan",
+    "NAN",
+    "NULL",
+    "null",
+    "None",
+    "<NA>",
+    "..",
+)
 _TAIL = r"(?:[eE][-+]?\d+)?"
-_WITH_POINT = rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[, ']\d{{3}})+)(?:\.\d*)?|\.\d+){_TAIL}|[-+]?(?i:inf|infinity)"
+_WITH_POINT = (
+    rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[, ']\d{{3}})+)(?:\.\d*)?|\.\d+){_TAIL}|[-+]?(?i:inf|infinity)"
+)
 _WITH_COMMA = rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[. ']\d{{3}})+)(?:,\d*)?|,\d+){_TAIL}|[-+]?(?i:inf|infinity)"
 _TRUTH = {"true": 1.0, "false": 0.0}
 
@@ -17,14 +36,18 @@ def table_from_cells(cells: pd.DataFrame, name: str, separator: str = ",") -> pd
     filled = cells != ""
     cells, filled = cells[filled.any(axis=1)], filled[filled.any(axis=1)]
     if len(cells) < 2:
-        raise InputError(f"{name} has no rows of data. It needs a header row and one row per unit and period.")
+        raise InputError(
+            f"{name} has no rows of data. It needs a header row and one row per unit and period."
+        )
     # Title lines have few cells; the header is the first line that is about as full as the data.
     widths = filled.iloc[:200].sum(axis=1)
     comments = cells.iloc[:200, 0].str.startswith("# ")
     position = int(((widths >= max(min(2, widths.max()), 0.7 * widths.median())) & ~comments).argmax())
     header, body, filled = cells.iloc[position], cells.iloc[position + 1 :], filled.iloc[position + 1 :]
     if body.empty or looks_numeric(header[header != ""]).all():
-        raise InputError(f"{name} needs a header row of column names, followed by rows of data. Add the names.")
+        raise InputError(
+            f"{name} needs a header row of column names, followed by rows of data. Add the names."
+        )
 
     named = (header != "").to_numpy().nonzero()[0][-1] + 1
     spill = filled.iloc[:, named:].any(axis=1)
@@ -44,8 +67,13 @@ def table_from_cells(cells: pd.DataFrame, name: str, separator: str = ",") -> pd
     texts = [_without_missing(body.iloc[:, j]) for j in range(named)]
     readings = [_readings(text) for text in texts]
     comma_only, point_only = ((False, True) in readings), ((True, False) in readings)
-    commas = comma_only != point_only and comma_only or (not comma_only and not point_only and separator != ",")
-    frame = pd.concat([_typed(text, *reading, commas, comma_only) for text, reading in zip(texts, readings, strict=True)], axis=1)
+    commas = (
+        (comma_only != point_only and comma_only) or (not comma_only and not point_only and separator != ",")
+    )
+    frame = pd.concat(
+        [_typed(text, *reading, commas, comma_only) for text, reading in zip(texts, readings, strict=True)],
+        axis=1,
+    )
     return frame.set_axis([label or f"column_{j + 1}" for j, label in enumerate(header.iloc[:named])], axis=1)
 
 
@@ -78,7 +106,9 @@ def _typed(text: pd.Series, with_point: bool, with_comma: bool, commas: bool, co
         return text.str.lower().map(_TRUTH) if values.str.lower().isin(_TRUTH).all() else text
     if values.str.fullmatch(r"-?\d+").all():
         # Codes stay text where numbers would merge them: 007 and 7, or digits past a float's precision.
-        if values.str.len().gt(15).any() or (values.str.match(r"0\d").any() and values.nunique() > values.astype(float).nunique()):
+        if values.str.len().gt(15).any() or (
+            values.str.match(r"0\d").any() and values.nunique() > values.astype(float).nunique()
+        ):
             return text
         return text.astype("int64" if len(values) == len(text) else float)
     if with_point and with_comma:

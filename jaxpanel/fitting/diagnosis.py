@@ -14,7 +14,10 @@ def invariant_terms(model: Model) -> tuple[str, ...]:
     some_row[unit] = chosen
     for name, values in model.regressors.items():
         # Most terms show that they vary within the first few rows.
-        if all(np.allclose(values[chosen[:size]], values[some_row[unit[:size]]], 1e-13, 0) for size in (1000, None)):
+        if all(
+            np.allclose(values[chosen[:size]], values[some_row[unit[:size]]], 1e-13, 0)
+            for size in (1000, None)
+        ):
             constant.append(name)
     return tuple(constant)
 
@@ -42,7 +45,11 @@ def collinear_terms(model: Model, unit_effects: bool, time_effects: bool) -> str
         else:
             names.append(name)
             basis.append(net / size)
-    return f"{'; '.join(problems[:5])}. Drop {'it' if len(problems) == 1 else 'those terms'} from the formula." if problems else ""
+    return (
+        f"{'; '.join(problems[:5])}. Drop {'it' if len(problems) == 1 else 'those terms'} from the formula."
+        if problems
+        else ""
+    )
 
 
 def _demean(values: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:

@@ -71,9 +71,13 @@ def _parse(content: bytes, name: str, sheet: str | int | None) -> pd.DataFrame:
 
 def _workbook(content: bytes, name: str, sheet: str | int | None) -> pd.DataFrame:
     try:
-        sheets = pd.read_excel(io.BytesIO(content), None, header=None, dtype=str, na_filter=False, engine="openpyxl")
+        sheets = pd.read_excel(
+            io.BytesIO(content), None, header=None, dtype=str, na_filter=False, engine="openpyxl"
+        )
     except ImportError:
-        raise InputError('Excel files need openpyxl. In the project\'s folder, run: pip install ".[excel]"') from None
+        raise InputError(
+            'Excel files need openpyxl. In the project\'s folder, run: pip install ".[excel]"'
+        ) from None
     if sheet is None:
         sheet = max(sheets, key=lambda title: sheets[title].size)
         if sum(cells.size > 0 for cells in sheets.values()) > 1:

@@ -62,7 +62,11 @@ def fit(
     if cause := kernels.failure(estimate):
         unit_effects = entry.invariant == "refuses" and entry.layout != "cells"
         terms = diagnosis.collinear_terms(model, unit_effects, bool(chosen.options.get("time_effects")))
-        raise InputError(f"{name} cannot be computed: {terms}" if terms and built_in else f"{name} cannot be computed. {cause}")
+        raise InputError(
+            f"{name} cannot be computed: {terms}"
+            if terms and built_in
+            else f"{name} cannot be computed. {cause}"
+        )
     result = _result(name, formula, estimate, companions, Origin(model, layout, chosen))
     cautions = [entry.caveat] * bool(entry.caveat) + _cautions(result, chosen, entry)
     for caution in cautions:
@@ -78,7 +82,13 @@ def _panel(model: Model, entry: Entry, chosen: Estimator, name: str | None) -> L
     """The layout that this estimator needs, after the checks that can name a term. `name` is a built-in's."""
     rows, kind = model.rows, entry.layout
     if kind == "rows":
-        kind = "calendar" if chosen.options.get("trend") else "periods" if chosen.options.get("time_effects") else kind
+        kind = (
+            "calendar"
+            if chosen.options.get("trend")
+            else "periods"
+            if chosen.options.get("time_effects")
+            else kind
+        )
     if kind == "calendar" and name:
         rows.require_order(name)
     elif kind == "periods" and rows.periods.name is None:
@@ -96,7 +106,9 @@ def _panel(model: Model, entry: Entry, chosen: Estimator, name: str | None) -> L
         )
     layout = lay_out(model, kind, invariant)
     if chosen.options.get("time_effects") and layout.data.T > MOST_PERIOD_EFFECTS:
-        raise InputError(f"Time effects are limited to {MOST_PERIOD_EFFECTS:,} periods, not {layout.data.T:,}. Use a coarser time column.")
+        raise InputError(
+            f"Time effects are limited to {MOST_PERIOD_EFFECTS:,} periods, not {layout.data.T:,}. Use a coarser time column."
+        )
     return layout
 
 
@@ -104,14 +116,24 @@ def _pseudo_panel(formula: str, rows: Rows, instruments: list[str]) -> tuple[Mod
     """Lags here are of the cohort's mean outcome, so they are taken out of the formula, which is about people."""
     parts = split_formula(formula)
     if instruments or parts.instruments:
-        raise InputError("The pseudo-panel estimators take no instruments: the cohorts serve as such. Remove them.")
+        raise InputError(
+            "The pseudo-panel estimators take no instruments: the cohorts serve as such. Remove them."
+        )
     if rows.periods.name is None:
         rows.require_order("A pseudo panel")
     terms = [term.strip() for term in re.split(r"\+(?![^(]*\))", parts.regressors)]
-    lags = {lag_of(term)[1]: term for term in terms if lag_of(term)[1] and same_term(lag_of(term)[0]) == same_term(parts.outcome)}
+    lags = {
+        lag_of(term)[1]: term
+        for term in terms
+        if lag_of(term)[1] and same_term(lag_of(term)[0]) == same_term(parts.outcome)
+    }
     others = [term for term in terms if term not in lags.values()]
-    if sorted(lags) != list(range(1, len(lags) + 1)) or any(re.search(r"\b(lag|lead|diff)\(", term) for term in (parts.outcome, *others)):
-        raise InputError("In a pseudo panel only the outcome can be lagged, as lag(y), lag(y, 2), ... with none left out.")
+    if sorted(lags) != list(range(1, len(lags) + 1)) or any(
+        re.search(r"\b(lag|lead|diff)\(", term) for term in (parts.outcome, *others)
+    ):
+        raise InputError(
+            "In a pseudo panel only the outcome can be lagged, as lag(y), lag(y, 2), ... with none left out."
+        )
     if lags:
         rows.require_order("A lag")
     # Without other regressors a stand-in column carries the rows through, and is then removed.
@@ -133,11 +155,22 @@ def _options(chosen: Estimator, entry: Entry, model: Model, built_in: bool) -> d
     if not built_in:
         return options
     if model.instruments and "endogenous" not in accepted:
-        raise InputError(f"{chosen.label} takes no instruments. Remove them, or use fe, fd, pooled or fef-iv.")
+        raise InputError(
+            f"{chosen.label} takes no instruments. Remove them, or use fe, fd, pooled or fef-iv."
+        )
     if model.instruments and chosen.function is REGISTRY["ht"].function:
-        raise InputError("ht makes its own instruments from the exogenous terms. Name only endogenous=, or use ht-modified.")
-    if model.instruments and not options.get("endogenous") and entry.invariant != "separates" and "lags" not in accepted:
-        raise InputError("There are instruments but no endogenous term. Name it with endogenous=, or write [x ~ z] in the formula.")
+        raise InputError(
+            "ht makes its own instruments from the exogenous terms. Name only endogenous=, or use ht-modified."
+        )
+    if (
+        model.instruments
+        and not options.get("endogenous")
+        and entry.invariant != "separates"
+        and "lags" not in accepted
+    ):
+        raise InputError(
+            "There are instruments but no endogenous term. Name it with endogenous=, or write [x ~ z] in the formula."
+        )
     variables = sources(model, tuple(model.regressors))[0] if "lags" in accepted else []
     for option in ("endogenous", "predetermined", "subset"):
         if options.get(option):
@@ -154,13 +187,17 @@ def _run(chosen: Estimator, entry: Entry, data: Any) -> tuple[Estimate | Test, d
 
     def everything(data: Any) -> tuple[Estimate | Test, dict[str, Test]]:
         with sharing(), explained(f"The estimator {chosen.label!r}"):
-            result = kernels.named(chosen.label, chosen(data, jax.random.key(0) if chosen.takes_key else None), data)
+            result = kernels.named(
+                chosen.label, chosen(data, jax.random.key(0) if chosen.takes_key else None), data
+            )
             return result, {prefix: test(data) for prefix, test in companions.items()}
 
     return kernels.run([chosen.function, chosen.options], everything, data)
 
 
-def _result(name: str, formula: str, estimate: Estimate | Test, companions: Mapping[str, Test], origin: Origin) -> FitResult:
+def _result(
+    name: str, formula: str, estimate: Estimate | Test, companions: Mapping[str, Test], origin: Origin
+) -> FitResult:
     model, layout = origin.model, origin.layout
     details = getattr(estimate, "details", {})
     used = model.complete.copy()
@@ -182,33 +219,46 @@ def _result(name: str, formula: str, estimate: Estimate | Test, companions: Mapp
     effects = getattr(estimate, "time_effects", None)
     notes = result.notes
     if effects is not None and not effects.ok:
-        notes, effects = (*notes, "The time effects are allowed for, but not all are identified, so they are not shown."), None
+        notes, effects = (
+            (*notes, "The time effects are allowed for, but not all are identified, so they are not shown."),
+            None,
+        )
     return replace(
         result,
         notes=notes,
-        residuals=None if residuals is None else pd.Series(residuals, model.rows.frame.index, name="residual"),
+        residuals=None
+        if residuals is None
+        else pd.Series(residuals, model.rows.frame.index, name="residual"),
         time_effects=None if effects is None else _effects_frame(effects, layout, model.rows.periods.name),
-        _origin=origin._replace(details={key: value for key, value in details.items() if key.startswith("unit_")}),
+        _origin=origin._replace(
+            details={key: value for key, value in details.items() if key.startswith("unit_")}
+        ),
     )
 
 
 def _effects_frame(effects: Estimate, layout: Layout, time: Any) -> pd.DataFrame:
     labels = [layout.periods[int(name.removeprefix("phi_")) - 1] for name in effects.names or ()]
-    return pd.DataFrame({"estimate": effects.coef, "std_error": np.sqrt(np.diag(effects.cov))}, pd.Index(labels, name=time))
+    return pd.DataFrame(
+        {"estimate": effects.coef, "std_error": np.sqrt(np.diag(effects.cov))}, pd.Index(labels, name=time)
+    )
 
 
 def _cautions(result: FitResult, chosen: Estimator, entry: Entry) -> list[str]:
     stats, cautions = result.stats, []
     classical = chosen.options.get("vcov") == "classical"
     if result.n_units < _FEW_UNITS and not classical and entry.layout != "cells" and len(result.params):
-        cautions.append(f"With only {counted(result.n_units, 'cluster')} (units), standard errors that rest on their spread are unreliable.")
+        cautions.append(
+            f"With only {counted(result.n_units, 'cluster')} (units), standard errors that rest on their spread are unreliable."
+        )
     if stats.get("n_instruments", 0) > result.n_units:
         cautions.append(
             f"There are {stats['n_instruments']} instruments for {result.n_units} units, which biases the estimates. "
             "Use collapse=true or fewer lags."
         )
     if stats.get("minima_disagree"):
-        cautions.append("Another minimum fits nearly as well with different slopes: the model may not be globally identified.")
+        cautions.append(
+            "Another minimum fits nearly as well with different slopes: the model may not be globally identified."
+        )
     if chosen.options.get("variance") == "published":
         cautions.append("The published variance of bcbod is too small. Use variance=joint.")
     if stats.get("negative") and stats.get("p_value") is None:

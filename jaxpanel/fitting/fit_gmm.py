@@ -40,7 +40,11 @@ def fit_gmm(
     """
     if not isinstance(start, Mapping):
         raise InputError("start must name the parameters, as in {'beta': 0.99, 'gamma': 2.0}.")
-    allowed = [name for name in option_names(gmm.solve) if name not in ("data", "start", "clusters", "periods", "names")]
+    allowed = [
+        name
+        for name in option_names(gmm.solve)
+        if name not in ("data", "start", "clusters", "periods", "names")
+    ]
     for option in options.keys() - set(allowed):
         raise unknown("fit_gmm option", option, allowed)
     rows = read_rows(data, unit, time, needs_unit=False)
@@ -55,24 +59,39 @@ def fit_gmm(
         first = read_parameters(start, None, None, 1)
         shape = np.shape(moments(first.present(first.starts[0]), read))
         if shape[:1] != (len(rows.unit),):
-            raise InputError(f"The moment function returned shape {shape}. It must be (n, q), with a row for each of the {len(rows.unit):,} rows.")
+            raise InputError(
+                f"The moment function returned shape {shape}. It must be (n, q), with a row for each of the {len(rows.unit):,} rows."
+            )
         used, dropped = complete_rows(rows, read.by_expression, read.variables)
         order = np.flatnonzero(used)[np.lexsort((rows.step[used], rows.unit[used]))]
-        labels = {"cluster": {"clusters": rows.unit[order]}, "hac": {"clusters": rows.unit[order], "periods": rows.step[order]}}
+        labels = {
+            "cluster": {"clusters": rows.unit[order]},
+            "hac": {"clusters": rows.unit[order], "periods": rows.step[order]},
+        }
 
         def solve(values: Mapping[str, Any], labels: Mapping[str, Any], point: Any) -> Estimate:
-            return gmm.solve(moments, values, dict(zip(start, point, strict=True)), weight=weight, **labels, **options)
+            return gmm.solve(
+                moments, values, dict(zip(start, point, strict=True)), weight=weight, **labels, **options
+            )
 
         values = {name: column[order] for name, column in read.items()}
-        estimate = kernels.run([moments, list(start), weight, options], solve, values, labels.get(weight, {}), first.starts[0])
+        estimate = kernels.run(
+            [moments, list(start), weight, options], solve, values, labels.get(weight, {}), first.starts[0]
+        )
     if cause := kernels.failure(estimate):
         raise InputError(f"GMM found no estimate. {cause}")
-    result = make_result(f"{options.get('method', 'two_step')} GMM, {weight} weight", "", estimate, rows, used, dropped, {})
+    result = make_result(
+        f"{options.get('method', 'two_step')} GMM, {weight} weight", "", estimate, rows, used, dropped, {}
+    )
     cautions = []
     if result.stats.get("at_bound"):
-        cautions.append(f"{counted(result.stats['at_bound'], 'parameter')} ended on a bound, where standard errors and J are not valid.")
+        cautions.append(
+            f"{counted(result.stats['at_bound'], 'parameter')} ended on a bound, where standard errors and J are not valid."
+        )
     if (redundant := (shape[1:] or (1,))[0] - result.stats["moments_used"]) > 0:
-        cautions.append(f"{counted(redundant, 'moment')} left out of the weight: redundant, or more than the clusters can support.")
+        cautions.append(
+            f"{counted(redundant, 'moment')} left out of the weight: redundant, or more than the clusters can support."
+        )
     for caution in cautions:
         warn(caution)
     return replace(result, notes=(*result.notes, *cautions))
@@ -89,9 +108,13 @@ class _Columns(dict[str, np.ndarray]):
 
     def __missing__(self, name: str) -> Any:
         expression = self.definitions.get(name)
-        terms = evaluate(f"I({expression})" if expression else name if name.isidentifier() else f"`{name}`", self.rows)
+        terms = evaluate(
+            f"I({expression})" if expression else name if name.isidentifier() else f"`{name}`", self.rows
+        )
         if len(terms.columns) != 1 or any("[T." in term for term in terms.columns):
-            raise InputError(f"The moment function reads {name!r}, which is not one numeric column. Code it as numbers.")
+            raise InputError(
+                f"The moment function reads {name!r}, which is not one numeric column. Code it as numbers."
+            )
         (values,) = terms.columns.values()
         self[name] = self.by_expression[expression or name] = values
         self.variables |= terms.variables

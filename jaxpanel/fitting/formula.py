@@ -15,7 +15,9 @@ from jaxpanel.fitting.rows import Rows, column, column_name
 
 MOST_ENTRIES = 3 * 10**8
 _NAME = r"[^\W\d]\w*"
-_INSTRUMENTED = re.compile(r"\[(?P<endogenous>(?:[^\[\]~]|\[[^\[\]~]*\])*)~(?P<instruments>(?:[^\[\]~]|\[[^\[\]~]*\])*)\]")
+_INSTRUMENTED = re.compile(
+    r"\[(?P<endogenous>(?:[^\[\]~]|\[[^\[\]~]*\])*)~(?P<instruments>(?:[^\[\]~]|\[[^\[\]~]*\])*)\]"
+)
 
 
 class Parts(NamedTuple):
@@ -37,12 +39,24 @@ class Terms(NamedTuple):
 
 def split_formula(formula: str) -> Parts:
     blocks = list(_INSTRUMENTED.finditer(formula)) if isinstance(formula, str) else []
-    sides = _INSTRUMENTED.sub(lambda block: block["endogenous"], formula).split("~") if isinstance(formula, str) else []
+    sides = (
+        _INSTRUMENTED.sub(lambda block: block["endogenous"], formula).split("~")
+        if isinstance(formula, str)
+        else []
+    )
     if len(sides) != 2 or not all(side.strip() for side in sides):
-        raise InputError(f"Cannot read the formula {formula!r}. Write it as 'y ~ x1 + x2', with instruments as '[x2 ~ z]'.")
+        raise InputError(
+            f"Cannot read the formula {formula!r}. Write it as 'y ~ x1 + x2', with instruments as '[x2 ~ z]'."
+        )
     if "|" in re.sub(r"\(.*\)|`.*`", "", sides[1]):
-        raise InputError("A formula takes no '|'. Effects come from the estimator and time_effects; instruments go in '[x ~ z]'.")
-    return Parts(sides[0].strip(), sides[1].strip(), *([block[part] for block in blocks] for part in ("endogenous", "instruments")))
+        raise InputError(
+            "A formula takes no '|'. Effects come from the estimator and time_effects; instruments go in '[x ~ z]'."
+        )
+    return Parts(
+        sides[0].strip(),
+        sides[1].strip(),
+        *([block[part] for block in blocks] for part in ("endogenous", "instruments")),
+    )
 
 
 def evaluate(text: str, rows: Rows, keep: np.ndarray | None = None) -> Terms:
@@ -51,17 +65,25 @@ def evaluate(text: str, rows: Rows, keep: np.ndarray | None = None) -> Terms:
         # Plain numeric columns are the common case, and need neither formulaic's import nor its copies.
         variables = _variables(re.findall(_NAME, text), rows, text)
         if all(pd.api.types.is_numeric_dtype(values) for values in variables.values()):
-            return Terms({name: values.to_numpy(float, na_value=np.nan) for name, values in variables.items()}, variables, True)
+            return Terms(
+                {name: values.to_numpy(float, na_value=np.nan) for name, values in variables.items()},
+                variables,
+                True,
+            )
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the log of a negative number is counted, and the log of 0 refused
+            warnings.simplefilter(
+                "ignore"
+            )  # the log of a negative number is counted, and the log of 0 refused
             return _with_formulaic(text, rows, keep)
     except Exception as error:
         for cause in (error, error.__cause__):
             if isinstance(cause, InputError):
                 raise cause from None
         reason = str(error).strip().splitlines()[0].rstrip(".")
-        raise InputError(f"Cannot evaluate {text!r}: {reason}. Check the formula; put odd column names in `backticks`.") from error
+        raise InputError(
+            f"Cannot evaluate {text!r}: {reason}. Check the formula; put odd column names in `backticks`."
+        ) from error
 
 
 def _with_formulaic(text: str, rows: Rows, keep: np.ndarray | None) -> Terms:
@@ -82,7 +104,11 @@ def _with_formulaic(text: str, rows: Rows, keep: np.ndarray | None) -> Terms:
     dropped = None if keep is None else set(np.flatnonzero(~keep).tolist())
     matrix = formulaic.model_matrix(text, frame, context=context, drop_rows=dropped)
     # Dummies are right only on the complete rows. Other terms keep their values wherever they have one.
-    everywhere = matrix if len(matrix) == len(frame) else formulaic.model_matrix(text, frame, context=context, na_action="ignore")
+    everywhere = (
+        matrix
+        if len(matrix) == len(frame)
+        else formulaic.model_matrix(text, frame, context=context, na_action="ignore")
+    )
     columns = {}
     for name in matrix.columns.drop("Intercept", errors="ignore"):
         source = everywhere if "[" not in name and name in everywhere else matrix
@@ -95,9 +121,29 @@ def _names_in(text: str) -> list[str]:
     quoted = re.findall(r"`([^`]+)`", text) + re.findall(r"\bQ\(['\"](.+?)['\"]\)", text)
     bare = re.sub(r"`[^`]+`|'[^']*'|\"[^\"]*\"", " ", text)
     names = re.findall(rf"(?<![\w.])({_NAME}(?:\.\w+)*)(?![\w.]|\s*\(|\s*=[^=])", bare)
-    special = {"True", "False", "None", "and", "or", "not", "in", "if", "else", "Sum", "Treatment", "Helmert", "Diff", "Poly", "int", "float", "str"}
+    special = {
+        "True",
+        "False",
+        "None",
+        "and",
+        "or",
+        "not",
+        "in",
+        "if",
+        "else",
+        "Sum",
+        "Treatment",
+        "Helmert",
+        "Diff",
+        "Poly",
+        "int",
+        "float",
+        "str",
+    }
     methods = re.findall(rf"(?<![\w.])({_NAME})(?:\.\w+)+\s*\(", bare)
-    return quoted + [name for name in names + methods if name not in special and name.split(".")[0] not in ("np", "contr")]
+    return quoted + [
+        name for name in names + methods if name not in special and name.split(".")[0] not in ("np", "contr")
+    ]
 
 
 def _variables(names: Iterable[str], rows: Rows, text: str) -> dict[str, pd.Series]:
@@ -119,7 +165,11 @@ def _usable(values: pd.Series, rows: Rows, as_category: bool) -> pd.Series:
         if as_category and (values.dropna() % 1 == 0).all():
             values = values.astype("Int64").astype(object).where(values.notna())
         elif not as_category:
-            return values if isinstance(values.dtype, np.dtype) else pd.Series(values.to_numpy(float, na_value=np.nan))
+            return (
+                values
+                if isinstance(values.dtype, np.dtype)
+                else pd.Series(values.to_numpy(float, na_value=np.nan))
+            )
     elif isinstance(values.dtype, pd.CategoricalDtype):
         values = values.cat.remove_unused_categories()
     elif pd.api.types.is_object_dtype(values) or pd.api.types.is_string_dtype(values):
@@ -138,7 +188,9 @@ def _usable(values: pd.Series, rows: Rows, as_category: bool) -> pd.Series:
             return numbers
         values = text.where(present).astype(object)
     elif not as_category:
-        raise InputError(f"The column {values.name} holds {values.dtype} values. Turn it into numbers, or write C({values.name}).")
+        raise InputError(
+            f"The column {values.name} holds {values.dtype} values. Turn it into numbers, or write C({values.name})."
+        )
     if (levels := values.nunique()) > 2000 or levels * len(values) > MOST_ENTRIES:
         raise InputError(
             f"{values.name} has {counted(levels, 'level')}, too many for dummies on {len(values):,} rows. "

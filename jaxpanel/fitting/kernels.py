@@ -32,7 +32,9 @@ def named(label: str, result: Any, data: Any) -> Estimate | Test:
     if isinstance(result, Test):
         return result
     if not isinstance(result, Estimate):
-        raise InputError(f"The estimator {label!r} returned {type(result).__name__}. Return jp.Estimate(coef, cov).")
+        raise InputError(
+            f"The estimator {label!r} returned {type(result).__name__}. Return jp.Estimate(coef, cov)."
+        )
     coef, cov = checked(label, result)
     return replace(result, coef=coef, cov=cov, names=coefficient_names(label, result, len(coef), data))
 

@@ -45,7 +45,11 @@ def lay_out(model: Model, kind: str, invariant: tuple[str, ...] = ()) -> Layout:
             period = _rank_within(unit, period, T)
             steps, T = (), int(period.max()) + 1
     _check_size(n, T, 1 + len(model.regressors) + len(model.instruments), len(chosen), kind)
-    labels = dict(zip(rows.calendar.steps.tolist(), map(label_text, rows.periods), strict=True)) if len(steps) else {}
+    labels = (
+        dict(zip(rows.calendar.steps.tolist(), map(label_text, rows.periods), strict=True))
+        if len(steps)
+        else {}
+    )
     periods, places = [labels.get(step, "") for step in steps], period * n + unit
     units = rows.units[unit_codes]
     if kind == "cells":
@@ -133,6 +137,10 @@ def _history(model: Model, names: tuple[str, ...], unit_codes: np.ndarray, end: 
     return History(arrays[0], arrays[1], tuple(variables), terms)
 
 
-def _cells(model: Model, chosen: np.ndarray, cohort: np.ndarray, period: np.ndarray, shape: tuple[int, int]) -> PseudoPanel:
+def _cells(
+    model: Model, chosen: np.ndarray, cohort: np.ndarray, period: np.ndarray, shape: tuple[int, int]
+) -> PseudoPanel:
     x = np.stack([values[chosen] for values in model.regressors.values()] or [np.zeros(len(chosen))], axis=1)
-    return PseudoPanel.from_individuals(model.y[chosen], x[:, : len(model.regressors)], cohort, period, shape, names=list(model.regressors))
+    return PseudoPanel.from_individuals(
+        model.y[chosen], x[:, : len(model.regressors)], cohort, period, shape, names=list(model.regressors)
+    )

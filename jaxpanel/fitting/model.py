@@ -36,25 +36,45 @@ def build_model(formula: str, rows: Rows, instruments: Sequence[str]) -> Model:
     texts = [parts.outcome, parts.regressors, " + ".join([*parts.instruments, *instruments])]
     sides = [evaluate(text, rows) if text else Terms({}, {}, False) for text in texts]
     if len(sides[0].columns) != 1 or not all(map(pd.api.types.is_numeric_dtype, sides[0].variables.values())):
-        raise InputError(f"The outcome {parts.outcome!r} must be one numeric column. For arithmetic write I(a + b); code text as numbers.")
+        raise InputError(
+            f"The outcome {parts.outcome!r} must be one numeric column. For arithmetic write I(a + b); code text as numbers."
+        )
     columns = {name: values for side in sides for name, values in side.columns.items()}
-    complete, dropped = complete_rows(rows, columns, {name: v for side in sides for name, v in side.variables.items()})
+    complete, dropped = complete_rows(
+        rows, columns, {name: v for side in sides for name, v in side.variables.items()}
+    )
     for j in (1, 2):
         # A category that occurs only in incomplete rows must get no dummy.
         if not complete.all() and any("[" in name for name in sides[j].columns):
             again = evaluate(texts[j], rows, complete)
-            sides[j] = again._replace(columns={name: v for name, v in again.columns.items() if "[" not in name or v[complete].any()})
+            sides[j] = again._replace(
+                columns={name: v for name, v in again.columns.items() if "[" not in name or v[complete].any()}
+            )
 
     ((outcome, y),), regressors = sides[0].columns.items(), sides[1].columns
     if not regressors:
         raise InputError(f"The formula {formula!r} has no regressor. Add one after the ~.")
     if clash := {outcome, "const"} & regressors.keys():
-        raise InputError(f"{clash.pop()!r} cannot be a regressor: that name is the outcome's or the intercept's. Remove or rename it.")
+        raise InputError(
+            f"{clash.pop()!r} cannot be a regressor: that name is the outcome's or the intercept's. Remove or rename it."
+        )
     endogenous = [term for text in parts.endogenous for term in evaluate(text, rows, complete).columns]
-    return Model(rows, outcome, y, regressors, sides[2].columns, term_names(endogenous, regressors), sides[1].intercept, complete, dropped)
+    return Model(
+        rows,
+        outcome,
+        y,
+        regressors,
+        sides[2].columns,
+        term_names(endogenous, regressors),
+        sides[1].intercept,
+        complete,
+        dropped,
+    )
 
 
-def complete_rows(rows: Rows, columns: Mapping[str, np.ndarray], variables: Mapping[str, pd.Series]) -> tuple[np.ndarray, dict[str, int]]:
+def complete_rows(
+    rows: Rows, columns: Mapping[str, np.ndarray], variables: Mapping[str, pd.Series]
+) -> tuple[np.ndarray, dict[str, int]]:
     """The rows with a value in every column, and the counts of the others by reason. Infinite values are refused."""
     complete = rows.placed.copy()
     for name, values in columns.items():
@@ -85,12 +105,18 @@ def complete_rows(rows: Rows, columns: Mapping[str, np.ndarray], variables: Mapp
     return complete, dropped
 
 
-def term_names(wanted: str | Sequence[str], terms: Mapping[str, np.ndarray], also: Sequence[str] = ()) -> tuple[str, ...]:
+def term_names(
+    wanted: str | Sequence[str], terms: Mapping[str, np.ndarray], also: Sequence[str] = ()
+) -> tuple[str, ...]:
     """The model's own spelling of each wanted name; a categorical's name stands for all its dummies."""
     found = []
     for name in [wanted] if isinstance(wanted, str) else wanted:
         key = same_term(str(name))
-        matches = [term for term in (*terms, *also) if same_term(term) == key or same_term(term).startswith(f"{key}[")]
+        matches = [
+            term
+            for term in (*terms, *also)
+            if same_term(term) == key or same_term(term).startswith(f"{key}[")
+        ]
         if not matches:
             raise unknown("term", name, terms)
         found += matches

@@ -13,7 +13,12 @@ import pandas as pd
 
 from jaxpanel.errors import InputError, listing
 
-_MONTHS = {name.lower(): j for names in (calendar.month_name, calendar.month_abbr) for j, name in enumerate(names) if j}
+_MONTHS = {
+    name.lower(): j
+    for names in (calendar.month_name, calendar.month_abbr)
+    for j, name in enumerate(names)
+    if j
+}
 _YEAR = r"(?P<year>[12]\d{3})"
 _PARTS_OF_A_YEAR = (
     (4, rf"{_YEAR}[-_:/. ]?q(?P<part>[1-4])"),
@@ -46,11 +51,19 @@ def read_periods(labels: pd.Index, name: str) -> Periods:
         return Periods(_from_zero(labels.to_numpy().astype(np.int64)))
     texts = [label_text(label).strip().lower() for label in labels]
     numbers = np.asarray(pd.to_numeric(pd.Index(texts), errors="coerce"), float)
-    found = _from_calendar_text(texts, name) if not pd.api.types.is_float_dtype(labels) or (numbers % 1 == 0).all() else None
-    found = found or (_from_numbers(numbers, name) if not np.isnan(numbers).any() else _from_labels(texts, name))
+    found = (
+        _from_calendar_text(texts, name)
+        if not pd.api.types.is_float_dtype(labels) or (numbers % 1 == 0).all()
+        else None
+    )
+    found = found or (
+        _from_numbers(numbers, name) if not np.isnan(numbers).any() else _from_labels(texts, name)
+    )
     if len(set(found.steps)) < len(labels):
         twins = labels[pd.Index(found.steps).duplicated(keep=False)]
-        raise InputError(f"In {name}, different labels mean the same period: {listing(map(repr, twins), 4)}. Spell each period one way.")
+        raise InputError(
+            f"In {name}, different labels mean the same period: {listing(map(repr, twins), 4)}. Spell each period one way."
+        )
     return found
 
 
@@ -77,15 +90,31 @@ def _from_numbers(values: np.ndarray, name: str) -> Periods:
             steps = _from_zero(np.round(span * per_unit))
             if len(set(steps)) == len(set(values)):
                 step = span.max() / max(steps.max(), 1)
-                return Periods(steps, note="" if math.isclose(step, 1) else f"One period is a step of {step:.4g} in {name}.")
-    return Periods(values.argsort().argsort(), note=f"The values of {name} are unevenly spaced; each counts as one period.")
+                return Periods(
+                    steps,
+                    note="" if math.isclose(step, 1) else f"One period is a step of {step:.4g} in {name}.",
+                )
+    return Periods(
+        values.argsort().argsort(),
+        note=f"The values of {name} are unevenly spaced; each counts as one period.",
+    )
 
 
 def _from_dates(dates: pd.DatetimeIndex) -> np.ndarray:
     """Years, quarters, months, working days, days or less: whichever fits the dates with the fewest gaps."""
     dates = dates.tz_localize(None)
-    years, months, days = dates.year.to_numpy(), dates.month.to_numpy() - 1, dates.to_numpy().astype("datetime64[D]")
-    candidates = [years, years * 4 + months // 3, years * 12 + months, days.astype(np.int64), dates.to_numpy().astype(np.int64)]
+    years, months, days = (
+        dates.year.to_numpy(),
+        dates.month.to_numpy() - 1,
+        dates.to_numpy().astype("datetime64[D]"),
+    )
+    candidates = [
+        years,
+        years * 4 + months // 3,
+        years * 12 + months,
+        days.astype(np.int64),
+        dates.to_numpy().astype(np.int64),
+    ]
     if np.is_busday(days).all():
         candidates.append(np.busday_count(days.min(), days))
     return min((_from_zero(c) for c in candidates if len(set(c)) == dates.nunique()), key=np.max)
@@ -108,21 +137,28 @@ def _from_calendar_text(texts: Sequence[str], name: str) -> Periods | None:
         warnings.simplefilter("ignore")
         plain = pd.Index([re.sub("[./]", "-", text) for text in texts])
         for form in ("ISO8601", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%b-%y", "mixed"):
-            dates = pd.to_datetime(plain if "%" in form else pd.Index(texts), format=form, errors="coerce", utc=form == "mixed")
+            dates = pd.to_datetime(
+                plain if "%" in form else pd.Index(texts), format=form, errors="coerce", utc=form == "mixed"
+            )
             if not dates.hasnans and not (readings and (form == "mixed" or "ISO8601" in readings)):
                 readings[form] = _from_dates(dates)
     if not readings:
         return None
     best, *others = sorted(readings.values(), key=np.max)
     if any(other.max() == best.max() and (other != best).any() for other in others):
-        raise InputError(f"The dates in {name} could have the day or the month first. Write them as 2001-12-31.")
+        raise InputError(
+            f"The dates in {name} could have the day or the month first. Write them as 2001-12-31."
+        )
     return Periods(best)
 
 
 def _from_labels(texts: Sequence[str], name: str) -> Periods:
     if all(text in _MONTHS for text in texts):
         return Periods(_from_zero([_MONTHS[text] for text in texts]))
-    pieces = [re.split(r"(-\d+|\d+)" if re.fullmatch(r"\D*-\d+", text) and _signed(texts) else r"(\d+)", text) for text in texts]
+    pieces = [
+        re.split(r"(-\d+|\d+)" if re.fullmatch(r"\D*-\d+", text) and _signed(texts) else r"(\d+)", text)
+        for text in texts
+    ]
     numbers = [[int(number) for number in piece[1::2]] for piece in pieces]
     alike = len({tuple(piece[::2]) for piece in pieces}) == 1 and bool(numbers[0])
     if alike:
@@ -132,10 +168,16 @@ def _from_labels(texts: Sequence[str], name: str) -> Periods:
                     return Periods(_from_zero(column))
                 break
     elif 0 < len(odd := [text for text in texts if not re.fullmatch(r"[\d.]+", text)]) <= len(texts) / 2:
-        raise InputError(f"The time column {name} mixes numbers with text: {listing(map(repr, odd), 5)}. Correct or remove those rows.")
+        raise InputError(
+            f"The time column {name} mixes numbers with text: {listing(map(repr, odd), 5)}. Correct or remove those rows."
+        )
     natural = [[int(part) if j % 2 else part for j, part in enumerate(piece)] for piece in pieces]
     order = sorted(range(len(texts)), key=natural.__getitem__)
-    return Periods(np.argsort(order), alike, f"The periods were put in the order {listing((texts[j] for j in order), 6)}.")
+    return Periods(
+        np.argsort(order),
+        alike,
+        f"The periods were put in the order {listing((texts[j] for j in order), 6)}.",
+    )
 
 
 def _signed(texts: Sequence[str]) -> bool:

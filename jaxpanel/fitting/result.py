@@ -67,7 +67,9 @@ class FitResult:
 
     @property
     def p_values(self) -> pd.Series:
-        return pd.Series(special.erfc(np.abs(self.params / self.std_errors) / 2**0.5), self.params.index, name="p_value")
+        return pd.Series(
+            special.erfc(np.abs(self.params / self.std_errors) / 2**0.5), self.params.index, name="p_value"
+        )
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         if not 0.5 <= level < 1:
@@ -79,7 +81,11 @@ class FitResult:
         """One row per term: estimate, std_error, statistic, p_value, conf_low, conf_high."""
         interval = self.conf_int(level).set_axis(["conf_low", "conf_high"], axis=1)
         z = (self.params / self.std_errors).rename("statistic")
-        return pd.concat([self.params, self.std_errors, z, self.p_values, interval], axis=1).rename_axis("term").reset_index()
+        return (
+            pd.concat([self.params, self.std_errors, z, self.p_values, interval], axis=1)
+            .rename_axis("term")
+            .reset_index()
+        )
 
     def summary(self, digits: int = 4) -> Table:
         title = f"{self.estimator}: {self.formula}" if self.formula else self.estimator
@@ -95,7 +101,9 @@ class FitResult:
         """Test "a + b = 1, c = 0", a pair (R, r), or that a function of the coefficients is zero."""
         cov = None if self.cov.isna().all(axis=None) else self.cov.to_numpy()
         with jax.enable_x64(True):
-            test = gmm.wald(Estimate(self.params.to_numpy(), cov, names=list(self.params.index)), restrictions)
+            test = gmm.wald(
+                Estimate(self.params.to_numpy(), cov, names=list(self.params.index)), restrictions
+            )
             if cause := kernels.failure(test):
                 raise InputError(cause)
             return Test(float(test.statistic), float(test.p_value), stats=test.stats)
@@ -106,10 +114,14 @@ class FitResult:
         Units without an estimate of their own are not listed.
         """
         if self._origin is None or "unit_coef" not in self._origin.details:
-            raise InputError(f"{self.estimator} has no estimates by unit. Use mg, tmg, gp, cce-mg, lsmg or ivmg.")
+            raise InputError(
+                f"{self.estimator} has no estimates by unit. Use mg, tmg, gp, cce-mg, lsmg or ivmg."
+            )
         details = self._origin.details
         columns = dict(zip(self.params.index, details["unit_coef"], strict=True))
-        columns |= {f"se({term})": se for term, se in zip(self.params.index, details.get("unit_se", ()), strict=False)}
+        columns |= {
+            f"se({term})": se for term, se in zip(self.params.index, details.get("unit_se", ()), strict=False)
+        }
         columns[self._weight_column] = details.get("unit_weight", 1.0)
         return pd.DataFrame(columns, self._origin.layout.units)[details["unit_used"]]
 
@@ -118,8 +130,12 @@ class FitResult:
         from jaxpanel.fitting.bootstrap import bootstrap_draws
 
         if self._origin is None or self.params.empty:
-            raise InputError("The unit bootstrap needs a fit with coefficients from jp.fit. For GMM, use weight='cluster'.")
-        draws = bootstrap_draws(self._origin.layout.data, self._origin.estimator, self.params, reps, seed, run_options)
+            raise InputError(
+                "The unit bootstrap needs a fit with coefficients from jp.fit. For GMM, use weight='cluster'."
+            )
+        draws = bootstrap_draws(
+            self._origin.layout.data, self._origin.estimator, self.params, reps, seed, run_options
+        )
         stats = {**self.stats, "bootstrap_reps": len(draws), "bootstrap_failed": reps - len(draws)}
         note = f"The terms' standard errors come from {len(draws):,} bootstrap resamples of units."
         return replace(self, cov=draws.cov(), stats=stats, notes=(*self.notes, note))
@@ -152,12 +168,23 @@ class FitResult:
 
 
 def make_result(
-    estimator: str, formula: str, result: Estimate | Test, rows: Rows, used: np.ndarray, dropped: Mapping[str, int], stats: Mapping[str, Any]
+    estimator: str,
+    formula: str,
+    result: Estimate | Test,
+    rows: Rows,
+    used: np.ndarray,
+    dropped: Mapping[str, int],
+    stats: Mapping[str, Any],
 ) -> FitResult:
     """Label a kernel's result, and say what was left out of it."""
     dropped = {reason: count for reason, count in dropped.items() if count}
     n_units = int(np.count_nonzero(np.bincount(rows.unit[used])))
-    counts = {"n_units": n_units, "n_obs": int(used.sum()), "units_dropped": len(rows.units) - n_units, "rows_dropped": sum(dropped.values())}
+    counts = {
+        "n_units": n_units,
+        "n_obs": int(used.sum()),
+        "units_dropped": len(rows.units) - n_units,
+        "rows_dropped": sum(dropped.values()),
+    }
     own = {"statistic": result.statistic, "p_value": result.p_value} if isinstance(result, Test) else {}
     stats = kernels.plain_stats({**own, **result.stats, **stats, **counts})
 
@@ -169,10 +196,21 @@ def make_result(
         # Lags and differences always cost each unit its first rows; anything more deserves a warning.
         if units or dropped.keys() - {NO_LAG, NO_EQUATION}:
             warn(notes[-1])
-    if unavailable := [name for name, value in stats.items() if value is None and not name.endswith("p_value")]:
+    if unavailable := [
+        name for name, value in stats.items() if value is None and not name.endswith("p_value")
+    ]:
         notes.append(f"Unavailable on these data: {', '.join(unavailable)}.")
 
     terms = pd.Index([] if isinstance(result, Test) else list(result.names or ()), dtype=str)
     params = pd.Series(getattr(result, "coef", ()), terms, float, "estimate")
     cov = pd.DataFrame(np.nan if getattr(result, "cov", None) is None else result.cov, terms, terms)  # type: ignore[union-attr]
-    return FitResult(estimator, formula, params, cov, stats, pd.Series(used, rows.frame.index, name="used"), dropped, tuple(notes))
+    return FitResult(
+        estimator,
+        formula,
+        params,
+        cov,
+        stats,
+        pd.Series(used, rows.frame.index, name="used"),
+        dropped,
+        tuple(notes),
+    )

@@ -25,7 +25,9 @@ def as_frame(data: Any) -> pd.DataFrame:
         try:
             data = narwhals.from_native(data).lazy().collect().to_pandas()
         except TypeError:
-            raise InputError(f"The data must be a pandas or polars frame, or a file's path, not {type(data).__name__}.") from None
+            raise InputError(
+                f"The data must be a pandas or polars frame, or a file's path, not {type(data).__name__}."
+            ) from None
     if not len(data):
         raise InputError("The data have no rows. Supply one row per unit and period.")
     return data
@@ -33,10 +35,17 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def column_name(frame: pd.DataFrame, name: Any) -> Any:
     """The column or index level that `name` means, whatever its case; None if there is none."""
-    known = [*frame.columns, *(level for level in frame.index.names if level is not None and level not in frame.columns)]
-    found = [c for c in known if c == name] or [c for c in known if str(c).strip().lower() == str(name).strip().lower()]
+    known = [
+        *frame.columns,
+        *(level for level in frame.index.names if level is not None and level not in frame.columns),
+    ]
+    found = [c for c in known if c == name] or [
+        c for c in known if str(c).strip().lower() == str(name).strip().lower()
+    ]
     if len(found) > 1:
-        raise InputError(f"More than one column could be {name!r}: {listing(map(repr, found))}. Rename or remove the others.")
+        raise InputError(
+            f"More than one column could be {name!r}: {listing(map(repr, found))}. Rename or remove the others."
+        )
     return found[0] if found else None
 
 
@@ -71,7 +80,9 @@ class Rows:
 
     @functools.cached_property
     def _keys(self) -> pd.Index:
-        return pd.Index(np.where(self.placed, self.unit * len(self.periods) + self.period, -1 - np.arange(len(self.unit))))
+        return pd.Index(
+            np.where(self.placed, self.unit * len(self.periods) + self.period, -1 - np.arange(len(self.unit)))
+        )
 
     def describe(self, chosen: np.ndarray) -> str:
         """Some rows, for a message."""
@@ -81,7 +92,9 @@ class Rows:
 
     def _identity(self, i: int) -> str:
         sides = ((self.units, self.unit[i]), (self.periods, self.period[i]))
-        parts = [f"{labels.name} {label_text(labels[code])}" for labels, code in sides if labels.name and code >= 0]
+        parts = [
+            f"{labels.name} {label_text(labels[code])}" for labels, code in sides if labels.name and code >= 0
+        ]
         return f" ({', '.join(parts)})" if parts else ""
 
     def refuse_duplicates(self) -> None:
@@ -118,17 +131,29 @@ class Rows:
 def read_rows(data: Any, unit: Any, time: Any, needs_unit: bool = True) -> Rows:
     frame = as_frame(data)
     if unit is None and time is None and frame.index.nlevels == 2:
-        frame = frame.rename_axis([level or default for level, default in zip(frame.index.names, ("unit", "time"), strict=True)])
+        frame = frame.rename_axis(
+            [level or default for level, default in zip(frame.index.names, ("unit", "time"), strict=True)]
+        )
         unit, time = frame.index.names
     if unit is None and needs_unit:
-        raise InputError("Name the column that identifies units with unit=, or index the frame by (unit, time).")
-    if unit is not None and time is not None and column_name(frame, unit) == column_name(frame, time) is not None:
+        raise InputError(
+            "Name the column that identifies units with unit=, or index the frame by (unit, time)."
+        )
+    if (
+        unit is not None
+        and time is not None
+        and column_name(frame, unit) == column_name(frame, time) is not None
+    ):
         raise InputError(f"unit and time are both {unit!r}. Name two different columns.")
-    codes, units = (np.zeros(len(frame), np.int64), pd.Index([0])) if unit is None else _codes(column(frame, unit))
+    codes, units = (
+        (np.zeros(len(frame), np.int64), pd.Index([0])) if unit is None else _codes(column(frame, unit))
+    )
     if time is None:
         period = pd.Series(codes).groupby(codes).cumcount().to_numpy()
         count = int(period.max()) + 1
-        return Rows(frame, codes, units, period, pd.RangeIndex(count), Periods(np.arange(count), ordered=False))
+        return Rows(
+            frame, codes, units, period, pd.RangeIndex(count), Periods(np.arange(count), ordered=False)
+        )
     period, periods = _codes(column(frame, time))
     # Labels on rows without a unit, such as a note under the table, are not periods.
     if (codes < 0).any():
@@ -138,8 +163,12 @@ def read_rows(data: Any, unit: Any, time: Any, needs_unit: bool = True) -> Rows:
 
 def _codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     codes, labels = pd.factorize(values)
-    if not pd.api.types.is_numeric_dtype(labels) and any(isinstance(x, str) and (not x or x != x.strip()) for x in labels):
-        stripped = pd.Series([(label.strip() or None) if isinstance(label, str) else label for label in labels])
+    if not pd.api.types.is_numeric_dtype(labels) and any(
+        isinstance(x, str) and (not x or x != x.strip()) for x in labels
+    ):
+        stripped = pd.Series(
+            [(label.strip() or None) if isinstance(label, str) else label for label in labels]
+        )
         merged, labels = pd.factorize(stripped)
         codes = np.where(codes >= 0, merged[codes], -1)
     if not len(labels):

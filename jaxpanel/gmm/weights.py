@@ -16,12 +16,20 @@ def moment_covariance(
     """A function from the moments (n, q) to the (q, q) covariance of their sum."""
     weight = weight or ("hac" if lags is not None else "robust" if clusters is None else "cluster")
     check_choice("weight", weight, ("robust", "cluster", "hac"))
-    for name, value, users in (("lags", lags, ["hac"]), ("periods", periods, ["hac"]), ("clusters", clusters, ["cluster", "hac"])):
+    for name, value, users in (
+        ("lags", lags, ["hac"]),
+        ("periods", periods, ["hac"]),
+        ("clusters", clusters, ["cluster", "hac"]),
+    ):
         if value is not None and weight not in users:
-            raise InputError(f"{name} has no use with weight={weight!r}. Leave it out, or use weight={users[0]!r}.")
+            raise InputError(
+                f"{name} has no use with weight={weight!r}. Leave it out, or use weight={users[0]!r}."
+            )
     for name, labels in (("clusters", clusters), ("periods", periods)):
         if labels is not None and jnp.shape(labels) != (n,):
-            raise InputError(f"{name} needs one number per row of the moments, shape ({n},), not {jnp.shape(labels)}.")
+            raise InputError(
+                f"{name} needs one number per row of the moments, shape ({n},), not {jnp.shape(labels)}."
+            )
     if weight == "cluster":
         if clusters is None:
             raise InputError("weight='cluster' needs clusters, one number per row.")
@@ -48,6 +56,7 @@ def _bartlett(n: int, lags: int | None, clusters: Any, periods: Any) -> list[Arr
     periods = jnp.arange(n) if periods is None else jnp.asarray(periods)
     clusters = jnp.zeros(n) if clusters is None else jnp.asarray(clusters)
     return [
-        jnp.maximum(1 - jnp.abs(periods[lag:] - periods[:-lag]).astype(float) / (lags + 1), 0) * (clusters[lag:] == clusters[:-lag])
+        jnp.maximum(1 - jnp.abs(periods[lag:] - periods[:-lag]).astype(float) / (lags + 1), 0)
+        * (clusters[lag:] == clusters[:-lag])
         for lag in range(1, min(lags, n - 1) + 1)
     ]

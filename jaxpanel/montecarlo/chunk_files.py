@@ -39,14 +39,22 @@ def write_chunk(path: Path, chunk: Chunk, settings: Mapping[str, Any], types: Ma
     columns["parameter"] = repeated([(draws.output.parameters or ("",))[j] for draws, j in runs])
     compressible = list(columns)
     for field in ("estimate", "se", "truth"):
-        columns[field] = np.concatenate([getattr(d, field)[j] if d.output.parameters else blank for d, j in runs])
+        columns[field] = np.concatenate(
+            [getattr(d, field)[j] if d.output.parameters else blank for d, j in runs]
+        )
     columns["failed"] = np.concatenate([draws.failed for draws, _ in runs])
     stats = {name: stat_column(name, settings) for output in chunk.outputs for name in output.stats}
     for name, column in stats.items():
         columns[column] = np.concatenate(
             [d.stats[d.output.stats.index(name)] if name in d.output.stats else blank for d, _ in runs]
         )
-    note = {"start": chunk.start, "stop": chunk.stop, "outputs": chunk.outputs, "failures": chunk.failures, "stats": stats}
+    note = {
+        "start": chunk.start,
+        "stop": chunk.stop,
+        "outputs": chunk.outputs,
+        "failures": chunk.failures,
+        "stats": stats,
+    }
     pq.write_table(
         pa.table(columns, metadata={_METADATA_KEY: json.dumps(note)}),
         path,
@@ -73,7 +81,9 @@ def read_chunk(chunk: Chunk) -> np.ndarray:
     with pq.ParquetFile(chunk.content, page_checksum_verification=True) as file:
         stats = json.loads(file.schema_arrow.metadata[_METADATA_KEY])["stats"]
         table = file.read(["estimate", "se", "truth", "failed", *stats.values()], use_threads=False)
-    columns = {name: table[name].to_numpy().reshape(-1, chunk.stop - chunk.start) for name in table.column_names}
+    columns = {
+        name: table[name].to_numpy().reshape(-1, chunk.stop - chunk.start) for name in table.column_names
+    }
     rows, first = [], 0
     for output in chunk.outputs:
         p = len(output.parameters)

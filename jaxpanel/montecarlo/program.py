@@ -70,7 +70,9 @@ class Program:
         self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
         with recipe.scope():
-            self.traits = Traits(self._replication.trace(*self._arguments()[:2], self._values(())).jaxpr.jaxpr)
+            self.traits = Traits(
+                self._replication.trace(*self._arguments()[:2], self._values(())).jaxpr.jaxpr
+            )
         self.width = sum(output.width for output in self.outputs)
         self.shape = sizing.choose_shape(self.data_size, recipe.cells, self.traits, jax.local_devices()[0])
 
@@ -103,8 +105,12 @@ class Program:
                 for low in range(start - start % shape.batch, stop, shape.capacity):
                     high, skip = min(low + shape.capacity, stop), max(start - low, 0)
                     batches = np.uint32(math.ceil((high - low) / shape.batch))
-                    filled = np.asarray(compiled(seed, np.uint32(low), batches, padded))[skip : high - low, : len(block)]
-                    results[first : first + len(block), :, low + skip - start : high - start] = filled.transpose(1, 2, 0)
+                    filled = np.asarray(compiled(seed, np.uint32(low), batches, padded))[
+                        skip : high - low, : len(block)
+                    ]
+                    results[first : first + len(block), :, low + skip - start : high - start] = (
+                        filled.transpose(1, 2, 0)
+                    )
         return results
 
     def _replicate(self, seed: Array, rep: Array, values: Array) -> Array:
@@ -133,7 +139,9 @@ class Program:
             rows = _each(cells, first + offset + jnp.arange(shape.batch, dtype=jnp.uint32))
             return lax.dynamic_update_slice_in_dim(results, materialise(rows), offset, 0)
 
-        return lax.fori_loop(np.uint32(0), batches, step, jnp.zeros((shape.capacity, shape.cells, self.width)))
+        return lax.fori_loop(
+            np.uint32(0), batches, step, jnp.zeros((shape.capacity, shape.cells, self.width))
+        )
 
     def _arguments(self) -> tuple[jax.ShapeDtypeStruct, ...]:
         return tuple(jax.ShapeDtypeStruct(shape, jnp.uint32) for shape in ((2,), (), ()))

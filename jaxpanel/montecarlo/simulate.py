@@ -74,7 +74,9 @@ def simulate(
     return run_study(experiment, settings.columns, [Cell(cell, resolved) for cell in settings.cells], options)
 
 
-def new_experiment(design: Callable[..., Any], traced: tuple[str, ...], seed: int, sampler: str, dtype: Any) -> Experiment:
+def new_experiment(
+    design: Callable[..., Any], traced: tuple[str, ...], seed: int, sampler: str, dtype: Any
+) -> Experiment:
     precision = dtype if isinstance(dtype, str) else np.dtype(dtype).name
     check_choice("dtype", precision, ("float64", "float32"))
     check_choice("sampler", sampler, random.SAMPLERS)
@@ -83,7 +85,11 @@ def new_experiment(design: Callable[..., Any], traced: tuple[str, ...], seed: in
 
 
 def run_study(
-    experiment: Experiment, columns: Sequence[str], cells: Sequence[Cell], options: RunOptions, any_estimators: bool = False
+    experiment: Experiment,
+    columns: Sequence[str],
+    cells: Sequence[Cell],
+    options: RunOptions,
+    any_estimators: bool = False,
 ) -> Study:
     """Run cells that may each have their own estimators. `any_estimators` lets a folder hold other ones too."""
     _check(options)
@@ -111,13 +117,16 @@ def run_study(
             active = [
                 cell
                 for cell in active
-                if options.target_mcse and worst_bias_error(store.read(cell.id, goal)[1]) > options.target_mcse
+                if options.target_mcse
+                and worst_bias_error(store.read(cell.id, goal)[1]) > options.target_mcse
             ]
             if not active:
                 break
     if active:
         where = listing((f"({describe(cell.settings, columns)})" for cell in active), 3)
-        warn(f"{counted(len(active), 'cell')} did not reach the target precision in {options.reps:,} replications: {where}.")
+        warn(
+            f"{counted(len(active), 'cell')} did not reach the target precision in {options.reps:,} replications: {where}."
+        )
     stored = [StoredCell(cell.settings, (cell.id,), reached[cell.id]) for cell in cells]
     study = Study(tuple(columns), stored, store, experiment)
     _report_failures(study, columns)
@@ -136,20 +145,29 @@ def load(folder: str | os.PathLike[str]) -> Study:
         # A paper's tables can meet the same settings with different estimators.
         same = cells.get(fingerprint(stored["settings"]), StoredCell(stored["settings"], (), 0))
         ids = (key, *same.ids) if stored["reps"] > same.reps else (*same.ids, key)
-        cells[fingerprint(stored["settings"])] = StoredCell(same.settings, ids, max(same.reps, stored["reps"]))
+        cells[fingerprint(stored["settings"])] = StoredCell(
+            same.settings, ids, max(same.reps, stored["reps"])
+        )
         missing += sum(high - low for low, high in store.gaps(key, stored["reps"]))
     if missing:
         warn(f"The study in {folder} lacks {counted(missing, 'replication')}. Run it again to finish it.")
     design, experiment = DESIGNS.get(manifest["design"]), None
-    if design and (fingerprint(design), random.STREAM_VERSION) == (manifest["design_hash"], manifest["stream_version"]):
-        experiment = Experiment(design, tuple(manifest["traced"]), *(manifest[key] for key in ("seed", "sampler", "dtype")))
+    if design and (fingerprint(design), random.STREAM_VERSION) == (
+        manifest["design_hash"],
+        manifest["stream_version"],
+    ):
+        experiment = Experiment(
+            design, tuple(manifest["traced"]), *(manifest[key] for key in ("seed", "sampler", "dtype"))
+        )
     return Study(tuple(manifest["columns"]), list(cells.values()), store, experiment)
 
 
 def _check(options: RunOptions) -> None:
     check_count("reps", options.reps)
     if options.reps > keys.MOST_REPS:
-        raise InputError(f"A study has at most {keys.MOST_REPS:,} replications per cell, not {options.reps:,}.")
+        raise InputError(
+            f"A study has at most {keys.MOST_REPS:,} replications per cell, not {options.reps:,}."
+        )
     if options.chunk_size is not None:
         check_count("chunk_size", options.chunk_size)
     if options.target_mcse is not None and not options.target_mcse > 0:

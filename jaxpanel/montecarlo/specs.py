@@ -65,7 +65,9 @@ def resolve_design(design: str | Callable[..., Any]) -> Callable[..., Any]:
     return DESIGNS[_known("design", design, DESIGNS)]
 
 
-def resolve_estimator(spec: Any, label: str | None = None, options: Mapping[str, Any] | None = None) -> Estimator:
+def resolve_estimator(
+    spec: Any, label: str | None = None, options: Mapping[str, Any] | None = None
+) -> Estimator:
     """`spec` is a function, or text: a name or `file.py:function`, then any `:option=value` parts."""
     if isinstance(spec, str):
         located = _FILE_AND_NAME.fullmatch(spec)
@@ -124,8 +126,16 @@ def split_estimators(text: str) -> list[str]:
     specs: list[str] = []
     for part in split_list(text):
         name = part.partition(":")[0].lower().replace("_", "-")
-        takes_list = bool(specs) and re.search(r":(endogenous|predetermined|subset|restrictions|lags=.*:)[^:]*$", specs[-1])
-        if specs and "=" in specs[-1] and name not in REGISTRY and not name.endswith(".py") and (takes_list or "=" in name):
+        takes_list = bool(specs) and re.search(
+            r":(endogenous|predetermined|subset|restrictions|lags=.*:)[^:]*$", specs[-1]
+        )
+        if (
+            specs
+            and "=" in specs[-1]
+            and name not in REGISTRY
+            and not name.endswith(".py")
+            and (takes_list or "=" in name)
+        ):
             specs[-1] += f"{',' if takes_list and not re.match(r'[a-z_-]+=', part) else ':'}{part}"
         else:
             specs.append(part)

@@ -48,7 +48,11 @@ class Study:
         _check_level(level)
         rows = []
         for cell in self._cells:
-            baseline = {d.output.label: (d, kept) for d, kept in self._kept(self._null_of(cell, null), failures)} if null else {}
+            baseline = (
+                {d.output.label: (d, kept) for d, kept in self._kept(self._null_of(cell, null), failures)}
+                if null
+                else {}
+            )
             for draws, kept in self._kept(cell, failures):
                 found = list(statistics.summarise(draws, kept, level))
                 if draws.output.label in baseline:
@@ -82,13 +86,19 @@ class Study:
                             }
                         )
                     )
-        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=[*self._columns, *RESERVED[:7]])
+        return (
+            pd.concat(frames, ignore_index=True)
+            if frames
+            else pd.DataFrame(columns=[*self._columns, *RESERVED[:7]])
+        )
 
     def failures(self) -> pd.DataFrame:
         """The number of failed replications, for each cell and estimator that has any."""
         rows = []
         for cell in self._cells:
-            counts = {label: n for key in cell.ids for label, n in self._store.failures(key, cell.reps).items()}
+            counts = {
+                label: n for key in cell.ids for label, n in self._store.failures(key, cell.reps).items()
+            }
             rows += [(*self._labels(cell), label, count) for label, count in counts.items() if count]
         return pd.DataFrame(rows, columns=[*self._columns, "estimator", "failed"])
 
@@ -114,8 +124,16 @@ class Study:
                     evidence = statistics.distance(draws, j, draws.truth[j] + offset)[kept]
                     head = (*self._labels(cell), draws.output.label, name, float(offset))
                     rows.append((*head, "power", *statistics.rate(evidence > critical)))
-                    rows.append((*head, "size_adjusted_power", *statistics.adjusted_power(evidence, under_null, level)))
-        return pd.DataFrame(rows, columns=[*self._columns, "estimator", "parameter", "offset", "statistic", "value", "mcse"])
+                    rows.append(
+                        (
+                            *head,
+                            "size_adjusted_power",
+                            *statistics.adjusted_power(evidence, under_null, level),
+                        )
+                    )
+        return pd.DataFrame(
+            rows, columns=[*self._columns, "estimator", "parameter", "offset", "statistic", "value", "mcse"]
+        )
 
     def table(
         self,
@@ -135,7 +153,15 @@ class Study:
         summary = self.summary(**summary_options)
         return study_table(summary, self._columns, rows, columns, statistics, parameters, digits, mcse)
 
-    def plot(self, kind: str = "bias", *, parameter: str | None = None, x: str | None = None, ax: Any = None, **where: Any) -> Any:
+    def plot(
+        self,
+        kind: str = "bias",
+        *,
+        parameter: str | None = None,
+        x: str | None = None,
+        ax: Any = None,
+        **where: Any,
+    ) -> Any:
         """Draw "power" curves, the sampling "distribution", or any statistic over the grid; returns the axes.
 
         `x` is the setting on the horizontal axis; other keywords select cells.
@@ -154,7 +180,9 @@ class Study:
         check_count("rep", rep, 0)
         cells = self._matching(where)
         if len(cells) > 1:
-            raise InputError(f"{len(cells)} cells match. Pick one: data({rep}, {describe(cells[0].settings, self._columns)}).")
+            raise InputError(
+                f"{len(cells)} cells match. Pick one: data({rep}, {describe(cells[0].settings, self._columns)})."
+            )
         if self._experiment is None:
             raise InputError(
                 "This folder's data cannot be drawn again from here: it was made by a design of your own, or "
@@ -164,7 +192,9 @@ class Study:
         values = self._experiment.values([cells[0].settings])[0].astype(recipe.dtype)
         with recipe.scope():
             draw = jax.jit(lambda *arguments: recipe.draw(*arguments), compiler_options=compiler_options())
-            return jax.tree.map(np.asarray, draw(keys.seed_words(self._experiment.seed), np.uint32(rep), values))
+            return jax.tree.map(
+                np.asarray, draw(keys.seed_words(self._experiment.seed), np.uint32(rep), values)
+            )
 
     def __str__(self) -> str:
         return self.table().to_text()
@@ -197,10 +227,14 @@ class Study:
         for name in where:
             if name not in self._cells[0].settings:
                 raise unknown("setting", name, self._cells[0].settings)
-        cells = [c for c in self._cells if all(shown(c.settings[name]) == shown(v) for name, v in where.items())]
+        cells = [
+            c for c in self._cells if all(shown(c.settings[name]) == shown(v) for name, v in where.items())
+        ]
         if not cells:
             wanted = describe(where, [name for name in where if name in self._columns] or where)
-            raise InputError(f"The study has no cell with {wanted}. Add that cell to the grid, or pick another.")
+            raise InputError(
+                f"The study has no cell with {wanted}. Add that cell to the grid, or pick another."
+            )
         return cells
 
     def _null_of(self, cell: StoredCell, null: Mapping[str, Any]) -> StoredCell:

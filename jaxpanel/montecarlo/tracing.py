@@ -38,7 +38,9 @@ def explained(culprit: str, traced: Sequence[str] = ()) -> Iterator[None]:
                 )
         else:
             cure = "Check that line. A panel's y is (n, T) and its x is (n, T, k)."
-        raise InputError(f"{culprit} failed{_place(error)}: {type(error).__name__}: {cause}. {cure}") from error
+        raise InputError(
+            f"{culprit} failed{_place(error)}: {type(error).__name__}: {cause}. {cure}"
+        ) from error
 
 
 def _place(error: Exception) -> str:

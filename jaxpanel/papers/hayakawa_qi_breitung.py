@@ -8,7 +8,18 @@ import pandas as pd
 
 from jaxpanel.designs import hayakawa_qi_breitung
 from jaxpanel.montecarlo.specs import Estimator
-from jaxpanel.papers.paper import Check, Paper, Row, Target, estimator, first_reason, published, published_beside, rate_error, with_unpublished
+from jaxpanel.papers.paper import (
+    Check,
+    Paper,
+    Row,
+    Target,
+    estimator,
+    first_reason,
+    published,
+    published_beside,
+    rate_error,
+    with_unpublished,
+)
 
 REPS = 2000
 _ERRORS_ALLOWED, _MOST_RMS = 5, 1.6
@@ -35,29 +46,45 @@ def _estimator(name: str, trend: bool) -> Estimator:
 
 
 def _locate(row: Row) -> Target:
-    settings = {"n": int(row["n"]), "T": int(row["T"]), "model": row["model"], "alpha": float(row["alpha"]), "sigma2_eta": float(row["sigma2_eta"])}
-    parameter, statistic = "lag(y)" if row["parameter"] == "alpha" else "x", _STATISTICS.get(row["statistic"], row["statistic"])
+    settings = {
+        "n": int(row["n"]),
+        "T": int(row["T"]),
+        "model": row["model"],
+        "alpha": float(row["alpha"]),
+        "sigma2_eta": float(row["sigma2_eta"]),
+    }
+    parameter, statistic = (
+        "lag(y)" if row["parameter"] == "alpha" else "x",
+        _STATISTICS.get(row["statistic"], row["statistic"]),
+    )
     return Target(settings, _estimator(row["estimator"], row["model"] == "trend"), parameter, statistic, 100)
 
 
 def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
     """Five standard errors of the difference; those of the quantile statistics follow from the published IQR."""
     iqr = published_beside(frame, "hayakawa_qi_breitung", "iqr", _CELL)
-    factor = np.where(frame["statistic"] != "iqr", 0.93, np.where(frame["estimator"].isin(["IV-L", "IV-B"]), 1.6, 1.17))
+    factor = np.where(
+        frame["statistic"] != "iqr", 0.93, np.where(frame["estimator"].isin(["IV-L", "IV-B"]), 1.6, 1.17)
+    )
     error = np.where(
         frame["statistic"] == "size",
         100 * rate_error(frame["value"] / 100, frame["published"] / 100, reps, REPS),
         factor * iqr * np.sqrt(1 / reps + 1 / REPS),
     )
     in_levels = (frame["model"] == "trend") & frame["estimator"].str.contains("-L")
-    return _ERRORS_ALLOWED * error, first_reason(frame, {"it depends on trend settings that the paper omits": in_levels})
+    return _ERRORS_ALLOWED * error, first_reason(
+        frame, {"it depends on trend settings that the paper omits": in_levels}
+    )
 
 
 def _checks(frame: pd.DataFrame, reps: int) -> list[Check]:
     compared = frame[frame["verdict"].isin(["agrees", "differs"])]
     squares = (_ERRORS_ALLOWED * (compared["value"] - compared["published"]) / compared["tolerance"]) ** 2
     return [
-        Check(f"{model}: the differences have a root mean square of {np.sqrt(part.mean()):.2f} standard errors, at most {_MOST_RMS}", part.mean() <= _MOST_RMS**2)
+        Check(
+            f"{model}: the differences have a root mean square of {np.sqrt(part.mean()):.2f} standard errors, at most {_MOST_RMS}",
+            part.mean() <= _MOST_RMS**2,
+        )
         for model, part in squares.groupby(compared["model"], sort=False)
         if len(part) >= 200
     ]

@@ -9,10 +9,28 @@ import pandas as pd
 
 from jaxpanel.designs.correlated_slopes import BURN_IN, factor_path, kappa_squared, pesaran_yang
 from jaxpanel.montecarlo.specs import Estimator
-from jaxpanel.papers.paper import Paper, Row, Target, estimator, first_reason, numbers, published, three_errors, with_unpublished
+from jaxpanel.papers.paper import (
+    Paper,
+    Row,
+    Target,
+    estimator,
+    first_reason,
+    numbers,
+    published,
+    three_errors,
+    with_unpublished,
+)
 
 REPS = 2000
-_NAMES = {"FE": "fe", "TWFE": "fe", "MG": "mg", "TMG": "tmg", "GP": "gp", "Hill": "hill", "Hausman": "hausman-tmg"}
+_NAMES = {
+    "FE": "fe",
+    "TWFE": "fe",
+    "MG": "mg",
+    "TMG": "tmg",
+    "GP": "gp",
+    "Hill": "hill",
+    "Hausman": "hausman-tmg",
+}
 _OPTIONS = {
     "alpha=0.35/2": "alpha=0.175",
     "alpha=estimated": "alpha=hill",
@@ -28,12 +46,18 @@ def _figures() -> pd.DataFrame:
     frame = published("pesaran_yang")
     supplement = frame["table"].str.startswith("S.") & (frame["n"] == "1000")
     frame = with_unpublished(frame, supplement, n="5000")
-    return with_unpublished(frame, (frame["table"] == "S.3") & (frame["n"] == "1000") & (frame["T"] == "15"), n="10000")
+    return with_unpublished(
+        frame, (frame["table"] == "S.3") & (frame["n"] == "1000") & (frame["T"] == "15"), n="10000"
+    )
 
 
 @functools.cache
 def _estimator(name: str, option: str, time_effects: bool, shortest: bool) -> Estimator:
-    parts = [_NAMES[name.removesuffix("-TE")], _OPTIONS.get(option, option), "time_effects=true" * time_effects]
+    parts = [
+        _NAMES[name.removesuffix("-TE")],
+        _OPTIONS.get(option, option),
+        "time_effects=true" * time_effects,
+    ]
     spec = ":".join(filter(None, parts))
     # The tables show the first slope, and at T = k the first two time effects. The rest is never computed.
     only = ("x1", "tail_index", *(("phi_1", "phi_2") if shortest else ()))
@@ -44,7 +68,9 @@ def _estimator(name: str, option: str, time_effects: bool, shortest: bool) -> Es
 def _kappa_squared(psi: float, sigma2_beta: float, pr2: float, T: int, x_process: str) -> float:
     with jax.enable_x64(True):
         path = _authors_path(x_process)
-        return float(kappa_squared(psi, sigma2_beta, pr2, None if path is None else path[:, : BURN_IN + T], x_process))
+        return float(
+            kappa_squared(psi, sigma2_beta, pr2, None if path is None else path[:, : BURN_IN + T], x_process)
+        )
 
 
 @functools.cache
@@ -54,7 +80,11 @@ def _authors_path(x_process: str) -> Any:
 
 def _locate(row: Row) -> Target | float:
     # Hill's cells depend on x alone, so any slopes will do: the baseline's let them share a simulation.
-    psi, sigma2_beta, pr2 = float(row["psi_beta"] or 0.5), float(row["sigma2_beta"] or 0.75), float(row["pr2"] or 0.2)
+    psi, sigma2_beta, pr2 = (
+        float(row["psi_beta"] or 0.5),
+        float(row["sigma2_beta"] or 0.75),
+        float(row["pr2"] or 0.2),
+    )
     T, k, time_effects = int(row["T"]), int(row["regressors"]), row["time_effects"] == "1"
     if row["statistic"] == "calibration":
         return _kappa_squared(psi, sigma2_beta, pr2, T, row["x_process"])
@@ -76,7 +106,10 @@ def _locate(row: Row) -> Target | float:
         return Target(settings, chosen, "", "rejection", 100)
     if row["statistic"] == "trimmed_pct":
         return Target(settings, chosen, "", "share_trimmed", 100)
-    parameter, statistic = _PARAMETERS.get(row["parameter"], row["parameter"]), _STATISTICS.get(row["statistic"], row["statistic"])
+    parameter, statistic = (
+        _PARAMETERS.get(row["parameter"], row["parameter"]),
+        _STATISTICS.get(row["statistic"], row["statistic"]),
+    )
     return Target(settings, chosen, parameter, statistic, 100 if statistic == "size" else 1)
 
 
@@ -84,14 +117,22 @@ def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
     (T, p), statistic, name = numbers(frame, "T", "regressors"), frame["statistic"], frame["estimator"]
     trimmed = statistic == "trimmed_pct"
     padded = frame.assign(rounding=frame["rounding"].mask(trimmed, frame["rounding"].clip(lower=0.05)))
-    tolerance = three_errors(padded, statistic.isin(["size", "power"]), reps, REPS) + trimmed * (0.3 + 0.9 * (p > 1))
+    tolerance = three_errors(padded, statistic.isin(["size", "power"]), reps, REPS) + trimmed * (
+        0.3 + 0.9 * (p > 1)
+    )
     reasons = {
-        "the unit estimates have no finite variance at this T": name.isin(["MG", "MG-TE"]) & statistic.isin(["bias", "rmse"]) & (T <= p + 2),
-        "the published size of MG-TE does not follow from the paper's variance": (name == "MG-TE") & (statistic == "size") & (T > p + 1),
+        "the unit estimates have no finite variance at this T": name.isin(["MG", "MG-TE"])
+        & statistic.isin(["bias", "rmse"])
+        & (p + 2 >= T),
+        "the published size of MG-TE does not follow from the paper's variance": (name == "MG-TE")
+        & (statistic == "size")
+        & (p + 1 < T),
         "the authors' factor is known only for periods 1 to 8": (frame["x_process"] == "ar1_interactive")
         | ((frame["x_process"] == "interactive") & (T > 8)),
     }
-    return tolerance.mask(statistic == "calibration", 0.006 * frame["published"]), first_reason(frame, reasons)
+    return tolerance.mask(statistic == "calibration", 0.006 * frame["published"]), first_reason(
+        frame, reasons
+    )
 
 
 def _across(table: str) -> tuple[str, ...]:

@@ -57,7 +57,13 @@ def replicate(
         columns, traced, cells = plan(source, simulated, overrides)
         folder = None if out is None else Path(out) / paper
         options = RunOptions(reps, folder, workers=workers, scheduler=scheduler, progress=progress)
-        study = run_study(new_experiment(source.design, traced, seed, sampler, dtype), columns, cells, options, any_estimators=True)
+        study = run_study(
+            new_experiment(source.design, traced, seed, sampler, dtype),
+            columns,
+            cells,
+            options,
+            any_estimators=True,
+        )
         figures = _figures_by_key(study, source, columns)
 
     def figure(target: Target | float) -> tuple[float, float]:
@@ -73,43 +79,61 @@ def replicate(
     return Replication(_typed(frame), study, notes, source.checks(frame, reps), source)
 
 
-def select(frame: pd.DataFrame, tables: str | int | Iterable[str | int], where: Mapping[str, Any]) -> pd.DataFrame:
+def select(
+    frame: pd.DataFrame, tables: str | int | Iterable[str | int], where: Mapping[str, Any]
+) -> pd.DataFrame:
     wanted = [tables] if isinstance(tables, str | int) else list(tables)
     spellings = {name.replace(".", "").lower(): name for name in frame["table"].unique()}
     for table in wanted:
         if str(table).replace(".", "").lower() not in spellings:
             raise unknown("table", table, spellings.values())
     if wanted:
-        frame = frame[frame["table"].isin([spellings[str(table).replace(".", "").lower()] for table in wanted])]
+        frame = frame[
+            frame["table"].isin([spellings[str(table).replace(".", "").lower()] for table in wanted])
+        ]
     keys = list(frame.columns[: list(frame.columns).index("value")])
     for name, value in where.items():
         if name not in keys:
             raise unknown("column", name, keys)
         values = list(value) if isinstance(value, list | tuple | set) else [value]
         texts, figures = [str(v).lower() for v in values], [v for v in values if not isinstance(v, str)]
-        matches = frame[name].str.lower().isin(texts) | pd.to_numeric(frame[name], errors="coerce").isin([*map(float, figures)])
+        matches = frame[name].str.lower().isin(texts) | pd.to_numeric(frame[name], errors="coerce").isin(
+            [*map(float, figures)]
+        )
         if not matches.any():
-            raise InputError(f"No chosen cell has {name}={listing(values)}. Its values are: {listing(filter(None, frame[name].unique()), 20)}.")
+            raise InputError(
+                f"No chosen cell has {name}={listing(values)}. Its values are: {listing(filter(None, frame[name].unique()), 20)}."
+            )
         frame = frame[matches]
     return frame.reset_index(drop=True)
 
 
-def plan(paper: Paper, targets: Sequence[Target], overrides: Mapping[str, Any]) -> tuple[tuple[str, ...], tuple[str, ...], list[Cell]]:
+def plan(
+    paper: Paper, targets: Sequence[Target], overrides: Mapping[str, Any]
+) -> tuple[tuple[str, ...], tuple[str, ...], list[Cell]]:
     """The grid's columns, its traced settings, and its cells. Cells that can share a compilation and their
     draws all get every estimator that any of them needs."""
     needs: dict[tuple[Any, ...], dict[str, Estimator]] = {}
     for target in targets:
-        needs.setdefault(tuple({**target.settings, **overrides}.items()), {})[target.estimator.label] = target.estimator
+        needs.setdefault(tuple({**target.settings, **overrides}.items()), {})[target.estimator.label] = (
+            target.estimator
+        )
     settings = expand(paper.design, [dict(cell) for cell in needs])
     shared: dict[tuple[Any, ...], dict[str, Estimator]] = {}
     groups = [tuple(value for name, value in cell if name not in settings.traced) for cell in needs]
     for group, estimators in zip(groups, needs.values(), strict=True):
         shared.setdefault(group, {}).update(estimators)
     together = {group: tuple(found[label] for label in sorted(found)) for group, found in shared.items()}
-    return settings.columns, settings.traced, [Cell(cell, together[group]) for cell, group in zip(settings.cells, groups, strict=True)]
+    return (
+        settings.columns,
+        settings.traced,
+        [Cell(cell, together[group]) for cell, group in zip(settings.cells, groups, strict=True)],
+    )
 
 
-def _figures_by_key(study: Study, paper: Paper, columns: Sequence[str]) -> dict[tuple[Any, ...], tuple[float, float]]:
+def _figures_by_key(
+    study: Study, paper: Paper, columns: Sequence[str]
+) -> dict[tuple[Any, ...], tuple[float, float]]:
     summary = study.summary()
     if paper.power_offset is not None:
         summary = pd.concat([summary, study.power_curve([paper.power_offset])])
@@ -121,7 +145,9 @@ def _judged(frame: pd.DataFrame, paper: Paper, reps: int) -> pd.DataFrame:
     tolerance, reason = paper.judge(frame, reps)
     frame = frame.assign(tolerance=tolerance, reason=reason)
     close = (frame["value"] - frame["published"]).abs() <= frame["tolerance"] + 1e-12
-    verdict = np.select([frame["published"].isna(), frame["reason"] != "", close], ["", "not comparable", "agrees"], "differs")
+    verdict = np.select(
+        [frame["published"].isna(), frame["reason"] != "", close], ["", "not comparable", "agrees"], "differs"
+    )
     head = [name for name in frame.columns if name not in ("mcse", "published", "tolerance", "reason")]
     return frame.assign(verdict=verdict)[[*head, "mcse", "published", "tolerance", "verdict", "reason"]]
 
@@ -132,5 +158,7 @@ def _typed(frame: pd.DataFrame) -> pd.DataFrame:
     for name in frame.columns[1 : list(frame.columns).index("estimator")]:
         values = pd.to_numeric(frame[name], errors="coerce")
         if (values.notna() | (frame[name] == "")).all() and values.notna().any():
-            typed[name] = values.astype("Int64") if name in ("n", "T", "time_effects") and values.hasnans else values
+            typed[name] = (
+                values.astype("Int64") if name in ("n", "T", "time_effects") and values.hasnans else values
+            )
     return frame.assign(**typed)

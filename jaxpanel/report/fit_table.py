@@ -11,12 +11,25 @@ _COUNTS = ("n_units", "n_obs", "units_dropped", "rows_dropped")
 
 
 def fit_table(
-    title: str, tidy: pd.DataFrame, effects: pd.DataFrame | None, stats: Mapping[str, Any], notes: Sequence[str], digits: int
+    title: str,
+    tidy: pd.DataFrame,
+    effects: pd.DataFrame | None,
+    stats: Mapping[str, Any],
+    notes: Sequence[str],
+    digits: int,
 ) -> Table:
     sample = f"{stats['n_obs']:,} rows" + f" of {stats['n_units']:,} units" * (stats["n_units"] > 1) + "."
-    shown = {name: value for name, value in stats.items() if name not in _COUNTS and not isinstance(value, list)}
+    shown = {
+        name: value for name, value in stats.items() if name not in _COUNTS and not isinstance(value, list)
+    }
     if tidy.empty:
-        return Table([["", "value"]], [[name, number(value, digits)] for name, value in shown.items()], 1, title, [sample, *notes])
+        return Table(
+            [["", "value"]],
+            [[name, number(value, digits)] for name, value in shown.items()],
+            1,
+            title,
+            [sample, *notes],
+        )
     body = [
         [row.term, *(number(v, digits) for v in (row.estimate, row.std_error)), number(row.statistic, 2, True),
          number(row.p_value, 3, True), *(number(v, digits) for v in (row.conf_low, row.conf_high))]
@@ -25,25 +38,50 @@ def fit_table(
     rules = [len(body)]
     if effects is not None:
         rows = zip(effects.index, effects["estimate"], effects["std_error"], strict=True)
-        body += [[f"{effects.index.name} {label}", number(b, digits), number(se, digits), *[""] * 4] for label, b, se in rows]
+        body += [
+            [f"{effects.index.name} {label}", number(b, digits), number(se, digits), *[""] * 4]
+            for label, b, se in rows
+        ]
         rules.append(len(body))
     for name, value in shown.items():
         if not (name.endswith("_p_value") and name.removesuffix("_p_value") in shown):
             p_value = number(shown[f"{name}_p_value"], 3, True) if f"{name}_p_value" in shown else ""
             body.append([name, number(value, digits), "", "", p_value, "", ""])
-    return Table([["term", "estimate", "std. error", "z", "p", "2.5%", "97.5%"]], body, 1, title, [sample, *notes], rules)
+    return Table(
+        [["term", "estimate", "std. error", "z", "p", "2.5%", "97.5%"]],
+        body,
+        1,
+        title,
+        [sample, *notes],
+        rules,
+    )
 
 
 def comparison_table(
-    fits: Mapping[str, pd.DataFrame], stats: Mapping[str, Sequence[Any]], notes: Sequence[str], digits: int, stars: bool
+    fits: Mapping[str, pd.DataFrame],
+    stats: Mapping[str, Sequence[Any]],
+    notes: Sequence[str],
+    digits: int,
+    stars: bool,
 ) -> Table:
     """Each fit's estimates over their standard errors, then one row per stat."""
     indexed = [tidy.set_index("term") for tidy in fits.values()]
     body = []
     for term in dict.fromkeys(term for tidy in indexed for term in tidy.index):
         found: list[Any] = [tidy.loc[term] if term in tidy.index else None for tidy in indexed]
-        marks = ["" if row is None or not stars else "*" * sum(row.p_value < cut for cut in (0.1, 0.05, 0.01)) for row in found]
-        body.append([term, *("" if row is None else number(row.estimate, digits) + mark for row, mark in zip(found, marks, strict=True))])
+        marks = [
+            "" if row is None or not stars else "*" * sum(row.p_value < cut for cut in (0.1, 0.05, 0.01))
+            for row in found
+        ]
+        body.append(
+            [
+                term,
+                *(
+                    "" if row is None else number(row.estimate, digits) + mark
+                    for row, mark in zip(found, marks, strict=True)
+                ),
+            ]
+        )
         body.append(["", *("" if row is None else f"({number(row.std_error, digits)})" for row in found)])
     rules = [len(body)]
     body += [[name, *(number(value, digits) for value in values)] for name, values in stats.items()]

@@ -17,7 +17,13 @@ def label(value: Any) -> str:
     return "" if pd.isna(value) else f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def pivot(frame: pd.DataFrame, rows: Sequence[str], columns: Sequence[str], title: str = "", notes: Sequence[str] = ()) -> Table:
+def pivot(
+    frame: pd.DataFrame,
+    rows: Sequence[str],
+    columns: Sequence[str],
+    title: str = "",
+    notes: Sequence[str] = (),
+) -> Table:
     """Put the frame's `text` where its row and column labels cross, in order of first appearance."""
     down = list(zip(*(map(label, frame[name]) for name in rows), strict=True)) or [("",)] * len(frame)
     across = list(zip(*(map(label, frame[name]) for name in columns), strict=True))
@@ -53,7 +59,9 @@ def study_table(
 ) -> Table:
     if summary.empty:
         raise InputError("The study holds no finished replication yet. Run it first.")
-    rows, columns, statistics, parameters = ([x] if isinstance(x, str) else x for x in (rows, columns, statistics, parameters))
+    rows, columns, statistics, parameters = (
+        [x] if isinstance(x, str) else x for x in (rows, columns, statistics, parameters)
+    )
     keys = [*settings, "estimator", "parameter", "statistic"]
     present = list(summary["statistic"].unique())
     for kind, wanted, known in (
@@ -68,12 +76,18 @@ def study_table(
     failed = failed.drop_duplicates([*settings, "estimator"]).groupby("estimator", sort=False)["value"].sum()
     if statistics is None:
         statistics = [name for name in _USUAL if name in present]
-        without = not summary["estimator"].isin(summary.loc[summary["statistic"].isin(_USUAL), "estimator"]).all()
-        statistics += [name for name in ("mean", "sd") if without and name in present] + ["failed"] * (len(failed) > 0)
+        without = (
+            not summary["estimator"].isin(summary.loc[summary["statistic"].isin(_USUAL), "estimator"]).all()
+        )
+        statistics += [name for name in ("mean", "sd") if without and name in present] + ["failed"] * (
+            len(failed) > 0
+        )
     frame = summary[summary["statistic"].isin(statistics)]
     if parameters is not None:
         frame = frame[frame["parameter"].isin([*parameters, ""])]
-    across = [name for name in columns or () if name != "statistic"] + ["statistic"] * ("statistic" not in (rows or ()))
+    across = [name for name in columns or () if name != "statistic"] + ["statistic"] * (
+        "statistic" not in (rows or ())
+    )
     down = [name for name in ([*settings, "estimator"] if rows is None else rows) if name not in across]
     varying = [name for name in keys if len(set(map(label, frame[name])) - {""}) > 1]
     down += [name for name in varying if name not in down + across]
@@ -83,10 +97,14 @@ def study_table(
     span = f"{reps.max():,.0f}" if reps.min() == reps.max() else f"{reps.min():,.0f} to {reps.max():,.0f}"
     notes = [f"{span} replications per cell." + " Monte Carlo standard errors in parentheses." * mcse]
     if len(failed):
-        notes.append(f"Failed and left out: {listing(f'{name} {count:,.0f}' for name, count in failed.items())}.")
+        notes.append(
+            f"Failed and left out: {listing(f'{name} {count:,.0f}' for name, count in failed.items())}."
+        )
     # Within a cell and estimator the statistics come in the order asked for.
     place = frame.groupby([frame[name].map(label) for name in keys[:-2]], sort=False).ngroup()
-    frame = frame.iloc[(place * len(statistics) + frame["statistic"].map(list(statistics).index)).argsort(kind="stable")]
+    frame = frame.iloc[
+        (place * len(statistics) + frame["statistic"].map(list(statistics).index)).argsort(kind="stable")
+    ]
     return pivot(frame.assign(**{"": "value"}), down, across or [""], notes=notes)
 
 

@@ -10,11 +10,19 @@ TIGHT = {"method": "lm", "xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 class Dense:
     def __init__(self, counts, y, x, cov, variance="pooled", lags=0):
         self.S, self.T = counts.shape
-        self.counts, self.lags, self.cov = counts, lags, cov if variance == "cell" else cov[counts > 0].mean(0) + 0 * cov
-        self.cells = [(s, t) for s in range(self.S) for t in range(lags, self.T) if counts[s, t - lags : t + 1].all()]
+        self.counts, self.lags, self.cov = (
+            counts,
+            lags,
+            cov if variance == "cell" else cov[counts > 0].mean(0) + 0 * cov,
+        )
+        self.cells = [
+            (s, t) for s in range(self.S) for t in range(lags, self.T) if counts[s, t - lags : t + 1].all()
+        ]
         self.s, self.t = np.array(self.cells).T
         self.y = y[self.s, self.t]
-        self.x = np.column_stack([*(y[self.s, self.t - lag] for lag in range(1, lags + 1)), x[self.s, self.t]])
+        self.x = np.column_stack(
+            [*(y[self.s, self.t - lag] for lag in range(1, lags + 1)), x[self.s, self.t]]
+        )
         self.K, self.by_counts = self.x.shape[1], np.diag(np.sqrt(counts[self.s, self.t]))
 
     def variance(self, theta):
@@ -34,7 +42,9 @@ class Dense:
         return coef, inv(x.T @ x), np.sum((y - x @ coef) ** 2), len(y) - basis.shape[1] - self.K
 
     def linear(self, effects):
-        dummies = np.hstack([np.zeros((len(self.y), 0)), *[np.eye(self.S)[self.s], np.eye(self.T)[self.t]][:effects]])
+        dummies = np.hstack(
+            [np.zeros((len(self.y), 0)), *[np.eye(self.S)[self.s], np.eye(self.T)[self.t]][:effects]]
+        )
         return self.gls(inv(cholesky(self.variance(self.gls(self.by_counts, dummies)[0]))), dummies)
 
     def profile(self, L, starts=6):
@@ -48,7 +58,10 @@ class Dense:
 
         rng, theta = np.random.default_rng(0), self.linear(1)[0]
         points = [np.r_[theta, rng.normal(size=self.T * L)] for _ in range(starts)]
-        first = min((optimize.least_squares(residuals, p, args=(self.by_counts,), **TIGHT) for p in points), key=lambda r: r.cost)
+        first = min(
+            (optimize.least_squares(residuals, p, args=(self.by_counts,), **TIGHT) for p in points),
+            key=lambda r: r.cost,
+        )
         root = inv(cholesky(self.variance(first.x[: self.K])))
         best = optimize.least_squares(residuals, first.x, args=(root,), **TIGHT)
         design = loadings_design(best.x)
@@ -73,10 +86,19 @@ class Dense:
 
         rng, theta = np.random.default_rng(0), self.linear(1)[0]
         points = [np.r_[theta, rng.normal(size=len(others) * L)] for _ in range(starts)]
-        first = min((optimize.least_squares(moments, p, args=(np.eye(len(rows)),), **TIGHT) for p in points), key=lambda r: r.cost)
+        first = min(
+            (optimize.least_squares(moments, p, args=(np.eye(len(rows)),), **TIGHT) for p in points),
+            key=lambda r: r.cost,
+        )
         m = differencing(first.x)
         root = inv(cholesky(m @ self.variance(first.x[: self.K]) @ m.T))
         best = optimize.least_squares(moments, first.x, args=(root,), **TIGHT)
         assert matrix_rank(best.jac) == len(best.x)
         cov, gap = inv(best.jac.T @ best.jac), best.x[self.K :] + 1
-        return best.x[: self.K], cov[: self.K, : self.K], 2 * best.cost, len(rows) - len(best.x), gap @ inv(cov[self.K :, self.K :]) @ gap
+        return (
+            best.x[: self.K],
+            cov[: self.K, : self.K],
+            2 * best.cost,
+            len(rows) - len(best.x),
+            gap @ inv(cov[self.K :, self.K :]) @ gap,
+        )

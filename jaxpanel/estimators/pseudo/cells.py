@@ -46,7 +46,9 @@ class Cells(NamedTuple):
 
 def checked(data: Any, name: str, variance: str) -> Cells:
     if not isinstance(data, PseudoPanel):
-        raise InputError(f"{name} takes a PseudoPanel, not {type(data).__name__}. Build one with PseudoPanel.from_individuals.")
+        raise InputError(
+            f"{name} takes a PseudoPanel, not {type(data).__name__}. Build one with PseudoPanel.from_individuals."
+        )
     if not data.names:
         raise InputError(f"{name} needs at least one regressor or lag. Add one.")
     check_choice("variance", variance, ("pooled", "cell"))
@@ -62,7 +64,9 @@ def _cells(data: PseudoPanel, variance: str) -> Cells:
     windows = [slice(p - lag, periods - lag) for lag in range(p + 1)]
     used = jnp.stack([filled[window] for window in windows]).all(0)
     x = jnp.concatenate([*(data.outcome[None, window] for window in windows[1:]), data.regressors[:, p:]])
-    y, x, counts = materialise([jnp.where(used, values, 0) for values in (data.outcome[p:], x, data.sizes[p:])])
+    y, x, counts = materialise(
+        [jnp.where(used, values, 0) for values in (data.outcome[p:], x, data.sizes[p:])]
+    )
     return Cells(y, x, counts, divide(spread, data.sizes), p, variance == "pooled" and not p)
 
 
@@ -116,7 +120,9 @@ def explained(coefficients: Array, factors: Array) -> Array:
 
 def spread_over_cohorts(weight: Array, factors: Array) -> Array:
     """WF, (L, T, S)."""
-    return materialise(weigh(weight, jnp.broadcast_to(factors[..., None], (*factors.shape, weight.shape[-1]))))
+    return materialise(
+        weigh(weight, jnp.broadcast_to(factors[..., None], (*factors.shape, weight.shape[-1])))
+    )
 
 
 class Fit(NamedTuple):
@@ -130,7 +136,9 @@ class Fit(NamedTuple):
     period_rank: Array | int
 
 
-def gls(cells: Cells, weight: Array, factors: Array | None = None, period_loadings: Array | None = None) -> Fit:
+def gls(
+    cells: Cells, weight: Array, factors: Array | None = None, period_loadings: Array | None = None
+) -> Fit:
     """GLS of y on x, on factors (L, T) with loadings by cohort, and on period effects times loadings (L, S)."""
     (K, T, S), columns = cells.x.shape, jnp.concatenate([cells.x, cells.y[None]])
     if period_loadings is not None:
@@ -139,13 +147,18 @@ def gls(cells: Cells, weight: Array, factors: Array | None = None, period_loadin
     raw = jnp.sum(columns * weigh(weight, columns), (1, 2))
     if factors is not None:
         weighted = spread_over_cohorts(weight, factors)
-        columns = materialise(columns - explained(loadings(columns, weighted, cohort_inverse(weighted, factors)), factors))
+        columns = materialise(
+            columns - explained(loadings(columns, weighted, cohort_inverse(weighted, factors)), factors)
+        )
     tolerance = rank_tolerance(raw)
     columns, nuisance, rank = columns[: K + 1], columns[K + 1 :], jnp.int32(0)
     if period_loadings is not None:
         weighted = weigh(weight, nuisance)
         inverse = invert(inner(weighted, nuisance), 100 * tolerance * raw[K + 1 :])
-        columns, rank = columns - jnp.tensordot(inner(columns, weighted) @ inverse.matrix, nuisance, 1), inverse.rank
+        columns, rank = (
+            columns - jnp.tensordot(inner(columns, weighted) @ inverse.matrix, nuisance, 1),
+            inverse.rank,
+        )
     products = inner(weigh(weight, columns), columns)
     inverse = invert(products[:K, :K], tolerance**1.5 * raw[:K])
     coef = materialise(inverse.matrix @ products[:K, K])

@@ -50,13 +50,20 @@ def pseudo_factor(
     one, two = (_report(data, cells, L, method, starts) for L in (1, 2))
     size = cells.counts.sum() / (cells.used.sum() if bic_size == "mean" else 1)
     bic = [fit.stats["j"] - _BIC_RATE * jnp.log(size) * fit.stats["j_df"] for fit in (one, two)]
-    one, two = (replace(fit, details={k: v for k, v in fit.details.items() if k != "objectives"}) for fit in (one, two))
+    one, two = (
+        replace(fit, details={k: v for k, v in fit.details.items() if k != "objectives"})
+        for fit in (one, two)
+    )
     chosen = jax.tree.map(lambda a, b: jnp.where(bic[0] <= bic[1], a, b), one, two)
     faults = {**chosen.faults, **{cause: two.faults[cause] for cause in (THIN, pseudo.TOO_FEW_CELLS)}}
-    return replace(chosen, stats={**chosen.stats, "bic_1": bic[0], "bic_2": bic[1]}, faults=faults, ok=no_fault(faults))
+    return replace(
+        chosen, stats={**chosen.stats, "bic_1": bic[0], "bic_2": bic[1]}, faults=faults, ok=no_fault(faults)
+    )
 
 
-def pseudo_wald(data: PseudoPanel, *, method: str = "profile", variance: str = "pooled", starts: int | None = None) -> Test:
+def pseudo_wald(
+    data: PseudoPanel, *, method: str = "profile", variance: str = "pooled", starts: int | None = None
+) -> Test:
     """Test that a single factor is constant over time, so that cohort effects are enough.
 
     For "two_step" it is the Wald test of Phi = -1. For "profile" it is GMMl1's J under the weight of the
@@ -87,7 +94,9 @@ def pseudo_hausman(
     factor = pseudo_factor(data, method=method, variance=variance, starts=starts)
     linear = pseudo_linear(data, effects=effects, variance=variance)
     statistic = quadratic(factor.coef - linear.coef, invert_general(factor.cov - linear.cov).matrix)
-    p_value = jnp.where(statistic < 0, 0.0 if negative == "reject" else jnp.nan, chi2_p_value(statistic, len(factor.coef)))
+    p_value = jnp.where(
+        statistic < 0, 0.0 if negative == "reject" else jnp.nan, chi2_p_value(statistic, len(factor.coef))
+    )
     faults = {cause: flag | linear.faults.get(cause, False) for cause, flag in factor.faults.items()}
     return Test(statistic, p_value, stats={"negative": statistic < 0}, ok=no_fault(faults), faults=faults)
 
@@ -128,7 +137,9 @@ def _report(data: PseudoPanel, cells: Cells, L: int, method: str, starts: int | 
         "minima_disagree": (apart & (excess < 1)).any(),
     }
     details = {**pseudo.residual_details(cells, fit.residuals), "objectives": fit.minima.value}
-    return Estimate(fit.coef, fit.cov, names=data.names, stats=stats, ok=no_fault(faults), faults=faults, details=details)
+    return Estimate(
+        fit.coef, fit.cov, names=data.names, stats=stats, ok=no_fault(faults), faults=faults, details=details
+    )
 
 
 def _thin(cells: Array, L: int) -> Array:

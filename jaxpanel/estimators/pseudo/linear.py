@@ -21,7 +21,9 @@ def pseudo_linear(data: PseudoPanel, *, effects: int = 1, variance: str = "poole
     check_choice("effects", effects, (0, 1, 2))
     K, T, S = cells.x.shape
     if (parameters := K + (0, S, S + T - 1)[effects]) > S * T:
-        raise InputError(f"{S} cohorts by {T} periods give fewer cells than the {parameters} parameters. Use more of either.")
+        raise InputError(
+            f"{S} cohorts by {T} periods give fewer cells than the {parameters} parameters. Use more of either."
+        )
     fit = by_counts(cells, effects)
     weight, no_variance = pseudo.efficient_weight(cells, fit.coef)
     if cells.proportional:
@@ -31,10 +33,16 @@ def pseudo_linear(data: PseudoPanel, *, effects: int = 1, variance: str = "poole
         fit = with_effects(cells, weight, effects)
         cov, j = fit.inverse.matrix, fit.objective
     df = cells.used.sum() - K - fit.period_rank - (cells.used.any(0).sum() if effects else 0)
-    faults = {pseudo.TOO_FEW_CELLS: df < 0, pseudo.NO_VARIANCE: no_variance, pseudo.NOT_IDENTIFIED: fit.inverse.singular}
+    faults = {
+        pseudo.TOO_FEW_CELLS: df < 0,
+        pseudo.NO_VARIANCE: no_variance,
+        pseudo.NOT_IDENTIFIED: fit.inverse.singular,
+    }
     stats = {"j": j, "j_df": df, "j_p_value": chi2_p_value(j, df)}
     details = pseudo.residual_details(cells, fit.residuals)
-    return Estimate(fit.coef, cov, names=data.names, stats=stats, ok=no_fault(faults), faults=faults, details=details)
+    return Estimate(
+        fit.coef, cov, names=data.names, stats=stats, ok=no_fault(faults), faults=faults, details=details
+    )
 
 
 @shared
@@ -44,4 +52,6 @@ def by_counts(cells: Cells, effects: int) -> Fit:
 
 def with_effects(cells: Cells, weight: Array, effects: int) -> Fit:
     T, S = cells.y.shape
-    return pseudo.gls(cells, weight, jnp.ones((1, T)) if effects else None, jnp.ones((1, S)) if effects == 2 else None)
+    return pseudo.gls(
+        cells, weight, jnp.ones((1, T)) if effects else None, jnp.ones((1, S)) if effects == 2 else None
+    )

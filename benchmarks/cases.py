@@ -1,0 +1,150 @@
+"""The studies that are timed, each with its baselines."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxpanel as jp
+from benchmarks.baselines import double_filter, invariant, iv_mean_group, pseudo, trimming
+
+
+class Baseline(NamedTuple):
+    """`arrays` turns the engine's data into what `draw` returns. `batch` replications are made per call."""
+
+    draw: Callable[..., tuple[np.ndarray, ...]]
+    estimate: Callable[..., np.ndarray]
+    arrays: Callable[[Any], tuple[np.ndarray, ...]]
+    batch: int = 1
+
+
+class Case(NamedTuple):
+    """`draws` counts the random numbers that the engine uses per replication, by distribution."""
+
+    design: str
+    settings: Mapping[str, Any]
+    estimators: tuple[str, ...]
+    baselines: Mapping[str, Baseline]
+    draws: Mapping[str, int]
+
+    @property
+    def name(self) -> str:
+        sizes = (
+            f"{name}={value}" for name, value in self.settings.items() if name in ("n", "T", "regressors")
+        )
+        return " ".join([self.design, *sizes]).replace("regressors", "k")
+
+
+def _copies(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    return tuple(np.array(array, order="C") for array in arrays)
+
+
+def _both(
+    module: Any,
+    numpy_arrays: Callable[..., Any],
+    numba_arrays: Callable[..., Any] | None = None,
+    batch: int = 1,
+) -> dict[str, Baseline]:
+    return {
+        "NumPy": Baseline(module.draw_numpy, module.estimate_numpy, numpy_arrays, batch),
+        "Numba": Baseline(module.draw_numba, module.estimate_numba, numba_arrays or numpy_arrays, batch),
+    }
+
+
+def _trimming(n: int, T: int, k: int) -> Case:
+    baselines = _both(trimming, lambda p: _copies(p.y.T, p.x.T), lambda p: _copies(p.y, p.x))
+    baselines["NumPy loop"] = baselines["NumPy"]._replace(estimate=trimming.estimate_loop)
+    baselines["linearmodels"] = baselines["NumPy"]._replace(estimate=trimming.estimate_linearmodels)
+    draws = {"normal": n * (2 + 3 * k + k * T), "exponential": n * T}
+    return Case("pesaran-yang", {"n": n, "T": T, "regressors": k}, ("fe", "mg", "tmg"), baselines, draws)
+
+
+def double_filter_case(T: int, n: int = 200) -> Case:
+    baselines = _both(double_filter, lambda p: _copies(*p.history.series))
+    settings = {"n": n, "T": T, "model": "fixed_effects"}
+    return Case(
+        "hayakawa-qi-breitung",
+        settings,
+        ("fe", "hpj", "iv-l", "iv-b", "gmm-b"),
+        baselines,
+        {"normal": n * (2 * T + 4)},
+    )
+
+
+def iv_mean_group_case(T: int, n: int = 200) -> Case:
+    baselines = _both(
+        iv_mean_group,
+        lambda p: _copies(*p.history.series),
+        lambda p: _copies(*p.history.series.swapaxes(1, 2)),
+    )
+    estimators = tuple(f"{name}:presample=4" for name in ("lsmg", "ivmg", "ivmg:average=true"))
+    return Case(
+        "iv-mean-group", {"n": n, "T": T}, estimators, baselines, {"normal": n * (2 * T + 111), "uniform": n}
+    )
+
+
+def _invariant(n: int, T: int) -> Case:
+    baselines = _both(invariant, lambda p: _copies(p.y.T, p.x.T, p.invariant.T, p.instruments[:, 0].T))
+    draws = {"normal": n * (10 + 3 * T), "exponential": 3 * n, "uniform": 4 * n}
+    return Case(
+        "pesaran-zhou",
+        {"n": n, "T": T, "dgp": "B", "error_case": 2},
+        ("fef-iv", "ht-modified"),
+        baselines,
+        draws,
+    )
+
+
+def cell_arrays(data: Any) -> tuple[np.ndarray, ...]:
+    return _copies(
+        data.counts[None], np.stack([data.y, *data.x.transpose(2, 0, 1)])[None], data.cov.mean((0, 1))[None]
+    )
+
+
+def _pseudo() -> Case:
+    baselines = _both(pseudo, cell_arrays, batch=500)
+    baselines["SciPy"] = Baseline(pseudo.draw_numpy, pseudo.estimate_scipy, cell_arrays)
+    estimators = tuple(f"pseudo-factor:method=two_step:starts=1:factors={L}" for L in (1, 2))
+    return Case(
+        "juodis", {"n": 150}, estimators, baselines, {"normal": 382, "exponential": 100, "uniform": 50}
+    )
+
+
+CASES = [
+    *(_trimming(*sizes) for sizes in ((1000, 2, 1), (5000, 4, 1), (10000, 10, 1), (5000, 6, 3))),
+    _invariant(1000, 5),
+    *(make(T) for make in (double_filter_case, iv_mean_group_case) for T in (10, 100)),
+    _pseudo(),
+]
+
+
+def plain_design(
+    key: Array, *, n: int, T: int, regressors: int, psi: float = 0.5
+) -> tuple[jp.Panel, dict[str, float]]:
+    """Pesaran and Yang's baseline design as a user would write it, with (n, T, k) arrays and no tricks."""
+    k, keys = regressors, jp.random.split(key, 7)
+    variance = (1 + jp.random.normal(keys[0], (n, 1, k)) ** 2) / 2
+    x = 1 + jp.random.normal(keys[1], (n, 1, k)) + jnp.sqrt(variance) * jp.random.normal(keys[2], (n, T, k))
+    tie = 2**0.5 * (variance[:, :, 0] - 1)
+    slopes = 1 + 0.5 * jp.random.normal(keys[3], (n, 1, k)) + psi * tie[:, :, None] * (jnp.arange(k) == 0)
+    sigma = jnp.sqrt((1 + jp.random.normal(keys[4], (n, 1)) ** 2) / 2)
+    errors = 4.339 * sigma * (jp.random.exponential(keys[5], (n, T)) - 1)
+    y = 1 + tie / 2 + jp.random.normal(keys[6], (n, 1)) / 2 + (x * slopes).sum(axis=2) + errors
+    names = [f"x{j + 1}" for j in range(k)]
+    return jp.Panel.from_arrays(y, x, names=names), dict.fromkeys(names, 1.0)
+
+
+def draws_alone(
+    key: Array, *, normal: int = 0, exponential: int = 0, uniform: int = 0
+) -> tuple[list[Array], None]:
+    counts = {jp.random.normal: normal, jp.random.exponential: exponential, jp.random.uniform: uniform}
+    return [draw(key, (count,), jnp.float32) for draw, count in counts.items() if count], None
+
+
+def touch(data: Any) -> jp.Estimate:
+    """The least that makes the engine compute every array of the data."""
+    import jax
+
+    return jp.Estimate(sum(leaf.ravel()[0] for leaf in jax.tree.leaves(data) if leaf.size), names=["first"])

@@ -1,0 +1,62 @@
+"""Timing, pinning and reporting, shared by the benchmarks."""
+
+import os
+import platform
+import re
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxpanel.report.table import Table
+
+
+def seconds(function: Callable[[], Any], rounds: int = 1) -> float:
+    """The best of some rounds."""
+    times = []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def output_of(*command: Any, one_core: bool = False, **environment: str) -> str:
+    """Run a command to its end, pinned to one core if asked and if the system allows."""
+    pins = one_core and hasattr(os, "sched_setaffinity")
+    pin = (lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})) if pins else None
+    arguments = [str(part) for part in command]
+    return subprocess.run(
+        arguments, check=True, stdout=subprocess.PIPE, text=True, preexec_fn=pin, env=os.environ | environment
+    ).stdout
+
+
+def machine() -> str:
+    import jax
+
+    from jaxpanel.montecarlo.sizing import cores
+
+    info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    name = re.search(r"model name\s*: (.*)", info)
+    processor = (name[1] if name else platform.processor()) + " with AVX-512" * ("avx512f" in info)
+    return f"{processor}, {cores()} cores; jax {jax.__version__} on {jax.devices()[0].device_kind}"
+
+
+def show(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    def text(value: Any) -> str:
+        return (
+            ""
+            if value is None
+            else value
+            if isinstance(value, str)
+            else f"{value:,.0f}"
+            if abs(value) >= 100 or isinstance(value, int)
+            else f"{value:.3g}"
+        )
+
+    print(
+        Table([header], [[text(value) for value in row] for row in rows], title=title).to_markdown(),
+        end="\n\n",
+        flush=True,
+    )
