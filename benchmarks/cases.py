@@ -31,9 +31,7 @@ class Case(NamedTuple):
 
     @property
     def name(self) -> str:
-        sizes = (
-            f"{name}={value}" for name, value in self.settings.items() if name in ("n", "T", "regressors")
-        )
+        sizes = (f"{name}={value}" for name, value in self.settings.items() if name in ("n", "T", "regressors"))
         return " ".join([self.design, *sizes]).replace("regressors", "k")
 
 
@@ -42,10 +40,7 @@ def _copies(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def _both(
-    module: Any,
-    numpy_arrays: Callable[..., Any],
-    numba_arrays: Callable[..., Any] | None = None,
-    batch: int = 1,
+    module: Any, numpy_arrays: Callable[..., Any], numba_arrays: Callable[..., Any] | None = None, batch: int = 1
 ) -> dict[str, Baseline]:
     return {
         "NumPy": Baseline(module.draw_numpy, module.estimate_numpy, numpy_arrays, batch),
@@ -65,51 +60,35 @@ def double_filter_case(T: int, n: int = 200) -> Case:
     baselines = _both(double_filter, lambda p: _copies(*p.history.series))
     settings = {"n": n, "T": T, "model": "fixed_effects"}
     return Case(
-        "hayakawa-qi-breitung",
-        settings,
-        ("fe", "hpj", "iv-l", "iv-b", "gmm-b"),
-        baselines,
-        {"normal": n * (2 * T + 4)},
+        "hayakawa-qi-breitung", settings, ("fe", "hpj", "iv-l", "iv-b", "gmm-b"), baselines, {"normal": n * (2 * T + 4)}
     )
 
 
 def iv_mean_group_case(T: int, n: int = 200) -> Case:
     baselines = _both(
-        iv_mean_group,
-        lambda p: _copies(*p.history.series),
-        lambda p: _copies(*p.history.series.swapaxes(1, 2)),
+        iv_mean_group, lambda p: _copies(*p.history.series), lambda p: _copies(*p.history.series.swapaxes(1, 2))
     )
     estimators = tuple(f"{name}:presample=4" for name in ("lsmg", "ivmg", "ivmg:average=true"))
-    return Case(
-        "iv-mean-group", {"n": n, "T": T}, estimators, baselines, {"normal": n * (2 * T + 111), "uniform": n}
-    )
+    return Case("iv-mean-group", {"n": n, "T": T}, estimators, baselines, {"normal": n * (2 * T + 111), "uniform": n})
 
 
 def _invariant(n: int, T: int) -> Case:
     baselines = _both(invariant, lambda p: _copies(p.y.T, p.x.T, p.invariant.T, p.instruments[:, 0].T))
     draws = {"normal": n * (10 + 3 * T), "exponential": 3 * n, "uniform": 4 * n}
     return Case(
-        "pesaran-zhou",
-        {"n": n, "T": T, "dgp": "B", "error_case": 2},
-        ("fef-iv", "ht-modified"),
-        baselines,
-        draws,
+        "pesaran-zhou", {"n": n, "T": T, "dgp": "B", "error_case": 2}, ("fef-iv", "ht-modified"), baselines, draws
     )
 
 
 def cell_arrays(data: Any) -> tuple[np.ndarray, ...]:
-    return _copies(
-        data.counts[None], np.stack([data.y, *data.x.transpose(2, 0, 1)])[None], data.cov.mean((0, 1))[None]
-    )
+    return _copies(data.counts[None], np.stack([data.y, *data.x.transpose(2, 0, 1)])[None], data.cov.mean((0, 1))[None])
 
 
 def _pseudo() -> Case:
     baselines = _both(pseudo, cell_arrays, batch=500)
     baselines["SciPy"] = Baseline(pseudo.draw_numpy, pseudo.estimate_scipy, cell_arrays)
     estimators = tuple(f"pseudo-factor:method=two_step:starts=1:factors={L}" for L in (1, 2))
-    return Case(
-        "juodis", {"n": 150}, estimators, baselines, {"normal": 382, "exponential": 100, "uniform": 50}
-    )
+    return Case("juodis", {"n": 150}, estimators, baselines, {"normal": 382, "exponential": 100, "uniform": 50})
 
 
 CASES = [
@@ -120,9 +99,7 @@ CASES = [
 ]
 
 
-def plain_design(
-    key: Array, *, n: int, T: int, regressors: int, psi: float = 0.5
-) -> tuple[jp.Panel, dict[str, float]]:
+def plain_design(key: Array, *, n: int, T: int, regressors: int, psi: float = 0.5) -> tuple[jp.Panel, dict[str, float]]:
     """Pesaran and Yang's baseline design as a user would write it, with (n, T, k) arrays and no tricks."""
     k, keys = regressors, jp.random.split(key, 7)
     variance = (1 + jp.random.normal(keys[0], (n, 1, k)) ** 2) / 2
@@ -136,9 +113,7 @@ def plain_design(
     return jp.Panel.from_arrays(y, x, names=names), dict.fromkeys(names, 1.0)
 
 
-def draws_alone(
-    key: Array, *, normal: int = 0, exponential: int = 0, uniform: int = 0
-) -> tuple[list[Array], None]:
+def draws_alone(key: Array, *, normal: int = 0, exponential: int = 0, uniform: int = 0) -> tuple[list[Array], None]:
     counts = {jp.random.normal: normal, jp.random.exponential: exponential, jp.random.uniform: uniform}
     return [draw(key, (count,), jnp.float32) for draw, count in counts.items() if count], None
 

@@ -17,15 +17,7 @@ import numpy as np
 from scipy.stats import gmean
 
 import jaxpanel as jp
-from benchmarks.cases import (
-    CASES,
-    Case,
-    double_filter_case,
-    draws_alone,
-    iv_mean_group_case,
-    plain_design,
-    touch,
-)
+from benchmarks.cases import CASES, Case, double_filter_case, draws_alone, iv_mean_group_case, plain_design, touch
 from benchmarks.timing import machine, output_of, seconds, show
 from jaxpanel.montecarlo.sizing import cores
 
@@ -70,11 +62,7 @@ def contenders(index: int, pool: Executor | None, prototype: str | None) -> dict
         runs["prototype"] = run_prototype(prototype, case)
     for name in case.baselines:
         if pool is None or name not in ONE_CORE_ONLY:
-            runs[name] = (
-                partial(run_baseline, index, name)
-                if pool is None
-                else partial(run_in_pool, pool, index, name)
-            )
+            runs[name] = partial(run_baseline, index, name) if pool is None else partial(run_in_pool, pool, index, name)
     return runs
 
 
@@ -93,8 +81,7 @@ def measure(pooled: bool, only: str, prototype: str | None) -> Times:
             while seconds(partial(run, reps[name]), 1 + (reps[name] < 64)) < SECONDS_PER_ROUND / 1.5:
                 reps[name] *= 2
         rounds = [
-            {name: seconds(partial(run, reps[name])) / reps[name] for name, run in runs.items()}
-            for _ in range(ROUNDS)
+            {name: seconds(partial(run, reps[name])) / reps[name] for name, run in runs.items()} for _ in range(ROUNDS)
         ]
         times[case.name] = {name: {"cold": cold[name], "warm": min(r[name] for r in rounds)} for name in runs}
         if (
@@ -118,9 +105,7 @@ def measure(pooled: bool, only: str, prototype: str | None) -> Times:
 def report(one: Times, every: Times) -> None:
     def warm(times: Times, case: str, name: str, over: str | None = None) -> float | None:
         return (
-            times[case][name]["warm"] / (times[case][over]["warm"] if over else 1e-6)
-            if name in times[case]
-            else None
+            times[case][name]["warm"] / (times[case][over]["warm"] if over else 1e-6) if name in times[case] else None
         )
 
     for title, times in (("one core", one), (f"{cores()} cores", every)):
@@ -132,9 +117,7 @@ def report(one: Times, every: Times) -> None:
             ]
             for case in times
         ]
-        rows.append(
-            ["geometric mean", None, None, None, None, *(gmean([row[j] for row in rows]) for j in (5, 6))]
-        )
+        rows.append(["geometric mean", None, None, None, None, *(gmean([row[j] for row in rows]) for j in (5, 6))])
         show(
             f"Warm, {title}: microseconds per replication",
             ["study", "engine", "draws alone", "NumPy", "Numba", "NumPy / engine", "Numba / engine"],
@@ -154,11 +137,7 @@ def report(one: Times, every: Times) -> None:
         rows,
     )
     others = ["plain", "prototype", "NumPy loop", "linearmodels", "plm", "SciPy"]
-    rows = [
-        [case, *(warm(one, case, name, "engine") for name in others)]
-        for case in one
-        if one[case].keys() & others
-    ]
+    rows = [[case, *(warm(one, case, name, "engine") for name in others)] for case in one if one[case].keys() & others]
     show("Warm, one core: time as a multiple of the engine's", ["study", *others], rows)
     rows = [
         [case, *(warm(every, case, name, "engine") for name in ("prototype", "SciPy"))]

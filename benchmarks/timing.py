@@ -32,6 +32,16 @@ def output_of(*command: Any, one_core: bool = False, **environment: str) -> str:
     ).stdout
 
 
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # unlike getrusage's, this peak does not start at the parent's
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def machine() -> str:
     import jax
 

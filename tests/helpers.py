@@ -25,9 +25,7 @@ def outside_file(name):
 
 def run(function, data, **options):
     """A kernel's result as NumPy arrays, compiled as the engine compiles it."""
-    return jax.tree.map(
-        np.asarray, jax.jit(partial(function, **options), compiler_options=compiler_options())(data)
-    )
+    return jax.tree.map(np.asarray, jax.jit(partial(function, **options), compiler_options=compiler_options())(data))
 
 
 def close(actual, expected, rtol=1e-8, atol=1e-12):

@@ -33,9 +33,7 @@ def test_fit_as_json_has_full_precision(cli, tmp_path):
         "--option",
         "collapse=true",
     ]
-    record = json.loads(
-        cli(*FIT, *options, "--time-effects", "--format", "json", "--plot", tmp_path / "fit.png")
-    )
+    record = json.loads(cli(*FIT, *options, "--time-effects", "--format", "json", "--plot", tmp_path / "fit.png"))
     lags = {"log_emp": (2, 4), "log_wage": (1, None)}
     result = jp.fit(
         FIT[2],
@@ -50,9 +48,7 @@ def test_fit_as_json_has_full_precision(cli, tmp_path):
     )
     assert (record["coef"], record["se"]) == (result.params.to_dict(), result.std_errors.to_dict())
     assert (record["n_units"], record["n_obs"], record["stats"]["j"]) == (140, 751, result.stats["j"])
-    assert "1984" in record["time_effects"]["coef"] and (tmp_path / "fit.png").read_bytes().startswith(
-        b"\x89PNG"
-    )
+    assert "1984" in record["time_effects"]["coef"] and (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(
@@ -64,24 +60,11 @@ def test_formats(cli, format, sign):
 
 
 def test_simulate_prints_the_summary(cli, tmp_path):
-    arguments = [
-        "--set",
-        "n=50",
-        "--set",
-        "psi=0,0.5",
-        "--estimators",
-        "fe,tmg:alpha=1/2",
-        "--reps",
-        100,
-        "--seed",
-        4,
-    ]
+    arguments = ["--set", "n=50", "--set", "psi=0,0.5", "--estimators", "fe,tmg:alpha=1/2", "--reps", 100, "--seed", 4]
     printed = pd.read_csv(
         io.StringIO(cli("simulate", "pesaran-yang", *arguments, "--format", "csv", "--out", tmp_path / "out"))
     )
-    expected = jp.simulate(
-        "pesaran-yang", ["fe", "tmg:alpha=1/2"], {"n": 50, "psi": [0, 0.5]}, 100, 4
-    ).summary()
+    expected = jp.simulate("pesaran-yang", ["fe", "tmg:alpha=1/2"], {"n": 50, "psi": [0, 0.5]}, 100, 4).summary()
     assert list(printed.columns) == list(expected.columns)
     close(printed["value"], expected["value"], 1e-12)
     assert "size_adjusted_power" in cli(
@@ -172,17 +155,12 @@ def test_bad_input_exits_with_2_and_one_message(capsys, arguments, message):
     with pytest.raises(SystemExit) as stopped:
         main(arguments)
     out, err = capsys.readouterr()
-    assert (
-        stopped.value.code == 2
-        and not out
-        and message in err
-        and err.startswith("error: ")
-        and len(err) < 900
-    )
+    assert stopped.value.code == 2 and not out and message in err and err.startswith("error: ") and len(err) < 900
 
 
 def test_help_imports_neither_jax_nor_pandas():
     out = run_python(
-        "import sys; from jaxpanel.cli import main; main(['simulate', '--help']); print({'jax', 'pandas'} & set(sys.modules))"
+        "import sys; from jaxpanel.cli import main; main(['simulate', '--help']); print({'jax', 'pandas'} & "
+        "set(sys.modules))"
     )
     assert "--target-mcse" in out and out.endswith("set()\n")

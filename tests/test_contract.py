@@ -43,18 +43,10 @@ OPTIONS = {
 
 def figures(name, y, x, z, mask=None):
     """The estimate and its standard errors, or the statistic and its p-value; and the flag."""
-    separate = (
-        {"invariant": z[:, :1], "instruments": z[:, 1:]} if REGISTRY[name].invariant == "separates" else {}
-    )
-    panel = jp.Panel.from_arrays(
-        y, None if name == "bcfe" else x, mask=mask, y_lags=int(name in LAGGED), **separate
-    )
+    separate = {"invariant": z[:, :1], "instruments": z[:, 1:]} if REGISTRY[name].invariant == "separates" else {}
+    panel = jp.Panel.from_arrays(y, None if name == "bcfe" else x, mask=mask, y_lags=int(name in LAGGED), **separate)
     result = REGISTRY[name].function(panel, **OPTIONS.get(name, {}))
-    pair = (
-        (result.statistic[None], result.p_value[None])
-        if isinstance(result, jp.Test)
-        else (result.coef, result.se)
-    )
+    pair = (result.statistic[None], result.p_value[None]) if isinstance(result, jp.Test) else (result.coef, result.se)
     return jax.numpy.stack(pair), result.ok
 
 
@@ -77,9 +69,7 @@ def test_invariances_under_jit_and_vmap(name):
         (y + shifts[0], x + shifts[1][..., None], z),
     ]
     chex.clear_trace_counter()
-    compiled = jax.jit(
-        chex.assert_max_traces(jax.vmap(partial(figures, name)), 1), compiler_options=compiler_options()
-    )
+    compiled = jax.jit(chex.assert_max_traces(jax.vmap(partial(figures, name)), 1), compiler_options=compiler_options())
     compiled(*map(np.stack, zip(*variants[::-1], strict=True)))
     (base, reordered, larger, smaller, shifted), ok = map(
         np.asarray, compiled(*map(np.stack, zip(*variants, strict=True)))
@@ -110,11 +100,7 @@ def test_masked_units_are_dropped_units_and_gradients_stay_finite(name):
     compiled = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
     gradients, (masked, ok) = compiled(np.where(mask, y, np.nan), x, mask)
     assert ok and all(np.isfinite(gradient).all() for gradient in gradients)
-    close(
-        masked,
-        jax.jit(partial(figures, name), compiler_options=compiler_options())(y[2:], x[2:], z[2:])[0],
-        1e-7,
-    )
+    close(masked, jax.jit(partial(figures, name), compiler_options=compiler_options())(y[2:], x[2:], z[2:])[0], 1e-7)
     gaps = random_mask(N, PERIODS, 0.03)
     gradients, (with_gaps, ok) = compiled(y, x, gaps)
     assert ok == (name != "bcfe") and all(np.isfinite(gradient).all() for gradient in gradients)
@@ -124,9 +110,7 @@ def test_masked_units_are_dropped_units_and_gradients_stay_finite(name):
 def lowered_for_cuda(design, estimators, cell):
     settings = grid.expand(DESIGNS[design], [cell])
     experiment = simulate.new_experiment(DESIGNS[design], settings.traced, 0, "fast", "float64")
-    (group,) = runner.group_cells(
-        experiment, [grid.Cell(settings.cells[0], specs.resolve_estimators(estimators))]
-    )
+    (group,) = runner.group_cells(experiment, [grid.Cell(settings.cells[0], specs.resolve_estimators(estimators))])
     return program.Program(group.recipe).lower("cuda").as_text()
 
 
@@ -136,26 +120,11 @@ GPU_STUDIES = [
         ["tmg:alpha=hill", "gp:time_effects=true", "hill", "hausman-tmg:time_effects=true"],
         {"x_process": "ar1_interactive"},
     ),
-    (
-        "pesaran-yang",
-        ["pooled", "between", "fe", "re", "fd", "mg", "cce-mg", "cce-pooled", "hausman", "cd"],
-        {"T": 6},
-    ),
+    ("pesaran-yang", ["pooled", "between", "fe", "re", "fd", "mg", "cce-mg", "cce-pooled", "hausman", "cd"], {"T": 6}),
     ("pesaran-zhou", ["fef", "fef-iv", "fevd", "ht", "ht-modified"], {"dgp": "HT"}),
     (
         "hayakawa-qi-breitung",
-        [
-            "iv-l",
-            "gmm-l",
-            "iv-b",
-            "gmm-b",
-            "hpj",
-            "bod",
-            "bcbod",
-            "bcfe",
-            "arellano-bond:steps=2",
-            "blundell-bond",
-        ],
+        ["iv-l", "gmm-l", "iv-b", "gmm-b", "hpj", "bod", "bcbod", "bcfe", "arellano-bond:steps=2", "blundell-bond"],
         {},
     ),
     ("iv-mean-group", ["lsmg", "ivmg:average=true", "iv-pooled"], {}),
@@ -165,9 +134,7 @@ GPU_STUDIES = [
 
 def test_the_gpu_studies_cover_every_design_and_estimator():
     assert {design for design, _, _ in GPU_STUDIES} == set(DESIGNS)
-    assert {spec.partition(":")[0] for _, estimators, _ in GPU_STUDIES for spec in estimators} == set(
-        REGISTRY
-    )
+    assert {spec.partition(":")[0] for _, estimators, _ in GPU_STUDIES for spec in estimators} == set(REGISTRY)
 
 
 @pytest.mark.parametrize(("design", "estimators", "cell"), GPU_STUDIES)

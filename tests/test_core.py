@@ -13,22 +13,10 @@ from tests.helpers import close, dynamic_arrays, random_mask
 def test_a_panel_gives_its_arrays_back(x64):
     y, x = dynamic_arrays(4, 6, 2)
     z = x[:, 0]
-    panel = jp.Panel.from_arrays(
-        y, x, names=["a", "b"], invariant={"z": z[:, 0]}, instruments=z, extras={"w": 1.0}
-    )
-    for ours, given in (
-        (panel.y, y),
-        (panel.x, x),
-        (panel.invariant, z[:, :1]),
-        (panel.instruments[:, 3], z),
-    ):
+    panel = jp.Panel.from_arrays(y, x, names=["a", "b"], invariant={"z": z[:, 0]}, instruments=z, extras={"w": 1.0})
+    for ours, given in ((panel.y, y), (panel.x, x), (panel.invariant, z[:, :1]), (panel.instruments[:, 3], z)):
         np.testing.assert_array_equal(ours, given)
-    assert (panel.mask, panel.names, panel.invariant_names, panel.extras) == (
-        None,
-        ("a", "b"),
-        ("z",),
-        {"w": 1.0},
-    )
+    assert (panel.mask, panel.names, panel.invariant_names, panel.extras) == (None, ("a", "b"), ("z",), {"w": 1.0})
     assert jax.vmap(jp.Panel.from_arrays)(np.stack([y, y]), np.stack([x, x])).x.shape == (2, 4, 6, 2)
 
 
@@ -73,16 +61,11 @@ def test_batched_algebra_matches_numpy(x64, k):
         return np.moveaxis(jax.jit(function)(np.moveaxis(matrices, 0, -1)), -1, 0)
 
     close(batch_first(lambda a: linalg.invert(a).matrix, definite), np.linalg.inv(definite))
-    close(
-        batch_first(lambda a: linalg.whitener(a).matrix, definite),
-        np.linalg.inv(np.linalg.cholesky(definite)),
-    )
+    close(batch_first(lambda a: linalg.whitener(a).matrix, definite), np.linalg.inv(np.linalg.cholesky(definite)))
     close(batch_first(lambda a: linalg.invert_general(a).matrix, square), np.linalg.inv(square))
     close(batch_first(linalg.determinant, square), np.linalg.det(square))
     if k > 1:
-        close(
-            batch_first(linalg.adjugate, square), np.linalg.inv(square) * np.linalg.det(square)[:, None, None]
-        )
+        close(batch_first(linalg.adjugate, square), np.linalg.inv(square) * np.linalg.det(square)[:, None, None])
 
 
 def test_a_singular_matrix_gets_a_generalised_inverse(x64):

@@ -13,9 +13,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 def draw(design, seed=0, **settings):
     fixed = {"fixed_key": jax.random.key(99)} if design.__name__.startswith("pesaran") else {}
-    return jax.tree.map(
-        np.asarray, jax.jit(lambda key: design(key, **fixed, **settings)[0])(jax.random.key(seed))
-    )
+    return jax.tree.map(np.asarray, jax.jit(lambda key: design(key, **fixed, **settings)[0])(jax.random.key(seed)))
 
 
 @pytest.mark.parametrize(
@@ -31,9 +29,7 @@ def test_kappa_gives_the_pooled_r_squared_asked_for(settings):
     """Common random numbers isolate the parts: pr2 scales only the error, and beta adds only x."""
     options = {"n": 150_000, "T": 4, **settings}
     compiled = jax.jit(
-        lambda pr2: jp.designs.pesaran_yang(
-            jax.random.key(0), fixed_key=jax.random.key(1), pr2=pr2, **options
-        )[0]
+        lambda pr2: jp.designs.pesaran_yang(jax.random.key(0), fixed_key=jax.random.key(1), pr2=pr2, **options)[0]
     )
     noisy, exact = compiled(0.2), compiled(1.0)
     x, y = np.asarray(exact.x[:, :, 0]), np.asarray(exact.y)
@@ -79,10 +75,7 @@ def test_the_shortcut_through_the_burn_in_has_the_law_of_running_it(model):
     theirs = np.array(path[-4:]).transpose(1, 0, 2)
     ours = draw(jp.designs.hayakawa_qi_breitung, n=n, T=3, model=model, alpha=0.8).history.series
     moments_agree(
-        *(
-            np.vstack([v[:, 0], np.diff(v, 2, axis=1).reshape(4, n), v[0, :1] - 10 * v[1, :1]]).T
-            for v in (ours, theirs)
-        )
+        *(np.vstack([v[:, 0], np.diff(v, 2, axis=1).reshape(4, n), v[0, :1] - 10 * v[1, :1]]).T for v in (ours, theirs))
     )
 
 
@@ -102,9 +95,7 @@ def test_cells_drawn_directly_have_the_law_of_their_people():
     rng = np.random.default_rng(0)
     for size in (1, 2, 3):
         chosen = data.counts == size
-        e, eps = np.moveaxis(
-            rng.multivariate_normal([0, 0], [[1, 0.3], [0.3, 0.5]], (chosen.sum(), size)), -1, 0
-        )
+        e, eps = np.moveaxis(rng.multivariate_normal([0, 0], [[1, 0.3], [0.3, 0.5]], (chosen.sum(), size)), -1, 0)
         y, z = e + eps - (e + eps).mean(1, keepdims=True), e - e.mean(1, keepdims=True)
         cov, (w, z_mean) = data.cov[chosen], data.x[chosen].T
         ours = [z_mean - 1, data.y[chosen] - w - z_mean, cov[:, 0, 0], cov[:, 0, 2], cov[:, 2, 2]]

@@ -41,13 +41,9 @@ def test_common_slope_family_matches_numpy(periods, k, gaps, trend):
             + ([] if trend else [est.bod(panel), est.bcbod(panel)])
         )
 
-    filtered = [
-        ref.double_filter(units, backward, lags, trend) for lags in (None, 3) for backward in (False, True)
-    ]
+    filtered = [ref.double_filter(units, backward, lags, trend) for lags in (None, 3) for backward in (False, True)]
     expected = [ref.fe(units, trend), ref.hpj(units, trend), *filtered, *(() if trend else ref.bod(units))]
-    for result, (coef, cov) in zip(
-        run(family, jp.Panel.from_arrays(y, x, mask=mask, y_lags=1)), expected, strict=True
-    ):
+    for result, (coef, cov) in zip(run(family, jp.Panel.from_arrays(y, x, mask=mask, y_lags=1)), expected, strict=True):
         same_estimate(result, coef, cov, 1e-6)
 
 
@@ -110,24 +106,23 @@ def test_averaging_weights_are_the_global_minimum(J, k):
         rng.uniform(0.5, 2, (2, 200)),
         rng.normal(0, 0.3, 200),
     )
-    solve = jax.jit(
-        jax.vmap(lambda g, *s: averaging_weights(g[:, None], k, *(v[None] for v in s))[:, 0], (1, 0, 0, 0))
-    )
+    solve = jax.jit(jax.vmap(lambda g, *s: averaging_weights(g[:, None], k, *(v[None] for v in s))[:, 0], (1, 0, 0, 0)))
     points, convex = rng.dirichlet(np.full(J, 0.3), 2000), []
     for i, weights in enumerate(np.asarray(solve(gains, s_uu, s_vv, s_uv))):
         remaining = np.r_[np.cumsum(gains[::-1, i])[::-1], 0]
         a, b = ref.averaging_criterion(np.minimum.outer(remaining, remaining), k, s_uu[i], s_vv[i], s_uv[i])
         close(weights, ref.simplex_minimum(a, b), 1e-6, 1e-8)
-        assert (
-            weights @ a @ weights + b @ weights <= (((points @ a) * points).sum(1) + points @ b).min() + 1e-10
-        )
+        assert weights @ a @ weights + b @ weights <= (((points @ a) * points).sum(1) + points @ b).min() + 1e-10
         convex.append(np.linalg.eigvalsh(np.diff(np.diff(a, axis=0), axis=1)).min() > 0)
     assert 0 < np.mean(convex) < 1
 
 
 def test_arellano_and_bonds_own_table():
     """Table 4, columns (a1) and (a2), of Arellano and Bond (1991), to its three decimals."""
-    terms = "lag(log_emp) + lag(log_emp, 2) + log_wage + lag(log_wage) + log_capital + lag(log_capital) + lag(log_capital, 2)"
+    terms = (
+        "lag(log_emp) + lag(log_emp, 2) + log_wage + lag(log_wage) + log_capital + lag(log_capital) + "
+        "lag(log_capital, 2)"
+    )
     formula = f"log_emp ~ {terms} + log_output + lag(log_output) + lag(log_output, 2)"
     options = {"unit": "firm", "time": "year", "estimator": "arellano-bond", "time_effects": True}
     one = jp.fit(formula, jp.example("empluk"), **options)

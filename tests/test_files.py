@@ -62,9 +62,7 @@ def test_parquet_stata_and_excel(tmp_path):
 
 
 def test_codes_keep_their_identity(tmp_path):
-    (tmp_path / "codes.csv").write_text(
-        "country,zip,long,v\nNA,007,90071992547409931,NA\nZA,7,90071992547409932,1\n"
-    )
+    (tmp_path / "codes.csv").write_text("country,zip,long,v\nNA,007,90071992547409931,NA\nZA,7,90071992547409932,1\n")
     frame = jp.read(tmp_path / "codes.csv")
     assert frame.nunique().tolist() == [2, 2, 2, 1]
 

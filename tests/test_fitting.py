@@ -71,8 +71,7 @@ def test_periods_are_ordered_and_spaced_as_a_person_reads_them(labels):
     expected = fit("y ~ lag(y) + x1", FRAME.assign(year=STEPS[place]))
     assert expected.n_obs == 300
     same_fit(
-        fit("y ~ lag(y) + x1", FRAME.assign(year=pd.Index(labels)[place]).sample(frac=1, random_state=1)),
-        expected,
+        fit("y ~ lag(y) + x1", FRAME.assign(year=pd.Index(labels)[place]).sample(frac=1, random_state=1)), expected
     )
 
 
@@ -93,19 +92,12 @@ def test_words_need_an_order_only_when_it_matters():
 
 
 def test_formulas_with_logs_interactions_and_categories():
-    frame = FIRMS.assign(size=np.where(FIRMS["capital"] > 1, "big", "small")).rename(
-        columns={"output": "real output"}
-    )
+    frame = FIRMS.assign(size=np.where(FIRMS["capital"] > 1, "big", "small")).rename(columns={"output": "real output"})
     frame.loc[5, "size"] = None
-    result = fit(
-        "log(emp) ~ log(wage) * size + diff(`real output`) + lag(capital,2) + C(year)", frame, "pooled"
-    )
+    result = fit("log(emp) ~ log(wage) * size + diff(`real output`) + lag(capital,2) + C(year)", frame, "pooled")
     groups, small = frame.groupby("id"), (frame["size"] == "small").where(frame["size"].notna())
     by_hand = frame.assign(
-        s=small,
-        ws=np.log(frame["wage"]) * small,
-        d=groups["real output"].diff(),
-        k=groups["capital"].shift(2),
+        s=small, ws=np.log(frame["wage"]) * small, d=groups["real output"].diff(), k=groups["capital"].shift(2)
     )
     by_hand = by_hand.dropna().assign(
         **{f"y{year}": lambda f, year=year: f["year"] == year for year in range(1979, 1985)}
@@ -116,9 +108,7 @@ def test_formulas_with_logs_interactions_and_categories():
         "pooled",
     )
     same_fit(result, expected, 1e-8)
-    assert {"const", "log(wage)", "size[T.small]", "lag(capital,2)", "C(year)[T.1979]"} <= set(
-        result.params.index
-    )
+    assert {"const", "log(wage)", "size[T.small]", "lag(capital,2)", "C(year)[T.1979]"} <= set(result.params.index)
     assert result.dropped["missing size"] == 1 and sum(result.dropped.values()) == 1031 - result.n_obs
 
 
@@ -133,11 +123,7 @@ def test_a_missing_value_costs_two_differences():
 
 
 def test_residuals_come_back_in_the_inputs_order_with_its_labels():
-    frame = (
-        FRAME[FRAME["id"] < 3]
-        .assign(id=lambda f: np.array(["al", "az", "ar"])[f["id"]])
-        .set_index(["id", "year"])
-    )
+    frame = FRAME[FRAME["id"] < 3].assign(id=lambda f: np.array(["al", "az", "ar"])[f["id"]]).set_index(["id", "year"])
     result = jp.fit("y ~ x1", frame)
     centred = frame - frame.groupby("id").transform("mean")
     pd.testing.assert_series_equal(
@@ -169,18 +155,11 @@ def test_units_without_variation_are_counted():
     assert (result.stats["stayers"], result.n_units, len(result.unit_estimates())) == (2, 28, 28)
 
 
-@pytest.mark.parametrize(
-    "name", ["fe", "re", "pooled", "between", "fd", "mg", "tmg", "cce-pooled", "iv-b", "fef"]
-)
+@pytest.mark.parametrize("name", ["fe", "re", "pooled", "between", "fd", "mg", "tmg", "cce-pooled", "iv-b", "fef"])
 def test_scale_and_location_of_a_regressor_change_only_its_coefficient(name):
     frame = long_frame(*static_arrays(30, 12, 2), random_mask(30, 12, 0.05)).assign(z=lambda f: f["id"] % 4)
     formula = "y ~ x1 + x2" + " + z" * (name == "fef")
-    base = (
-        fit(formula, frame, name)
-        .tidy()
-        .set_index("term")
-        .drop("const", errors="ignore")[["estimate", "std_error"]]
-    )
+    base = fit(formula, frame, name).tidy().set_index("term").drop("const", errors="ignore")[["estimate", "std_error"]]
     for scale, shift in ((1e9, 0), (1e-9, 0), (1, 1e6)):
         changed = (
             fit(formula, frame.assign(x1=frame["x1"] * scale + shift), name)
@@ -257,12 +236,7 @@ def changed(row, column, value):
             {"time_effects": True},
             "age is absorbed by the unit and time effects",
         ),
-        (
-            "y ~ x1",
-            FRAME.assign(id=range(360))[:100],
-            {},
-            "^Each of the 100 units is seen only once(?!.*collinear)",
-        ),
+        ("y ~ x1", FRAME.assign(id=range(360))[:100], {}, "^Each of the 100 units is seen only once(?!.*collinear)"),
         ("y ~ x1 + x2", FRAME[FRAME["year"] < 2002], {"estimator": "mg"}, "at least 3 periods"),
         (
             "y ~ lag(y)",
@@ -270,12 +244,7 @@ def changed(row, column, value):
             {"estimator": "arellano-bond"},
             "1,711 instruments for 50 units.*collapse",
         ),
-        (
-            "y ~ lag(y)",
-            FRAME,
-            {"estimator": "arellano-bond", "steps": 2},
-            "two-step weight is singular.*collapse",
-        ),
+        ("y ~ lag(y)", FRAME, {"estimator": "arellano-bond", "steps": 2}, "two-step weight is singular.*collapse"),
         ("y ~ x1", FRAME, {"estimator": "mg", "vcov": "classical"}, "Unknown mg option 'vcov'"),
         ("y ~ x1", FRAME, {"estimator": "iv-b", "time_effects": True}, "Unknown iv-b option 'time_effects'"),
         ("y ~ x1", FRAME, {"vcov": "hc3"}, "Unknown vcov 'hc3'"),

@@ -40,13 +40,7 @@ class Statsmodels(GMM):
         """Its own objective; its default optimisers stop short of six digits."""
         root = np.linalg.cholesky(weights).T
         return optimize.least_squares(
-            lambda p: root @ self.momcond_mean(p),
-            start,
-            "cs",
-            xtol=1e-15,
-            ftol=1e-15,
-            gtol=1e-15,
-            x_scale="jac",
+            lambda p: root @ self.momcond_mean(p), start, "cs", xtol=1e-15, ftol=1e-15, gtol=1e-15, x_scale="jac"
         ).x
 
 
@@ -84,9 +78,7 @@ def test_continuously_updated_matches_a_direct_search():
     def whitened(theta):
         return np.linalg.solve(np.linalg.cholesky(rows(theta).T @ rows(theta)), rows(theta).sum(0))
 
-    result = jp.fit_gmm(
-        euler, MACRO, {"beta": 0.99, "gamma": 2.0}, time="quarter", columns=COLUMNS, method="cue"
-    )
+    result = jp.fit_gmm(euler, MACRO, {"beta": 0.99, "gamma": 2.0}, time="quarter", columns=COLUMNS, method="cue")
     expected = optimize.least_squares(
         whitened, [1.0, 1.0], "3-point", xtol=1e-15, ftol=1e-15, gtol=1e-15, x_scale="jac"
     )
@@ -116,9 +108,7 @@ def test_one_step_and_clustered_two_step_have_their_closed_forms(x64):
         return gain @ z.T @ y, gain, scores.T @ scores
 
     coef, gain, meat = step(weight := np.linalg.inv(z.T @ z))
-    one = jp.gmm.solve(
-        linear_moments, data, [0, 0], method="one_step", initial_weight=weight, clusters=clusters
-    )
+    one = jp.gmm.solve(linear_moments, data, [0, 0], method="one_step", initial_weight=weight, clusters=clusters)
     close(one.coef, coef)
     close(one.cov, gain @ meat @ gain.T)
     two = jp.gmm.solve(linear_moments, data, [0, 0], initial_weight=weight, clusters=clusters)
@@ -131,9 +121,7 @@ def test_redundant_moments_change_nothing_under_jit_and_vmap(x64):
 
     def solve(data, repeat):
         y, x, z = data
-        return jp.gmm.solve(
-            linear_moments, (y, x, z[:, np.r_[0:4, 0:repeat]]), jnp.zeros(2), method="iterated"
-        )
+        return jp.gmm.solve(linear_moments, (y, x, z[:, np.r_[0:4, 0:repeat]]), jnp.zeros(2), method="iterated")
 
     batch, single = jax.jit(jax.vmap(lambda data: solve(data, 2)))(samples), solve(linear_data(1), 0)
     assert batch.ok.all() and (batch.stats["j_df"] == 2).all()
@@ -146,9 +134,7 @@ def test_hac_pairs_rows_by_unit_and_calendar():
     frame = pd.DataFrame(
         {"id": np.repeat([0, 1, 2], 20), "t": np.tile(np.arange(20), 3), "v": rng.normal(size=60)}
     ).sample(45, random_state=0)
-    result = jp.fit_gmm(
-        lambda theta, data: data["v"] - theta.mean, frame, {"mean": 0.0}, unit="id", time="t", lags=3
-    )
+    result = jp.fit_gmm(lambda theta, data: data["v"] - theta.mean, frame, {"mean": 0.0}, unit="id", time="t", lags=3)
     e, t, unit = (frame["v"] - frame["v"].mean()).to_numpy(), frame["t"].to_numpy(), frame["id"].to_numpy()
     weights = np.maximum(1 - np.abs(t[:, None] - t) / 4, 0) * (unit[:, None] == unit)
     close(result.std_errors, [np.sqrt(e @ weights @ e) / 45])
@@ -162,11 +148,7 @@ NOISE = np.linspace(-1, 1, 21)
     [
         (lambda theta, e: theta**2 - 1 + e, 0.0, {}),  # a maximum, where the gradient is zero
         (lambda theta, e: jnp.exp(-theta) + e, 0.0, {}),  # the infimum is at infinity
-        (
-            lambda theta, e: jnp.stack([theta.sum() + e, theta.sum() + e**3], 1),
-            [1.0, 1.0],
-            {},
-        ),  # a flat valley
+        (lambda theta, e: jnp.stack([theta.sum() + e, theta.sum() + e**3], 1), [1.0, 1.0], {}),  # a flat valley
         (lambda theta, e: jnp.log(theta) + e, -1.0, {}),
         (lambda theta, e: jnp.exp(theta) - 2 + e, 30.0, {"max_iterations": 2}),
     ],
@@ -204,9 +186,7 @@ def test_a_gmm_estimator_drops_into_a_study():
         y, z = data
         return (y * jnp.exp(-theta["b"] * z) - 1)[:, None] * jnp.stack([z, jnp.ones_like(z)], 1)
 
-    summary = jp.simulate(
-        design, {"gmm": lambda data: jp.gmm.solve(moments, data, {"b": 0.0})}, reps=600
-    ).summary()
+    summary = jp.simulate(design, {"gmm": lambda data: jp.gmm.solve(moments, data, {"b": 0.0})}, reps=600).summary()
     figures = summary.set_index("statistic")["value"]
     assert figures["failed"] == 0 and abs(figures["bias"]) < 0.01
     assert 0.02 < figures["size"] < 0.09 and 0.02 < figures["j_rejection"] < 0.09

@@ -58,9 +58,7 @@ def test_a_folder_opens_in_jaxpanel_and_in_pandas(tmp_path):
 
 def test_a_folder_in_format_1_still_opens():
     stored = jp.load(ROOT / "tests/stored/format_1")
-    again = jp.simulate(
-        "pesaran-yang", ["fe", "tmg", "hausman-tmg"], {"n": 40, "psi": [0, 0.5]}, reps=8, seed=5
-    )
+    again = jp.simulate("pesaran-yang", ["fe", "tmg", "hausman-tmg"], {"n": 40, "psi": [0, 0.5]}, reps=8, seed=5)
     # Equal draws also show that the random stream has not changed without a new version.
     pd.testing.assert_frame_equal(stored.draws(), again.draws(), rtol=1e-3)
     close(stored.data(3, psi=0.5)[0].y, again.data(3, psi=0.5)[0].y)
@@ -75,8 +73,7 @@ def test_more_replications_and_cells_compute_only_what_is_new(tmp_path):
     assert before.items() <= files(tmp_path).items() and len(files(tmp_path)) == 20
     keys = ["n", "mu", "estimator", "rep"]
     pd.testing.assert_frame_equal(
-        *(s.draws().sort_values(keys, ignore_index=True) for s in (grown, study(grid=grid, reps=500))),
-        check_like=True,
+        *(s.draws().sort_values(keys, ignore_index=True) for s in (grown, study(grid=grid, reps=500))), check_like=True
     )
     assert len(jp.load(tmp_path).draws()) == 4000
 
@@ -100,7 +97,9 @@ def test_other_settings_are_refused_by_name(tmp_path, options, message):
 
 def test_changed_code_is_refused(tmp_path):
     source, out = tmp_path / "mine.py", tmp_path / "out"
-    text = "import jaxpanel as jp\ndef helper(v):\n    return v.mean()\ndef mine(v):\n    return jp.Estimate(helper(v))\n"
+    text = (
+        "import jaxpanel as jp\ndef helper(v):\n    return v.mean()\ndef mine(v):\n    return jp.Estimate(helper(v))\n"
+    )
     source.write_text(text)
     study(out, [f"{source}:mine"])
     source.write_text("# a comment elsewhere changes nothing\n" + text)
@@ -200,11 +199,7 @@ def test_kills_and_ctrl_c_then_resume_give_the_uninterrupted_result(tmp_path):
         message = process.communicate()[1]
         assert before.items() < files(out).items()
         if stop == signal.SIGINT:
-            assert (
-                process.returncode == 130
-                and "same command to resume" in message
-                and "Traceback" not in message
-            )
+            assert process.returncode == 130 and "same command to resume" in message and "Traceback" not in message
         else:
             assert process.returncode == -signal.SIGKILL
     resumed, whole = (
@@ -237,9 +232,7 @@ def test_a_dask_cluster_gives_the_same_results_and_survives_a_killed_worker(tmp_
         result = study(out, grid={"n": 20000}, reps=6000, scheduler=client)
         killer.join()
     assert seen[0] < len(files(out))
-    pd.testing.assert_frame_equal(
-        result.draws(), study(grid={"n": 20000}, reps=6000).draws(), check_exact=True
-    )
+    pd.testing.assert_frame_equal(result.draws(), study(grid={"n": 20000}, reps=6000).draws(), check_exact=True)
 
 
 def test_several_devices_and_worker_processes_give_the_same_results():
@@ -252,8 +245,4 @@ print(json.dumps([len(program.compile_seconds), study.draws()["estimate"].tolist
     compilations, estimates = json.loads(run_python(code, JAX_NUM_CPU_DEVICES="3"))
     assert compilations == 3
     for options in ({}, {"scheduler": "processes", "workers": 2}):
-        close(
-            jp.simulate("pesaran-yang", ["tmg"], {"n": 300}, 3000, **options).draws()["estimate"],
-            estimates,
-            1e-10,
-        )
+        close(jp.simulate("pesaran-yang", ["tmg"], {"n": 300}, 3000, **options).draws()["estimate"], estimates, 1e-10)

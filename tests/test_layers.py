@@ -37,10 +37,7 @@ def test_imports_point_down(layer):
                     for alias in node.names
                 ]
             for top, *rest in (name.split(".") for name in names):
-                assert not (top == "jaxpanel" and rest and LAYERS.index(rest[0]) < LAYERS.index(layer)), (
-                    path,
-                    rest,
-                )
+                assert not (top == "jaxpanel" and rest and LAYERS.index(rest[0]) < LAYERS.index(layer)), (path, rest)
                 assert layer not in PURE or top not in IMPURE_MODULES, (path, top)
             assert layer not in PURE or getattr(node, "id", None) not in ("print", "open"), path
 

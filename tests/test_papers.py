@@ -14,22 +14,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:Some replications failed")
 @pytest.mark.parametrize(
     ("paper", "where", "reps", "least"),
     [
-        (
-            "pesaran-yang",
-            {"n": 1000, "T": 2, "x_process": "static", "heteroskedasticity": ["random", ""]},
-            1000,
-            100,
-        ),
+        ("pesaran-yang", {"n": 1000, "T": 2, "x_process": "static", "heteroskedasticity": ["random", ""]}, 1000, 100),
         ("pesaran-yang", {"n": 1000, "T": 4, "regressors": 2, "time_effects": 1}, 500, 15),
         ("pesaran-yang", {"table": "S.2"}, None, 150),
         ("pesaran-zhou", {"n": 500, "T": 3, "error_case": 3}, 1000, 60),
         ("hayakawa-qi-breitung", {"n": 50, "T": 10}, 1000, 400),
-        (
-            "juodis",
-            {"n": 150, "factors": 2, "dgp": 2, "sigma2_eps": 0.5, "rho": 0, "sigma2_mu": 0.3},
-            1000,
-            100,
-        ),
+        ("juodis", {"n": 150, "factors": 2, "dgp": 2, "sigma2_eps": 0.5, "rho": 0, "sigma2_mu": 0.3}, 1000, 100),
     ],
 )
 def test_agrees_with_the_published_figures(paper, where, reps, least):
@@ -71,9 +61,7 @@ def test_iv_mean_group_against_an_independent_implementation():
         )
 
 
-@pytest.mark.parametrize(
-    ("name", "tables", "sizes"), zip(PAPERS, (32, 24, 12, 14, 2), (4, 3, 5, 3, 4), strict=True)
-)
+@pytest.mark.parametrize(("name", "tables", "sizes"), zip(PAPERS, (32, 24, 12, 14, 2), (4, 3, 5, 3, 4), strict=True))
 def test_every_table_and_the_whole_grid_can_be_planned(name, tables, sizes):
     paper = find_paper(name)
     frame = paper.figures()

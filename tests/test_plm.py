@@ -22,20 +22,8 @@ NAMES = {
     "difference_gmm": "arellano-bond",
     "system_gmm": "blundell-bond",
 }
-TOLERANCES = {
-    "difference_gmm": 1e-6,
-    "system_gmm": 1e-6,
-    "hausman_test": 1e-6,
-    "cce_mg": 1e-5,
-    "cce_pooled": 1e-5,
-}
-STATS = {
-    "sargan": "j",
-    "sargan_df": "j_df",
-    "sargan_p": "j_p_value",
-    "ar1_p": "ar1_p_value",
-    "ar2_p": "ar2_p_value",
-}
+TOLERANCES = {"difference_gmm": 1e-6, "system_gmm": 1e-6, "hausman_test": 1e-6, "cce_mg": 1e-5, "cce_pooled": 1e-5}
+STATS = {"sargan": "j", "sargan_df": "j_df", "sargan_p": "j_p_value", "ar1_p": "ar1_p_value", "ar2_p": "ar2_p_value"}
 
 
 def term(name, lag):
@@ -57,9 +45,7 @@ def fit_case(case):
         terms = [term(name, lag) for name, lags in given["lags"].items() for lag in lags]
         options |= {"steps": given["steps"], "collapse": given["collapse"], "lags": given["gmm_instruments"]}
     formula = f"{case['y']} ~ {' + '.join(terms)}" + " - 1" * (given.get("intercept") is False)
-    return jp.fit(
-        formula, frame, unit=case["unit"], time=case["time"], estimator=NAMES.get(kind, kind), **options
-    )
+    return jp.fit(formula, frame, unit=case["unit"], time=case["time"], estimator=NAMES.get(kind, kind), **options)
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
@@ -76,13 +62,5 @@ def test_matches_plm(case):
     stats = {**result.stats, "n_obs": result.stats.get("n_equations", result.n_obs)}
     for name, value in case["stats"].items():
         # For between, plm counts unit means where we count rows.
-        if name not in ("generalised_inverse", "se_uncorrected") and (name, case["estimator"]) != (
-            "n_obs",
-            "between",
-        ):
-            close(
-                stats[STATS.get(name, name)],
-                value,
-                100 * tolerance if "p" in name.split("_") else tolerance,
-                1e-300,
-            )
+        if name not in ("generalised_inverse", "se_uncorrected") and (name, case["estimator"]) != ("n_obs", "between"):
+            close(stats[STATS.get(name, name)], value, 100 * tolerance if "p" in name.split("_") else tolerance, 1e-300)

@@ -42,14 +42,10 @@ def agrees(result, expected, rtol):
     close(result.stats["j_p_value"], stats.chi2.sf(expected[2], expected[3]), 1e3 * rtol)
 
 
-@pytest.mark.parametrize(
-    ("variance", "empty", "lags"), [("pooled", False, 0), ("cell", True, 0), ("cell", True, 2)]
-)
+@pytest.mark.parametrize(("variance", "empty", "lags"), [("pooled", False, 0), ("cell", True, 0), ("cell", True, 2)])
 def test_linear_estimators_match_dense_gls(variance, empty, lags):
     data, dense = both_forms(people(empty=empty), variance, lags)
-    results = run(
-        lambda d: [est.pseudo_linear(d, effects=effects, variance=variance) for effects in (0, 1, 2)], data
-    )
+    results = run(lambda d: [est.pseudo_linear(d, effects=effects, variance=variance) for effects in (0, 1, 2)], data)
     for effects, result in enumerate(results):
         agrees(result, dense.linear(effects), 1e-8)
 
@@ -60,11 +56,7 @@ def test_linear_estimators_match_dense_gls(variance, empty, lags):
 )
 def test_factor_estimators_match_scipy(method, L, variance, empty, lags):
     data, dense = both_forms(people(T=7, L=L, empty=empty), variance, lags)
-    agrees(
-        run(est.pseudo_factor, data, factors=L, method=method, variance=variance),
-        getattr(dense, method)(L),
-        1e-4,
-    )
+    agrees(run(est.pseudo_factor, data, factors=L, method=method, variance=variance), getattr(dense, method)(L), 1e-4)
 
 
 def test_selection_and_tests():
@@ -90,15 +82,10 @@ def test_selection_and_tests():
 
 
 def test_profile_ignores_the_order_of_periods_and_takes_lags_from_a_formula():
-    frame, options = (
-        people(empty=True),
-        {"unit": "cohort", "time": "year", "estimator": "pseudo-factor", "starts": 3},
-    )
+    frame, options = (people(empty=True), {"unit": "cohort", "time": "year", "estimator": "pseudo-factor", "starts": 3})
     result = jp.fit("y ~ x1 + x2", frame, **options)
     close(jp.fit("y ~ x1 + x2", frame.assign(year=-frame["year"]), **options).params, result.params)
-    assert len(result.stats["objectives"]) == 3 and min(result.stats["objectives"]) == pytest.approx(
-        result.stats["j"]
-    )
+    assert len(result.stats["objectives"]) == 3 and min(result.stats["objectives"]) == pytest.approx(result.stats["j"])
     lagged = jp.fit("y ~ x1 + lag(y) + x2", frame, unit="cohort", time="year", estimator="pseudo-linear")
     assert list(lagged.params.index) == ["lag(y)", "x1", "x2"]
     close(lagged.params, both_forms(frame, "pooled", 1)[1].linear(1)[0])

@@ -35,10 +35,7 @@ LAWS = {
     ],
 )
 def test_known_answers_of_random123(counter, key, expected):
-    assert (
-        tuple(map(int, threefry.threefry(jnp.array(key, jnp.uint32), *np.array(counter, np.uint32))))
-        == expected
-    )
+    assert tuple(map(int, threefry.threefry(jnp.array(key, jnp.uint32), *np.array(counter, np.uint32)))) == expected
 
 
 def test_keys_are_the_ones_jax_makes():
@@ -63,21 +60,16 @@ def test_distribution_and_tail_counts(x64, name):
 
 
 def test_transforms_are_accurate_to_float32_and_reach_the_stated_limits():
-    words = np.r_[
-        0, 2**32 - 1, np.random.default_rng(0).integers(2**32, size=10**5), 2 ** np.arange(32)
-    ].astype(np.uint32)
+    words = np.r_[0, 2**32 - 1, np.random.default_rng(0).integers(2**32, size=10**5), 2 ** np.arange(32)].astype(
+        np.uint32
+    )
     u = np.minimum(((words >> 1).astype(np.float32) + np.float32(0.5)).astype(float) / 2**31, 1 - 2.0**-24)
     exponentials = np.asarray(variates.exponentials(words))
     close(exponentials, -np.log(u), 3e-7, 0)
     assert exponentials.min() > 0 and round(float(exponentials.max()), 2) == 22.18
     angle = (words[::-1] << 1).astype(np.int32) * np.pi / 2**32
     circle = np.column_stack([np.where(words[::-1] >> 31, -1, 1) * np.cos(angle), np.sin(angle)])
-    close(
-        variates.normals(np.column_stack([words, words[::-1]])),
-        np.sqrt(-2 * np.log(u))[:, None] * circle,
-        0,
-        2e-6,
-    )
+    close(variates.normals(np.column_stack([words, words[::-1]])), np.sqrt(-2 * np.log(u))[:, None] * circle, 0, 2e-6)
     assert round(float(variates.normals(np.zeros((1, 2), np.uint32))[0, 0]), 2) == 6.66
     ends = variates.uniforms(words[:2], np.dtype("float32"))
     assert 0 < ends[0] < ends[1] < 1
@@ -111,9 +103,7 @@ def test_first_draws_of_successive_replications_are_independent(x64):
     draw = jax.vmap(lambda rep: random.normal(keys.replication_key(keys.seed_words(0), rep), ()))
     values = np.asarray(jax.jit(draw)(jnp.arange(200_000, dtype=jnp.uint32)))
     assert stats.kstest(values, "norm").pvalue > 1e-4
-    assert all(
-        abs(np.corrcoef(values[lag:], values[:-lag])[0, 1]) < 4.5 / len(values) ** 0.5 for lag in (1, 2, 256)
-    )
+    assert all(abs(np.corrcoef(values[lag:], values[:-lag])[0, 1]) < 4.5 / len(values) ** 0.5 for lag in (1, 2, 256))
 
 
 def test_odd_sizes_vmap_grad_and_32_bit_mode():
@@ -125,11 +115,7 @@ def test_odd_sizes_vmap_grad_and_32_bit_mode():
     np.testing.assert_array_equal(
         jax.jit(jax.vmap(lambda k: random.normal(k, (7,))))(batch)[2], random.normal(batch[2], (7,))
     )
-    close(
-        jax.grad(lambda top: random.uniform(key, (9,), maxval=top).sum())(2.0),
-        random.uniform(key, (9,)).sum(),
-        1e-6,
-    )
+    close(jax.grad(lambda top: random.uniform(key, (9,), maxval=top).sum())(2.0), random.uniform(key, (9,)).sum(), 1e-6)
     with jax.enable_x64(True):
         assert random.normal(key, (3, 5)).dtype == jnp.float64
         np.testing.assert_array_equal(random.normal(key, (3, 5)), draws)
@@ -138,9 +124,7 @@ def test_odd_sizes_vmap_grad_and_32_bit_mode():
 @pytest.mark.parametrize("options", [{}, compiler_options()])
 def test_draws_inside_a_small_loop(options):
     def walk(key):
-        return jax.lax.fori_loop(
-            0, 3, lambda step, total: total + random.normal(random.fold_in(key, step)), 0.0
-        )
+        return jax.lax.fori_loop(0, 3, lambda step, total: total + random.normal(random.fold_in(key, step)), 0.0)
 
     key = jax.random.key(1)
     close(

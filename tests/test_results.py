@@ -59,8 +59,7 @@ def test_users_text_stays_text():
     assert comment.startswith("%") and r"\input" not in "".join(latex)
     assert r"R\&D\_50\%" in latex[4] and latex[5].startswith("{[}a{]}")
     assert (
-        to_csv(pd.DataFrame({"@a": ["=1+1", "-0.5", "x"], "b": [-1.0, 2, 3]}))
-        == "'@a,b\n'=1+1,-1.0\n-0.5,2.0\nx,3.0\n"
+        to_csv(pd.DataFrame({"@a": ["=1+1", "-0.5", "x"], "b": [-1.0, 2, 3]})) == "'@a,b\n'=1+1,-1.0\n-0.5,2.0\nx,3.0\n"
     )
 
 
@@ -82,10 +81,7 @@ def study():
 
 def test_a_study_as_a_table(study):
     table = study.table(rows=["n", "T"], columns=["estimator"], statistics=["rmse", "bias"])
-    assert table.header == [
-        ["", "", "", "fe", "fe", "tmg", "tmg"],
-        ["n", "T", "psi", "rmse", "bias", "rmse", "bias"],
-    ]
+    assert table.header == [["", "", "", "fe", "fe", "tmg", "tmg"], ["n", "T", "psi", "rmse", "bias", "rmse", "bias"]]
     bias = study.summary().query("psi == 0.5 and estimator == 'tmg' and statistic == 'bias'")["value"].item()
     assert table.body[2][-1] == f"{bias:.3f}"
     assert r"\multicolumn{2}{c}{tmg}" in table.to_latex() and r"\cmidrule(lr){6-7}" in table.to_latex()

@@ -28,15 +28,13 @@ def z_test(sample):
 def plain_panel(key, *, n: int = 30, T: int = 4, slope=1.0):
     x_key, error_key = jax.random.split(key)
     x = jp.random.normal(x_key, (n, T, 2))
-    return jp.Panel.from_arrays(
-        x @ jnp.array([slope, 2.0]) + jax.random.normal(error_key, (n, T)), x
-    ), jnp.array([slope, 2.0])
+    return jp.Panel.from_arrays(x @ jnp.array([slope, 2.0]) + jax.random.normal(error_key, (n, T)), x), jnp.array(
+        [slope, 2.0]
+    )
 
 
 def figure(summary, statistic, **where):
-    rows = summary[
-        (summary[[*where, "statistic"]] == pd.Series({**where, "statistic": statistic})).all(axis=1)
-    ]
+    rows = summary[(summary[[*where, "statistic"]] == pd.Series({**where, "statistic": statistic})).all(axis=1)]
     return rows[["value", "mcse"]].squeeze()
 
 
@@ -102,13 +100,7 @@ def test_draws_do_not_depend_on_reps_chunks_workers_cells_or_estimators():
 
     base = jp.simulate(location, [noisy, mean], {"mu": [0.5]}, reps=90, seed=2**40).draws()
     other = jp.simulate(
-        location,
-        [z_test, mean, noisy],
-        {"mu": [0, 0.5, 1], "n": [20, 5]},
-        700,
-        2**40,
-        workers=3,
-        chunk_size=37,
+        location, [z_test, mean, noisy], {"mu": [0, 0.5, 1], "n": [20, 5]}, 700, 2**40, workers=3, chunk_size=37
     )
     other = other.draws(mu=0.5, n=20).query("rep < 90")
     for name, column, rtol in (("mean", "first", 0), ("noisy", "estimate", 0), ("mean", "estimate", 1e-12)):
@@ -117,8 +109,7 @@ def test_draws_do_not_depend_on_reps_chunks_workers_cells_or_estimators():
         base.query("estimator == 'noisy'")["estimate"] + 0.5, base.query("estimator == 'mean'")["first"]
     )
     assert not np.allclose(
-        jp.simulate(location, [noisy, mean], {"mu": [0.5]}, reps=90, seed=0).draws()["estimate"],
-        base["estimate"],
+        jp.simulate(location, [noisy, mean], {"mu": [0.5]}, reps=90, seed=0).draws()["estimate"], base["estimate"]
     )
 
 
@@ -135,19 +126,11 @@ def test_a_fixed_key_depends_on_the_seed_alone():
 
 def test_one_replication_can_be_drawn_again(x64):
     study = jp.simulate(
-        "pesaran-yang",
-        {"half": partial(jp.estimators.tmg, alpha=0.5)},
-        {"n": 50, "psi": [0, 0.5]},
-        reps=40,
-        seed=3,
+        "pesaran-yang", {"half": partial(jp.estimators.tmg, alpha=0.5)}, {"n": 50, "psi": [0, 0.5]}, reps=40, seed=3
     )
     panel, truth = study.data(17, psi=0.5)
     assert isinstance(panel.y, np.ndarray) and panel.y.dtype == np.float64 and truth == {"x1": 1}
-    close(
-        run(jp.estimators.tmg, panel, alpha=0.5).coef,
-        study.draws(psi=0.5).query("rep == 17")["estimate"],
-        1e-10,
-    )
+    close(run(jp.estimators.tmg, panel, alpha=0.5).coef, study.draws(psi=0.5).query("rep == 17")["estimate"], 1e-10)
     with pytest.raises(jp.InputError, match="2 cells match"):
         study.data(17)
 
@@ -186,10 +169,7 @@ def test_failures_are_counted_shown_and_left_out():
     first = study.draws().query("estimator == 'mean'")["first"]
     assert list(study.failures()["failed"]) == [(first >= 1).sum(), draws["undefined"].isna().sum()]
     close(figure(study.summary(), "bias", estimator="flagged")["value"], draws["flagged"].mean())
-    close(
-        figure(study.summary(failures="any"), "bias", estimator="mean")["value"],
-        draws.dropna()["mean"].mean(),
-    )
+    close(figure(study.summary(failures="any"), "bias", estimator="mean")["value"], draws.dropna()["mean"].mean())
     assert f"flagged {(first >= 1).sum()}" in str(study)
 
 
@@ -198,12 +178,9 @@ def test_the_two_samplers_agree_and_float32_is_close():
         return jp.simulate("pesaran-yang", ["fe", "tmg"], {"n": 200, "T": 3}, reps=1500, **options)
 
     fast, slow = (
-        study(sampler=name).summary().query("statistic in ['bias', 'rmse', 'size']")
-        for name in ("fast", "jax")
+        study(sampler=name).summary().query("statistic in ['bias', 'rmse', 'size']") for name in ("fast", "jax")
     )
-    assert (
-        (fast["value"] - slow["value"]).abs().between(1e-12, 4 * np.hypot(fast["mcse"], slow["mcse"]))
-    ).all()
+    assert ((fast["value"] - slow["value"]).abs().between(1e-12, 4 * np.hypot(fast["mcse"], slow["mcse"]))).all()
     double, single = study().draws(), study(dtype="float32").draws()
     assert 0 < ((single["estimate"] - double["estimate"]).abs() / double["se"]).max() < 1e-3
 
@@ -223,9 +200,7 @@ def test_a_users_batched_lapack_does_not_deadlock():
 def test_target_precision_stops_at_a_doubling_whatever_the_chunks():
     for chunk_size in (None, 333):
         with pytest.warns(jp.JaxpanelWarning, match=r"did not reach.*n=1\)"):
-            study = jp.simulate(
-                location, [mean], {"n": [400, 20, 1]}, 5000, target_mcse=0.004, chunk_size=chunk_size
-            )
+            study = jp.simulate(location, [mean], {"n": [400, 20, 1]}, 5000, target_mcse=0.004, chunk_size=chunk_size)
         assert list(study.summary().query("statistic == 'reps'")["value"]) == [1000, 4000, 5000]
 
 
@@ -266,12 +241,7 @@ def test_static_is_the_cure_for_a_tracer_error():
         ("pesaran-yang", ["fe"], {"scheduler": 5}, "Dask address or Client"),
         (lambda key: jnp.ones(3), [mean], {}, "must return two things"),
         (lambda key, *, n: (jnp.ones(n), [0.0]), [mean], {}, "needs the setting n"),
-        (
-            lambda key: (jnp.ones(3) + jnp.ones(4), [0.0]),
-            [mean],
-            {},
-            "design '<lambda>' failed at test_simulate.py",
-        ),
+        (lambda key: (jnp.ones(3) + jnp.ones(4), [0.0]), [mean], {}, "design '<lambda>' failed at test_simulate.py"),
         (
             lambda key: (plain_panel(key)[0], {"beta": 1.0}),
             ["fe"],
@@ -280,25 +250,10 @@ def test_static_is_the_cure_for_a_tracer_error():
         ),
         (lambda key: (plain_panel(key)[0], jnp.ones(3)), ["fe"], {}, "3 true values"),
         (plain_panel, [lambda panel: panel.y.mean()], {}, "Return jp.Estimate"),
-        (
-            plain_panel,
-            [lambda panel: jp.Estimate(jnp.ones(3))],
-            {},
-            "3 coefficients, but the terms are x1, x2",
-        ),
-        (
-            plain_panel,
-            [lambda panel: jp.Estimate(jnp.ones(2), jnp.ones(2))],
-            {},
-            r"cov of shape \(2,\).*jnp.diag",
-        ),
+        (plain_panel, [lambda panel: jp.Estimate(jnp.ones(3))], {}, "3 coefficients, but the terms are x1, x2"),
+        (plain_panel, [lambda panel: jp.Estimate(jnp.ones(2), jnp.ones(2))], {}, r"cov of shape \(2,\).*jnp.diag"),
         (plain_panel, [lambda panel: jp.Estimate(jnp.ones((2, 1)))], {}, "flatten"),
-        (
-            plain_panel,
-            [lambda panel: jp.Estimate(jnp.ones(2), stats={"all": panel.y})],
-            {},
-            "must be one number",
-        ),
+        (plain_panel, [lambda panel: jp.Estimate(jnp.ones(2), stats={"all": panel.y})], {}, "must be one number"),
     ],
 )
 def test_bad_input_names_the_cause_and_the_cure(design, estimators, options, message):

@@ -40,12 +40,7 @@ def test_clustered_fits_match_linearmodels(name, options, model, extra):
 
 @pytest.mark.parametrize(
     ("name", "model", "constant"),
-    [
-        ("between", BetweenOLS, 1),
-        ("fd", FirstDifferenceOLS, 0),
-        ("pooled", PooledOLS, 0),
-        ("re", RandomEffects, 1),
-    ],
+    [("between", BetweenOLS, 1), ("fd", FirstDifferenceOLS, 0), ("pooled", PooledOLS, 0), ("re", RandomEffects, 1)],
 )
 def test_classical_fits_match_linearmodels(name, model, constant):
     frame = jp.example("grunfeld").rename(columns={"firm": "id"})
@@ -62,9 +57,7 @@ def test_classical_fits_match_linearmodels(name, model, constant):
 def test_two_stage_least_squares_matches_linearmodels(name):
     columns = ["log_emp", "log_capital", "log_wage", "log_output", "wage", "capital"]
     groups, data = FIRMS.groupby("id")[columns], FIRMS[columns]
-    data = {"pooled": data, "fe": data - groups.transform("mean"), "fd": groups.diff().dropna()}[name].assign(
-        const=1.0
-    )
+    data = {"pooled": data, "fe": data - groups.transform("mean"), "fd": groups.diff().dropna()}[name].assign(const=1.0)
     exogenous = data[["log_capital"] if name == "fe" else ["const", "log_capital"]]
     arguments = (data["log_emp"], exogenous, data[["log_wage"]], data[["log_output", "capital"]])
     clusters = {"clusters": FIRMS.loc[data.index, "id"]}
@@ -100,9 +93,7 @@ def test_a_regressor_that_instruments_itself_changes_nothing(name):
 @pytest.mark.parametrize("name", ["pooled", "re", "fd", "fe"])
 def test_time_effects_equal_year_dummies(name):
     effects = fit("log_emp ~ log_wage", FIRMS, name, time_effects=True)
-    dummies = fit(
-        "log_emp ~ log_wage + C(year)", FIRMS, name, **({"intercept": False} if name == "fd" else {})
-    )
+    dummies = fit("log_emp ~ log_wage + C(year)", FIRMS, name, **({"intercept": False} if name == "fd" else {}))
     terms = list(effects.params.index)
     close(effects.params, dummies.params[terms])
     close(effects.std_errors, dummies.std_errors[terms])
@@ -123,9 +114,7 @@ def test_two_way_effects_on_a_panel_in_two_disconnected_parts():
 
 @pytest.mark.parametrize(("vcov", "k"), [("plm", 1), ("stata", 10), ("fixest", 10)])
 def test_small_sample_factors(vcov, k):
-    plain, scaled = (
-        fit("log_emp ~ log_wage", FIRMS, time_effects=True, vcov=kind) for kind in ("cluster", vcov)
-    )
+    plain, scaled = (fit("log_emp ~ log_wage", FIRMS, time_effects=True, vcov=kind) for kind in ("cluster", vcov))
     close(scaled.cov, plain.cov * 140 / 139 * 1030 / (1031 - k))
 
 
@@ -136,8 +125,7 @@ def test_common_correlated_effects_and_cd_match_numpy(gaps):
     means = frame.groupby("year")[["y", "x1", "x2"]].transform("mean").assign(const=1)
     net = [
         rows[["y", "x1", "x2"]].to_numpy()
-        - means.loc[rows.index].to_numpy()
-        @ np.linalg.lstsq(means.loc[rows.index], rows[["y", "x1", "x2"]])[0]
+        - means.loc[rows.index].to_numpy() @ np.linalg.lstsq(means.loc[rows.index], rows[["y", "x1", "x2"]])[0]
         for _, rows in frame.groupby("id")
     ]
     slopes, stacked = np.array([np.linalg.lstsq(v[:, 1:], v[:, 0])[0] for v in net]), np.vstack(net)

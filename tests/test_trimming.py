@@ -23,8 +23,7 @@ def with_stayers(n, T, k):
 
 @pytest.mark.parametrize("time_effects", [False, True])
 @pytest.mark.parametrize(
-    ("T", "k", "gaps"),
-    [(2, 1, False), (3, 2, False), (4, 2, False), (5, 1, False), (5, 4, False), (7, 2, True)],
+    ("T", "k", "gaps"), [(2, 1, False), (3, 2, False), (4, 2, False), (5, 1, False), (5, 4, False), (7, 2, True)]
 )
 def test_family_matches_numpy(T, k, gaps, time_effects):
     y, x = with_stayers(90, T, k)
@@ -52,8 +51,7 @@ def test_family_matches_numpy(T, k, gaps, time_effects):
 
 
 @pytest.mark.parametrize(
-    ("T", "k", "time_effects"),
-    [(2, 1, False), (2, 1, True), (4, 3, True), (5, 4, True), (4, 2, False), (4, 2, True)],
+    ("T", "k", "time_effects"), [(2, 1, False), (2, 1, True), (4, 3, True), (5, 4, True), (4, 2, False), (4, 2, True)]
 )
 def test_graham_powell_matches_numpy(T, k, time_effects):
     y, x = with_stayers(202, T, k)
@@ -84,10 +82,7 @@ def test_subset_keeps_a_unit_whose_control_is_constant():
     result = run(est.tmg, panel, subset=["x3", "x1"])
     same_estimate(result, expected.coef, expected.cov)
     assert (result.names, result.stats["stayers"]) == (("x3", "x1"), 0)
-    close(
-        run(est.hausman_tmg, panel, subset=["x3", "x1"]).statistic,
-        expected.hausman(ref.units_of(y, x), [2, 0]),
-    )
+    close(run(est.hausman_tmg, panel, subset=["x3", "x1"]).statistic, expected.hausman(ref.units_of(y, x), [2, 0]))
 
 
 @pytest.mark.parametrize("restrictions", ["x1 + 2*x2 = 1 + x3", ([[1, 2, -1]], [1])])
@@ -108,8 +103,7 @@ def test_time_effects_are_refused_when_a_regressor_moves_only_with_time():
 
 
 @pytest.mark.parametrize(
-    ("period", "time_effects"),
-    [("2001-2002", "0"), ("2001-2002", "1"), ("2000-2002", "0"), ("2000-2002", "1")],
+    ("period", "time_effects"), [("2001-2002", "0"), ("2001-2002", "1"), ("2000-2002", "0"), ("2000-2002", "1")]
 )
 def test_nicaragua_to_the_printed_digit(period, time_effects):
     frame = pd.read_csv(outside_file("data/nicaragua.csv")).query(f"year >= {period[:4]}")
@@ -126,23 +120,15 @@ def test_nicaragua_to_the_printed_digit(period, time_effects):
     }
     rows = published("pesaran_yang_empirical").query("period == @period and time_effects == @time_effects")
     # Table S.29 prints the time effects' standard errors under the wrong years.
-    rows = rows[
-        ~((rows["table"] == "S.29") & rows["parameter"].str.startswith("phi") & (rows["statistic"] == "se"))
-    ]
+    rows = rows[~((rows["table"] == "S.29") & rows["parameter"].str.startswith("phi") & (rows["statistic"] == "se"))]
     assert len(rows) >= 10
     for row in rows.itertuples():
-        result = fits[
-            {"TWFE": "fe", "Hausman": "tmg"}.get(row.estimator, row.estimator.removesuffix("-TE").lower())
-        ]
+        result = fits[{"TWFE": "fe", "Hausman": "tmg"}.get(row.estimator, row.estimator.removesuffix("-TE").lower())]
         if row.estimator == "Hausman":
             ours = result.stats["hausman" if row.statistic == "statistic" else "hausman_p_value"]
         elif row.statistic == "trimmed_pct":
             ours = 100 * result.stats["share_trimmed"]
         else:
-            table = (
-                result.tidy().iloc[0]
-                if row.parameter == "beta"
-                else result.time_effects.loc[row.parameter[4:]]
-            )
+            table = result.tidy().iloc[0] if row.parameter == "beta" else result.time_effects.loc[row.parameter[4:]]
             ours = table["estimate" if row.statistic == "estimate" else "std_error"]
         assert abs(ours - row.published) <= row.rounding, row

@@ -13,11 +13,7 @@ ALPHA = 0.4
 @functools.cache
 def _start() -> np.ndarray:
     """The Cholesky factor of (x, y) after the burn-in."""
-    step, impact, cov = (
-        np.array([[0.5, 0], [0.5, ALPHA]]),
-        np.array([[0.2**0.5, 0], [0.2**0.5, 1]]),
-        np.zeros((2, 2)),
-    )
+    step, impact, cov = (np.array([[0.5, 0], [0.5, ALPHA]]), np.array([[0.2**0.5, 0], [0.2**0.5, 1]]), np.zeros((2, 2)))
     for _ in range(50):
         cov = step @ cov @ step.T + impact @ impact.T
     return np.linalg.cholesky(cov)
@@ -53,10 +49,7 @@ def _table(moments: np.ndarray) -> np.ndarray:
     for row, source in ((0, 0), (2, 3), (3, 4), (4, 5)):
         table[row] = _solve(moments[source])
     early, late = moments[1].sum(2), moments[2].sum(2)
-    coef = (
-        2 * table[0, 0]
-        - (np.linalg.solve(early[:, :2], early[:, 2]) + np.linalg.solve(late[:, :2], late[:, 2])) / 2
-    )
+    coef = 2 * table[0, 0] - (np.linalg.solve(early[:, :2], early[:, 2]) + np.linalg.solve(late[:, :2], late[:, 2])) / 2
     mixed = 2 * moments[0] - moments[1] - moments[2]
     bread = np.linalg.inv(moments[0].sum(2)[:, :2])
     table[1] = _with_errors(coef, bread, mixed[:, 2] - coef[0] * mixed[:, 0] - coef[1] * mixed[:, 1])
@@ -74,8 +67,7 @@ def estimate_numpy(y: np.ndarray, x: np.ndarray) -> np.ndarray:
     z = backward.swapaxes(0, 1)
     fitted = np.linalg.solve(z @ z.swapaxes(1, 2), z @ forward[:2, 1:].transpose(1, 2, 0)).swapaxes(1, 2) @ z
     halves = [
-        (half[:2] - half[:2].mean(1, keepdims=True), half)
-        for half in (centred[:, : T // 2], centred[:, T // 2 :])
+        (half[:2] - half[:2].mean(1, keepdims=True), half) for half in (centred[:, : T // 2], centred[:, T // 2 :])
     ]
     pairs = [
         (centred[:2], centred),

@@ -86,17 +86,9 @@ def draw_numba(rng: Generator, n: int, T: int, **case: object) -> Arrays:
 def _draw(rng: Generator, n: int, T: int, loadings: np.ndarray) -> Arrays:
     y, x, z, instruments = np.empty((T, n)), np.empty((2, T, n)), np.empty((2, n)), np.empty((4, n))
     for i in range(n):
-        effect, sigma, w_sum = (
-            rng.standard_exponential() - 1,
-            np.sqrt((1 + rng.standard_exponential()) / 2),
-            0.0,
-        )
+        effect, sigma, w_sum = (rng.standard_exponential() - 1, np.sqrt((1 + rng.standard_exponential()) / 2), 0.0)
         for j in range(2):
-            rho, mu, w = (
-                0.98 * rng.random(),
-                np.sqrt(2) * rng.standard_normal(),
-                sigma * rng.standard_normal(),
-            )
+            rho, mu, w = (0.98 * rng.random(), np.sqrt(2) * rng.standard_normal(), sigma * rng.standard_normal())
             scale = np.sqrt(1 - rho * rho) * sigma
             for t in range(T):
                 w = rho * w + scale * rng.standard_normal()

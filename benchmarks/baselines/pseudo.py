@@ -21,12 +21,7 @@ def draw_batch(rng: Generator, reps: int) -> Arrays:
     for t in range(1, T):
         factor[:, :, t] = 0.5 * factor[:, :, t - 1] + 0.75**0.5 * factor[:, :, t]
     z = 1 + 0.3**0.5 * mu + first / np.sqrt(counts)
-    y = (
-        w
-        + z
-        + rng.standard_normal((reps, S, 1)) * ((11 / 9) ** 0.5 + factor)
-        + second * np.sqrt(0.5 / counts)
-    )
+    y = w + z + rng.standard_normal((reps, S, 1)) * ((11 / 9) ** 0.5 + factor) + second * np.sqrt(0.5 / counts)
     a, c = _chisquare(rng, counts - 1), _chisquare(rng, counts - 2)
     below = below * (counts > 1)
     wishart = np.empty((reps, 2, 2))
@@ -96,9 +91,7 @@ def whitening(point: np.ndarray, counts: np.ndarray, cov: np.ndarray, L: int) ->
     )
 
 
-def two_step(
-    search: Callable[..., Arrays], counts: np.ndarray, means: np.ndarray, cov: np.ndarray
-) -> np.ndarray:
+def two_step(search: Callable[..., Arrays], counts: np.ndarray, means: np.ndarray, cov: np.ndarray) -> np.ndarray:
     """(R, 2 estimators, 2, 2). `search` returns the minima and J'J there."""
     table = []
     for L in (1, 2):
@@ -139,9 +132,7 @@ def search_numpy(start: np.ndarray, means: np.ndarray, root: np.ndarray | None) 
     local = products(point, active)
     for _ in range(200):
         normal, gradient = local[active, :-1, :-1], local[active, :-1, -1:]
-        step = -np.linalg.solve(
-            normal * (1 + damping[active, None, None] * np.eye(start.shape[1])), gradient
-        )[..., 0]
+        step = -np.linalg.solve(normal * (1 + damping[active, None, None] * np.eye(start.shape[1])), gradient)[..., 0]
         tried = products(point[active] + step, active)
         better = tried[:, -1, -1] <= local[active, -1, -1]
         point[active[better]] += step[better]
@@ -224,9 +215,7 @@ def _search_each(start: np.ndarray, means: np.ndarray, root: np.ndarray, whiten:
 
 
 def search_numba(start: np.ndarray, means: np.ndarray, root: np.ndarray | None) -> Arrays:
-    return _search_each(
-        start, means, np.empty((len(start), 1, 1, 1)) if root is None else root, root is not None
-    )
+    return _search_each(start, means, np.empty((len(start), 1, 1, 1)) if root is None else root, root is not None)
 
 
 def estimate_scipy(*arrays: np.ndarray) -> np.ndarray:

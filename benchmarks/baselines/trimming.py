@@ -103,10 +103,7 @@ def _compiled(k: int) -> tuple[Callable[..., Arrays], Callable[..., np.ndarray]]
     def draw(rng: Generator, n: int, T: int, psi: float) -> Arrays:
         y, x, scale = np.empty((n, T)), np.empty((n, T, k)), kappa(psi)
         for i in range(n):
-            sigma, level = (
-                scale * np.sqrt((1 + rng.standard_normal() ** 2) / 2),
-                1 + rng.standard_normal() / 2,
-            )
+            sigma, level = (scale * np.sqrt((1 + rng.standard_normal() ** 2) / 2), 1 + rng.standard_normal() / 2)
             for t in range(T):
                 y[i, t] = level + sigma * (rng.standard_exponential() - 1)
             for j in range(k):
@@ -190,12 +187,7 @@ def estimate_linearmodels(y: np.ndarray, x: np.ndarray) -> np.ndarray:
     k, T, n = x.shape
     index = pd.MultiIndex.from_product([range(n), range(T)])
     model = PanelOLS(
-        pd.Series(y.T.ravel(), index),
-        pd.DataFrame(x.T.reshape(-1, k), index),
-        entity_effects=True,
-        check_rank=False,
+        pd.Series(y.T.ravel(), index), pd.DataFrame(x.T.reshape(-1, k), index), entity_effects=True, check_rank=False
     )
-    fit = model.fit(
-        cov_type="clustered", cluster_entity=True, debiased=False, auto_df=False, count_effects=False
-    )
+    fit = model.fit(cov_type="clustered", cluster_entity=True, debiased=False, auto_df=False, count_effects=False)
     return np.array([(fit.params, fit.std_errors)])

@@ -34,9 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except (InputError, CycloptsError) as error:
             _stop(2, f"error: {error}")
         except KeyboardInterrupt as interrupt:
-            notes = getattr(
-                interrupt, "__notes__", ["Nothing was saved; with --out DIR a run can be resumed."]
-            )
+            notes = getattr(interrupt, "__notes__", ["Nothing was saved; with --out DIR a run can be resumed."])
             _stop(130, " ".join(["Interrupted.", *notes]))
         except BrokenPipeError:
             # The reader has gone, as `head` does. Without this, Python would complain again on exit.

@@ -15,9 +15,7 @@ Format = Literal["text", "csv", "json", "markdown", "latex"]
 Sampler = Literal["fast", "jax"]
 Precision = Literal["float64", "float32"]
 # Values such as x=[1] or -0.2 are passed on as they are.
-Repeated = Annotated[
-    tuple[str, ...], Parameter(json_list=False, allow_leading_hyphen=True, show_default=False)
-]
+Repeated = Annotated[tuple[str, ...], Parameter(json_list=False, allow_leading_hyphen=True, show_default=False)]
 
 
 def fit(
@@ -273,9 +271,7 @@ def replicate(
             pd.concat(frames, names=["paper"]).reset_index(0) if paper == "all" else frames[paper], format
         )
     if plot:
-        shown = [
-            result for result in results.values() if paper != "all" or result.frame["published"].notna().any()
-        ]
+        shown = [result for result in results.values() if paper != "all" or result.frame["published"].notna().any()]
         output.save_plot(plot, [partial(_draw, result) for result in shown])
 
 
@@ -291,9 +287,7 @@ def list_names() -> None:
 
     def entry(name: str, text: str) -> None:
         print(
-            textwrap.fill(
-                text, 110, initial_indent=f"  {name:<22}", subsequent_indent=" " * 24, break_on_hyphens=False
-            )
+            textwrap.fill(text, 110, initial_indent=f"  {name:<22}", subsequent_indent=" " * 24, break_on_hyphens=False)
         )
 
     functions = {name: found.function for name, found in REGISTRY.items()}

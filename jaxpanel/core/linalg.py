@@ -115,9 +115,7 @@ def invert_general(matrix: Array) -> Inverse:
     columns = lax.stop_gradient(divide(1.0, jnp.abs(matrix * rows[:, None]).max(0)))
     inverse, pivots = _eliminate(matrix * rows[:, None] * columns[None])
     sizes = jnp.abs(pivots)
-    return Inverse(
-        inverse * columns[:, None] * rows[None], jnp.where(sizes > rank_tolerance(sizes), sizes, 0)
-    )
+    return Inverse(inverse * columns[:, None] * rows[None], jnp.where(sizes > rank_tolerance(sizes), sizes, 0))
 
 
 def determinant(matrix: Array) -> Array:

@@ -94,9 +94,7 @@ class Panel:
             outcome, regressors, outside = _blank(observed, outcome, regressors, outside)
             if unit_regressors is not None:
                 unit_regressors = jnp.where(observed.any(0), unit_regressors, 0)
-        panel = cls(
-            outcome, regressors, unit_regressors, outside, observed, None, extras, x_names, z_names, w_names
-        )
+        panel = cls(outcome, regressors, unit_regressors, outside, observed, None, extras, x_names, z_names, w_names)
         check_count("y_lags", y_lags, 0)
         panel = _with_lags(panel, y_lags) if y_lags else panel
         terms = panel.names + z_names

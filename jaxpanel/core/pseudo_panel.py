@@ -46,14 +46,10 @@ class PseudoPanel:
         means = Panel.from_arrays(y, x, names=names, mask=sizes > 0)
         spread, wanted = jnp.asarray(cov, float), (means.n, means.T, means.k + 1, means.k + 1)
         if spread.shape != wanted:
-            raise InputError(
-                f"cov must have shape (S, T, k + 1, k + 1) = {wanted}, y first, not {spread.shape}."
-            )
+            raise InputError(f"cov must have shape (S, T, k + 1, k + 1) = {wanted}, y first, not {spread.shape}.")
         check_count("y_lags", y_lags, 0)
         if y_lags >= means.T:
-            raise InputError(
-                f"{y_lags} lags use up all {means.T} periods. Supply more periods or fewer lags."
-            )
+            raise InputError(f"{y_lags} lags use up all {means.T} periods. Supply more periods or fewer lags.")
         spread = jnp.where(sizes.T > 0, spread.T, 0)
         return cls(sizes.T, means.outcome, means.regressors, spread, lag_names(y_lags) + means.names, y_lags)
 
@@ -73,15 +69,11 @@ class PseudoPanel:
 
         A number outside `shape` makes the cells NaN, so that no estimate is made without those people.
         """
-        y, x, cohort, period = (
-            jnp.asarray(y, float),
-            jnp.asarray(x, float),
-            jnp.asarray(cohort),
-            jnp.asarray(period),
-        )
+        y, x, cohort, period = (jnp.asarray(y, float), jnp.asarray(x, float), jnp.asarray(cohort), jnp.asarray(period))
         if y.ndim != 1 or x.ndim > 2 or {x.shape[:1], cohort.shape, period.shape} != {y.shape}:
             raise InputError(
-                f"y, cohort and period must have shape (N,) and x (N, k), not {y.shape}, {cohort.shape}, {period.shape} and {x.shape}."
+                f"y, cohort and period must have shape (N,) and x (N, k), not {y.shape}, {cohort.shape}, "
+                f"{period.shape} and {x.shape}."
             )
         (S, T), values = shape, jnp.column_stack([y, x])
         stray = ((cohort < 0) | (cohort >= S) | (period < 0) | (period >= T)).any()

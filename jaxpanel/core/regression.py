@@ -48,9 +48,7 @@ def regress_moments(zx: Array, zy: Array, floor: Any = 0.0, symmetric: bool = Tr
     return Regression(coef, bread, materialise(zy - apply(zx, coef)))
 
 
-def regress(
-    y: Array, x: Array, z: Array | None = None, floor: Any = 0.0, symmetric: bool = True
-) -> Regression:
+def regress(y: Array, x: Array, z: Array | None = None, floor: Any = 0.0, symmetric: bool = True) -> Regression:
     """Regress y (T, n) on x (k, T, n), with as many instruments z; rows that are absent hold zeros.
 
     `symmetric` says that z'x is, as it is when z is x or x's first-stage fit. `floor` (k,) is the sum

@@ -75,7 +75,4 @@ def juodis(
         roots[..., 1:] * mixing[:, 1],
     )
     cov = sum(column[..., None] * column[..., None, :] for column in columns) / counts[..., None, None]
-    return PseudoPanel.from_cells(counts, means[..., 0], means[..., 1:], cov, names=["w", "z"]), {
-        "w": 1.0,
-        "z": zeta,
-    }
+    return PseudoPanel.from_cells(counts, means[..., 0], means[..., 1:], cov, names=["w", "z"]), {"w": 1.0, "z": zeta}

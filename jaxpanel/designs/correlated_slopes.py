@@ -88,13 +88,7 @@ def pesaran_yang(
     else:
         sigma = jnp.abs(random.normal(spare_key, (n, T)).T if reading == "tables" else innovations[0])
     kappa = jnp.sqrt(kappa_squared(psi, sigma2_beta, pr2, path, x_process, reading))
-    y = (
-        1
-        + 0.5 * tie
-        + 0.5 * unit_draws[0]
-        + signal
-        + kappa * sigma * _errors(error_key, n, T, errors, serial)
-    )
+    y = 1 + 0.5 * tie + 0.5 * unit_draws[0] + signal + kappa * sigma * _errors(error_key, n, T, errors, serial)
 
     names = [f"x{j + 1}" for j in range(k)]
     truth: dict[str, Any] = {name: beta if j == 0 else 1.0 for j, name in enumerate(names)}
@@ -161,9 +155,7 @@ def _variances(draws: Array, variances: str, fixed_key: Array) -> Array:
         z = special.ndtri(0.5 + (np.arange(1, n) - 0.5) / (2 * n))
         held = jnp.asarray(np.append((1 + scale * z ** (2 * power)) / 2, _STAND_IN_LARGEST))
     else:
-        raise InputError(
-            f"The stand-in exists only for n in {list(_STAND_IN)}, not {n}. Use variances=fixed."
-        )
+        raise InputError(f"The stand-in exists only for n in {list(_STAND_IN)}, not {n}. Use variances=fixed.")
     return jnp.where(jnp.arange(len(draws))[:, None] == 0, held, variance)
 
 
@@ -175,11 +167,7 @@ def _regressors(
     dynamic = "ar1" in x_process
     shape = (n, T + BURN_IN * dynamic, k)
     root3 = math.sqrt(3)
-    e = (
-        random.normal(key, shape)
-        if x_errors == "gaussian"
-        else random.uniform(key, shape, None, -root3, root3)
-    ).T
+    e = (random.normal(key, shape) if x_errors == "gaussian" else random.uniform(key, shape, None, -root3, root3)).T
     rho, common = jnp.zeros(()), jnp.zeros(())
     if x_process != "static":
         rho_draw, loading = random.uniform(random.fold_in(key, 1), (n, k, 2)).T

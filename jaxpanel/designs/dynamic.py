@@ -72,9 +72,7 @@ def _after_burn_in(alpha: Any, beta: Any, T: int) -> tuple[tuple[Any, ...], Arra
     x_response = np.tril(_X_PERSISTENCE ** np.abs(gap))
     decay = jnp.cumprod(jnp.where(ages == 0, 1, alpha))
     x_on_e = math.sqrt(_X_VARIANCE) * x_response[:_BURN_IN, 0]
-    y_on_e = (
-        beta * math.sqrt(_X_VARIANCE) * (jnp.asarray(x_response[:_BURN_IN, :_BURN_IN]) @ decay[:_BURN_IN])
-    )
+    y_on_e = beta * math.sqrt(_X_VARIANCE) * (jnp.asarray(x_response[:_BURN_IN, :_BURN_IN]) @ decay[:_BURN_IN])
     x_scale = float(np.linalg.norm(x_on_e))
     on_x = y_on_e @ jnp.asarray(x_on_e) / x_scale
     y_scale = jnp.sqrt(y_on_e @ y_on_e + decay[:_BURN_IN] @ decay[:_BURN_IN] - on_x**2)

@@ -66,17 +66,8 @@ def pesaran_zhou(
             instruments = (zeta[:, None] + noise + (10 * w_sum if dgp == "C" else 0)).reshape(4, n).T
 
     x, z = materialise((x, z))
-    y = (
-        1
-        + effect
-        + x[0]
-        + x[1]
-        + gamma * (z[0] + z[1])
-        + _errors(error_key, T, error_case, error_spread, uniforms[2])
-    )
-    panel = Panel.from_arrays(
-        y.T, x.T, names=["x1", "x2", "z1", "z2"], invariant=z.T, instruments=instruments
-    )
+    y = 1 + effect + x[0] + x[1] + gamma * (z[0] + z[1]) + _errors(error_key, T, error_case, error_spread, uniforms[2])
+    panel = Panel.from_arrays(y.T, x.T, names=["x1", "x2", "z1", "z2"], invariant=z.T, instruments=instruments)
     return panel, {"const": 1.0, "x1": 1.0, "x2": 1.0, "z1": gamma, "z2": gamma}
 
 

@@ -38,9 +38,7 @@ def averaging_weights(gains: Array, k: int, s_uu: Array, s_vv: Array, s_uv: Arra
 
     # A singular face gives some other point, which is harmless: only feasible points are compared.
     weights = jnp.diff(cumulative, axis=1, prepend=0.0, append=1.0)
-    criterion = ratio * ((J + 1) * k - k * sum_axis(cumulative, 1)) ** 2 + sum_axis(
-        cumulative**2 * curvature, 1
-    )
+    criterion = ratio * ((J + 1) * k - k * sum_axis(cumulative, 1)) ** 2 + sum_axis(cumulative**2 * curvature, 1)
     best = jnp.argmin(lax.stop_gradient(jnp.where((weights >= 0).all(1), criterion, jnp.inf)), axis=0)
     return materialise(jnp.take_along_axis(weights, best[None, None], axis=0)[0])
 

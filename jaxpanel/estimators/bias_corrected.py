@@ -80,9 +80,7 @@ def bcbod(panel: Panel, *, variance: str = "joint") -> Estimate:
 @shared
 def _on_running_means(panel: Panel) -> tuple[Regression, Array]:
     seen = (
-        jnp.arange(1.0, panel.T + 1)[:, None]
-        if panel.observed is None
-        else running_sum(panel.observed.astype(float))
+        jnp.arange(1.0, panel.T + 1)[:, None] if panel.observed is None else running_sum(panel.observed.astype(float))
     )
     means = materialise(masked(running_sum(panel.regressors) * (1 / jnp.maximum(seen, 1)), panel.observed))
     columns = materialise(jnp.concatenate([panel.regressors, means]))

@@ -75,9 +75,7 @@ def _net_of_averages(panel: Panel) -> tuple[Centred, Array]:
     data = centre(panel, False)
     stacked = jnp.concatenate([data.y[None], data.x])
     net = partial_out(stacked, within(averages, panel.observed), raw_floor(averages))
-    return data._replace(
-        y=net[0], x=net[1:], floor=raw_floor(panel.regressors), removed=panel.k + 2
-    ), averages
+    return data._replace(y=net[0], x=net[1:], floor=raw_floor(panel.regressors), removed=panel.k + 2), averages
 
 
 def cd(panel: Panel, *, residuals: str = "fe") -> Test:
@@ -117,9 +115,7 @@ def _pairwise(errors: Array, used: Array, floor: Array) -> tuple[Array, Array]:
         own_spread, other_spread = own_squares - own_sum**2 * share, other_squares - other_sum**2 * share
         cancelled = 1e3 * jnp.finfo(errors.dtype).eps
         valid = (jnp.arange(n) > i) & (periods > 1)
-        valid &= (own_spread > floor[i] + cancelled * own_squares) & (
-            other_spread > floor + cancelled * other_squares
-        )
+        valid &= (own_spread > floor[i] + cancelled * own_squares) & (other_spread > floor + cancelled * other_squares)
         weight = jnp.sqrt(jnp.where(valid, periods, 1) / jnp.where(valid, own_spread * other_spread, 1))
         return jnp.stack(
             [total(jnp.where(valid, (own @ errors - own_sum * other_sum * share) * weight, 0)), count(valid)]

@@ -81,12 +81,7 @@ def _first_stages(x: Array, z: Array, equations: Array, lags: int) -> Array:
 
 
 def dynamic_estimate(
-    panel: Panel,
-    data: Centred,
-    fit: Regression,
-    units: Array,
-    faults: dict[str, Array],
-    cov: Array | None = None,
+    panel: Panel, data: Centred, fit: Regression, units: Array, faults: dict[str, Array], cov: Array | None = None
 ) -> Estimate:
     """Report a fit with common slopes. Its residuals are net of the unit effects."""
     details = {"residuals": data.y - combine(fit.coef, data.x), "used": rows_of(data, units)}

@@ -33,9 +33,7 @@ _MOST_INSTRUMENTS = 4000
 _MOST_BEYOND_UNITS = 500
 _MOST_ENTRIES = 4 * 10**8
 _ADVICE = "Use collapse=true, or limit the lags, as with lags=2."
-CROWDED = (
-    f"There are more instruments than the units can support, so the two-step weight is singular. {_ADVICE}"
-)
+CROWDED = f"There are more instruments than the units can support, so the two-step weight is singular. {_ADVICE}"
 
 
 def arellano_bond(
@@ -71,9 +69,7 @@ def blundell_bond(
     The constant and the time effects instrument the levels only. The first step's weight is the inverse
     of sum Z_i'HZ_i with H = [[DD', D], [D', I]], D being the difference matrix.
     """
-    system = _equations(
-        panel, "blundell-bond", lags, endogenous, predetermined, collapse, time_effects, intercept
-    )
+    system = _equations(panel, "blundell-bond", lags, endogenous, predetermined, collapse, time_effects, intercept)
     return _estimate(system, steps, vcov)
 
 
@@ -111,9 +107,7 @@ def _equations(
     columns = lagged + len(own) * (1 + system) + dummies + bool(intercept)
     _check_size(name, lagged, columns, panel.k + dummies + bool(intercept), T - 1 + T * system, n)
 
-    deterministic = jnp.concatenate(
-        [period_dummies(T, n, T - dummies), jnp.ones((int(bool(intercept)), T, n))]
-    )
+    deterministic = jnp.concatenate([period_dummies(T, n, T - dummies), jnp.ones((int(bool(intercept)), T, n))])
     observed = jnp.ones((T, n), bool) if panel.observed is None else panel.observed
     present = difference(panel.outcome, observed)[1]
     assert present is not None
@@ -223,8 +217,6 @@ def _serial_correlation(system: Equations, fit: Step, cov: Array, order: int) ->
     products = sum_periods(errors * earlier)
     through_coef = cross(system.x[:, rows], earlier[None])[:, 0]
     through_scores = sum_periods(system.z[:, rows] * errors) @ products
-    variance = (
-        total(products**2) - 2 * through_coef @ fit.gain @ through_scores + quadratic(through_coef, cov)
-    )
+    variance = total(products**2) - 2 * through_coef @ fit.gain @ through_scores + quadratic(through_coef, cov)
     available = (system.present[rows] & shift(system.present[rows], order)).any() & (variance > 0)
     return jnp.where(available, total(products) / jnp.sqrt(jnp.where(available, variance, 1)), jnp.nan)

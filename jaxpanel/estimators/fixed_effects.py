@@ -35,16 +35,12 @@ def fe(
     """
     require_varying(panel, "fe", 2 + trend)
     if time_effects and trend:
-        raise InputError(
-            "fe takes time_effects or trend, not both. With trends, put period dummies in the model."
-        )
+        raise InputError("fe takes time_effects or trend, not both. With trends, put period dummies in the model.")
     data = centre(panel, trend)
     sample = within_sample(panel, data)
     if endogenous and panel.outside is not None:
         outside_floor = total(raw_floor(panel.outside))
-        sample = sample._replace(
-            outside=without_noise(within(panel.outside, panel.observed, trend), outside_floor)
-        )
+        sample = sample._replace(outside=without_noise(within(panel.outside, panel.observed, trend), outside_floor))
     if not time_effects:
         fit = linear_model.solve(sample, endogenous) if endogenous else within_regression(data)
         return _with_r2(linear_model.estimate(sample, endogenous, vcov, fit), sample)
@@ -53,9 +49,7 @@ def fe(
     sample = sample._replace(
         y=sweep.remove(data.y),
         x=without_noise(sweep.remove(data.x), sample.floor) if endogenous else sweep.remove(data.x),
-        outside=None
-        if sample.outside is None
-        else without_noise(sweep.remove(sample.outside), outside_floor),
+        outside=None if sample.outside is None else without_noise(sweep.remove(sample.outside), outside_floor),
         absorbed=sample.absorbed + sweep.inverse.rank,
         unnested=1 + sweep.inverse.rank,
     )

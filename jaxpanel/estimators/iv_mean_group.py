@@ -46,12 +46,7 @@ def lsmg(panel: Panel, *, trend: bool = False, presample: int | None = None) -> 
 
 
 def ivmg(
-    panel: Panel,
-    *,
-    lags: int | None = None,
-    average: bool = False,
-    trend: bool = False,
-    presample: int | None = None,
+    panel: Panel, *, lags: int | None = None, average: bool = False, trend: bool = False, presample: int | None = None
 ) -> Estimate:
     """IV mean group: the average of each unit's own IV estimate, (17), with the variance (22) over n.
 
@@ -78,19 +73,12 @@ def ivmg(
     }
     stats = {"units_dropped": present - n, **_weight_stats(total(masked(fit.weights, kept)) / n, average)}
     faults = {FEW_UNITS: n < 2}
-    result = Estimate(
-        coef, cov, names=panel.names, stats=stats, ok=no_fault(faults), faults=faults, details=details
-    )
+    result = Estimate(coef, cov, names=panel.names, stats=stats, ok=no_fault(faults), faults=faults, details=details)
     return _on_all_rows(result, model.skip)
 
 
 def iv_pooled(
-    panel: Panel,
-    *,
-    lags: int | None = None,
-    average: bool = False,
-    trend: bool = False,
-    presample: int | None = None,
+    panel: Panel, *, lags: int | None = None, average: bool = False, trend: bool = False, presample: int | None = None
 ) -> Estimate:
     """One IV regression on all units' filtered rows, clustered by unit. It misses the mean if slopes differ."""
     model = _model(panel, "iv-pooled", lags, average, trend, presample, per_unit=False)
@@ -106,9 +94,7 @@ def iv_pooled(
     faults = {ONE_UNIT: count(kept) < 2, COLLINEAR: ~fit.solvable[0]}
     details = {"residuals": data.y - combine(coef, data.x[model.regressor_rows]), "used": rows_of(data, kept)}
     stats = _weight_stats(fit.weights[:, 0], average)
-    result = Estimate(
-        coef, cov, names=panel.names, stats=stats, ok=no_fault(faults), faults=faults, details=details
-    )
+    result = Estimate(coef, cov, names=panel.names, stats=stats, ok=no_fault(faults), faults=faults, details=details)
     return _on_all_rows(result, model.skip)
 
 
@@ -132,13 +118,7 @@ class Model(NamedTuple):
 
 
 def _model(
-    panel: Panel,
-    name: str,
-    lags: int | None,
-    average: bool,
-    trend: bool,
-    presample: int | None,
-    per_unit: bool,
+    panel: Panel, name: str, lags: int | None, average: bool, trend: bool, presample: int | None, per_unit: bool
 ) -> Model:
     require_varying(panel, name, 1)
     terms = history_of(panel).terms
@@ -213,29 +193,21 @@ def _solve(model: Model, products: Array, floor: Array, rows: Array, average: bo
         phi = divide(covariance[-1], explained[-1])
         s_uu = net[-1, -1] - 2 * phi * net[-1, -2] + phi**2 * net[-2, -2]
         s_vv, s_uv = sets[-1, -2], sets[-1, -1] - phi * sets[-1, -2]
-        weights = averaging_weights(
-            jnp.diff(explained, axis=0), k, *(divide(s, rows) for s in (s_uu, s_vv, s_uv))
-        )
+        weights = averaging_weights(jnp.diff(explained, axis=0), k, *(divide(s, rows) for s in (s_uu, s_vv, s_uv)))
     strength = sum_axis(weights * explained, 0)
-    solvable = (pivots[:k] > 0).all(0) & (
-        strength > jnp.maximum(rank_tolerance(net) * net[-2, -2], floor[-2])
-    )
+    solvable = (pivots[:k] > 0).all(0) & (strength > jnp.maximum(rank_tolerance(net) * net[-2, -2], floor[-2]))
     phi = divide(sum_axis(weights * covariance, 0), strength, solvable)
     coef = jnp.insert(net[:k, -1] - net[:k, -2] * phi, model.lag_position, phi, axis=0)
 
     in_set = np.arange(size) < k * (np.arange(model.lags - len(sets), model.lags)[:, None] + 2)
     fitted_lag = sum_axis(jnp.where(in_set[..., None], weights[:, None] * sets[:, :size], 0), 0)
     own = jnp.broadcast_to(jnp.eye(size, k)[..., None], (size, k, len(phi)))
-    return Solution(
-        materialise(coef), jnp.insert(own, model.lag_position, fitted_lag, axis=1), weights, solvable
-    )
+    return Solution(materialise(coef), jnp.insert(own, model.lag_position, fitted_lag, axis=1), weights, solvable)
 
 
 def _bread(model: Model, fit: Solution, products: Array) -> Array:
     """H'W for each unit."""
-    return sum_axis(
-        fit.first_stage[:, :, None] * products[: model.instruments, model.regressor_rows][:, None], 0
-    )
+    return sum_axis(fit.first_stage[:, :, None] * products[: model.instruments, model.regressor_rows][:, None], 0)
 
 
 def _weight_stats(weights: Array, average: bool) -> dict[str, Array]:

@@ -17,11 +17,7 @@ Ranges = dict[int, tuple[int, int]]
 
 
 def lag_ranges(
-    panel: Panel,
-    history: History,
-    lags: Any,
-    endogenous: str | Sequence[str],
-    predetermined: str | Sequence[str],
+    panel: Panel, history: History, lags: Any, endogenous: str | Sequence[str], predetermined: str | Sequence[str]
 ) -> Ranges:
     """The first and last lag, from the date of the differenced equation, for each instrumenting variable."""
     periods = history.series.shape[1]
@@ -34,9 +30,7 @@ def lag_ranges(
     first |= {variable(name): 2 for name in as_names(endogenous)}
     for name in as_names(predetermined):
         if first.setdefault(variable(name), 1) != 1:
-            raise InputError(
-                f"{name} cannot be predetermined: it is the outcome, or also listed as endogenous."
-            )
+            raise InputError(f"{name} cannot be predetermined: it is the outcome, or also listed as endogenous.")
     if lags is None or hasattr(lags, "__index__"):
         check_count("lags", periods if lags is None else lags)
         ranges = {source: (low, low - 1 + (lags or periods)) for source, low in first.items()}
@@ -49,9 +43,7 @@ def lag_ranges(
             "The model has no lag of the outcome, and no endogenous or predetermined term. Add one, or use fd."
         )
     if ranges.get(0, (2, 2))[0] < 2:
-        raise InputError(
-            "Lags of the outcome are valid instruments only from lag 2 on. Start its range at 2."
-        )
+        raise InputError("Lags of the outcome are valid instruments only from lag 2 on. Start its range at 2.")
     return ranges
 
 
@@ -62,18 +54,13 @@ def _read_ranges(lags: Any, periods: int) -> dict[str | None, tuple[int, int]]:
         "variable {'y': (2, 4), 'x': (1, None)}; as text, 2:4 or y:2:4,x:1:"
     )
     spans: dict[str | None, Any] = dict(lags) if isinstance(lags, Mapping) else {None: lags}
-    if isinstance(lags, str) or (
-        isinstance(lags, tuple | list) and all(isinstance(part, str) for part in lags)
-    ):
+    if isinstance(lags, str) or (isinstance(lags, tuple | list) and all(isinstance(part, str) for part in lags)):
         found = [re.fullmatch(r"(?:(.+):)?(\d+):(\d*)", part) for part in as_names(lags)]
         spans = {m[1]: (int(m[2]), int(m[3]) if m[3] else None) for m in found if m}
         if len(spans) < len(found):
             raise wrong
     try:
-        ranges = {
-            name: (int(low), periods + low if high is None else int(high))
-            for name, (low, high) in spans.items()
-        }
+        ranges = {name: (int(low), periods + low if high is None else int(high)) for name, (low, high) in spans.items()}
     except (TypeError, ValueError):
         raise wrong from None
     if any(not 0 <= low <= high for low, high in ranges.values()):

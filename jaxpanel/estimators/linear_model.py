@@ -17,9 +17,7 @@ from jaxpanel.errors import InputError, check_choice, counted
 from jaxpanel.estimators.time_effects import effects_estimate
 
 VARIANCES = ("cluster", "classical", "plm", "stata", "fixest")
-NO_DEGREES = (
-    "There are no more rows than parameters, so no variance can be estimated. Drop terms or add data."
-)
+NO_DEGREES = "There are no more rows than parameters, so no variance can be estimated. Drop terms or add data."
 
 
 class Sample(NamedTuple):
@@ -41,9 +39,7 @@ class Sample(NamedTuple):
     dummies: int = 0
 
 
-def endogenous_positions(
-    names: Sequence[str], endogenous: str | Sequence[str], outside: Array | None
-) -> list[int]:
+def endogenous_positions(names: Sequence[str], endogenous: str | Sequence[str], outside: Array | None) -> list[int]:
     chosen = positions(endogenous, names)
     supplied = 0 if outside is None else outside.shape[0]
     if len(chosen) > supplied:
@@ -77,9 +73,7 @@ def covariance(sample: Sample, fit: Regression, vcov: str) -> Array:
     return fit.cov * (units / (units - 1) * (rows - 1) / (rows - counted_terms))
 
 
-def estimate(
-    sample: Sample, endogenous: str | Sequence[str], vcov: str, fit: Regression | None = None
-) -> Estimate:
+def estimate(sample: Sample, endogenous: str | Sequence[str], vcov: str, fit: Regression | None = None) -> Estimate:
     """Fit the sample, unless `fit` already has, and report it."""
     fit = solve(sample, endogenous) if fit is None else fit
     errors, (units, rows) = residuals(sample, fit), _sizes(sample)
@@ -113,11 +107,7 @@ def split_dummies(result: Estimate, dummies: int, first: int) -> Estimate:
     effects = effects_estimate(result.coef[:dummies], cov, (jnp.diagonal(cov) > 0).all(), first)
     names = (result.names or ())[dummies:]
     return replace(
-        result,
-        coef=result.coef[dummies:],
-        cov=result.cov[dummies:, dummies:],
-        names=names,
-        time_effects=effects,
+        result, coef=result.coef[dummies:], cov=result.cov[dummies:, dummies:], names=names, time_effects=effects
     )
 
 

@@ -84,9 +84,7 @@ def tmg(
     data, names = _restricted_data(panel, restrictions)
     result = average_slopes(data, alpha, False, names)
     wald = quadratic(result.coef, invert(result.cov).matrix)
-    return replace(
-        result, stats={**result.stats, "wald": wald, "wald_p_value": chi2_p_value(wald, len(names))}
-    )
+    return replace(result, stats={**result.stats, "wald": wald, "wald_p_value": chi2_p_value(wald, len(names))})
 
 
 def check_alpha(alpha: Any, hill_allowed: bool = True) -> None:
@@ -97,9 +95,7 @@ def check_alpha(alpha: Any, hill_allowed: bool = True) -> None:
         raise InputError(f"alpha must be a positive number such as 1/3{other}, not {alpha!r}.")
 
 
-def focal_data(
-    panel: Panel, subset: str | Sequence[str], time_effects: bool
-) -> tuple[Centred, tuple[str, ...]]:
+def focal_data(panel: Panel, subset: str | Sequence[str], time_effects: bool) -> tuple[Centred, tuple[str, ...]]:
     """The centred data with the regressors in `subset` net of the others (section 7), and their names."""
     data = centre(panel, False)
     if not subset:
@@ -195,23 +191,14 @@ def average_slopes(data: Centred, alpha: Any, time_effects: bool, names: Sequenc
         "unit_weight": trim.weight,
     }
     return Estimate(
-        coef,
-        cov,
-        names=names,
-        stats=stats,
-        ok=no_fault(faults),
-        faults=faults,
-        time_effects=effects,
-        details=details,
+        coef, cov, names=names, stats=stats, ok=no_fault(faults), faults=faults, time_effects=effects, details=details
     )
 
 
 def with_unit_terms(result: Estimate, unit_coef: Array, names: Sequence[str]) -> Estimate:
     """The same mean-group fit, averaging a longer list of unit coefficients."""
     coef, cov, _ = mean_group(unit_coef, result.details["unit_used"])
-    return replace(
-        result, coef=coef, cov=cov, names=names, details={**result.details, "unit_coef": unit_coef}
-    )
+    return replace(result, coef=coef, cov=cov, names=names, details={**result.details, "unit_coef": unit_coef})
 
 
 def _longer_with_effects(data: Centred, trim: Trimming) -> tuple[Array, Array, Array, Estimate, Array]:

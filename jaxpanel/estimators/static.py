@@ -29,12 +29,7 @@ SAME_VARIANCE = (
 
 
 def pooled(
-    panel: Panel,
-    *,
-    intercept: bool = True,
-    time_effects: bool = False,
-    endogenous: Names = (),
-    vcov: str = "cluster",
+    panel: Panel, *, intercept: bool = True, time_effects: bool = False, endogenous: Names = (), vcov: str = "cluster"
 ) -> Estimate:
     """Pooled least squares on all rows, ignoring unit effects. Time effects are relative to the first period."""
     require(panel, "pooled")
@@ -42,9 +37,7 @@ def pooled(
     return _reported(linear_model.estimate(sample, endogenous, vcov), sample, means)
 
 
-def between(
-    panel: Panel, *, intercept: bool = True, endogenous: Names = (), vcov: str = "cluster"
-) -> Estimate:
+def between(panel: Panel, *, intercept: bool = True, endogenous: Names = (), vcov: str = "cluster") -> Estimate:
     """Least squares on unit means, each unit counting once."""
     require(panel, "between")
     sample, means = _levels(panel, intercept, False)
@@ -58,12 +51,7 @@ def between(
 
 
 def re(
-    panel: Panel,
-    *,
-    intercept: bool = True,
-    time_effects: bool = False,
-    endogenous: Names = (),
-    vcov: str = "cluster",
+    panel: Panel, *, intercept: bool = True, time_effects: bool = False, endogenous: Names = (), vcov: str = "cluster"
 ) -> Estimate:
     """Random effects: GLS with Swamy and Arora's variance components.
 
@@ -102,12 +90,7 @@ def re(
 
 
 def fd(
-    panel: Panel,
-    *,
-    intercept: bool = True,
-    time_effects: bool = False,
-    endogenous: Names = (),
-    vcov: str = "cluster",
+    panel: Panel, *, intercept: bool = True, time_effects: bool = False, endogenous: Names = (), vcov: str = "cluster"
 ) -> Estimate:
     """Least squares on first differences, never taken across a gap.
 
@@ -145,9 +128,7 @@ def hausman(panel: Panel, *, time_effects: bool = False) -> Test:
     faults = {message: fixed.faults.get(message, False) | flag for message, flag in random.faults.items()}
     faults[SAME_VARIANCE] = weight.singular
     stats = {"df": panel.k, "negative": form < 0}
-    return Test(
-        jnp.abs(form), chi2_p_value(jnp.abs(form), panel.k), stats=stats, ok=no_fault(faults), faults=faults
-    )
+    return Test(jnp.abs(form), chi2_p_value(jnp.abs(form), panel.k), stats=stats, ok=no_fault(faults), faults=faults)
 
 
 def _levels(panel: Panel, intercept: bool, time_effects: bool) -> tuple[Sample, Array | None]:
@@ -157,9 +138,7 @@ def _levels(panel: Panel, intercept: bool, time_effects: bool) -> tuple[Sample, 
     """
     x, outside, names = panel.regressors, panel.outside, panel.names + panel.invariant_names
     if panel.unit_regressors is not None:
-        spread = jnp.broadcast_to(
-            panel.unit_regressors[:, None], (len(panel.invariant_names), panel.T, panel.n)
-        )
+        spread = jnp.broadcast_to(panel.unit_regressors[:, None], (len(panel.invariant_names), panel.T, panel.n))
         x = jnp.concatenate([x, masked(spread, panel.observed)])
     floor, means, leading = total(raw_floor(x)), None, []
     if time_effects:
@@ -193,6 +172,4 @@ def _transformed(sample: Sample, transform: Callable[[Array], Array]) -> Sample:
 
 def _unit_means(sample: Sample, observed: Array | None, weight: Array | float) -> Sample:
     means = _transformed(sample, lambda values: (unit_means(values, observed) * weight)[..., None, :])
-    return means._replace(
-        used=linear_model.all_rows(means.y, None if observed is None else observed.any(0)[None])
-    )
+    return means._replace(used=linear_model.all_rows(means.y, None if observed is None else observed.any(0)[None]))

@@ -46,9 +46,7 @@ def tail_index(data: Centred, cutoff: float) -> tuple[Array, Array]:
     """The index, zero where it is undefined, and the number m of order statistics behind it."""
     fits = unit_fits(data)
     n = fits.size.shape[0]
-    sizes = smallest(
-        jnp.where(fits.mover, fits.size / fits.size.max(), jnp.inf), min(round(n**cutoff) + 1, n)
-    )
+    sizes = smallest(jnp.where(fits.mover, fits.size / fits.size.max(), jnp.inf), min(round(n**cutoff) + 1, n))
     m = jnp.round(fits.n**cutoff)
     rank = jnp.arange(sizes.shape[0])
     logs = jnp.log(jnp.where(jnp.isfinite(sizes), sizes, 1))

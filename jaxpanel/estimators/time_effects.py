@@ -88,6 +88,4 @@ def residual_effects(data: Centred, movers_only: bool) -> ResidualEffects:
     inverse = zero_sum_inverse(demeaning - explained, jnp.abs(demeaning).max())
     phi = materialise(inverse.matrix @ total(masked(data.y - combine(fits.slopes, data.x), keep)))
     slopes = slopes_given(data, phi)
-    return ResidualEffects(
-        phi, inverse, slopes, materialise(masked(residuals_given(data, phi, slopes), keep))
-    )
+    return ResidualEffects(phi, inverse, slopes, materialise(masked(residuals_given(data, phi, slopes), keep)))

@@ -26,7 +26,10 @@ from jaxpanel.estimators.unit_slopes import centre, moments
 
 Names = str | Sequence[str] | None
 
-NOT_IDENTIFIED = "The time-invariant regressors are collinear, or the instruments do not explain them. Drop a term, or add instruments."
+NOT_IDENTIFIED = (
+    "The time-invariant regressors are collinear, or the instruments do not explain them. Drop a term, or add "
+    "instruments."
+)
 
 
 class FirstStep(NamedTuple):
@@ -125,7 +128,8 @@ def ht(panel: Panel, *, endogenous: Names = None, vcov: str = "classical") -> Es
     varying = [j for j in range(panel.k) if j not in chosen]
     if len(varying) < (needed := sum(j >= panel.k for j in chosen)):
         raise InputError(
-            f"ht has {counted(needed, 'endogenous invariant term')} but {counted(len(varying), 'exogenous varying term')} "
+            f"ht has {counted(needed, 'endogenous invariant term')} but "
+            f"{counted(len(varying), 'exogenous varying term')} "
             "to instrument them. Declare fewer terms endogenous, or use fef-iv with outside instruments."
         )
     exogenous = np.array([0] + [j + 1 for j in range(len(terms)) if j not in chosen])
@@ -135,17 +139,13 @@ def ht(panel: Panel, *, endogenous: Names = None, vcov: str = "classical") -> Es
     inverse = invert(gram(weighted, instruments) + first.place(first.psi)[np.ix_(exogenous, exogenous)])
     fitted = apply((inverse.matrix @ gram(weighted, invariant)).T, weighted)
     coef = apply(invert(gram(fitted, invariant)).matrix, fitted @ first.u)
-    return _hausman_taylor(
-        panel, first, first.u - combine(coef, invariant), instruments, vcov, own_variance=True
-    )
+    return _hausman_taylor(panel, first, first.u - combine(coef, invariant), instruments, vcov, own_variance=True)
 
 
 def _checked(panel: Panel, estimator: str) -> Panel:
     require(panel, estimator, 2)
     if not panel.invariant_names:
-        raise InputError(
-            f"{estimator} needs a regressor that is constant within units, and there is none. Use fe."
-        )
+        raise InputError(f"{estimator} needs a regressor that is constant within units, and there is none. Use fe.")
     require_varying(panel, estimator, 2)
     return panel
 
@@ -220,9 +220,7 @@ def _hausman_taylor(
     """2SLS of y - theta_i mean(y) on (1, x, z) treated alike, with instruments (x - mean(x), `instruments`)."""
     check_choice("vcov", vcov, ("classical", "cluster"))
     error_variance, rows = first.error_variance, first.rows
-    unit_variance = (
-        jnp.maximum(total(preliminary**2) - error_variance * total(divide(1.0, rows)), 0) / first.n
-    )
+    unit_variance = jnp.maximum(total(preliminary**2) - error_variance * total(divide(1.0, rows)), 0) / first.n
     kept = jnp.sqrt(
         error_variance / (error_variance + (rows if panel.observed is not None else panel.T) * unit_variance)
     )
@@ -230,17 +228,13 @@ def _hausman_taylor(
     products = gram(weighted, design)
     slopes = invert(gram(weighted, instruments)).matrix @ products
     bread = invert(slopes.T @ products + first.place(first.psi))
-    coef = bread.matrix @ (
-        slopes.T @ (weighted @ (kept * first.y)) + first.place(first.psi @ first.within.coef)
-    )
+    coef = bread.matrix @ (slopes.T @ (weighted @ (kept * first.y)) + first.place(first.psi @ first.within.coef))
 
     between_errors, moved = kept * first.y - combine(coef, design), coef[1 : 1 + first.k] - first.within.coef
     if vcov == "cluster":
         within_scores = first.within.scores - apply(moments(centre(panel, False))[0], moved)
         padding = ((1, len(coef) - 1 - first.k), (0, 0))
-        cov = sandwich(
-            bread.matrix, gram(apply(slopes.T, weighted) * between_errors + jnp.pad(within_scores, padding))
-        )
+        cov = sandwich(bread.matrix, gram(apply(slopes.T, weighted) * between_errors + jnp.pad(within_scores, padding)))
     elif own_variance:
         rss = first.rss + quadratic(moved, first.psi) + total(rows * between_errors**2)
         cov = bread.matrix * rss / (total(rows) - len(coef))
@@ -252,12 +246,7 @@ def _hausman_taylor(
 
 
 def _report(
-    panel: Panel,
-    first: FirstStep,
-    coef: Array,
-    cov: Array,
-    singular: Array,
-    stats: dict[str, Any] | None = None,
+    panel: Panel, first: FirstStep, coef: Array, cov: Array, singular: Array, stats: dict[str, Any] | None = None
 ) -> Estimate:
     assert panel.unit_regressors is not None
     faults = {
@@ -270,7 +259,5 @@ def _report(
     fitted = combine(coef[1 : 1 + k], panel.regressors - first.means[:k, None, None])
     errors = panel.outcome - fitted - coef[0] - combine(coef[1 + k :], first.design[1 + k :])
     details = {"residuals": errors, "used": all_rows(errors, panel.observed)}
-    result = Estimate(
-        coef, cov, names=names, stats=stats or {}, ok=no_fault(faults), faults=faults, details=details
-    )
+    result = Estimate(coef, cov, names=names, stats=stats or {}, ok=no_fault(faults), faults=faults, details=details)
     return restore_intercept(result, first.means)

@@ -35,16 +35,9 @@ def bootstrap_draws(
     """One row per resample that did not fail, one column per term."""
     design = Resample(data, {str(term): float(value) for term, value in params.items()})
     study = simulate(
-        design,
-        {estimator.label: partial(estimator.function, **estimator.options)},
-        None,
-        reps,
-        seed,
-        **options,
+        design, {estimator.label: partial(estimator.function, **estimator.options)}, None, reps, seed, **options
     )
     draws = study.draws().query("not failed").pivot(index="rep", columns="parameter", values="estimate")
     if len(draws) < 2:
-        raise InputError(
-            "Fewer than two resamples gave an estimate. Use more replications, or a simpler model."
-        )
+        raise InputError("Fewer than two resamples gave an estimate. Use more replications, or a simpler model.")
     return draws[list(params.index)].rename_axis(columns=None)

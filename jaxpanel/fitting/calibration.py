@@ -48,12 +48,10 @@ class CalibratedDesign:
         panel = jax.tree.map(jnp.asarray, self._panel)
         history, (slope_key, error_key) = history_of(panel), random.split(key)
         shocks = (
-            correlation * self._movement
-            + jnp.sqrt(1 - correlation**2) * random.normal(slope_key, (panel.n, panel.k)).T
+            correlation * self._movement + jnp.sqrt(1 - correlation**2) * random.normal(slope_key, (panel.n, panel.k)).T
         )
         means, spreads = (
-            jnp.array([figures[name] for name in panel.names])[:, None]
-            for figures in (self.slopes, self.slope_sd)
+            jnp.array([figures[name] for name in panel.names])[:, None] for figures in (self.slopes, self.slope_sd)
         )
         own_lags = {j: lag for j, (source, lag) in enumerate(history.terms) if source == 0}
         slopes = jnp.where(
@@ -80,7 +78,10 @@ class CalibratedDesign:
         terms = "; ".join(
             f"{name}: mean {slope:.4g}, sd {self.slope_sd[name]:.4g}" for name, slope in self.slopes.items()
         )
-        return f"<Design calibrated to {self._panel.n:,} units by {self._panel.T} periods. Slopes of {terms}. Error sd {self.error_sd:.4g}>"
+        return (
+            f"<Design calibrated to {self._panel.n:,} units by {self._panel.T} periods. Slopes of {terms}. Error "
+            f"sd {self.error_sd:.4g}>"
+        )
 
 
 def calibrate(result: FitResult, *, slope_sd: dict[str, float] | None = None) -> CalibratedDesign:
@@ -101,16 +102,10 @@ def calibrate(result: FitResult, *, slope_sd: dict[str, float] | None = None) ->
         raise InputError(
             "calibrate needs a fit with a slope for every term that varies over time. Fit fe or tmg first."
         )
-    slopes, time_effects = (
-        result.params[list(panel.names)],
-        bool(origin.estimator.options.get("time_effects")),
-    )
+    slopes, time_effects = (result.params[list(panel.names)], bool(origin.estimator.options.get("time_effects")))
     with jax.enable_x64(True):
         pieces = kernels.run(
-            [_decompose, time_effects],
-            lambda *given: _decompose(*given, time_effects),
-            panel,
-            slopes.to_numpy(),
+            [_decompose, time_effects], lambda *given: _decompose(*given, time_effects), panel, slopes.to_numpy()
         )
     effects, squares, rows, explained, left, movers = pieces
 
@@ -136,21 +131,15 @@ def calibrate(result: FitResult, *, slope_sd: dict[str, float] | None = None) ->
     estimated |= slope_sd or {}
     if not any(estimated.values()):
         warn(
-            "These data show no spread in the slopes, so correlation has no effect. Set one with slope_sd={term: value}."
+            "These data show no spread in the slopes, so correlation has no effect. Set one with "
+            "slope_sd={term: value}."
         )
 
     variance = squares / np.maximum(rows - 1, 1)
     centred = np.where(movers, variance - variance[:, movers].mean(1, keepdims=True), 0)
-    movement = centred / np.maximum(
-        centred[:, movers].std(1, keepdims=True), 1e-9 * variance.max(1, keepdims=True)
-    )
+    movement = centred / np.maximum(centred[:, movers].std(1, keepdims=True), 1e-9 * variance.max(1, keepdims=True))
     return CalibratedDesign(
-        {str(name): float(b) for name, b in slopes.items()},
-        estimated,
-        float(error_sd),
-        panel,
-        effects,
-        movement,
+        {str(name): float(b) for name, b in slopes.items()}, estimated, float(error_sd), panel, effects, movement
     )
 
 

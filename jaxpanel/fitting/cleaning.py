@@ -4,28 +4,9 @@ import pandas as pd
 
 from jaxpanel.errors import InputError, counted, listing, warn
 
-MISSING = (
-    "",
-    ".",
-    "NA",
-    "N/A",
-    "n/a",
-    "na",
-    "n.a.",
-    "#N/A",
-    "NaN",
-    "nan",
-    "NAN",
-    "NULL",
-    "null",
-    "None",
-    "<NA>",
-    "..",
-)
+MISSING = ("", ".", "NA", "N/A", "n/a", "na", "n.a.", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "None", "<NA>", "..")
 _TAIL = r"(?:[eE][-+]?\d+)?"
-_WITH_POINT = (
-    rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[, ']\d{{3}})+)(?:\.\d*)?|\.\d+){_TAIL}|[-+]?(?i:inf|infinity)"
-)
+_WITH_POINT = rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[, ']\d{{3}})+)(?:\.\d*)?|\.\d+){_TAIL}|[-+]?(?i:inf|infinity)"
 _WITH_COMMA = rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[. ']\d{{3}})+)(?:,\d*)?|,\d+){_TAIL}|[-+]?(?i:inf|infinity)"
 _TRUTH = {"true": 1.0, "false": 0.0}
 
@@ -36,18 +17,14 @@ def table_from_cells(cells: pd.DataFrame, name: str, separator: str = ",") -> pd
     filled = cells != ""
     cells, filled = cells[filled.any(axis=1)], filled[filled.any(axis=1)]
     if len(cells) < 2:
-        raise InputError(
-            f"{name} has no rows of data. It needs a header row and one row per unit and period."
-        )
+        raise InputError(f"{name} has no rows of data. It needs a header row and one row per unit and period.")
     # Title lines have few cells; the header is the first line that is about as full as the data.
     widths = filled.iloc[:200].sum(axis=1)
     comments = cells.iloc[:200, 0].str.startswith("# ")
     position = int(((widths >= max(min(2, widths.max()), 0.7 * widths.median())) & ~comments).argmax())
     header, body, filled = cells.iloc[position], cells.iloc[position + 1 :], filled.iloc[position + 1 :]
     if body.empty or looks_numeric(header[header != ""]).all():
-        raise InputError(
-            f"{name} needs a header row of column names, followed by rows of data. Add the names."
-        )
+        raise InputError(f"{name} needs a header row of column names, followed by rows of data. Add the names.")
 
     named = (header != "").to_numpy().nonzero()[0][-1] + 1
     spill = filled.iloc[:, named:].any(axis=1)
@@ -55,7 +32,8 @@ def table_from_cells(cells: pd.DataFrame, name: str, separator: str = ",") -> pd
         header, named = header.shift(fill_value=""), named + 1  # R writes row names without a heading
     elif spill.any():
         raise InputError(
-            f"In {name}, {counted(int(spill.sum()), 'line')} ({listing(body.index[spill], 5)}) hold more cells than the "
+            f"In {name}, {counted(int(spill.sum()), 'line')} ({listing(body.index[spill], 5)}) hold more "
+            "cells than the "
             f"header's {named}. Put quotation marks around text that contains {separator!r}, or name every column."
         )
     repeated = body.iloc[:, named - 1] == header.iloc[named - 1]
@@ -67,12 +45,9 @@ def table_from_cells(cells: pd.DataFrame, name: str, separator: str = ",") -> pd
     texts = [_without_missing(body.iloc[:, j]) for j in range(named)]
     readings = [_readings(text) for text in texts]
     comma_only, point_only = ((False, True) in readings), ((True, False) in readings)
-    commas = (
-        (comma_only != point_only and comma_only) or (not comma_only and not point_only and separator != ",")
-    )
+    commas = (comma_only != point_only and comma_only) or (not comma_only and not point_only and separator != ",")
     frame = pd.concat(
-        [_typed(text, *reading, commas, comma_only) for text, reading in zip(texts, readings, strict=True)],
-        axis=1,
+        [_typed(text, *reading, commas, comma_only) for text, reading in zip(texts, readings, strict=True)], axis=1
     )
     return frame.set_axis([label or f"column_{j + 1}" for j, label in enumerate(header.iloc[:named])], axis=1)
 

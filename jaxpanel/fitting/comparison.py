@@ -27,9 +27,7 @@ def compare(
     fits = list(given.values() if isinstance(given, Mapping) else given)
     if not fits or not all(isinstance(fit, FitResult) for fit in fits):
         raise InputError("compare takes results of jp.fit: several, a list of them, or a dict by heading.")
-    headings = (
-        [str(heading) for heading in given] if isinstance(given, Mapping) else [fit.estimator for fit in fits]
-    )
+    headings = [str(heading) for heading in given] if isinstance(given, Mapping) else [fit.estimator for fit in fits]
     if len(set(headings)) < len(headings):
         headings = [f"({j + 1}) {heading}" for j, heading in enumerate(headings)]
     known = list(dict.fromkeys(name for fit in fits for name in fit.stats))
@@ -39,19 +37,14 @@ def compare(
 
     rows: dict[str, list[Any]] = {name: [fit.stats.get(name, "") for fit in fits] for name in stats}
     if any(
-        effects := [
-            fit._origin is not None and bool(fit._origin.estimator.options.get("time_effects"))
-            for fit in fits
-        ]
+        effects := [fit._origin is not None and bool(fit._origin.estimator.options.get("time_effects")) for fit in fits]
     ):
         rows["time effects"] = ["yes" if has else "no" for has in effects]
     rows |= {"units": [fit.n_units for fit in fits], "rows": [fit.n_obs for fit in fits]}
     samples, notes = [_sample(fit) for fit in fits], []
     if len(distinct := list(dict.fromkeys(samples))) > 1:
         rows["sample"] = [string.ascii_uppercase[distinct.index(sample) % 26] for sample in samples]
-        notes.append(
-            "The columns were fitted on different rows; those with the same sample letter share theirs."
-        )
+        notes.append("The columns were fitted on different rows; those with the same sample letter share theirs.")
         warn(notes[0])
     return comparison_table(
         {heading: fit.tidy() for heading, fit in zip(headings, fits, strict=True)}, rows, notes, digits, stars

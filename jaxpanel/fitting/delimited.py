@@ -23,21 +23,13 @@ _MARKS = (
 
 def read_cells(content: bytes, name: str) -> tuple[pd.DataFrame, str]:
     """Every cell as text, titles and header included, indexed by line number; and the separator."""
-    text = (
-        _decode(content, name)
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-        .lstrip("\ufeff")
-        .rstrip("\x1a\x00 \t\n")
-    )
+    text = _decode(content, name).replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\x00 \t\n")
     if not text.strip():
         raise InputError(f"{name} is empty. It needs a header row and one row per unit and period.")
     declared = re.match(r'"?sep=(.)"?\n', text)
     text = "\n" + text[declared.end() :] if declared else text
     lines = text.split("\n", _LINES_SAMPLED)[:_LINES_SAMPLED]
-    separator = (
-        declared[1] if declared else max(_SEPARATORS, key=lambda candidate: _regularity(lines, candidate))
-    )
+    separator = declared[1] if declared else max(_SEPARATORS, key=lambda candidate: _regularity(lines, candidate))
     # Room for the longest line, so that one with too many cells is reported and not cut short.
     width = max(line.count(separator) for line in text.split("\n")) + 1
     try:
@@ -53,9 +45,7 @@ def read_cells(content: bytes, name: str) -> tuple[pd.DataFrame, str]:
             skipinitialspace=True,
         )
     except pd.errors.ParserError as error:
-        raise InputError(
-            f"Cannot read {name} as a table: {str(error).strip()}. Check its quotation marks."
-        ) from error
+        raise InputError(f"Cannot read {name} as a table: {str(error).strip()}. Check its quotation marks.") from error
     return cells.set_axis(pd.RangeIndex(1, len(cells) + 1, name="line")), separator
 
 
@@ -77,20 +67,14 @@ def _decode(content: bytes, name: str) -> str:
 def _regularity(lines: list[str], separator: str) -> tuple[float, int]:
     """How well a separator cuts the lines into rows of one width; ties go to the more usual separator."""
     try:
-        rows = list(
-            itertools.islice(csv.reader(lines, delimiter=separator, skipinitialspace=True), _LINES_SAMPLED)
-        )
+        rows = list(itertools.islice(csv.reader(lines, delimiter=separator, skipinitialspace=True), _LINES_SAMPLED))
     except csv.Error:
         return 0.0, 0
     widths = Counter(len(row) for row in rows if any(row))
-    width, count = max(
-        ((w, c) for w, c in widths.items() if w > 1), key=lambda item: item[::-1], default=(1, 0)
-    )
+    width, count = max(((w, c) for w, c in widths.items() if w > 1), key=lambda item: item[::-1], default=(1, 0))
     # Decimal commas also cut the data evenly, but never the header; and spaces are a last resort.
     has_header = any(
         len(row) >= width - 1 and len(row) > 1 and all(re.search(r"[^\W\d]|^$", cell) for cell in row)
         for row in rows[:30]
     )
-    return count * (1 if has_header else 0.3) * (0.4 if separator == " " else 1), -_SEPARATORS.index(
-        separator
-    )
+    return count * (1 if has_header else 0.3) * (0.4 if separator == " " else 1), -_SEPARATORS.index(separator)

@@ -14,10 +14,7 @@ def invariant_terms(model: Model) -> tuple[str, ...]:
     some_row[unit] = chosen
     for name, values in model.regressors.items():
         # Most terms show that they vary within the first few rows.
-        if all(
-            np.allclose(values[chosen[:size]], values[some_row[unit[:size]]], 1e-13, 0)
-            for size in (1000, None)
-        ):
+        if all(np.allclose(values[chosen[:size]], values[some_row[unit[:size]]], 1e-13, 0) for size in (1000, None)):
             constant.append(name)
     return tuple(constant)
 

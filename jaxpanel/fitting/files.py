@@ -39,7 +39,8 @@ def read(path: str | os.PathLike[str], *, sheet: str | int | None = None) -> pd.
 def _check_size(size: int, name: str) -> None:
     if size > MOST_BYTES:
         raise InputError(
-            f"{name} holds more than {MOST_BYTES / 1e9:g} GB. Read the columns you need with pandas or polars, and pass the frame."
+            f"{name} holds more than {MOST_BYTES / 1e9:g} GB. Read the columns you need with pandas or "
+            "polars, and pass the frame."
         )
 
 
@@ -71,13 +72,9 @@ def _parse(content: bytes, name: str, sheet: str | int | None) -> pd.DataFrame:
 
 def _workbook(content: bytes, name: str, sheet: str | int | None) -> pd.DataFrame:
     try:
-        sheets = pd.read_excel(
-            io.BytesIO(content), None, header=None, dtype=str, na_filter=False, engine="openpyxl"
-        )
+        sheets = pd.read_excel(io.BytesIO(content), None, header=None, dtype=str, na_filter=False, engine="openpyxl")
     except ImportError:
-        raise InputError(
-            'Excel files need openpyxl. In the project\'s folder, run: pip install ".[excel]"'
-        ) from None
+        raise InputError('Excel files need openpyxl. In the project\'s folder, run: pip install ".[excel]"') from None
     if sheet is None:
         sheet = max(sheets, key=lambda title: sheets[title].size)
         if sum(cells.size > 0 for cells in sheets.values()) > 1:

@@ -63,9 +63,7 @@ def fit(
         unit_effects = entry.invariant == "refuses" and entry.layout != "cells"
         terms = diagnosis.collinear_terms(model, unit_effects, bool(chosen.options.get("time_effects")))
         raise InputError(
-            f"{name} cannot be computed: {terms}"
-            if terms and built_in
-            else f"{name} cannot be computed. {cause}"
+            f"{name} cannot be computed: {terms}" if terms and built_in else f"{name} cannot be computed. {cause}"
         )
     result = _result(name, formula, estimate, companions, Origin(model, layout, chosen))
     cautions = [entry.caveat] * bool(entry.caveat) + _cautions(result, chosen, entry)
@@ -82,32 +80,29 @@ def _panel(model: Model, entry: Entry, chosen: Estimator, name: str | None) -> L
     """The layout that this estimator needs, after the checks that can name a term. `name` is a built-in's."""
     rows, kind = model.rows, entry.layout
     if kind == "rows":
-        kind = (
-            "calendar"
-            if chosen.options.get("trend")
-            else "periods"
-            if chosen.options.get("time_effects")
-            else kind
-        )
+        kind = "calendar" if chosen.options.get("trend") else "periods" if chosen.options.get("time_effects") else kind
     if kind == "calendar" and name:
         rows.require_order(name)
     elif kind == "periods" and rows.periods.name is None:
         rows.require_order(f"{name} with time effects" if entry.layout == "rows" else str(name))
     if name and name not in _ONE_ROW_IS_ENOUGH and np.bincount(rows.unit[model.complete]).max() == 1:
         raise InputError(
-            f"Each of the {counted(int(model.complete.sum()), 'unit')} is seen only once{' with every term' * bool(model.dropped)}, and "
+            f"Each of the {counted(int(model.complete.sum()), 'unit')} is seen only "
+            f"once{' with every term' * bool(model.dropped)}, and "
             f"{name} needs units with several periods. Check the unit column, or use pooled."
         )
     invariant = () if entry.invariant == "keeps" else diagnosis.invariant_terms(model)
     if invariant and entry.invariant == "refuses":
         raise InputError(
-            f"{name} cannot estimate {listing(invariant)}: constant within every unit (time-invariant), and so absorbed "
+            f"{name} cannot estimate {listing(invariant)}: constant within every unit (time-invariant), and "
+            "so absorbed "
             "by the unit effects. Drop from the formula, or use fef, which estimates such terms."
         )
     layout = lay_out(model, kind, invariant)
     if chosen.options.get("time_effects") and layout.data.T > MOST_PERIOD_EFFECTS:
         raise InputError(
-            f"Time effects are limited to {MOST_PERIOD_EFFECTS:,} periods, not {layout.data.T:,}. Use a coarser time column."
+            f"Time effects are limited to {MOST_PERIOD_EFFECTS:,} periods, not {layout.data.T:,}. Use a "
+            "coarser time column."
         )
     return layout
 
@@ -116,9 +111,7 @@ def _pseudo_panel(formula: str, rows: Rows, instruments: list[str]) -> tuple[Mod
     """Lags here are of the cohort's mean outcome, so they are taken out of the formula, which is about people."""
     parts = split_formula(formula)
     if instruments or parts.instruments:
-        raise InputError(
-            "The pseudo-panel estimators take no instruments: the cohorts serve as such. Remove them."
-        )
+        raise InputError("The pseudo-panel estimators take no instruments: the cohorts serve as such. Remove them.")
     if rows.periods.name is None:
         rows.require_order("A pseudo panel")
     terms = [term.strip() for term in re.split(r"\+(?![^(]*\))", parts.regressors)]
@@ -155,9 +148,7 @@ def _options(chosen: Estimator, entry: Entry, model: Model, built_in: bool) -> d
     if not built_in:
         return options
     if model.instruments and "endogenous" not in accepted:
-        raise InputError(
-            f"{chosen.label} takes no instruments. Remove them, or use fe, fd, pooled or fef-iv."
-        )
+        raise InputError(f"{chosen.label} takes no instruments. Remove them, or use fe, fd, pooled or fef-iv.")
     if model.instruments and chosen.function is REGISTRY["ht"].function:
         raise InputError(
             "ht makes its own instruments from the exogenous terms. Name only endogenous=, or use ht-modified."
@@ -187,9 +178,7 @@ def _run(chosen: Estimator, entry: Entry, data: Any) -> tuple[Estimate | Test, d
 
     def everything(data: Any) -> tuple[Estimate | Test, dict[str, Test]]:
         with sharing(), explained(f"The estimator {chosen.label!r}"):
-            result = kernels.named(
-                chosen.label, chosen(data, jax.random.key(0) if chosen.takes_key else None), data
-            )
+            result = kernels.named(chosen.label, chosen(data, jax.random.key(0) if chosen.takes_key else None), data)
             return result, {prefix: test(data) for prefix, test in companions.items()}
 
     return kernels.run([chosen.function, chosen.options], everything, data)
@@ -226,13 +215,9 @@ def _result(
     return replace(
         result,
         notes=notes,
-        residuals=None
-        if residuals is None
-        else pd.Series(residuals, model.rows.frame.index, name="residual"),
+        residuals=None if residuals is None else pd.Series(residuals, model.rows.frame.index, name="residual"),
         time_effects=None if effects is None else _effects_frame(effects, layout, model.rows.periods.name),
-        _origin=origin._replace(
-            details={key: value for key, value in details.items() if key.startswith("unit_")}
-        ),
+        _origin=origin._replace(details={key: value for key, value in details.items() if key.startswith("unit_")}),
     )
 
 
@@ -248,7 +233,8 @@ def _cautions(result: FitResult, chosen: Estimator, entry: Entry) -> list[str]:
     classical = chosen.options.get("vcov") == "classical"
     if result.n_units < _FEW_UNITS and not classical and entry.layout != "cells" and len(result.params):
         cautions.append(
-            f"With only {counted(result.n_units, 'cluster')} (units), standard errors that rest on their spread are unreliable."
+            f"With only {counted(result.n_units, 'cluster')} (units), standard errors that rest on their "
+            "spread are unreliable."
         )
     if stats.get("n_instruments", 0) > result.n_units:
         cautions.append(

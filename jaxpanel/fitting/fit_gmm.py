@@ -41,9 +41,7 @@ def fit_gmm(
     if not isinstance(start, Mapping):
         raise InputError("start must name the parameters, as in {'beta': 0.99, 'gamma': 2.0}.")
     allowed = [
-        name
-        for name in option_names(gmm.solve)
-        if name not in ("data", "start", "clusters", "periods", "names")
+        name for name in option_names(gmm.solve) if name not in ("data", "start", "clusters", "periods", "names")
     ]
     for option in options.keys() - set(allowed):
         raise unknown("fit_gmm option", option, allowed)
@@ -60,7 +58,8 @@ def fit_gmm(
         shape = np.shape(moments(first.present(first.starts[0]), read))
         if shape[:1] != (len(rows.unit),):
             raise InputError(
-                f"The moment function returned shape {shape}. It must be (n, q), with a row for each of the {len(rows.unit):,} rows."
+                f"The moment function returned shape {shape}. It must be (n, q), with a row for each of the "
+                f"{len(rows.unit):,} rows."
             )
         used, dropped = complete_rows(rows, read.by_expression, read.variables)
         order = np.flatnonzero(used)[np.lexsort((rows.step[used], rows.unit[used]))]
@@ -70,9 +69,7 @@ def fit_gmm(
         }
 
         def solve(values: Mapping[str, Any], labels: Mapping[str, Any], point: Any) -> Estimate:
-            return gmm.solve(
-                moments, values, dict(zip(start, point, strict=True)), weight=weight, **labels, **options
-            )
+            return gmm.solve(moments, values, dict(zip(start, point, strict=True)), weight=weight, **labels, **options)
 
         values = {name: column[order] for name, column in read.items()}
         estimate = kernels.run(
@@ -86,7 +83,8 @@ def fit_gmm(
     cautions = []
     if result.stats.get("at_bound"):
         cautions.append(
-            f"{counted(result.stats['at_bound'], 'parameter')} ended on a bound, where standard errors and J are not valid."
+            f"{counted(result.stats['at_bound'], 'parameter')} ended on a bound, where standard errors and J "
+            "are not valid."
         )
     if (redundant := (shape[1:] or (1,))[0] - result.stats["moments_used"]) > 0:
         cautions.append(
@@ -108,9 +106,7 @@ class _Columns(dict[str, np.ndarray]):
 
     def __missing__(self, name: str) -> Any:
         expression = self.definitions.get(name)
-        terms = evaluate(
-            f"I({expression})" if expression else name if name.isidentifier() else f"`{name}`", self.rows
-        )
+        terms = evaluate(f"I({expression})" if expression else name if name.isidentifier() else f"`{name}`", self.rows)
         if len(terms.columns) != 1 or any("[T." in term for term in terms.columns):
             raise InputError(
                 f"The moment function reads {name!r}, which is not one numeric column. Code it as numbers."

@@ -39,11 +39,7 @@ class Terms(NamedTuple):
 
 def split_formula(formula: str) -> Parts:
     blocks = list(_INSTRUMENTED.finditer(formula)) if isinstance(formula, str) else []
-    sides = (
-        _INSTRUMENTED.sub(lambda block: block["endogenous"], formula).split("~")
-        if isinstance(formula, str)
-        else []
-    )
+    sides = _INSTRUMENTED.sub(lambda block: block["endogenous"], formula).split("~") if isinstance(formula, str) else []
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise InputError(
             f"Cannot read the formula {formula!r}. Write it as 'y ~ x1 + x2', with instruments as '[x2 ~ z]'."
@@ -66,15 +62,11 @@ def evaluate(text: str, rows: Rows, keep: np.ndarray | None = None) -> Terms:
         variables = _variables(re.findall(_NAME, text), rows, text)
         if all(pd.api.types.is_numeric_dtype(values) for values in variables.values()):
             return Terms(
-                {name: values.to_numpy(float, na_value=np.nan) for name, values in variables.items()},
-                variables,
-                True,
+                {name: values.to_numpy(float, na_value=np.nan) for name, values in variables.items()}, variables, True
             )
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # the log of a negative number is counted, and the log of 0 refused
+            warnings.simplefilter("ignore")  # the log of a negative number is counted, and the log of 0 refused
             return _with_formulaic(text, rows, keep)
     except Exception as error:
         for cause in (error, error.__cause__):
@@ -165,11 +157,7 @@ def _usable(values: pd.Series, rows: Rows, as_category: bool) -> pd.Series:
         if as_category and (values.dropna() % 1 == 0).all():
             values = values.astype("Int64").astype(object).where(values.notna())
         elif not as_category:
-            return (
-                values
-                if isinstance(values.dtype, np.dtype)
-                else pd.Series(values.to_numpy(float, na_value=np.nan))
-            )
+            return values if isinstance(values.dtype, np.dtype) else pd.Series(values.to_numpy(float, na_value=np.nan))
     elif isinstance(values.dtype, pd.CategoricalDtype):
         values = values.cat.remove_unused_categories()
     elif pd.api.types.is_object_dtype(values) or pd.api.types.is_string_dtype(values):
@@ -182,8 +170,10 @@ def _usable(values: pd.Series, rows: Rows, as_category: bool) -> pd.Series:
             stray = written & (~numeric if (written & ~numeric).any() else numbers.isna())
             if stray.any():
                 raise InputError(
-                    f"The column {values.name} should hold numbers, but has the text {listing(map(repr, text[stray].unique()), 3)} "
-                    f"in {rows.describe(stray.to_numpy())}. Correct those cells, or write C({values.name}) for categories."
+                    f"The column {values.name} should hold numbers, but has the text "
+                    f"{listing(map(repr, text[stray].unique()), 3)} "
+                    f"in {rows.describe(stray.to_numpy())}. Correct those cells, or write C({values.name}) "
+                    "for categories."
                 )
             return numbers
         values = text.where(present).astype(object)

@@ -32,9 +32,7 @@ def named(label: str, result: Any, data: Any) -> Estimate | Test:
     if isinstance(result, Test):
         return result
     if not isinstance(result, Estimate):
-        raise InputError(
-            f"The estimator {label!r} returned {type(result).__name__}. Return jp.Estimate(coef, cov)."
-        )
+        raise InputError(f"The estimator {label!r} returned {type(result).__name__}. Return jp.Estimate(coef, cov).")
     coef, cov = checked(label, result)
     return replace(result, coef=coef, cov=cov, names=coefficient_names(label, result, len(coef), data))
 
@@ -50,7 +48,10 @@ def failure(result: Estimate | Test) -> str:
     if isinstance(result, Estimate) and result.cov is not None:
         figures += [result.cov, np.where(np.diag(result.cov) < 0, np.nan, 0)]
     if not all(np.isfinite(figure).all() for figure in figures):
-        return "The estimate or its variance is not a finite, valid number. Look for extreme values, or use more units or fewer terms."
+        return (
+            "The estimate or its variance is not a finite, valid number. Look for extreme values, or use more "
+            "units or fewer terms."
+        )
     return ""
 
 

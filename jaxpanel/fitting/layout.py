@@ -45,11 +45,7 @@ def lay_out(model: Model, kind: str, invariant: tuple[str, ...] = ()) -> Layout:
             period = _rank_within(unit, period, T)
             steps, T = (), int(period.max()) + 1
     _check_size(n, T, 1 + len(model.regressors) + len(model.instruments), len(chosen), kind)
-    labels = (
-        dict(zip(rows.calendar.steps.tolist(), map(label_text, rows.periods), strict=True))
-        if len(steps)
-        else {}
-    )
+    labels = dict(zip(rows.calendar.steps.tolist(), map(label_text, rows.periods), strict=True)) if len(steps) else {}
     periods, places = [labels.get(step, "") for step in steps], period * n + unit
     units = rows.units[unit_codes]
     if kind == "cells":

@@ -37,12 +37,11 @@ def build_model(formula: str, rows: Rows, instruments: Sequence[str]) -> Model:
     sides = [evaluate(text, rows) if text else Terms({}, {}, False) for text in texts]
     if len(sides[0].columns) != 1 or not all(map(pd.api.types.is_numeric_dtype, sides[0].variables.values())):
         raise InputError(
-            f"The outcome {parts.outcome!r} must be one numeric column. For arithmetic write I(a + b); code text as numbers."
+            f"The outcome {parts.outcome!r} must be one numeric column. For arithmetic write I(a + b); code "
+            "text as numbers."
         )
     columns = {name: values for side in sides for name, values in side.columns.items()}
-    complete, dropped = complete_rows(
-        rows, columns, {name: v for side in sides for name, v in side.variables.items()}
-    )
+    complete, dropped = complete_rows(rows, columns, {name: v for side in sides for name, v in side.variables.items()})
     for j in (1, 2):
         # A category that occurs only in incomplete rows must get no dummy.
         if not complete.all() and any("[" in name for name in sides[j].columns):
@@ -56,7 +55,8 @@ def build_model(formula: str, rows: Rows, instruments: Sequence[str]) -> Model:
         raise InputError(f"The formula {formula!r} has no regressor. Add one after the ~.")
     if clash := {outcome, "const"} & regressors.keys():
         raise InputError(
-            f"{clash.pop()!r} cannot be a regressor: that name is the outcome's or the intercept's. Remove or rename it."
+            f"{clash.pop()!r} cannot be a regressor: that name is the outcome's or the intercept's. Remove or "
+            "rename it."
         )
     endogenous = [term for text in parts.endogenous for term in evaluate(text, rows, complete).columns]
     return Model(
@@ -112,11 +112,7 @@ def term_names(
     found = []
     for name in [wanted] if isinstance(wanted, str) else wanted:
         key = same_term(str(name))
-        matches = [
-            term
-            for term in (*terms, *also)
-            if same_term(term) == key or same_term(term).startswith(f"{key}[")
-        ]
+        matches = [term for term in (*terms, *also) if same_term(term) == key or same_term(term).startswith(f"{key}[")]
         if not matches:
             raise unknown("term", name, terms)
         found += matches

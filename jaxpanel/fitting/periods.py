@@ -13,12 +13,7 @@ import pandas as pd
 
 from jaxpanel.errors import InputError, listing
 
-_MONTHS = {
-    name.lower(): j
-    for names in (calendar.month_name, calendar.month_abbr)
-    for j, name in enumerate(names)
-    if j
-}
+_MONTHS = {name.lower(): j for names in (calendar.month_name, calendar.month_abbr) for j, name in enumerate(names) if j}
 _YEAR = r"(?P<year>[12]\d{3})"
 _PARTS_OF_A_YEAR = (
     (4, rf"{_YEAR}[-_:/. ]?q(?P<part>[1-4])"),
@@ -56,13 +51,12 @@ def read_periods(labels: pd.Index, name: str) -> Periods:
         if not pd.api.types.is_float_dtype(labels) or (numbers % 1 == 0).all()
         else None
     )
-    found = found or (
-        _from_numbers(numbers, name) if not np.isnan(numbers).any() else _from_labels(texts, name)
-    )
+    found = found or (_from_numbers(numbers, name) if not np.isnan(numbers).any() else _from_labels(texts, name))
     if len(set(found.steps)) < len(labels):
         twins = labels[pd.Index(found.steps).duplicated(keep=False)]
         raise InputError(
-            f"In {name}, different labels mean the same period: {listing(map(repr, twins), 4)}. Spell each period one way."
+            f"In {name}, different labels mean the same period: {listing(map(repr, twins), 4)}. Spell each "
+            "period one way."
         )
     return found
 
@@ -91,23 +85,17 @@ def _from_numbers(values: np.ndarray, name: str) -> Periods:
             if len(set(steps)) == len(set(values)):
                 step = span.max() / max(steps.max(), 1)
                 return Periods(
-                    steps,
-                    note="" if math.isclose(step, 1) else f"One period is a step of {step:.4g} in {name}.",
+                    steps, note="" if math.isclose(step, 1) else f"One period is a step of {step:.4g} in {name}."
                 )
     return Periods(
-        values.argsort().argsort(),
-        note=f"The values of {name} are unevenly spaced; each counts as one period.",
+        values.argsort().argsort(), note=f"The values of {name} are unevenly spaced; each counts as one period."
     )
 
 
 def _from_dates(dates: pd.DatetimeIndex) -> np.ndarray:
     """Years, quarters, months, working days, days or less: whichever fits the dates with the fewest gaps."""
     dates = dates.tz_localize(None)
-    years, months, days = (
-        dates.year.to_numpy(),
-        dates.month.to_numpy() - 1,
-        dates.to_numpy().astype("datetime64[D]"),
-    )
+    years, months, days = (dates.year.to_numpy(), dates.month.to_numpy() - 1, dates.to_numpy().astype("datetime64[D]"))
     candidates = [
         years,
         years * 4 + months // 3,
@@ -146,9 +134,7 @@ def _from_calendar_text(texts: Sequence[str], name: str) -> Periods | None:
         return None
     best, *others = sorted(readings.values(), key=np.max)
     if any(other.max() == best.max() and (other != best).any() for other in others):
-        raise InputError(
-            f"The dates in {name} could have the day or the month first. Write them as 2001-12-31."
-        )
+        raise InputError(f"The dates in {name} could have the day or the month first. Write them as 2001-12-31.")
     return Periods(best)
 
 
@@ -169,14 +155,13 @@ def _from_labels(texts: Sequence[str], name: str) -> Periods:
                 break
     elif 0 < len(odd := [text for text in texts if not re.fullmatch(r"[\d.]+", text)]) <= len(texts) / 2:
         raise InputError(
-            f"The time column {name} mixes numbers with text: {listing(map(repr, odd), 5)}. Correct or remove those rows."
+            f"The time column {name} mixes numbers with text: {listing(map(repr, odd), 5)}. Correct or remove "
+            "those rows."
         )
     natural = [[int(part) if j % 2 else part for j, part in enumerate(piece)] for piece in pieces]
     order = sorted(range(len(texts)), key=natural.__getitem__)
     return Periods(
-        np.argsort(order),
-        alike,
-        f"The periods were put in the order {listing((texts[j] for j in order), 6)}.",
+        np.argsort(order), alike, f"The periods were put in the order {listing((texts[j] for j in order), 6)}."
     )
 
 

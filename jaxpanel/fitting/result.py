@@ -101,9 +101,7 @@ class FitResult:
         """Test "a + b = 1, c = 0", a pair (R, r), or that a function of the coefficients is zero."""
         cov = None if self.cov.isna().all(axis=None) else self.cov.to_numpy()
         with jax.enable_x64(True):
-            test = gmm.wald(
-                Estimate(self.params.to_numpy(), cov, names=list(self.params.index)), restrictions
-            )
+            test = gmm.wald(Estimate(self.params.to_numpy(), cov, names=list(self.params.index)), restrictions)
             if cause := kernels.failure(test):
                 raise InputError(cause)
             return Test(float(test.statistic), float(test.p_value), stats=test.stats)
@@ -114,14 +112,10 @@ class FitResult:
         Units without an estimate of their own are not listed.
         """
         if self._origin is None or "unit_coef" not in self._origin.details:
-            raise InputError(
-                f"{self.estimator} has no estimates by unit. Use mg, tmg, gp, cce-mg, lsmg or ivmg."
-            )
+            raise InputError(f"{self.estimator} has no estimates by unit. Use mg, tmg, gp, cce-mg, lsmg or ivmg.")
         details = self._origin.details
         columns = dict(zip(self.params.index, details["unit_coef"], strict=True))
-        columns |= {
-            f"se({term})": se for term, se in zip(self.params.index, details.get("unit_se", ()), strict=False)
-        }
+        columns |= {f"se({term})": se for term, se in zip(self.params.index, details.get("unit_se", ()), strict=False)}
         columns[self._weight_column] = details.get("unit_weight", 1.0)
         return pd.DataFrame(columns, self._origin.layout.units)[details["unit_used"]]
 
@@ -133,9 +127,7 @@ class FitResult:
             raise InputError(
                 "The unit bootstrap needs a fit with coefficients from jp.fit. For GMM, use weight='cluster'."
             )
-        draws = bootstrap_draws(
-            self._origin.layout.data, self._origin.estimator, self.params, reps, seed, run_options
-        )
+        draws = bootstrap_draws(self._origin.layout.data, self._origin.estimator, self.params, reps, seed, run_options)
         stats = {**self.stats, "bootstrap_reps": len(draws), "bootstrap_failed": reps - len(draws)}
         note = f"The terms' standard errors come from {len(draws):,} bootstrap resamples of units."
         return replace(self, cov=draws.cov(), stats=stats, notes=(*self.notes, note))
@@ -196,21 +188,12 @@ def make_result(
         # Lags and differences always cost each unit its first rows; anything more deserves a warning.
         if units or dropped.keys() - {NO_LAG, NO_EQUATION}:
             warn(notes[-1])
-    if unavailable := [
-        name for name, value in stats.items() if value is None and not name.endswith("p_value")
-    ]:
+    if unavailable := [name for name, value in stats.items() if value is None and not name.endswith("p_value")]:
         notes.append(f"Unavailable on these data: {', '.join(unavailable)}.")
 
     terms = pd.Index([] if isinstance(result, Test) else list(result.names or ()), dtype=str)
     params = pd.Series(getattr(result, "coef", ()), terms, float, "estimate")
     cov = pd.DataFrame(np.nan if getattr(result, "cov", None) is None else result.cov, terms, terms)  # type: ignore[union-attr]
     return FitResult(
-        estimator,
-        formula,
-        params,
-        cov,
-        stats,
-        pd.Series(used, rows.frame.index, name="used"),
-        dropped,
-        tuple(notes),
+        estimator, formula, params, cov, stats, pd.Series(used, rows.frame.index, name="used"), dropped, tuple(notes)
     )

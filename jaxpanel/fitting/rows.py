@@ -39,9 +39,7 @@ def column_name(frame: pd.DataFrame, name: Any) -> Any:
         *frame.columns,
         *(level for level in frame.index.names if level is not None and level not in frame.columns),
     ]
-    found = [c for c in known if c == name] or [
-        c for c in known if str(c).strip().lower() == str(name).strip().lower()
-    ]
+    found = [c for c in known if c == name] or [c for c in known if str(c).strip().lower() == str(name).strip().lower()]
     if len(found) > 1:
         raise InputError(
             f"More than one column could be {name!r}: {listing(map(repr, found))}. Rename or remove the others."
@@ -92,9 +90,7 @@ class Rows:
 
     def _identity(self, i: int) -> str:
         sides = ((self.units, self.unit[i]), (self.periods, self.period[i]))
-        parts = [
-            f"{labels.name} {label_text(labels[code])}" for labels, code in sides if labels.name and code >= 0
-        ]
+        parts = [f"{labels.name} {label_text(labels[code])}" for labels, code in sides if labels.name and code >= 0]
         return f" ({', '.join(parts)})" if parts else ""
 
     def refuse_duplicates(self) -> None:
@@ -136,24 +132,14 @@ def read_rows(data: Any, unit: Any, time: Any, needs_unit: bool = True) -> Rows:
         )
         unit, time = frame.index.names
     if unit is None and needs_unit:
-        raise InputError(
-            "Name the column that identifies units with unit=, or index the frame by (unit, time)."
-        )
-    if (
-        unit is not None
-        and time is not None
-        and column_name(frame, unit) == column_name(frame, time) is not None
-    ):
+        raise InputError("Name the column that identifies units with unit=, or index the frame by (unit, time).")
+    if unit is not None and time is not None and column_name(frame, unit) == column_name(frame, time) is not None:
         raise InputError(f"unit and time are both {unit!r}. Name two different columns.")
-    codes, units = (
-        (np.zeros(len(frame), np.int64), pd.Index([0])) if unit is None else _codes(column(frame, unit))
-    )
+    codes, units = (np.zeros(len(frame), np.int64), pd.Index([0])) if unit is None else _codes(column(frame, unit))
     if time is None:
         period = pd.Series(codes).groupby(codes).cumcount().to_numpy()
         count = int(period.max()) + 1
-        return Rows(
-            frame, codes, units, period, pd.RangeIndex(count), Periods(np.arange(count), ordered=False)
-        )
+        return Rows(frame, codes, units, period, pd.RangeIndex(count), Periods(np.arange(count), ordered=False))
     period, periods = _codes(column(frame, time))
     # Labels on rows without a unit, such as a note under the table, are not periods.
     if (codes < 0).any():
@@ -166,9 +152,7 @@ def _codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     if not pd.api.types.is_numeric_dtype(labels) and any(
         isinstance(x, str) and (not x or x != x.strip()) for x in labels
     ):
-        stripped = pd.Series(
-            [(label.strip() or None) if isinstance(label, str) else label for label in labels]
-        )
+        stripped = pd.Series([(label.strip() or None) if isinstance(label, str) else label for label in labels])
         merged, labels = pd.factorize(stripped)
         codes = np.where(codes >= 0, merged[codes], -1)
     if not len(labels):

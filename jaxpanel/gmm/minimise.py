@@ -77,31 +77,20 @@ def minimise(
 
         free = None
         if bounds is not None:
-            free = ~(
-                ((point <= bounds[0]) & (local.gradient > 0)) | ((point >= bounds[1]) & (local.gradient < 0))
-            )
+            free = ~(((point <= bounds[0]) & (local.gradient > 0)) | ((point >= bounds[1]) & (local.gradient < 0)))
         step, newton = _damped_step(local, damping, free)
         size, gain = local.value + local.scale, -jnp.sum(local.gradient * step)
         reach = jnp.abs(point) + jnp.minimum(jnp.sqrt(size / diagonal(local.gauss_newton)), 1)
         converged = newton & (gain <= eps**0.6 * size) & (jnp.abs(step) <= eps**0.3 * reach).all()
         settled = ~(gain > eps**0.9 * size) & ((damping < 1e-6) | (gain <= eps**1.5 * size))
-        last = (
-            settled
-            | ~(damping < _MOST_DAMPING)
-            | ~jnp.isfinite(local.value)
-            | (state.iterations >= most_iterations)
-        )
+        last = settled | ~(damping < _MOST_DAMPING) | ~jnp.isfinite(local.value) | (state.iterations >= most_iterations)
         converged &= jnp.isfinite(local.value)
-        return _State(
-            point, local, inside(point + step), damping, state.iterations + 1, last, state.last, converged
-        )
+        return _State(point, local, inside(point + step), damping, state.iterations + 1, last, state.last, converged)
 
     start, no = inside(start), jnp.asarray(False)
     zeros, square = jnp.zeros_like(start), jnp.zeros((len(start), len(start)), start.dtype)
     nothing = Local(jnp.asarray(jnp.inf, start.dtype), zeros, square, square, zeros[0])
-    first = _State(
-        start, nothing, start, jnp.asarray(5 * _FIRST_DAMPING, start.dtype), jnp.int32(0), no, no, no
-    )
+    first = _State(start, nothing, start, jnp.asarray(5 * _FIRST_DAMPING, start.dtype), jnp.int32(0), no, no, no)
     final = lax.while_loop(lambda state: ~state.done, iterate, first)
     return Minimum(final.point, final.local.value, final.converged, final.iterations)
 
@@ -111,11 +100,7 @@ def best_of(search: Callable[[Array], Minimum], starts: Array) -> tuple[Minimum,
 
     One start after another, since a batch would run as long as its slowest member.
     """
-    every = (
-        jax.tree.map(lambda leaf: leaf[None], search(starts[0]))
-        if len(starts) == 1
-        else lax.map(search, starts)
-    )
+    every = jax.tree.map(lambda leaf: leaf[None], search(starts[0])) if len(starts) == 1 else lax.map(search, starts)
     # Among values that are equal to rounding, prefer one that converged.
     penalty = jnp.where(every.converged, 1, 1 + jnp.finfo(starts.dtype).eps ** 0.5)
     best = jnp.argmin(jnp.where(jnp.isnan(every.value), jnp.inf, every.value * penalty))

@@ -58,13 +58,10 @@ def read_parameters(start: Any, names: Sequence[str] | None, bounds: Any, starts
         more = _scattered(first[0], limits, starts - 1)
     else:
         more = jnp.asarray(
-            [[row[name] for name in labels or ()] if isinstance(row, Mapping) else row for row in starts],
-            float,
+            [[row[name] for name in labels or ()] if isinstance(row, Mapping) else row for row in starts], float
         )
         if more.shape[1:] != (k,):
-            raise InputError(
-                f"starts is a count, or further starting points of shape (s, {k}), not {more.shape}."
-            )
+            raise InputError(f"starts is a count, or further starting points of shape (s, {k}), not {more.shape}.")
     return Parameters(jnp.concatenate([first, more]), labels, by_name, limits)
 
 
@@ -74,14 +71,10 @@ def _read_bounds(bounds: Any, names: tuple[str, ...], k: int) -> tuple[Array, Ar
             raise unknown("parameter in bounds", name, names)
         bounds = [bounds.get(name, (None, None)) for name in names]
     if len(bounds) != k or any(not hasattr(pair, "__len__") or len(pair) != 2 for pair in bounds):
-        raise InputError(
-            f"bounds needs a pair (low, high) for each of the {k} parameters, or a dict of pairs by name."
-        )
+        raise InputError(f"bounds needs a pair (low, high) for each of the {k} parameters, or a dict of pairs by name.")
     lows = [-np.inf if low is None else low for low, _ in bounds]
     highs = [np.inf if high is None else high for _, high in bounds]
-    if any(
-        not (is_traced(low) or is_traced(high) or low < high) for low, high in zip(lows, highs, strict=True)
-    ):
+    if any(not (is_traced(low) or is_traced(high) or low < high) for low, high in zip(lows, highs, strict=True)):
         raise InputError("Each lower bound must be below its upper bound. Write a pair as (low, high).")
     return jnp.asarray(lows, float), jnp.asarray(highs, float)
 

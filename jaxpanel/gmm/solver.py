@@ -18,7 +18,9 @@ from jaxpanel.gmm.weights import moment_covariance
 _STEPS = {"one_step": 1, "two_step": 2, "iterated": 500, "cue": 2}
 
 NOT_FINITE = "The moments are not finite at any starting point. Check the data, or start from other values."
-NOT_IDENTIFIED = "The moments do not identify every parameter at the estimate. Add moments, drop a parameter, or start elsewhere."
+NOT_IDENTIFIED = (
+    "The moments do not identify every parameter at the estimate. Add moments, drop a parameter, or start elsewhere."
+)
 NOT_CONVERGED = (
     "The search did not end at a minimum. Try other starting values, starts=20, bounds, or rescaled moments."
 )
@@ -80,24 +82,20 @@ def solve(
     covariance = moment_covariance(n, weight, clusters, lags, periods, center)
     first_weight = jnp.eye(q) if initial_weight is None else jnp.asarray(initial_weight, float)
     if first_weight.shape != (q, q):
-        raise InputError(
-            f"initial_weight must be ({q}, {q}), one row and column per moment, not {first_weight.shape}."
-        )
+        raise InputError(f"initial_weight must be ({q}, {q}), one row and column per moment, not {first_weight.shape}.")
 
     def search(model: Callable[[Array], Local], previous: Array) -> Minimum:
         points = parameters.starts
         points = previous[None] if len(points) == 1 else jnp.concatenate([previous[None], points])
-        return best_of(
-            lambda point: minimise(model, point, parameters.bounds, most_iterations=max_iterations), points
-        )[0]
+        return best_of(lambda point: minimise(model, point, parameters.bounds, most_iterations=max_iterations), points)[
+            0
+        ]
 
     def step(state: _Progress) -> _Progress:
         found = search(lambda theta: _fixed_weight(rows, state.upcoming, theta), state.minimum.point)
         meat = covariance(rows(found.point))
         change = jnp.abs(found.point - state.minimum.point)
-        moving = (change > jnp.finfo(change.dtype).eps ** 0.6 * jnp.abs(found.point).max()).any() | (
-            state.steps == 0
-        )
+        moving = (change > jnp.finfo(change.dtype).eps ** 0.6 * jnp.abs(found.point).max()).any() | (state.steps == 0)
         return _Progress(found, state.upcoming, invert(meat).matrix, state.steps + 1, moving)
 
     nothing = Minimum(parameters.starts[0], jnp.zeros(()), jnp.asarray(False), jnp.int32(0))
@@ -121,29 +119,19 @@ def solve(
     if method == "one_step":
         cov = sandwich(invert(slopes.T @ used @ slopes).matrix @ slopes.T @ used, meat)
         # With any other weight, J is what one efficient step from here would leave.
-        j = quadratic(moment, efficient.matrix) - quadratic(
-            slopes.T @ efficient.matrix @ moment, information.matrix
-        )
+        j = quadratic(moment, efficient.matrix) - quadratic(slopes.T @ efficient.matrix @ moment, information.matrix)
     stats = {"converged": converged, "moments_used": efficient.rank}
     if q > k:
         stats |= {"j": j, "j_df": efficient.rank - k, "j_p_value": chi2_p_value(j, efficient.rank - k)}
     if method == "iterated":
         stats["steps"] = steps
     if parameters.bounds is not None:
-        stats["at_bound"] = (
-            (found.point <= parameters.bounds[0]) | (found.point >= parameters.bounds[1])
-        ).sum()
-    faults = {
-        NOT_FINITE: ~jnp.isfinite(found.value),
-        NOT_IDENTIFIED: information.singular,
-        NOT_CONVERGED: ~converged,
-    }
+        stats["at_bound"] = ((found.point <= parameters.bounds[0]) | (found.point >= parameters.bounds[1])).sum()
+    faults = {NOT_FINITE: ~jnp.isfinite(found.value), NOT_IDENTIFIED: information.singular, NOT_CONVERGED: ~converged}
     return Estimate(found.point, cov, names=parameters.names, stats=stats, ok=no_fault(faults), faults=faults)
 
 
-def _derivatives(
-    function: Callable[[Array], tuple[Array, Array]], theta: Array
-) -> tuple[Array, Array, Array, Array]:
+def _derivatives(function: Callable[[Array], tuple[Array, Array]], theta: Array) -> tuple[Array, Array, Array, Array]:
     """A vector function's value, first and second derivatives and extra output, in one forward-mode pass."""
 
     def value(point: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -160,9 +148,7 @@ def _derivatives(
 
 def _local(residual: Array, first: Array, second: Array, weight: Array, scale: Array) -> Local:
     pull, gauss_newton = weight @ residual, first.T @ weight @ first
-    return Local(
-        residual @ pull, pull @ first, gauss_newton + jnp.tensordot(pull, second, 1), gauss_newton, scale
-    )
+    return Local(residual @ pull, pull @ first, gauss_newton + jnp.tensordot(pull, second, 1), gauss_newton, scale)
 
 
 def _fixed_weight(rows: Callable[[Array], Array], weight: Array, theta: Array) -> Local:
@@ -177,9 +163,7 @@ def _fixed_weight(rows: Callable[[Array], Array], weight: Array, theta: Array) -
     return _local(moment, first, second, weight, jnp.where(jnp.isfinite(smallest), smallest, 0))
 
 
-def _updated_weight(
-    rows: Callable[[Array], Array], covariance: Callable[[Array], Array], theta: Array
-) -> Local:
+def _updated_weight(rows: Callable[[Array], Array], covariance: Callable[[Array], Array], theta: Array) -> Local:
     def whitened(point: Array) -> tuple[Array, Array]:
         values = rows(point)
         return whitener(covariance(values)).matrix @ values.sum(0), jnp.ones(())

@@ -11,9 +11,7 @@ from jaxpanel.core.results import Estimate, Test, chi2_p_value, no_fault
 from jaxpanel.errors import InputError
 from jaxpanel.gmm.parameters import Parameters
 
-NO_VARIANCE = (
-    "The restrictions have a singular covariance: one follows from the others, or there are too few units."
-)
+NO_VARIANCE = "The restrictions have a singular covariance: one follows from the others, or there are too few units."
 
 
 def wald(estimate: Estimate, restrictions: Any) -> Test:

@@ -22,14 +22,10 @@ def moment_covariance(
         ("clusters", clusters, ["cluster", "hac"]),
     ):
         if value is not None and weight not in users:
-            raise InputError(
-                f"{name} has no use with weight={weight!r}. Leave it out, or use weight={users[0]!r}."
-            )
+            raise InputError(f"{name} has no use with weight={weight!r}. Leave it out, or use weight={users[0]!r}.")
     for name, labels in (("clusters", clusters), ("periods", periods)):
         if labels is not None and jnp.shape(labels) != (n,):
-            raise InputError(
-                f"{name} needs one number per row of the moments, shape ({n},), not {jnp.shape(labels)}."
-            )
+            raise InputError(f"{name} needs one number per row of the moments, shape ({n},), not {jnp.shape(labels)}.")
     if weight == "cluster":
         if clusters is None:
             raise InputError("weight='cluster' needs clusters, one number per row.")

@@ -39,9 +39,7 @@ def write_chunk(path: Path, chunk: Chunk, settings: Mapping[str, Any], types: Ma
     columns["parameter"] = repeated([(draws.output.parameters or ("",))[j] for draws, j in runs])
     compressible = list(columns)
     for field in ("estimate", "se", "truth"):
-        columns[field] = np.concatenate(
-            [getattr(d, field)[j] if d.output.parameters else blank for d, j in runs]
-        )
+        columns[field] = np.concatenate([getattr(d, field)[j] if d.output.parameters else blank for d, j in runs])
     columns["failed"] = np.concatenate([draws.failed for draws, _ in runs])
     stats = {name: stat_column(name, settings) for output in chunk.outputs for name in output.stats}
     for name, column in stats.items():
@@ -81,9 +79,7 @@ def read_chunk(chunk: Chunk) -> np.ndarray:
     with pq.ParquetFile(chunk.content, page_checksum_verification=True) as file:
         stats = json.loads(file.schema_arrow.metadata[_METADATA_KEY])["stats"]
         table = file.read(["estimate", "se", "truth", "failed", *stats.values()], use_threads=False)
-    columns = {
-        name: table[name].to_numpy().reshape(-1, chunk.stop - chunk.start) for name in table.column_names
-    }
+    columns = {name: table[name].to_numpy().reshape(-1, chunk.stop - chunk.start) for name in table.column_names}
     rows, first = [], 0
     for output in chunk.outputs:
         p = len(output.parameters)

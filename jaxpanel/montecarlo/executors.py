@@ -81,9 +81,7 @@ def open_workers(workers: int | None, scheduler: Any) -> Iterator[Workers]:
         elif scheduler is not None and not isinstance(scheduler, Executor):
             client = stack.enter_context(_connect(scheduler)) if isinstance(scheduler, str) else scheduler
             if not hasattr(client, "get_executor"):
-                raise InputError(
-                    f"scheduler must be a Dask address or Client, or 'processes', not {scheduler!r}."
-                )
+                raise InputError(f"scheduler must be a Dask address or Client, or 'processes', not {scheduler!r}.")
             remote, local = client.get_executor(pure=False), max(local, sum(client.nthreads().values()))
         yield Workers(workers or local, remote, stack)
 
@@ -92,9 +90,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError(
-            'A cluster needs Dask. In the project\'s folder, run: pip install ".[cluster]"'
-        ) from None
+        raise InputError('A cluster needs Dask. In the project\'s folder, run: pip install ".[cluster]"') from None
     try:
         return Client(address, set_as_default=False, timeout=10)
     except (OSError, ValueError) as error:

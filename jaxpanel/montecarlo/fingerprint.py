@@ -71,9 +71,7 @@ def _contents(value: Any) -> tuple[str, list[Any]]:
     kind = value if isinstance(value, type) else type(value)
     state = [] if value is kind else [getattr(value, "__dict__", {})]
     if _is_library(kind.__module__, getattr(inspect.getmodule(kind), "__file__", "")):
-        return kind.__qualname__, state if dataclasses.is_dataclass(
-            value
-        ) or kind.__name__ == "SimpleNamespace" else []
+        return kind.__qualname__, state if dataclasses.is_dataclass(value) or kind.__name__ == "SimpleNamespace" else []
     methods = {name: member for name, member in vars(kind).items() if isinstance(member, FunctionType)}
     return kind.__qualname__, [methods, *state]
 

@@ -41,9 +41,7 @@ class FolderStore(Store):
                 if repair:
                     path.replace(folder / f"_damaged-{path.name}.bad")
         if damaged:
-            outcome = (
-                "set aside, to be computed again" if repair else "left out; run the study again to repair it"
-            )
+            outcome = "set aside, to be computed again" if repair else "left out; run the study again to repair it"
             warn(f"{counted(len(damaged), 'damaged chunk')} in {folder} {outcome}: {listing(damaged, 3)}.")
 
     def record(self, reps: Mapping[str, int]) -> None:
@@ -60,9 +58,7 @@ class FolderStore(Store):
         try:
             return read_chunk(chunk)
         except _UNREADABLE as error:
-            raise InputError(
-                f"{chunk.content} is damaged or gone. Run the study again to repair it."
-            ) from error
+            raise InputError(f"{chunk.content} is damaged or gone. Run the study again to repair it.") from error
 
     def _write(self, name: str, write: Callable[[Path], object]) -> None:
         partial = self.folder / f"{_PARTIAL}{name}.tmp"
@@ -90,20 +86,14 @@ def writable_folder(folder: Path, run: Manifest, any_estimators: bool) -> Iterat
     try:
         folder.mkdir(parents=True, exist_ok=True)
         resumed = (folder / manifests.FILE_NAME).exists()
-        strangers = [
-            path.name for path in folder.iterdir() if not path.name.startswith((_LOCK, _PARTIAL, "."))
-        ]
+        strangers = [path.name for path in folder.iterdir() if not path.name.startswith((_LOCK, _PARTIAL, "."))]
         if strangers and not resumed:
-            raise InputError(
-                f"{folder} holds other files ({listing(strangers, 3)}) and no study. Use a new folder."
-            )
+            raise InputError(f"{folder} holds other files ({listing(strangers, 3)}) and no study. Use a new folder.")
         lock = filelock.FileLock(folder / _LOCK, blocking=False).acquire()
     except filelock.Timeout:
         raise InputError(f"Another run is writing to {folder}. Wait for it, or use another folder.") from None
     except OSError as error:
-        raise InputError(
-            f"Cannot use {folder} for results: {error.strerror}. Choose another folder."
-        ) from error
+        raise InputError(f"Cannot use {folder} for results: {error.strerror}. Choose another folder.") from error
     with lock:
         if (folder / manifests.FILE_NAME).exists():
             run = manifests.merged(manifests.read_manifest(folder), run, folder, any_estimators)

@@ -17,18 +17,7 @@ from jaxpanel.montecarlo.specs import Estimator, name_of, option_names, paramete
 
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
-RESERVED = (
-    "rep",
-    "estimator",
-    "parameter",
-    "estimate",
-    "se",
-    "truth",
-    "failed",
-    "statistic",
-    "value",
-    "mcse",
-)
+RESERVED = ("rep", "estimator", "parameter", "estimate", "se", "truth", "failed", "statistic", "value", "mcse")
 
 
 @dataclass(frozen=True)
@@ -80,9 +69,7 @@ def expand(design: Callable[..., Any], grid: Grid, static: str | Iterable[str] =
     for name in dict.fromkeys((*names, *columns)):
         values = [cell.get(name, inspect.Parameter.empty) for cell in cells]
         if any(value is inspect.Parameter.empty for value in values):
-            raise InputError(
-                f"The design needs the setting {name}, which has no default. Add it to the grid."
-            )
+            raise InputError(f"The design needs the setting {name}, which has no default. Add it to the grid.")
         kind = declared_type(parameters.get(name))
         annotated = name in parameters and parameters[name].annotation is not inspect.Parameter.empty
         if kind is None or (kind is int and not annotated and name not in ("n", "T")):
@@ -104,11 +91,7 @@ def describe(settings: Mapping[str, Any], columns: Iterable[str]) -> str:
 
 def shown(value: Any) -> Any:
     """A setting as it appears in tables and manifests."""
-    return (
-        value
-        if isinstance(value, bool | int | float | str | None)
-        else getattr(value, "__name__", repr(value))
-    )
+    return value if isinstance(value, bool | int | float | str | None) else getattr(value, "__name__", repr(value))
 
 
 def stat_column(name: str, settings: Mapping[str, Any]) -> str:
@@ -120,16 +103,12 @@ def _given_cells(grid: Grid) -> list[dict[str, Any]]:
     if grid is None:
         return [{}]
     if isinstance(grid, Mapping):
-        axes = [
-            list(v) if np.iterable(v) and not isinstance(v, str | Mapping) else [v] for v in grid.values()
-        ]
+        axes = [list(v) if np.iterable(v) and not isinstance(v, str | Mapping) else [v] for v in grid.values()]
         cells: Any = [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
     else:
         cells = list(grid)
     if not cells or not all(isinstance(cell, Mapping) for cell in cells):
-        raise InputError(
-            "grid is a dict of non-empty lists, such as {'n': [100, 500]}, or a list of cells as dicts."
-        )
+        raise InputError("grid is a dict of non-empty lists, such as {'n': [100, 500]}, or a list of cells as dicts.")
     return [{name: _plain(value) for name, value in cell.items()} for cell in cells]
 
 

@@ -73,7 +73,8 @@ def read_manifest(folder: Path) -> Manifest:
         ) from error
     if version != FORMAT_VERSION:
         raise InputError(
-            f"{folder} has format version {version}, and this jaxpanel reads version {FORMAT_VERSION}. Upgrade jaxpanel."
+            f"{folder} has format version {version}, and this jaxpanel reads version {FORMAT_VERSION}. "
+            "Upgrade jaxpanel."
         )
     return manifest
 
@@ -81,16 +82,12 @@ def read_manifest(folder: Path) -> Manifest:
 def merged(stored: Manifest, new: Manifest, folder: Path, any_estimators: bool) -> Manifest:
     """The stored manifest extended by a new run's cells, or an error that names how the two differ."""
     differences = [
-        f"its {words} is {stored[key]}, not {new[key]}"
-        for key, words in _MUST_MATCH.items()
-        if stored[key] != new[key]
+        f"its {words} is {stored[key]}, not {new[key]}" for key, words in _MUST_MATCH.items() if stored[key] != new[key]
     ]
     if stored["design"] == new["design"] and stored["design_hash"] != new["design_hash"]:
         differences.append(f"the code of the design {new['design']!r}, or a value that it reads, has changed")
     if not any_estimators and stored["estimators"].keys() != new["estimators"].keys():
-        differences.append(
-            f"its estimators are {listing(stored['estimators'])}, not {listing(new['estimators'])}"
-        )
+        differences.append(f"its estimators are {listing(stored['estimators'])}, not {listing(new['estimators'])}")
     differences += [
         f"the code or the options of the estimator {label!r} have changed"
         for label, code in new["estimators"].items()
@@ -112,8 +109,7 @@ def merged(stored: Manifest, new: Manifest, folder: Path, any_estimators: bool) 
         "columns": list(dict.fromkeys(stored["columns"] + new["columns"])),
         "types": new["types"] | stored["types"],
         "versions": stored["versions"] + [v for v in new["versions"] if v not in stored["versions"]],
-        "cells": stored["cells"]
-        | {key: cell for key, cell in new["cells"].items() if key not in stored["cells"]},
+        "cells": stored["cells"] | {key: cell for key, cell in new["cells"].items() if key not in stored["cells"]},
     }
 
 
@@ -129,7 +125,5 @@ def _column_type(declared: type | None, values: Sequence[Any]) -> str:
 
 def wanted_reps(manifest: Manifest, reps: Mapping[str, int]) -> Manifest:
     """The manifest with these cells' numbers of replications raised to `reps`."""
-    cells = {
-        key: {**cell, "reps": max(cell["reps"], reps.get(key, 0))} for key, cell in manifest["cells"].items()
-    }
+    cells = {key: {**cell, "reps": max(cell["reps"], reps.get(key, 0))} for key, cell in manifest["cells"].items()}
     return {**manifest, "cells": cells}

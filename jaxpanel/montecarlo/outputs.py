@@ -65,11 +65,7 @@ def split_design_result(returned: Any) -> tuple[Any, Any]:
 
 def pack(data: Any, truth: Any, results: Sequence[tuple[Estimator, Any]]) -> tuple[tuple[Output, ...], Array]:
     terms = (*getattr(data, "names", ()), *getattr(data, "invariant_names", ()))
-    if (
-        not isinstance(truth, dict)
-        and len(truth)
-        and len(truth) in (len(terms), len(getattr(data, "names", ())))
-    ):
+    if not isinstance(truth, dict) and len(truth) and len(truth) in (len(terms), len(getattr(data, "names", ()))):
         truth = dict(zip(terms, truth, strict=False))
     outputs, vectors = [], []
     for estimator, result in results:
@@ -95,9 +91,7 @@ def checked(label: str, result: Estimate) -> tuple[Array, Array | None]:
     coef = jnp.atleast_1d(jnp.asarray(result.coef, float))
     k = coef.shape[0]
     if coef.ndim != 1:
-        raise InputError(
-            f"The estimator {label!r} returned coef of shape {coef.shape}. It must be (k,): flatten it."
-        )
+        raise InputError(f"The estimator {label!r} returned coef of shape {coef.shape}. It must be (k,): flatten it.")
     if result.names is not None and len(result.names) != k:
         raise InputError(f"The estimator {label!r} returned {k} coefficients but {len(result.names)} names.")
     if result.cov is None:
@@ -127,9 +121,7 @@ def coefficient_names(label: str, result: Estimate, k: int, data: Any, truth: An
 
 def _scalar(label: str, what: str, value: Any) -> Array:
     if isinstance(value, str) or jnp.size(value) != 1:
-        raise InputError(
-            f"{what} of {label!r} has shape {np.shape(value)}, but must be one number. Reduce it to one."
-        )
+        raise InputError(f"{what} of {label!r} has shape {np.shape(value)}, but must be one number. Reduce it to one.")
     return jnp.asarray(value, float).reshape(1)
 
 
@@ -161,11 +153,7 @@ def _pack_one(estimator: Estimator, result: Estimate | Test, data: Any, truth: A
     effects = result.time_effects
     if effects is not None and (extra := [n for n in effects.names or () if n in (estimator.only or truth)]):
         names, wanted = (*names, *(effects.names or ())), (*wanted, *extra)
-        coef, se, sound = (
-            jnp.concatenate([coef, effects.coef]),
-            jnp.concatenate([se, effects.se]),
-            sound & effects.ok,
-        )
+        coef, se, sound = (jnp.concatenate([coef, effects.coef]), jnp.concatenate([se, effects.se]), sound & effects.ok)
     kept = [j for j, name in enumerate(names) if name in wanted]
     if len(kept) < len(names):
         coef, se = (jnp.concatenate([array[:0], *(array[j : j + 1] for j in kept)]) for array in (coef, se))

@@ -70,9 +70,7 @@ class Program:
         self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
         with recipe.scope():
-            self.traits = Traits(
-                self._replication.trace(*self._arguments()[:2], self._values(())).jaxpr.jaxpr
-            )
+            self.traits = Traits(self._replication.trace(*self._arguments()[:2], self._values(())).jaxpr.jaxpr)
         self.width = sum(output.width for output in self.outputs)
         self.shape = sizing.choose_shape(self.data_size, recipe.cells, self.traits, jax.local_devices()[0])
 
@@ -108,8 +106,8 @@ class Program:
                     filled = np.asarray(compiled(seed, np.uint32(low), batches, padded))[
                         skip : high - low, : len(block)
                     ]
-                    results[first : first + len(block), :, low + skip - start : high - start] = (
-                        filled.transpose(1, 2, 0)
+                    results[first : first + len(block), :, low + skip - start : high - start] = filled.transpose(
+                        1, 2, 0
                     )
         return results
 
@@ -139,9 +137,7 @@ class Program:
             rows = _each(cells, first + offset + jnp.arange(shape.batch, dtype=jnp.uint32))
             return lax.dynamic_update_slice_in_dim(results, materialise(rows), offset, 0)
 
-        return lax.fori_loop(
-            np.uint32(0), batches, step, jnp.zeros((shape.capacity, shape.cells, self.width))
-        )
+        return lax.fori_loop(np.uint32(0), batches, step, jnp.zeros((shape.capacity, shape.cells, self.width)))
 
     def _arguments(self) -> tuple[jax.ShapeDtypeStruct, ...]:
         return tuple(jax.ShapeDtypeStruct(shape, jnp.uint32) for shape in ((2,), (), ()))

@@ -35,9 +35,7 @@ class Experiment:
 
     def recipe(self, cell: Cell, cells: int = 1, identity: str = "") -> Recipe:
         static = {name: value for name, value in cell.settings.items() if name not in self.traced}
-        return Recipe(
-            self.design, static, self.traced, cell.estimators, self.sampler, self.dtype, cells, identity
-        )
+        return Recipe(self.design, static, self.traced, cell.estimators, self.sampler, self.dtype, cells, identity)
 
 
 class Group(NamedTuple):
@@ -68,15 +66,11 @@ def group_cells(experiment: Experiment, cells: Sequence[Cell]) -> list[Group]:
         Group(experiment.recipe(together[0], len(together), f"{identity}/{len(together)}"), together)
         for identity, together in members.items()
     ]
-    return sorted(
-        groups, key=lambda group: -math.prod(v for v in group.recipe.static.values() if type(v) is int and v)
-    )
+    return sorted(groups, key=lambda group: -math.prod(v for v in group.recipe.static.values() if type(v) is int and v))
 
 
 class Runner:
-    def __init__(
-        self, experiment: Experiment, cells: Sequence[Cell], workers: Workers, chunk_size: int | None
-    ) -> None:
+    def __init__(self, experiment: Experiment, cells: Sequence[Cell], workers: Workers, chunk_size: int | None) -> None:
         self.experiment, self.workers, self.chunk_size = experiment, workers, chunk_size
         self.groups = group_cells(experiment, cells)
 

@@ -117,15 +117,15 @@ def run_study(
             active = [
                 cell
                 for cell in active
-                if options.target_mcse
-                and worst_bias_error(store.read(cell.id, goal)[1]) > options.target_mcse
+                if options.target_mcse and worst_bias_error(store.read(cell.id, goal)[1]) > options.target_mcse
             ]
             if not active:
                 break
     if active:
         where = listing((f"({describe(cell.settings, columns)})" for cell in active), 3)
         warn(
-            f"{counted(len(active), 'cell')} did not reach the target precision in {options.reps:,} replications: {where}."
+            f"{counted(len(active), 'cell')} did not reach the target precision in {options.reps:,} "
+            f"replications: {where}."
         )
     stored = [StoredCell(cell.settings, (cell.id,), reached[cell.id]) for cell in cells]
     study = Study(tuple(columns), stored, store, experiment)
@@ -145,17 +145,12 @@ def load(folder: str | os.PathLike[str]) -> Study:
         # A paper's tables can meet the same settings with different estimators.
         same = cells.get(fingerprint(stored["settings"]), StoredCell(stored["settings"], (), 0))
         ids = (key, *same.ids) if stored["reps"] > same.reps else (*same.ids, key)
-        cells[fingerprint(stored["settings"])] = StoredCell(
-            same.settings, ids, max(same.reps, stored["reps"])
-        )
+        cells[fingerprint(stored["settings"])] = StoredCell(same.settings, ids, max(same.reps, stored["reps"]))
         missing += sum(high - low for low, high in store.gaps(key, stored["reps"]))
     if missing:
         warn(f"The study in {folder} lacks {counted(missing, 'replication')}. Run it again to finish it.")
     design, experiment = DESIGNS.get(manifest["design"]), None
-    if design and (fingerprint(design), random.STREAM_VERSION) == (
-        manifest["design_hash"],
-        manifest["stream_version"],
-    ):
+    if design and (fingerprint(design), random.STREAM_VERSION) == (manifest["design_hash"], manifest["stream_version"]):
         experiment = Experiment(
             design, tuple(manifest["traced"]), *(manifest[key] for key in ("seed", "sampler", "dtype"))
         )
@@ -165,9 +160,7 @@ def load(folder: str | os.PathLike[str]) -> Study:
 def _check(options: RunOptions) -> None:
     check_count("reps", options.reps)
     if options.reps > keys.MOST_REPS:
-        raise InputError(
-            f"A study has at most {keys.MOST_REPS:,} replications per cell, not {options.reps:,}."
-        )
+        raise InputError(f"A study has at most {keys.MOST_REPS:,} replications per cell, not {options.reps:,}.")
     if options.chunk_size is not None:
         check_count("chunk_size", options.chunk_size)
     if options.target_mcse is not None and not options.target_mcse > 0:

@@ -65,9 +65,7 @@ def resolve_design(design: str | Callable[..., Any]) -> Callable[..., Any]:
     return DESIGNS[_known("design", design, DESIGNS)]
 
 
-def resolve_estimator(
-    spec: Any, label: str | None = None, options: Mapping[str, Any] | None = None
-) -> Estimator:
+def resolve_estimator(spec: Any, label: str | None = None, options: Mapping[str, Any] | None = None) -> Estimator:
     """`spec` is a function, or text: a name or `file.py:function`, then any `:option=value` parts."""
     if isinstance(spec, str):
         located = _FILE_AND_NAME.fullmatch(spec)

@@ -129,16 +129,10 @@ def has_truth(draws: Draws, j: int) -> bool:
     return not np.isnan(draws.truth[j]).all()
 
 
-def power_rows(
-    draws: Draws, kept: np.ndarray, null: Draws, null_kept: np.ndarray, level: float
-) -> Iterator[Row]:
+def power_rows(draws: Draws, kept: np.ndarray, null: Draws, null_kept: np.ndarray, level: float) -> Iterator[Row]:
     """Power against the null cell: a test's own null, or for an estimate that it equals its truth there."""
     if draws.output.is_test:
-        yield Row(
-            "",
-            "size_adjusted_power",
-            *adjusted_power(-draws.stats[0][kept], -null.stats[0][null_kept], level),
-        )
+        yield Row("", "size_adjusted_power", *adjusted_power(-draws.stats[0][kept], -null.stats[0][null_kept], level))
         return
     for j, name in enumerate(draws.output.parameters):
         if name in null.output.parameters and draws.output.has_se:
@@ -158,8 +152,6 @@ def worst_bias_error(every: list[Draws]) -> float:
         if draws.output.is_test:
             errors.append(rate(draws.stats[0][kept] < 0.05)[1])
         errors += [
-            mean((draws.estimate[j] - draws.truth[j])[kept])[1]
-            for j in range(len(draws.truth))
-            if has_truth(draws, j)
+            mean((draws.estimate[j] - draws.truth[j])[kept])[1] for j in range(len(draws.truth)) if has_truth(draws, j)
         ]
     return float(np.nan_to_num(errors, nan=np.inf).max()) if errors else np.inf

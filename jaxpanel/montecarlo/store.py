@@ -51,9 +51,7 @@ class Store:
         values = np.empty((sum(output.width for output in outputs), len(numbers)))
         filled = 0
         for chunk, low, high in pieces:
-            values[:, filled : filled + high - low] = _in_order(chunk, self._values(chunk), outputs)[
-                :, low:high
-            ]
+            values[:, filled : filled + high - low] = _in_order(chunk, self._values(chunk), outputs)[:, low:high]
             filled += high - low
         return numbers, unpack(outputs, values)
 

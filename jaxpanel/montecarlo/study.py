@@ -86,19 +86,13 @@ class Study:
                             }
                         )
                     )
-        return (
-            pd.concat(frames, ignore_index=True)
-            if frames
-            else pd.DataFrame(columns=[*self._columns, *RESERVED[:7]])
-        )
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=[*self._columns, *RESERVED[:7]])
 
     def failures(self) -> pd.DataFrame:
         """The number of failed replications, for each cell and estimator that has any."""
         rows = []
         for cell in self._cells:
-            counts = {
-                label: n for key in cell.ids for label, n in self._store.failures(key, cell.reps).items()
-            }
+            counts = {label: n for key in cell.ids for label, n in self._store.failures(key, cell.reps).items()}
             rows += [(*self._labels(cell), label, count) for label, count in counts.items() if count]
         return pd.DataFrame(rows, columns=[*self._columns, "estimator", "failed"])
 
@@ -124,13 +118,7 @@ class Study:
                     evidence = statistics.distance(draws, j, draws.truth[j] + offset)[kept]
                     head = (*self._labels(cell), draws.output.label, name, float(offset))
                     rows.append((*head, "power", *statistics.rate(evidence > critical)))
-                    rows.append(
-                        (
-                            *head,
-                            "size_adjusted_power",
-                            *statistics.adjusted_power(evidence, under_null, level),
-                        )
-                    )
+                    rows.append((*head, "size_adjusted_power", *statistics.adjusted_power(evidence, under_null, level)))
         return pd.DataFrame(
             rows, columns=[*self._columns, "estimator", "parameter", "offset", "statistic", "value", "mcse"]
         )
@@ -154,13 +142,7 @@ class Study:
         return study_table(summary, self._columns, rows, columns, statistics, parameters, digits, mcse)
 
     def plot(
-        self,
-        kind: str = "bias",
-        *,
-        parameter: str | None = None,
-        x: str | None = None,
-        ax: Any = None,
-        **where: Any,
+        self, kind: str = "bias", *, parameter: str | None = None, x: str | None = None, ax: Any = None, **where: Any
     ) -> Any:
         """Draw "power" curves, the sampling "distribution", or any statistic over the grid; returns the axes.
 
@@ -192,9 +174,7 @@ class Study:
         values = self._experiment.values([cells[0].settings])[0].astype(recipe.dtype)
         with recipe.scope():
             draw = jax.jit(lambda *arguments: recipe.draw(*arguments), compiler_options=compiler_options())
-            return jax.tree.map(
-                np.asarray, draw(keys.seed_words(self._experiment.seed), np.uint32(rep), values)
-            )
+            return jax.tree.map(np.asarray, draw(keys.seed_words(self._experiment.seed), np.uint32(rep), values))
 
     def __str__(self) -> str:
         return self.table().to_text()
@@ -227,14 +207,10 @@ class Study:
         for name in where:
             if name not in self._cells[0].settings:
                 raise unknown("setting", name, self._cells[0].settings)
-        cells = [
-            c for c in self._cells if all(shown(c.settings[name]) == shown(v) for name, v in where.items())
-        ]
+        cells = [c for c in self._cells if all(shown(c.settings[name]) == shown(v) for name, v in where.items())]
         if not cells:
             wanted = describe(where, [name for name in where if name in self._columns] or where)
-            raise InputError(
-                f"The study has no cell with {wanted}. Add that cell to the grid, or pick another."
-            )
+            raise InputError(f"The study has no cell with {wanted}. Add that cell to the grid, or pick another.")
         return cells
 
     def _null_of(self, cell: StoredCell, null: Mapping[str, Any]) -> StoredCell:

@@ -38,9 +38,7 @@ def explained(culprit: str, traced: Sequence[str] = ()) -> Iterator[None]:
                 )
         else:
             cure = "Check that line. A panel's y is (n, T) and its x is (n, T, k)."
-        raise InputError(
-            f"{culprit} failed{_place(error)}: {type(error).__name__}: {cause}. {cure}"
-        ) from error
+        raise InputError(f"{culprit} failed{_place(error)}: {type(error).__name__}: {cause}. {cure}") from error
 
 
 def _place(error: Exception) -> str:
@@ -52,7 +50,8 @@ def _place(error: Exception) -> str:
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation, at any depth; a function that is called twice is read once."""
-    pending, seen = [jaxpr], set()
+    pending = [jaxpr]
+    seen: set[int] = set()
     while pending:
         for equation in pending.pop().eqns:
             yield equation
@@ -67,6 +66,7 @@ class Traits:
     def __init__(self, jaxpr: Jaxpr) -> None:
         everything = list(equations(jaxpr))
         lapack: list[Any] = [eqn.invars[0].aval for eqn in everything if eqn.primitive.name in _LAPACK]
-        self.loops = any(eqn.primitive.name in ("while", "cond") for eqn in everything)
+        names = {eqn.primitive.name for eqn in everything}
+        self.loops = bool(names & {"while", "cond"}) or any("callback" in name for name in names)
         self.lapack = bool(lapack)
         self.batched_lapack = any(aval.ndim > 2 for aval in lapack)

@@ -63,9 +63,7 @@ def _locate(row: Row) -> Target:
 def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
     """Five standard errors of the difference; those of the quantile statistics follow from the published IQR."""
     iqr = published_beside(frame, "hayakawa_qi_breitung", "iqr", _CELL)
-    factor = np.where(
-        frame["statistic"] != "iqr", 0.93, np.where(frame["estimator"].isin(["IV-L", "IV-B"]), 1.6, 1.17)
-    )
+    factor = np.where(frame["statistic"] != "iqr", 0.93, np.where(frame["estimator"].isin(["IV-L", "IV-B"]), 1.6, 1.17))
     error = np.where(
         frame["statistic"] == "size",
         100 * rate_error(frame["value"] / 100, frame["published"] / 100, reps, REPS),
@@ -82,7 +80,8 @@ def _checks(frame: pd.DataFrame, reps: int) -> list[Check]:
     squares = (_ERRORS_ALLOWED * (compared["value"] - compared["published"]) / compared["tolerance"]) ** 2
     return [
         Check(
-            f"{model}: the differences have a root mean square of {np.sqrt(part.mean()):.2f} standard errors, at most {_MOST_RMS}",
+            f"{model}: the differences have a root mean square of {np.sqrt(part.mean()):.2f} standard errors, "
+            f"at most {_MOST_RMS}",
             part.mean() <= _MOST_RMS**2,
         )
         for model, part in squares.groupby(compared["model"], sort=False)

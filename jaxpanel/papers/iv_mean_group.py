@@ -25,9 +25,7 @@ def _figures() -> pd.DataFrame:
     variants = [(name, option) for name in _NAMES for option in (_VARIANTS if name != "LSMG" else [""])]
     grid = itertools.product(_TABLES, _SIZES, _SIZES, variants, ("phi", "beta"), ("bias", "rmse", "size"))
     rows = [(table, n, T, _TABLES[table], *variant, *rest) for table, n, T, variant, *rest in grid]
-    frame = pd.DataFrame(
-        rows, columns=["table", "n", "T", "theta_u", "estimator", "option", "parameter", "statistic"]
-    )
+    frame = pd.DataFrame(rows, columns=["table", "n", "T", "theta_u", "estimator", "option", "parameter", "statistic"])
     return frame.assign(value="", rounding=np.nan, note="", published=np.nan)
 
 
@@ -60,20 +58,12 @@ def _checks(frame: pd.DataFrame, reps: int) -> list[Check]:
     beta = {"theta_u": "-0.2", "estimator": "IVMG", "parameter": "beta"}
     checks = [
         *within(
-            "without feedback, IVMG's sizes are near 5",
-            rows(theta_u="0", estimator="IVMG", statistic="size"),
-            4.7,
-            7.2,
+            "without feedback, IVMG's sizes are near 5", rows(theta_u="0", estimator="IVMG", statistic="size"), 4.7, 7.2
         ),
-        *within(
-            "with feedback, IVMG's beta is biased at T = 25", rows(**beta, T="25", statistic="bias"), 1.8, 2.2
-        ),
+        *within("with feedback, IVMG's beta is biased at T = 25", rows(**beta, T="25", statistic="bias"), 1.8, 2.2),
         *within("that bias has nearly gone at T = 100", rows(**beta, T="100", statistic="bias"), 0.35, 0.5),
         *within(
-            "so its size grows with n; at n = 200, T = 25",
-            rows(**beta, n="200", T="25", statistic="size"),
-            23,
-            28,
+            "so its size grows with n; at n = 200, T = 25", rows(**beta, n="200", T="25", statistic="size"), 23, 28
         ),
         *within(
             "pooled IV's phi is too high at every n and T",
@@ -86,9 +76,7 @@ def _checks(frame: pd.DataFrame, reps: int) -> list[Check]:
     orders = [part["value"] for _, part in biases.groupby("n") if len(part) == 4]
     if orders:
         falling = all(values.is_monotonic_decreasing for values in orders)
-        checks.append(
-            Check("without feedback, at T = 25, phi's bias falls in the order a, c, opt, LSMG", falling)
-        )
+        checks.append(Check("without feedback, at T = 25, phi's bias falls in the order a, c, opt, LSMG", falling))
     return checks
 
 

@@ -26,18 +26,10 @@ _SPECS = {
     **{f"GMMn{factors}": f"pseudo-factor:factors={factors}:{_AS_PUBLISHED}" for factors in (1, 2)},
     "GMMo": f"pseudo-factor:factors=bic:{_AS_PUBLISHED}",
     "w_reject": f"pseudo-wald:{_AS_PUBLISHED}",
-    **{
-        f"h{effects}_reject": f"pseudo-hausman:effects={effects}:negative=reject:{_AS_PUBLISHED}"
-        for effects in (0, 1)
-    },
+    **{f"h{effects}_reject": f"pseudo-hausman:effects={effects}:negative=reject:{_AS_PUBLISHED}" for effects in (0, 1)},
 }
 _ESTIMATORS = {name: estimator(name.removesuffix("_reject"), spec, ("z",)) for name, spec in _SPECS.items()}
-_PLACES = {
-    "t_reject": ("z", "size"),
-    "j_reject": ("", "j_rejection"),
-    "bias": ("z", "bias"),
-    "rmse": ("z", "rmse"),
-}
+_PLACES = {"t_reject": ("z", "size"), "j_reject": ("", "j_rejection"), "bias": ("z", "bias"), "rmse": ("z", "rmse")}
 _CELL = ["table", "n", "rho", "sigma2_mu", "sigma_f", "sigma2_f_lambda", "delta_f2", "estimator"]
 
 
@@ -66,11 +58,7 @@ def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
     tolerance = np.select(
         [(statistic == "bias") & linear, statistic == "bias", statistic == "rmse"],
         # The allowance for an RMSE was set for 2,000 replications or more.
-        [
-            0.005 + 4 * np.sqrt(1 / REPS + 1 / reps) * rmse,
-            0.025,
-            0.005 + 0.1 * rmse * np.sqrt(max(1, 2000 / reps)),
-        ],
+        [0.005 + 4 * np.sqrt(1 / REPS + 1 / reps) * rmse, 0.025, 0.005 + 0.1 * rmse * np.sqrt(max(1, 2000 / reps))],
         0.005 + 3.5 * rate_error(frame["value"], frame["published"], reps, REPS),
     )
     misspecified = (frame["estimator"] == "GMMn1") & frame["table"].isin(["11", "12"])

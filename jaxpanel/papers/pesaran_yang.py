@@ -22,15 +22,7 @@ from jaxpanel.papers.paper import (
 )
 
 REPS = 2000
-_NAMES = {
-    "FE": "fe",
-    "TWFE": "fe",
-    "MG": "mg",
-    "TMG": "tmg",
-    "GP": "gp",
-    "Hill": "hill",
-    "Hausman": "hausman-tmg",
-}
+_NAMES = {"FE": "fe", "TWFE": "fe", "MG": "mg", "TMG": "tmg", "GP": "gp", "Hill": "hill", "Hausman": "hausman-tmg"}
 _OPTIONS = {
     "alpha=0.35/2": "alpha=0.175",
     "alpha=estimated": "alpha=hill",
@@ -46,18 +38,12 @@ def _figures() -> pd.DataFrame:
     frame = published("pesaran_yang")
     supplement = frame["table"].str.startswith("S.") & (frame["n"] == "1000")
     frame = with_unpublished(frame, supplement, n="5000")
-    return with_unpublished(
-        frame, (frame["table"] == "S.3") & (frame["n"] == "1000") & (frame["T"] == "15"), n="10000"
-    )
+    return with_unpublished(frame, (frame["table"] == "S.3") & (frame["n"] == "1000") & (frame["T"] == "15"), n="10000")
 
 
 @functools.cache
 def _estimator(name: str, option: str, time_effects: bool, shortest: bool) -> Estimator:
-    parts = [
-        _NAMES[name.removesuffix("-TE")],
-        _OPTIONS.get(option, option),
-        "time_effects=true" * time_effects,
-    ]
+    parts = [_NAMES[name.removesuffix("-TE")], _OPTIONS.get(option, option), "time_effects=true" * time_effects]
     spec = ":".join(filter(None, parts))
     # The tables show the first slope, and at T = k the first two time effects. The rest is never computed.
     only = ("x1", "tail_index", *(("phi_1", "phi_2") if shortest else ()))
@@ -68,9 +54,7 @@ def _estimator(name: str, option: str, time_effects: bool, shortest: bool) -> Es
 def _kappa_squared(psi: float, sigma2_beta: float, pr2: float, T: int, x_process: str) -> float:
     with jax.enable_x64(True):
         path = _authors_path(x_process)
-        return float(
-            kappa_squared(psi, sigma2_beta, pr2, None if path is None else path[:, : BURN_IN + T], x_process)
-        )
+        return float(kappa_squared(psi, sigma2_beta, pr2, None if path is None else path[:, : BURN_IN + T], x_process))
 
 
 @functools.cache
@@ -80,11 +64,7 @@ def _authors_path(x_process: str) -> Any:
 
 def _locate(row: Row) -> Target | float:
     # Hill's cells depend on x alone, so any slopes will do: the baseline's let them share a simulation.
-    psi, sigma2_beta, pr2 = (
-        float(row["psi_beta"] or 0.5),
-        float(row["sigma2_beta"] or 0.75),
-        float(row["pr2"] or 0.2),
-    )
+    psi, sigma2_beta, pr2 = (float(row["psi_beta"] or 0.5), float(row["sigma2_beta"] or 0.75), float(row["pr2"] or 0.2))
     T, k, time_effects = int(row["T"]), int(row["regressors"]), row["time_effects"] == "1"
     if row["statistic"] == "calibration":
         return _kappa_squared(psi, sigma2_beta, pr2, T, row["x_process"])
@@ -117,9 +97,7 @@ def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
     (T, p), statistic, name = numbers(frame, "T", "regressors"), frame["statistic"], frame["estimator"]
     trimmed = statistic == "trimmed_pct"
     padded = frame.assign(rounding=frame["rounding"].mask(trimmed, frame["rounding"].clip(lower=0.05)))
-    tolerance = three_errors(padded, statistic.isin(["size", "power"]), reps, REPS) + trimmed * (
-        0.3 + 0.9 * (p > 1)
-    )
+    tolerance = three_errors(padded, statistic.isin(["size", "power"]), reps, REPS) + trimmed * (0.3 + 0.9 * (p > 1))
     reasons = {
         "the unit estimates have no finite variance at this T": name.isin(["MG", "MG-TE"])
         & statistic.isin(["bias", "rmse"])
@@ -130,9 +108,7 @@ def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
         "the authors' factor is known only for periods 1 to 8": (frame["x_process"] == "ar1_interactive")
         | ((frame["x_process"] == "interactive") & (T > 8)),
     }
-    return tolerance.mask(statistic == "calibration", 0.006 * frame["published"]), first_reason(
-        frame, reasons
-    )
+    return tolerance.mask(statistic == "calibration", 0.006 * frame["published"]), first_reason(frame, reasons)
 
 
 def _across(table: str) -> tuple[str, ...]:
@@ -152,7 +128,8 @@ def _notes(overrides: Mapping[str, Any]) -> list[str]:
     )
     return [
         variances,
-        "The factor's path was recovered from Table S.2, and the design follows the tables where they contradict the text.",
+        "The factor's path was recovered from Table S.2, and the design follows the tables where they "
+        "contradict the text.",
     ]
 
 

@@ -36,12 +36,7 @@ def _figures() -> pd.DataFrame:
 
 
 def _locate(row: Row) -> Target:
-    settings = {
-        "n": int(row["n"]),
-        "T": int(row["T"]),
-        "dgp": row["dgp"],
-        "error_case": int(row["error_case"]),
-    }
+    settings = {"n": int(row["n"]), "T": int(row["T"]), "dgp": row["dgp"], "error_case": int(row["error_case"])}
     chosen, statistic = _ESTIMATORS[row["estimator"], row["option"]], row["statistic"]
     return Target(
         settings,
@@ -54,9 +49,7 @@ def _locate(row: Row) -> Target:
 
 def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
     is_rate, without = frame["statistic"].isin(["size", "power"]), frame["option"] == "without_intercept"
-    tolerance = three_errors(frame, is_rate, reps, REPS) + 0.05 * frame["published"] * (
-        frame["statistic"] == "rmse"
-    )
+    tolerance = three_errors(frame, is_rate, reps, REPS) + 0.05 * frame["published"] * (frame["statistic"] == "rmse")
     reasons = {
         "the published figure is misprinted": frame["note"].str.contains("misprint"),
         "it depends on means that the paper seems to have held fixed": without & is_rate,

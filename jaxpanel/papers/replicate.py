@@ -58,11 +58,7 @@ def replicate(
         folder = None if out is None else Path(out) / paper
         options = RunOptions(reps, folder, workers=workers, scheduler=scheduler, progress=progress)
         study = run_study(
-            new_experiment(source.design, traced, seed, sampler, dtype),
-            columns,
-            cells,
-            options,
-            any_estimators=True,
+            new_experiment(source.design, traced, seed, sampler, dtype), columns, cells, options, any_estimators=True
         )
         figures = _figures_by_key(study, source, columns)
 
@@ -79,18 +75,14 @@ def replicate(
     return Replication(_typed(frame), study, notes, source.checks(frame, reps), source)
 
 
-def select(
-    frame: pd.DataFrame, tables: str | int | Iterable[str | int], where: Mapping[str, Any]
-) -> pd.DataFrame:
+def select(frame: pd.DataFrame, tables: str | int | Iterable[str | int], where: Mapping[str, Any]) -> pd.DataFrame:
     wanted = [tables] if isinstance(tables, str | int) else list(tables)
     spellings = {name.replace(".", "").lower(): name for name in frame["table"].unique()}
     for table in wanted:
         if str(table).replace(".", "").lower() not in spellings:
             raise unknown("table", table, spellings.values())
     if wanted:
-        frame = frame[
-            frame["table"].isin([spellings[str(table).replace(".", "").lower()] for table in wanted])
-        ]
+        frame = frame[frame["table"].isin([spellings[str(table).replace(".", "").lower()] for table in wanted])]
     keys = list(frame.columns[: list(frame.columns).index("value")])
     for name, value in where.items():
         if name not in keys:
@@ -102,7 +94,8 @@ def select(
         )
         if not matches.any():
             raise InputError(
-                f"No chosen cell has {name}={listing(values)}. Its values are: {listing(filter(None, frame[name].unique()), 20)}."
+                f"No chosen cell has {name}={listing(values)}. Its values are: "
+                f"{listing(filter(None, frame[name].unique()), 20)}."
             )
         frame = frame[matches]
     return frame.reset_index(drop=True)
@@ -115,9 +108,7 @@ def plan(
     draws all get every estimator that any of them needs."""
     needs: dict[tuple[Any, ...], dict[str, Estimator]] = {}
     for target in targets:
-        needs.setdefault(tuple({**target.settings, **overrides}.items()), {})[target.estimator.label] = (
-            target.estimator
-        )
+        needs.setdefault(tuple({**target.settings, **overrides}.items()), {})[target.estimator.label] = target.estimator
     settings = expand(paper.design, [dict(cell) for cell in needs])
     shared: dict[tuple[Any, ...], dict[str, Estimator]] = {}
     groups = [tuple(value for name, value in cell if name not in settings.traced) for cell in needs]
@@ -131,9 +122,7 @@ def plan(
     )
 
 
-def _figures_by_key(
-    study: Study, paper: Paper, columns: Sequence[str]
-) -> dict[tuple[Any, ...], tuple[float, float]]:
+def _figures_by_key(study: Study, paper: Paper, columns: Sequence[str]) -> dict[tuple[Any, ...], tuple[float, float]]:
     summary = study.summary()
     if paper.power_offset is not None:
         summary = pd.concat([summary, study.power_curve([paper.power_offset])])
@@ -158,7 +147,5 @@ def _typed(frame: pd.DataFrame) -> pd.DataFrame:
     for name in frame.columns[1 : list(frame.columns).index("estimator")]:
         values = pd.to_numeric(frame[name], errors="coerce")
         if (values.notna() | (frame[name] == "")).all() and values.notna().any():
-            typed[name] = (
-                values.astype("Int64") if name in ("n", "T", "time_effects") and values.hasnans else values
-            )
+            typed[name] = values.astype("Int64") if name in ("n", "T", "time_effects") and values.hasnans else values
     return frame.assign(**typed)

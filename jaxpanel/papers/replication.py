@@ -32,11 +32,7 @@ class Replication:
     def agreement(self) -> pd.DataFrame:
         """By table: how many figures were computed, compared, and found to agree."""
         verdict = self.frame["verdict"]
-        flags = {
-            "figures": True,
-            "compared": verdict.isin(["agrees", "differs"]),
-            "agree": verdict == "agrees",
-        }
+        flags = {"figures": True, "compared": verdict.isin(["agrees", "differs"]), "agree": verdict == "agrees"}
         counts = pd.DataFrame(flags).groupby(self.frame["table"], sort=False).sum().reset_index()
         return counts.assign(share=counts["agree"] / counts["compared"])
 
@@ -48,11 +44,7 @@ class Replication:
             if compared
             else []
         )
-        return [
-            *lines,
-            *(f"{'Holds' if holds else 'FAILS'}: {claim}." for claim, holds in self.checks),
-            *self.notes,
-        ]
+        return [*lines, *(f"{'Holds' if holds else 'FAILS'}: {claim}." for claim, holds in self.checks), *self.notes]
 
     def tables(self) -> list[Table]:
         return [self._table(str(name), part) for name, part in self.frame.groupby("table", sort=False)]
@@ -73,20 +65,11 @@ class Replication:
         if "option" not in across:
             # An option that an estimator has throughout the table says nothing in a heading.
             telling = labels.groupby("estimator")["option"].transform("nunique") > 1
-            labels["estimator"] = (
-                labels["estimator"] + " " + labels["option"].where(telling, "")
-            ).str.strip()
+            labels["estimator"] = (labels["estimator"] + " " + labels["option"].where(telling, "")).str.strip()
             keys.remove("option")
         varying = [key for key in keys if len(set(labels[key]) - {""}) > 1]
-        fixed = [
-            f"{key} = {value}"
-            for key in keys
-            if key not in varying + across
-            for value in set(labels[key]) - {""}
-        ]
-        settings = [
-            key for key in varying if key not in (*across, "n", "T", "estimator", "parameter", "statistic")
-        ]
+        fixed = [f"{key} = {value}" for key in keys if key not in varying + across for value in set(labels[key]) - {""}]
+        settings = [key for key in varying if key not in (*across, "n", "T", "estimator", "parameter", "statistic")]
         down = [
             key
             for key in (*settings, "n", "T", "parameter", "estimator", "statistic")
@@ -99,9 +82,7 @@ class Replication:
         notes = [f"{_LEGEND} {(part['verdict'] == 'agrees').sum()} of {compared} agree."] * bool(
             part["published"].notna().any()
         )
-        notes += [
-            f"~ {reason}." for reason in part.loc[part["verdict"] == "not comparable", "reason"].unique()
-        ]
+        notes += [f"~ {reason}." for reason in part.loc[part["verdict"] == "not comparable", "reason"].unique()]
         return pivot(texts, down, across, f"Table {name}: {', '.join(fixed)}", notes)
 
 

@@ -19,9 +19,7 @@ def fit_table(
     digits: int,
 ) -> Table:
     sample = f"{stats['n_obs']:,} rows" + f" of {stats['n_units']:,} units" * (stats["n_units"] > 1) + "."
-    shown = {
-        name: value for name, value in stats.items() if name not in _COUNTS and not isinstance(value, list)
-    }
+    shown = {name: value for name, value in stats.items() if name not in _COUNTS and not isinstance(value, list)}
     if tidy.empty:
         return Table(
             [["", "value"]],
@@ -39,8 +37,7 @@ def fit_table(
     if effects is not None:
         rows = zip(effects.index, effects["estimate"], effects["std_error"], strict=True)
         body += [
-            [f"{effects.index.name} {label}", number(b, digits), number(se, digits), *[""] * 4]
-            for label, b, se in rows
+            [f"{effects.index.name} {label}", number(b, digits), number(se, digits), *[""] * 4] for label, b, se in rows
         ]
         rules.append(len(body))
     for name, value in shown.items():
@@ -48,21 +45,12 @@ def fit_table(
             p_value = number(shown[f"{name}_p_value"], 3, True) if f"{name}_p_value" in shown else ""
             body.append([name, number(value, digits), "", "", p_value, "", ""])
     return Table(
-        [["term", "estimate", "std. error", "z", "p", "2.5%", "97.5%"]],
-        body,
-        1,
-        title,
-        [sample, *notes],
-        rules,
+        [["term", "estimate", "std. error", "z", "p", "2.5%", "97.5%"]], body, 1, title, [sample, *notes], rules
     )
 
 
 def comparison_table(
-    fits: Mapping[str, pd.DataFrame],
-    stats: Mapping[str, Sequence[Any]],
-    notes: Sequence[str],
-    digits: int,
-    stars: bool,
+    fits: Mapping[str, pd.DataFrame], stats: Mapping[str, Sequence[Any]], notes: Sequence[str], digits: int, stars: bool
 ) -> Table:
     """Each fit's estimates over their standard errors, then one row per stat."""
     indexed = [tidy.set_index("term") for tidy in fits.values()]

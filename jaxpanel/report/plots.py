@@ -37,9 +37,7 @@ def over_grid(
     return _finish(ax, x, f"{statistic} of {parameter}" if parameter else statistic)
 
 
-def power_curves(
-    curves: pd.DataFrame, settings: Sequence[str], parameter: str | None, ax: Axes | None
-) -> Axes:
+def power_curves(curves: pd.DataFrame, settings: Sequence[str], parameter: str | None, ax: Axes | None) -> Axes:
     frame, parameter = _one_parameter(curves[curves["statistic"] == "power"], parameter)
     ax = _axes(ax)
     for name, line in _series(frame, ["estimator", *settings]):
@@ -50,9 +48,7 @@ def power_curves(
     return _finish(ax, f"null value of {parameter} less its true value", "rejection rate")
 
 
-def distributions(
-    draws: pd.DataFrame, settings: Sequence[str], parameter: str | None, ax: Axes | None
-) -> Axes:
+def distributions(draws: pd.DataFrame, settings: Sequence[str], parameter: str | None, ax: Axes | None) -> Axes:
     """Histograms of the estimates. Draws beyond the axis are counted in the legend."""
     frame, parameter = _one_parameter(draws[~draws["failed"].astype(bool)], parameter)
     ax = _axes(ax)
@@ -83,9 +79,7 @@ def unit_slopes(slopes: pd.Series, weights: pd.Series, average: float, ax: Axes 
             )
     ax.axhline(average, color="black", linewidth=0.8, label="estimate")
     beyond = np.count_nonzero((values < low) | (values > high))
-    return _finish(
-        ax, "units, by slope" + f" ({beyond:,} drawn at the edge)" * bool(beyond), f"slope of {slopes.name}"
-    )
+    return _finish(ax, "units, by slope" + f" ({beyond:,} drawn at the edge)" * bool(beyond), f"slope of {slopes.name}")
 
 
 def coefficients(tidy: pd.DataFrame, ax: Axes | None) -> Axes:
@@ -139,9 +133,7 @@ def _one_parameter(frame: pd.DataFrame, parameter: str | None) -> tuple[pd.DataF
         raise InputError("There is nothing to plot: it takes estimates with a truth and standard errors.")
     if parameter is not None and parameter not in known:
         raise unknown("parameter", parameter, known)
-    parameter = (
-        next((name for name in known if name != "const"), known[0]) if parameter is None else parameter
-    )
+    parameter = next((name for name in known if name != "const"), known[0]) if parameter is None else parameter
     return frame[frame["parameter"] == parameter], parameter
 
 
@@ -151,15 +143,9 @@ def _series(frame: pd.DataFrame, keys: Sequence[str]) -> Iterator[tuple[str, pd.
         yield "", frame
         return
     for values, part in frame.groupby(shown, sort=False, dropna=False):
-        names = (
-            _text(v) if key == "estimator" else f"{key}={_text(v)}"
-            for key, v in zip(shown, values, strict=True)
-        )
+        names = (_text(v) if key == "estimator" else f"{key}={_text(v)}" for key, v in zip(shown, values, strict=True))
         # A legend skips labels that start with an underscore.
-        yield (
-            ", ".join(names).replace("_", " _", 1) if str(values[0]).startswith("_") else ", ".join(names),
-            part,
-        )
+        yield (", ".join(names).replace("_", " _", 1) if str(values[0]).startswith("_") else ", ".join(names), part)
 
 
 def _finish(ax: Axes, x: str, y: str) -> Axes:

@@ -18,11 +18,7 @@ def label(value: Any) -> str:
 
 
 def pivot(
-    frame: pd.DataFrame,
-    rows: Sequence[str],
-    columns: Sequence[str],
-    title: str = "",
-    notes: Sequence[str] = (),
+    frame: pd.DataFrame, rows: Sequence[str], columns: Sequence[str], title: str = "", notes: Sequence[str] = ()
 ) -> Table:
     """Put the frame's `text` where its row and column labels cross, in order of first appearance."""
     down = list(zip(*(map(label, frame[name]) for name in rows), strict=True)) or [("",)] * len(frame)
@@ -76,18 +72,12 @@ def study_table(
     failed = failed.drop_duplicates([*settings, "estimator"]).groupby("estimator", sort=False)["value"].sum()
     if statistics is None:
         statistics = [name for name in _USUAL if name in present]
-        without = (
-            not summary["estimator"].isin(summary.loc[summary["statistic"].isin(_USUAL), "estimator"]).all()
-        )
-        statistics += [name for name in ("mean", "sd") if without and name in present] + ["failed"] * (
-            len(failed) > 0
-        )
+        without = not summary["estimator"].isin(summary.loc[summary["statistic"].isin(_USUAL), "estimator"]).all()
+        statistics += [name for name in ("mean", "sd") if without and name in present] + ["failed"] * (len(failed) > 0)
     frame = summary[summary["statistic"].isin(statistics)]
     if parameters is not None:
         frame = frame[frame["parameter"].isin([*parameters, ""])]
-    across = [name for name in columns or () if name != "statistic"] + ["statistic"] * (
-        "statistic" not in (rows or ())
-    )
+    across = [name for name in columns or () if name != "statistic"] + ["statistic"] * ("statistic" not in (rows or ()))
     down = [name for name in ([*settings, "estimator"] if rows is None else rows) if name not in across]
     varying = [name for name in keys if len(set(map(label, frame[name])) - {""}) > 1]
     down += [name for name in varying if name not in down + across]
@@ -97,9 +87,7 @@ def study_table(
     span = f"{reps.max():,.0f}" if reps.min() == reps.max() else f"{reps.min():,.0f} to {reps.max():,.0f}"
     notes = [f"{span} replications per cell." + " Monte Carlo standard errors in parentheses." * mcse]
     if len(failed):
-        notes.append(
-            f"Failed and left out: {listing(f'{name} {count:,.0f}' for name, count in failed.items())}."
-        )
+        notes.append(f"Failed and left out: {listing(f'{name} {count:,.0f}' for name, count in failed.items())}.")
     # Within a cell and estimator the statistics come in the order asked for.
     place = frame.groupby([frame[name].map(label) for name in keys[:-2]], sort=False).ngroup()
     frame = frame.iloc[

@@ -68,10 +68,7 @@ class Table:
         lines = [f"% {_one_line(self.title)}"] if self.title else []
         lines += [rf"\begin{{tabular}}{{{'l' * self.stubs}{'r' * (width - self.stubs)}}}", r"\toprule"]
         for level, row in enumerate(spans):
-            cells = [
-                _latex(t) if b - a == 1 else rf"\multicolumn{{{b - a}}}{{c}}{{{_latex(t)}}}"
-                for t, a, b in row
-            ]
+            cells = [_latex(t) if b - a == 1 else rf"\multicolumn{{{b - a}}}{{c}}{{{_latex(t)}}}" for t, a, b in row]
             lines.append(" & ".join(cells) + r" \\")
             if level < len(spans) - 1:
                 lines.append("".join(rf"\cmidrule(lr){{{a + 1}-{b}}}" for text, a, b in row if text))
@@ -87,10 +84,7 @@ class Table:
         caption = f"<caption>{html.escape(self.title)}</caption>" if self.title else ""
         head = "".join(
             "<tr>"
-            + "".join(
-                f'<th colspan="{b - a}" style="text-align:center">{html.escape(text)}</th>'
-                for text, a, b in row
-            )
+            + "".join(f'<th colspan="{b - a}" style="text-align:center">{html.escape(text)}</th>' for text, a, b in row)
             + "</tr>"
             for row in self._spans()
         )
@@ -114,14 +108,8 @@ class Table:
         spans = []
         for level, row in enumerate(self.header):
             last = level == len(self.header) - 1
-            paths = [
-                j if last or j < self.stubs else [r[j] for r in self.header[: level + 1]]
-                for j in range(len(row))
-            ]
-            groups = [
-                [j for j, _ in group]
-                for _, group in itertools.groupby(enumerate(paths), lambda item: item[1])
-            ]
+            paths = [j if last or j < self.stubs else [r[j] for r in self.header[: level + 1]] for j in range(len(row))]
+            groups = [[j for j, _ in group] for _, group in itertools.groupby(enumerate(paths), lambda item: item[1])]
             spans.append([(_one_line(row[group[0]]), group[0], group[-1] + 1) for group in groups])
         return spans
 

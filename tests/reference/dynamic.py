@@ -64,22 +64,16 @@ def double_filter(units, backward, lags=None, trend=False):
             for row, fitted in zip(rows, z @ lstsq(z, w)[0], strict=True):
                 row[0] = fitted
     by_unit = itertools.groupby(equations.items(), lambda item: item[0][0])
-    return iv(
-        [tuple(map(np.array, zip(*(equation for _, equation in rows), strict=True))) for _, rows in by_unit]
-    )
+    return iv([tuple(map(np.array, zip(*(equation for _, equation in rows), strict=True))) for _, rows in by_unit])
 
 
 def hpj(units, trend=False):
-    units = [
-        tuple(part[len(unit[0]) % 2 :] for part in unit) for unit in units if len(unit[0]) >= 2 * (2 + trend)
-    ]
+    units = [tuple(part[len(unit[0]) % 2 :] for part in unit) for unit in units if len(unit[0]) >= 2 * (2 + trend)]
     halves = [[tuple(np.array_split(part, 2)[half] for part in unit) for unit in units] for half in (0, 1)]
     coef = 2 * fe(units, trend)[0] - (fe(halves[0], trend)[0] + fe(halves[1], trend)[0]) / 2
     scores = []
     for (t, y, w), early, late in zip(units, *halves, strict=True):
-        weights = 2 * within(w, t, trend) - np.vstack(
-            [within(half[2], half[0], trend) for half in (early, late)]
-        )
+        weights = 2 * within(w, t, trend) - np.vstack([within(half[2], half[0], trend) for half in (early, late)])
         scores.append(weights.T @ within(y - w @ coef, t, trend))
     bread = inv(sum(within(w, t, trend).T @ w for t, _, w in units))
     return coef, bread @ np.array(scores).T @ np.array(scores) @ bread
@@ -111,10 +105,7 @@ def simplex_minimum(quadratic, linear):
     for size in range(1, J + 1):
         for face in map(list, itertools.combinations(range(J), size)):
             system = np.block(
-                [
-                    [2 * quadratic[np.ix_(face, face)], np.ones((size, 1))],
-                    [np.ones((1, size)), np.zeros((1, 1))],
-                ]
+                [[2 * quadratic[np.ix_(face, face)], np.ones((size, 1))], [np.ones((1, size)), np.zeros((1, 1))]]
             )
             weights = np.zeros(J)
             weights[face] = np.linalg.solve(system, np.r_[-linear[face], 1])[:size]
@@ -137,9 +128,7 @@ def fitted_regressors(y, w, z, k, average):
         return fits[-1]
     u, v = y - w @ inv(fits[-1].T @ w) @ fits[-1].T @ y, w[:, 0] - fits[-1][:, 0]
     gaps = np.array([fits[-1][:, 0] - fit[:, 0] for fit in fits])
-    weights = simplex_minimum(
-        *averaging_criterion(gaps @ gaps.T, k, *(np.array([u @ u, v @ v, u @ v]) / len(y)))
-    )
+    weights = simplex_minimum(*averaging_criterion(gaps @ gaps.T, k, *(np.array([u @ u, v @ v, u @ v]) / len(y))))
     return sum(weight * fit for weight, fit in zip(weights, fits, strict=True))
 
 
@@ -149,11 +138,7 @@ def iv_mean_group(y, x, mask, lags, average, trend, presample=0):
     for yi, xi, seen in zip(y, x, np.ones(y.shape, bool) if mask is None else mask, strict=True):
         t = np.array([t for t in range(max(lags, presample), len(yi)) if seen[t - lags : t + 1].all()], int)
         if len(t) > 1 + trend:
-            columns = (
-                yi[t],
-                np.column_stack([yi[t - 1], xi[t]]),
-                np.hstack([xi[t - lag] for lag in range(lags + 1)]),
-            )
+            columns = (yi[t], np.column_stack([yi[t - 1], xi[t]]), np.hstack([xi[t - lag] for lag in range(lags + 1)]))
             units.append([within(column, t, trend) for column in columns])
     slopes, errors = [], []
     for yi, w, z in units:

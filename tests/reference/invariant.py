@@ -60,9 +60,7 @@ class Stacked:
 
     def classic(self, x1, z1):
         design = self.design[self.unit]
-        fitted = project(
-            design, np.column_stack([np.ones(len(self.y)), self.x[:, x1], self.z[self.unit][:, z1]])
-        )
+        fitted = project(design, np.column_stack([np.ones(len(self.y)), self.x[:, x1], self.z[self.unit][:, z1]]))
         c = lstsq(fitted, self.u[self.unit])[0]
         coef, bread, s2, _ = self.gls(self.u - self.design @ c, np.hstack([self.x_bar[:, x1], self.z[:, z1]]))
         return coef, s2 * bread

@@ -15,14 +15,10 @@ class Dense:
             lags,
             cov if variance == "cell" else cov[counts > 0].mean(0) + 0 * cov,
         )
-        self.cells = [
-            (s, t) for s in range(self.S) for t in range(lags, self.T) if counts[s, t - lags : t + 1].all()
-        ]
+        self.cells = [(s, t) for s in range(self.S) for t in range(lags, self.T) if counts[s, t - lags : t + 1].all()]
         self.s, self.t = np.array(self.cells).T
         self.y = y[self.s, self.t]
-        self.x = np.column_stack(
-            [*(y[self.s, self.t - lag] for lag in range(1, lags + 1)), x[self.s, self.t]]
-        )
+        self.x = np.column_stack([*(y[self.s, self.t - lag] for lag in range(1, lags + 1)), x[self.s, self.t]])
         self.K, self.by_counts = self.x.shape[1], np.diag(np.sqrt(counts[self.s, self.t]))
 
     def variance(self, theta):
@@ -42,9 +38,7 @@ class Dense:
         return coef, inv(x.T @ x), np.sum((y - x @ coef) ** 2), len(y) - basis.shape[1] - self.K
 
     def linear(self, effects):
-        dummies = np.hstack(
-            [np.zeros((len(self.y), 0)), *[np.eye(self.S)[self.s], np.eye(self.T)[self.t]][:effects]]
-        )
+        dummies = np.hstack([np.zeros((len(self.y), 0)), *[np.eye(self.S)[self.s], np.eye(self.T)[self.t]][:effects]])
         return self.gls(inv(cholesky(self.variance(self.gls(self.by_counts, dummies)[0]))), dummies)
 
     def profile(self, L, starts=6):

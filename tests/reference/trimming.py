@@ -12,9 +12,7 @@ def outer_sum(vectors, others=None):
 
 def adjugate(a):
     k = len(a)
-    return np.array(
-        [[(-1) ** (i + j) * det(np.delete(np.delete(a, j, 0), i, 1)) for j in range(k)] for i in range(k)]
-    )
+    return np.array([[(-1) ** (i + j) * det(np.delete(np.delete(a, j, 0), i, 1)) for j in range(k)] for i in range(k)])
 
 
 class Unit:
@@ -29,9 +27,7 @@ class Unit:
         self.psi = self.x.T @ self.x
         self.scale = math.prod(self.rows - j - 1 for j in range(self.x.shape[1]))
         flat = (np.diag(self.psi) <= 1e-24 * (self.raw_x**2).sum(0)).any()
-        self.moves = (
-            self.rows > self.x.shape[1] and not flat and det(self.psi) > 1e-12 * np.diag(self.psi).prod()
-        )
+        self.moves = self.rows > self.x.shape[1] and not flat and det(self.psi) > 1e-12 * np.diag(self.psi).prod()
         self.d = det(self.psi) / self.scale if self.moves else 0.0
         self.residual_maker = self.demean - (self.x @ inv(self.psi) @ self.x.T if self.moves else 0)
 
@@ -52,10 +48,7 @@ def fixed_effects(units, time_effects=False):
     influence = np.array([bread @ w.T @ r for w, r in zip(designs, residuals, strict=True)])
     if time_effects:
         k = units[0].x.shape[1]
-        coef, influence = (
-            np.r_[coef[:k], basis @ coef[k:]],
-            np.hstack([influence[:, :k], influence[:, k:] @ basis.T]),
-        )
+        coef, influence = (np.r_[coef[:k], basis @ coef[k:]], np.hstack([influence[:, :k], influence[:, k:] @ basis.T]))
     return coef, residuals, influence
 
 
@@ -135,9 +128,7 @@ def graham_powell(y, x, alpha=1 / 3, time_effects=False):
             np.abs(signed)
             > 0.5 * min(signed.std(ddof=1), np.subtract(*np.percentile(signed, [75, 25])) / 1.34) * n**-alpha
         )
-        weights = [
-            0 * w if keep else adjugate(w).T @ adjugate(w) for w, keep in zip(designs, kept, strict=True)
-        ]
+        weights = [0 * w if keep else adjugate(w).T @ adjugate(w) for w, keep in zip(designs, kept, strict=True)]
     else:
         kept = np.array([u.d for u in units]) > np.mean([u.d for u in units]) * n ** (-2 * alpha)
         weights = [np.eye(T) - w @ pinv(w, 1e-10) for w in designs]
@@ -147,9 +138,7 @@ def graham_powell(y, x, alpha=1 / 3, time_effects=False):
         maps = [basis @ inv(basis.T @ sum(weights) @ basis) @ basis.T @ o for o in weights]
         phi = sum(m @ yi for m, yi in zip(maps, y, strict=True))
         errors = np.array([m @ (yi - phi) for m, yi in zip(maps, y, strict=True)])
-    loadings = np.array(
-        [inv(u.psi) @ u.x.T if keep else np.zeros((p, T)) for u, keep in zip(units, kept, strict=True)]
-    )
+    loadings = np.array([inv(u.psi) @ u.x.T if keep else np.zeros((p, T)) for u, keep in zip(units, kept, strict=True)])
     slopes, m = np.einsum("ikt,it->ik", loadings, y - phi), kept.sum()
     coef = slopes.sum(0) / m
     influence = kept[:, None] * (slopes - coef) / m - errors @ loadings.sum(0).T / m

@@ -15,14 +15,14 @@ from jaxpanel.core.sums import combine, divide, sum_axis
 from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_choice
 
-NO_VARIANCE = (
-    "A cell has no residual variance, as when it holds one person. Use variance=pooled, or wider cohorts."
-)
+NO_VARIANCE = "A cell has no residual variance, as when it holds one person. Use variance=pooled, or wider cohorts."
 NOT_IDENTIFIED = (
     "The cell means of the regressors are collinear with each other, or with the cohort effects or factors. "
     "Drop the terms that vary only by cohort or period, or use fewer effects."
 )
-TOO_FEW_CELLS = "There are fewer non-empty cells than parameters. Use more cohorts or periods, or fewer effects or factors."
+TOO_FEW_CELLS = (
+    "There are fewer non-empty cells than parameters. Use more cohorts or periods, or fewer effects or factors."
+)
 
 
 class Cells(NamedTuple):
@@ -64,9 +64,7 @@ def _cells(data: PseudoPanel, variance: str) -> Cells:
     windows = [slice(p - lag, periods - lag) for lag in range(p + 1)]
     used = jnp.stack([filled[window] for window in windows]).all(0)
     x = jnp.concatenate([*(data.outcome[None, window] for window in windows[1:]), data.regressors[:, p:]])
-    y, x, counts = materialise(
-        [jnp.where(used, values, 0) for values in (data.outcome[p:], x, data.sizes[p:])]
-    )
+    y, x, counts = materialise([jnp.where(used, values, 0) for values in (data.outcome[p:], x, data.sizes[p:])])
     return Cells(y, x, counts, divide(spread, data.sizes), p, variance == "pooled" and not p)
 
 
@@ -120,9 +118,7 @@ def explained(coefficients: Array, factors: Array) -> Array:
 
 def spread_over_cohorts(weight: Array, factors: Array) -> Array:
     """WF, (L, T, S)."""
-    return materialise(
-        weigh(weight, jnp.broadcast_to(factors[..., None], (*factors.shape, weight.shape[-1])))
-    )
+    return materialise(weigh(weight, jnp.broadcast_to(factors[..., None], (*factors.shape, weight.shape[-1]))))
 
 
 class Fit(NamedTuple):
@@ -136,9 +132,7 @@ class Fit(NamedTuple):
     period_rank: Array | int
 
 
-def gls(
-    cells: Cells, weight: Array, factors: Array | None = None, period_loadings: Array | None = None
-) -> Fit:
+def gls(cells: Cells, weight: Array, factors: Array | None = None, period_loadings: Array | None = None) -> Fit:
     """GLS of y on x, on factors (L, T) with loadings by cohort, and on period effects times loadings (L, S)."""
     (K, T, S), columns = cells.x.shape, jnp.concatenate([cells.x, cells.y[None]])
     if period_loadings is not None:
@@ -155,10 +149,7 @@ def gls(
     if period_loadings is not None:
         weighted = weigh(weight, nuisance)
         inverse = invert(inner(weighted, nuisance), 100 * tolerance * raw[K + 1 :])
-        columns, rank = (
-            columns - jnp.tensordot(inner(columns, weighted) @ inverse.matrix, nuisance, 1),
-            inverse.rank,
-        )
+        columns, rank = (columns - jnp.tensordot(inner(columns, weighted) @ inverse.matrix, nuisance, 1), inverse.rank)
     products = inner(weigh(weight, columns), columns)
     inverse = invert(products[:K, :K], tolerance**1.5 * raw[:K])
     coef = materialise(inverse.matrix @ products[:K, K])

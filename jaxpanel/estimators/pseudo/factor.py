@@ -50,15 +50,10 @@ def pseudo_factor(
     one, two = (_report(data, cells, L, method, starts) for L in (1, 2))
     size = cells.counts.sum() / (cells.used.sum() if bic_size == "mean" else 1)
     bic = [fit.stats["j"] - _BIC_RATE * jnp.log(size) * fit.stats["j_df"] for fit in (one, two)]
-    one, two = (
-        replace(fit, details={k: v for k, v in fit.details.items() if k != "objectives"})
-        for fit in (one, two)
-    )
+    one, two = (replace(fit, details={k: v for k, v in fit.details.items() if k != "objectives"}) for fit in (one, two))
     chosen = jax.tree.map(lambda a, b: jnp.where(bic[0] <= bic[1], a, b), one, two)
     faults = {**chosen.faults, **{cause: two.faults[cause] for cause in (THIN, pseudo.TOO_FEW_CELLS)}}
-    return replace(
-        chosen, stats={**chosen.stats, "bic_1": bic[0], "bic_2": bic[1]}, faults=faults, ok=no_fault(faults)
-    )
+    return replace(chosen, stats={**chosen.stats, "bic_1": bic[0], "bic_2": bic[1]}, faults=faults, ok=no_fault(faults))
 
 
 def pseudo_wald(

@@ -40,9 +40,7 @@ def pseudo_linear(data: PseudoPanel, *, effects: int = 1, variance: str = "poole
     }
     stats = {"j": j, "j_df": df, "j_p_value": chi2_p_value(j, df)}
     details = pseudo.residual_details(cells, fit.residuals)
-    return Estimate(
-        fit.coef, cov, names=data.names, stats=stats, ok=no_fault(faults), faults=faults, details=details
-    )
+    return Estimate(fit.coef, cov, names=data.names, stats=stats, ok=no_fault(faults), faults=faults, details=details)
 
 
 @shared
@@ -52,6 +50,4 @@ def by_counts(cells: Cells, effects: int) -> Fit:
 
 def with_effects(cells: Cells, weight: Array, effects: int) -> Fit:
     T, S = cells.y.shape
-    return pseudo.gls(
-        cells, weight, jnp.ones((1, T)) if effects else None, jnp.ones((1, S)) if effects == 2 else None
-    )
+    return pseudo.gls(cells, weight, jnp.ones((1, T)) if effects else None, jnp.ones((1, S)) if effects == 2 else None)

@@ -40,9 +40,7 @@ def fit_profile(cells: Cells, L: int, starts: int) -> FactorFit:
 
     def search(weight: Array, points: Array) -> tuple[Minimum, Minimum]:
         def retract(point: Array) -> Array:
-            return jnp.concatenate(
-                [point[:K], _orthonormal(point[K:].reshape(L, -1) * cells.used.any(1)).ravel()]
-            )
+            return jnp.concatenate([point[:K], _orthonormal(point[K:].reshape(L, -1) * cells.used.any(1)).ravel()])
 
         return best_of(
             lambda start: minimise(lambda point: _local(cells, weight, point), start, retract=retract), points
@@ -112,18 +110,12 @@ def _local(cells: Cells, weight: Array, point: Array) -> Local:
     # Per cohort, (p, L, S): the loadings' cross-derivative, without and with the residuals' part.
     coupling = materialise(sum_axis(slopes[:, None] * weighted[None], 2))
     through_errors = (jnp.eye(L)[:, None, :, None] * pulls[None, :, None]).reshape(-1, L, S)
-    couplings = materialise(
-        jnp.stack([coupling - jnp.pad(through_errors, ((K, 0), (0, 0), (0, 0))), coupling])
-    )
+    couplings = materialise(jnp.stack([coupling - jnp.pad(through_errors, ((K, 0), (0, 0), (0, 0))), coupling]))
     solved = sum_axis(inverse * couplings[:, :, None], 3)
-    absorbed = jnp.einsum(
-        "apc,aqc->apq", couplings.reshape(2, len(slopes), -1), solved.reshape(2, len(slopes), -1)
-    )
+    absorbed = jnp.einsum("apc,aqc->apq", couplings.reshape(2, len(slopes), -1), solved.reshape(2, len(slopes), -1))
     direct = pseudo.inner(pseudo.weigh(weight, slopes), slopes)
     stiffness = jnp.trace(direct[K:, K:]) / (L * T)
     direct += jnp.pad(jnp.kron(jnp.eye(L), idle) * stiffness, (K, 0))
     value = jnp.sum(errors * pulls)
     scale = 1e-6 * jnp.sum(gaps[0] * pseudo.weigh(weight, gaps[0]))
-    return Local(
-        value, -pseudo.inner(slopes, pulls[None])[:, 0], direct - absorbed[0], direct - absorbed[1], scale
-    )
+    return Local(value, -pseudo.inner(slopes, pulls[None])[:, 0], direct - absorbed[0], direct - absorbed[1], scale)

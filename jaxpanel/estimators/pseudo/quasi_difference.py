@@ -44,15 +44,11 @@ def fit_two_step(cells: Cells, L: int, starts: int) -> FactorFit:
 
     first, _ = search(data.used.astype(float), thetas)
     covariance = pseudo.error_covariance(cells, first.point[:K])
-    covariance = (covariance[:, None] * jnp.eye(T)[..., None] if covariance.ndim == 2 else covariance)[order][
-        :, order
-    ]
+    covariance = (covariance[:, None] * jnp.eye(T)[..., None] if covariance.ndim == 2 else covariance)[order][:, order]
     phi = _phi(data, first.point)
     differenced = _quasi_difference(_quasi_difference(covariance, phi).swapaxes(0, 1), phi)
     weight = invert(differenced * (data.used[:, None] & data.used))
-    best, minima = search(
-        weight.matrix, jnp.concatenate([first.point[None, :K], thetas[: len(thetas) * (starts > 1)]])
-    )
+    best, minima = search(weight.matrix, jnp.concatenate([first.point[None, :K], thetas[: len(thetas) * (starts > 1)]]))
 
     # Phi comes first, so that a lack of rank falls on theta.
     information = _local(data, weight.matrix, best.point).gauss_newton[::-1, ::-1]
@@ -67,15 +63,7 @@ def fit_two_step(cells: Cells, L: int, starts: int) -> FactorFit:
     moments = _quasi_difference(_gaps(data, best.point[:K]), _phi(data, best.point))
     residuals = jnp.pad(moments, ((0, L), (0, 0)))[jnp.argsort(order)]
     return FactorFit(
-        best.point[:K],
-        cov[:K, :K],
-        best.value,
-        residuals,
-        minima,
-        best.converged,
-        weight.matrix,
-        faults,
-        wald,
+        best.point[:K], cov[:K, :K], best.value, residuals, minima, best.converged, weight.matrix, faults, wald
     )
 
 
@@ -84,9 +72,7 @@ def starting_thetas(cells: Cells, count: int) -> Array:
     linear = jnp.stack([by_counts(cells, effects).coef for effects in (1, 0)[:count]])
     gaps = cells.y - combine(linear[0], cells.x)
     scale = jnp.sqrt(divide(jnp.sum(gaps**2), jnp.sum(cells.x**2, (1, 2))))
-    return jnp.concatenate(
-        [linear, linear[0] + scale * special.ndtri(spread_points(max(count - 2, 0), len(scale)))]
-    )
+    return jnp.concatenate([linear, linear[0] + scale * special.ndtri(spread_points(max(count - 2, 0), len(scale)))])
 
 
 def _gaps(data: Ordered, theta: Array) -> Array:
@@ -116,9 +102,7 @@ def _local(data: Ordered, weight: Array, point: Array) -> Local:
     x, phi = data.values[:-1], _phi(data, point)
     gaps = _gaps(data, point[:K])
     in_phi = (gaps[-L:, None, None] * jnp.eye(others)[None, :, :, None]).reshape(-1, others, S)
-    columns = materialise(
-        jnp.concatenate([-_quasi_difference(x, phi), in_phi, _quasi_difference(gaps, phi)[None]])
-    )
+    columns = materialise(jnp.concatenate([-_quasi_difference(x, phi), in_phi, _quasi_difference(gaps, phi)[None]]))
     weighted = materialise(pseudo.weigh(weight, columns))
     products = pseudo.inner(weighted, columns)
     # The moments are bilinear, so the only second derivatives are those between theta and Phi.

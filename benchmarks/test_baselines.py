@@ -15,9 +15,7 @@ DISTINCT = [CASES[j] for j in (0, 3, 4, 5, 7, 9)]
 def test_baselines_give_the_engines_estimates_and_draw_from_its_law(case):
     study = jp.simulate(case.design, case.estimators, case.settings, reps=200)
     draws = study.draws()
-    ours = (
-        draws[["estimate", "se"]].to_numpy().reshape(len(case.estimators), -1, 200, 2).transpose(2, 0, 3, 1)
-    )
+    ours = draws[["estimate", "se"]].to_numpy().reshape(len(case.estimators), -1, 200, 2).transpose(2, 0, 3, 1)
     data, rng = study.data(0)[0], np.random.default_rng(0)
     for name, baseline in case.baselines.items():
         theirs = baseline.estimate(*baseline.arrays(data)).reshape(-1, *ours.shape[2:])
@@ -25,9 +23,9 @@ def test_baselines_give_the_engines_estimates_and_draw_from_its_law(case):
         compared = 1 if case.design == "juodis" else len(theirs)
         close(theirs[:compared], ours[0, :compared], 1e-4 if case.design == "juodis" else 1e-7)
         if name in ("NumPy", "Numba"):
-            own = np.array(
-                [baseline.estimate(*baseline.draw(rng, **case.settings)) for _ in range(200)]
-            ).reshape(ours.shape)
+            own = np.array([baseline.estimate(*baseline.draw(rng, **case.settings)) for _ in range(200)]).reshape(
+                ours.shape
+            )
             spread = np.subtract(*np.nanpercentile(ours, [75, 25], axis=0))
             assert (np.abs(np.median(own, 0) - np.nanmedian(ours, 0)) < 0.5 * spread).all()
 
@@ -38,6 +36,4 @@ def test_the_plain_design_is_the_built_in_one():
         jp.simulate(design, ["fe"], settings, 1000).summary() for design in (plain_design, "pesaran-yang")
     )
     rows = plain["statistic"].isin(["bias", "rmse", "mean_se"])
-    assert ((plain["value"] - built_in["value"]).abs() < 4 * np.hypot(plain["mcse"], built_in["mcse"]))[
-        rows
-    ].all()
+    assert ((plain["value"] - built_in["value"]).abs() < 4 * np.hypot(plain["mcse"], built_in["mcse"]))[rows].all()

@@ -1,0 +1,102 @@
+"""`jp.fit` from a DataFrame beside pyfixest and plm; how it scales; and how soon a small fit answers."""
+
+import shutil
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+import jaxpanel as jp
+from benchmarks.timing import machine, output_of, peak_memory, seconds, show
+
+PMG = """suppressMessages(library(plm)); d <- read.csv(commandArgs(TRUE)[1])
+time <- system.time(fit <- pmg(y ~ x1 + x2, d, index = c("id", "year"), model = "mg"))
+cat(time[["elapsed"]], format(coef(fit)[["x1"]], digits = 15))"""
+
+
+def panel(n: int, T: int = 10) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    unit = np.repeat(np.arange(n), T)
+    x1, x2, y = rng.normal(size=(3, n * T)) + rng.normal(size=n)[unit]
+    return pd.DataFrame({"id": unit, "year": np.tile(2000 + np.arange(T), n), "y": y + x1 - x2, "x1": x1, "x2": x2})
+
+
+def fit(frame: pd.DataFrame, estimator: str, **options: object) -> jp.FitResult:
+    return jp.fit("y ~ x1 + x2", frame, unit="id", time="year", estimator=estimator, **options)
+
+
+def against_peers(folder: Path) -> None:
+    import pyfixest
+
+    rows, large, small = [], panel(100_000), panel(10_000)
+    for label, frame in (
+        ("sorted rows", large),
+        ("shuffled rows, 10% missing", large.sample(frac=0.9, random_state=0)),
+    ):
+        ours, theirs = (
+            partial(fit, frame, "fe", vcov="fixest"),
+            partial(pyfixest.feols, "y ~ x1 + x2 | id", frame, vcov={"CRV1": "id"}),
+        )
+        np.testing.assert_allclose(ours().tidy()[["estimate", "std_error"]], theirs().tidy().iloc[:, :2], rtol=1e-6)
+        rows.append([f"fe, 100,000 x 10, {label}", seconds(ours, 7), "pyfixest", seconds(theirs, 7)])
+    if shutil.which("Rscript"):
+        small.to_csv(folder / "small.csv", index=False)
+        elapsed, slope = map(float, output_of("Rscript", "-e", PMG, folder / "small.csv").split())
+        np.testing.assert_allclose(fit(small, "mg").params["x1"], slope, rtol=1e-9)
+        rows.append(["mg, 10,000 x 10", seconds(partial(fit, small, "mg"), 7), "plm's pmg", elapsed])
+    show(
+        "Warm fit from a DataFrame, in seconds",
+        ["fit", "jaxpanel", "peer", "its time", "ratio"],
+        [[*row, row[3] / row[1]] for row in rows],
+    )
+
+
+def measure_size(estimator: str, n: int) -> None:
+    """Prints the warm seconds, and the memory that the fit adds to a process that holds the frame."""
+    fit(panel(50), estimator)
+    frame = panel(n)
+    before = psutil.Process().memory_info().rss
+    print(seconds(partial(fit, frame, estimator), 4), (peak_memory() - before) / 1e6)
+
+
+def scaling() -> None:
+    rows = []
+    for estimator, n in (("fe", 100_000), ("mg", 10_000)):
+        code = "from benchmarks.fitting import measure_size; measure_size({!r}, {})"
+        base, tenfold = (
+            np.array(output_of(sys.executable, "-c", code.format(estimator, size)).split(), float)
+            for size in (n, 10 * n)
+        )
+        rows.append([f"{estimator}, {n:,} units", base[0], tenfold[0] / base[0], base[1], tenfold[1] / base[1]])
+    show("Growth with ten times the units", ["fit", "seconds", "grows by", "added MB", "grows by"], rows)
+
+
+def start_up(folder: Path) -> None:
+    small = ["fit", "example:grunfeld", "inv ~ value + capital", "--unit", "firm", "--time", "year"]
+    commands = {
+        "import jax, pandas": (["-c", "import jax, pandas"], ""),
+        "jaxpanel --help": (["-m", "jaxpanel", "--help"], ""),
+        "small fit, no cache": (["-m", "jaxpanel", *small], ""),
+        "small fit, cache filled": (["-m", "jaxpanel", *small], str(folder / "cache")),
+    }
+    times = {
+        name: seconds(partial(output_of, sys.executable, *arguments, JAXPANEL_CACHE_DIR=cache), 5)
+        for name, (arguments, cache) in commands.items()
+    }
+    show(
+        "Whole process",
+        ["command", "seconds", "ratio"],
+        [[name, time, time / times["import jax, pandas"]] for name, time in times.items()],
+    )
+
+
+if __name__ == "__main__":
+    print(machine(), end="\n\n")
+    with tempfile.TemporaryDirectory() as scratch:
+        against_peers(Path(scratch))
+        scaling()
+        start_up(Path(scratch))
