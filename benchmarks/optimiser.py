@@ -89,8 +89,8 @@ def main() -> None:
                 )
             reached.append([L, len(data), *shares])
             rates = study.summary().query("statistic == 'j_rejection'").set_index(["sigma_f", "estimator"])["value"]
-            cell = "table == @table and n == '150' and rho == '0' and sigma2_mu == '0.3' and statistic == 'j_reject'"
-            theirs = papers[papers["estimator"] == f"GMMn{L}"].query(cell)["published"]
+            cell = "n == '150' and rho == '0' and sigma2_mu == '0.3' and statistic == 'j_reject'"
+            theirs = papers[(papers["estimator"] == f"GMMn{L}") & (papers["table"] == table)].query(cell)["published"]
             sizes += [
                 [L, spread, *(f"{rates[spread, label]:.3f}" for label in METHODS), size]
                 for spread, size in zip(SPREADS, theirs, strict=True)

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import jaxpanel as jp
+from benchmarks.baselines import invariant
 from benchmarks.cases import CASES, plain_design
+from jaxpanel.montecarlo import keys
 from tests.helpers import close
 
 DISTINCT = [CASES[j] for j in (0, 3, 4, 5, 7, 9)]
@@ -12,7 +14,11 @@ DISTINCT = [CASES[j] for j in (0, 3, 4, 5, 7, 9)]
 
 @pytest.mark.parametrize("case", DISTINCT, ids=lambda case: case.name)
 @pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
-def test_baselines_give_the_engines_estimates_and_draw_from_its_law(case):
+def test_baselines_give_the_engines_estimates_and_draw_from_its_law(case, monkeypatch):
+    # The one design that holds draws fixed must hold the same ones on both sides.
+    monkeypatch.setattr(
+        invariant, "LOADINGS", 1 + np.asarray(jp.random.uniform(keys.fixed_key(keys.seed_words(0)), (2, 5)), float)
+    )
     study = jp.simulate(case.design, case.estimators, case.settings, reps=200)
     draws = study.draws()
     ours = draws[["estimate", "se"]].to_numpy().reshape(len(case.estimators), -1, 200, 2).transpose(2, 0, 3, 1)

@@ -47,7 +47,11 @@ def fold_in(key: Array, data: ArrayLike) -> Array:
 
 
 def uniform(
-    key: Array, shape: Shape = (), dtype: DTypeLike | None = None, minval: ArrayLike = 0.0, maxval: ArrayLike = 1.0
+    key: Array,
+    shape: Shape = (),
+    dtype: DTypeLike | None = None,
+    minval: Array | np.ndarray | float = 0.0,
+    maxval: Array | np.ndarray | float = 1.0,
 ) -> Array:
     """Uniform draws between `minval` and `maxval`."""
     if sampler.value == "jax":

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.core.xla import compiler_options
 from jaxpanel.designs import DESIGNS
 from jaxpanel.estimators.registry import REGISTRY
 from jaxpanel.montecarlo import grid, program, runner, simulate, specs
@@ -50,6 +49,11 @@ def figures(name, y, x, z, mask=None):
     return jax.numpy.stack(pair), result.ok
 
 
+def quickly(function):
+    """These arrays are tiny, so all the time goes into compiling."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
 def sample():
     y, x = dynamic_arrays(N, PERIODS, 1)
     z = x.mean(1) + np.random.default_rng(9).normal(size=(N, 2))
@@ -57,7 +61,7 @@ def sample():
 
 
 @pytest.mark.parametrize("name", PANEL_NAMES)
-def test_invariances_under_jit_and_vmap(name):
+def test_invariances(name):
     y, x, z = sample()
     rng = np.random.default_rng(1)
     order, shifts = rng.permutation(N), 5 * rng.normal(size=(2, N, 1))
@@ -69,7 +73,7 @@ def test_invariances_under_jit_and_vmap(name):
         (y + shifts[0], x + shifts[1][..., None], z),
     ]
     chex.clear_trace_counter()
-    compiled = jax.jit(chex.assert_max_traces(jax.vmap(partial(figures, name)), 1), compiler_options=compiler_options())
+    compiled = quickly(jax.vmap(chex.assert_max_traces(lambda *arrays: figures(name, *arrays), 1)))
     compiled(*map(np.stack, zip(*variants[::-1], strict=True)))
     (base, reordered, larger, smaller, shifted), ok = map(
         np.asarray, compiled(*map(np.stack, zip(*variants, strict=True)))
@@ -97,10 +101,10 @@ def test_masked_units_are_dropped_units_and_gradients_stay_finite(name):
         values, ok = figures(name, y, x, z, mask)
         return values[0].sum(), (values, ok)
 
-    compiled = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
+    compiled = quickly(jax.grad(loss, (0, 1), has_aux=True))
     gradients, (masked, ok) = compiled(np.where(mask, y, np.nan), x, mask)
     assert ok and all(np.isfinite(gradient).all() for gradient in gradients)
-    close(masked, jax.jit(partial(figures, name), compiler_options=compiler_options())(y[2:], x[2:], z[2:])[0], 1e-7)
+    close(masked, quickly(partial(figures, name))(y[2:], x[2:], z[2:])[0], 1e-7)
     gaps = random_mask(N, PERIODS, 0.03)
     gradients, (with_gaps, ok) = compiled(y, x, gaps)
     assert ok == (name != "bcfe") and all(np.isfinite(gradient).all() for gradient in gradients)

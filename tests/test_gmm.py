@@ -7,7 +7,7 @@ from scipy import optimize
 from statsmodels.sandbox.regression.gmm import GMM
 
 import jaxpanel as jp
-from tests.helpers import close
+from tests.helpers import close, run
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
 
@@ -48,7 +48,6 @@ class Statsmodels(GMM):
     ("ours", "theirs"),
     [
         ({}, {"maxiter": 2, "wargs": {"centered": False}}),
-        ({"center": True}, {"maxiter": 2, "wargs": {"centered": True}}),
         (
             {"method": "iterated", "lags": 4},
             {"maxiter": 60, "weights_method": "hac", "wargs": {"maxlag": 4, "centered": False}},
@@ -61,14 +60,7 @@ def test_euler_equation_matches_statsmodels(ours, theirs):
     expected = model.fit(np.array([0.99, 2.0]), inv_weights=np.eye(3), **theirs)
     close(result.params, expected.params, 1e-6)
     close(result.stats["j"], expected.jtest()[0], 1e-6)
-    # We take the moments' covariance at the final estimate.
-    meat = model.calc_weightmatrix(
-        model.momcond(expected.params), expected.options_other["weights_method"], theirs["wargs"]
-    )
-    cov = expected.calc_cov_params(
-        model.momcond(expected.params), model.gradient_momcond(expected.params), np.linalg.inv(meat)
-    )
-    close(result.std_errors, np.sqrt(np.diag(cov)), 1e-6)
+    close(result.std_errors, expected.bse, 1e-6)
     assert (result.n_obs, result.stats["rows_dropped"], result.stats["j_df"]) == (201, 2, 1)
 
 
@@ -84,6 +76,10 @@ def test_continuously_updated_matches_a_direct_search():
     )
     close(result.params, expected.x, 1e-5)
     close(result.stats["j"], 2 * expected.cost, 1e-8)
+
+
+def solve(moments, data, start, **options):
+    return run(lambda data: jp.gmm.solve(moments, data, start, **options), data)
 
 
 def linear_moments(theta, data):
@@ -108,22 +104,27 @@ def test_one_step_and_clustered_two_step_have_their_closed_forms(x64):
         return gain @ z.T @ y, gain, scores.T @ scores
 
     coef, gain, meat = step(weight := np.linalg.inv(z.T @ z))
-    one = jp.gmm.solve(linear_moments, data, [0, 0], method="one_step", initial_weight=weight, clusters=clusters)
+    one = solve(linear_moments, data, [0, 0], method="one_step", initial_weight=weight, clusters=clusters)
     close(one.coef, coef)
     close(one.cov, gain @ meat @ gain.T)
-    two = jp.gmm.solve(linear_moments, data, [0, 0], initial_weight=weight, clusters=clusters)
+    two = solve(linear_moments, data, [0, 0], initial_weight=weight, clusters=clusters)
     close(two.coef, step(np.linalg.inv(meat))[0])
     close(two.stats["j"], one.stats["j"])
+    centred = solve(linear_moments, data, [0, 0], initial_weight=weight, center=True)
+    close(centred.coef, step(np.linalg.inv(np.cov(linear_moments(coef, data).T)))[0])
 
 
 def test_redundant_moments_change_nothing_under_jit_and_vmap(x64):
     samples = jax.tree.map(lambda *arrays: np.stack(arrays), *(linear_data(seed) for seed in range(3)))
 
-    def solve(data, repeat):
+    def repeating(data, repeat):
         y, x, z = data
         return jp.gmm.solve(linear_moments, (y, x, z[:, np.r_[0:4, 0:repeat]]), jnp.zeros(2), method="iterated")
 
-    batch, single = jax.jit(jax.vmap(lambda data: solve(data, 2)))(samples), solve(linear_data(1), 0)
+    batch, single = (
+        jax.jit(jax.vmap(lambda data: repeating(data, 2)))(samples),
+        jax.jit(repeating, static_argnums=1)(linear_data(1), 0),
+    )
     assert batch.ok.all() and (batch.stats["j_df"] == 2).all()
     close(batch.coef[1], single.coef, 1e-7)
     close(batch.cov[1], single.cov, 1e-7)
@@ -154,7 +155,7 @@ NOISE = np.linspace(-1, 1, 21)
     ],
 )
 def test_the_flag_is_false_away_from_a_minimum(x64, moments, start, options):
-    result = jp.gmm.solve(moments, NOISE, start, **options)
+    result = solve(moments, NOISE, start, **options)
     assert not result.ok and not result.stats["converged"]
 
 
@@ -163,9 +164,9 @@ def test_multistart_and_bounds(x64):
         return jnp.stack([theta[0] ** 2 - 4 + e, 0.3 * (theta[0] - 2) + e**3], 1)
 
     options = {"method": "one_step"}
-    assert jp.gmm.solve(two_wells, NOISE, [-2.0], **options).coef[0] < 0
-    close(jp.gmm.solve(two_wells, NOISE, [-2.0], starts=10, **options).coef, [2.0])
-    bounded = jp.gmm.solve(two_wells, NOISE, {"a": 0.5}, bounds={"a": (0, 1.5)}, **options)
+    assert solve(two_wells, NOISE, [-2.0], **options).coef[0] < 0
+    close(solve(two_wells, NOISE, [-2.0], starts=10, **options).coef, [2.0])
+    bounded = solve(two_wells, NOISE, {"a": 0.5}, bounds={"a": (0, 1.5)}, **options)
     assert (bounded.coef[0], bounded.stats["at_bound"], bounded.ok) == (1.5, 1, True)
 
 

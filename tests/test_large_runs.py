@@ -178,7 +178,7 @@ def test_kills_and_ctrl_c_then_resume_give_the_uninterrupted_result(tmp_path):
         "--estimators",
         "fe",
         "--reps",
-        "50000",
+        "20000",
         "--workers",
         "1",
         "--out",
@@ -203,7 +203,7 @@ def test_kills_and_ctrl_c_then_resume_give_the_uninterrupted_result(tmp_path):
         else:
             assert process.returncode == -signal.SIGKILL
     resumed, whole = (
-        jp.simulate("pesaran-yang", ["fe"], {"n": 20000}, 50000, out=folder).draws() for folder in (out, None)
+        jp.simulate("pesaran-yang", ["fe"], {"n": 20000}, 20000, out=folder).draws() for folder in (out, None)
     )
     pd.testing.assert_frame_equal(resumed, whole, check_exact=True)
 

@@ -44,7 +44,7 @@ def fit_case(case):
     if "gmm" in kind:
         terms = [term(name, lag) for name, lags in given["lags"].items() for lag in lags]
         options |= {"steps": given["steps"], "collapse": given["collapse"], "lags": given["gmm_instruments"]}
-    formula = f"{case['y']} ~ {' + '.join(terms)}" + " - 1" * (given.get("intercept") is False)
+    formula = f"{case['y']} ~ {' + '.join(terms)}" + " - 1" * (given.get("intercept") is False or "pcce" in case["id"])
     return jp.fit(formula, frame, unit=case["unit"], time=case["time"], estimator=NAMES.get(kind, kind), **options)
 
 

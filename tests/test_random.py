@@ -121,7 +121,7 @@ def test_odd_sizes_vmap_grad_and_32_bit_mode():
         np.testing.assert_array_equal(random.normal(key, (3, 5)), draws)
 
 
-@pytest.mark.parametrize("options", [{}, compiler_options()])
+@pytest.mark.parametrize("options", [{"xla_cpu_use_fusion_emitters": True}, compiler_options()])
 def test_draws_inside_a_small_loop(options):
     def walk(key):
         return jax.lax.fori_loop(0, 3, lambda step, total: total + random.normal(random.fold_in(key, step)), 0.0)

@@ -103,8 +103,8 @@ def test_draws_do_not_depend_on_reps_chunks_workers_cells_or_estimators():
         location, [z_test, mean, noisy], {"mu": [0, 0.5, 1], "n": [20, 5]}, 700, 2**40, workers=3, chunk_size=37
     )
     other = other.draws(mu=0.5, n=20).query("rep < 90")
-    for name, column, rtol in (("mean", "first", 0), ("noisy", "estimate", 0), ("mean", "estimate", 1e-12)):
-        close(other.query("estimator == @name")[column], base.query("estimator == @name")[column], rtol, 0)
+    for label, column, rtol in (("mean", "first", 0), ("noisy", "estimate", 0), ("mean", "estimate", 1e-12)):
+        close(*(frame.loc[frame["estimator"] == label, column] for frame in (other, base)), rtol, 0)
     assert not np.allclose(
         base.query("estimator == 'noisy'")["estimate"] + 0.5, base.query("estimator == 'mean'")["first"]
     )

@@ -5,7 +5,7 @@ import numpy as np
 from numpy.random import Generator
 
 Arrays = tuple[np.ndarray, ...]
-_LOADINGS = np.random.default_rng(0).uniform(1, 2, (2, 100))
+LOADINGS = np.random.default_rng(0).uniform(1, 2, (2, 100))
 
 
 def draw_numpy(rng: Generator, n: int, T: int, **case: object) -> Arrays:
@@ -24,7 +24,7 @@ def draw_numpy(rng: Generator, n: int, T: int, **case: object) -> Arrays:
     w += f32(2**0.5) * mu[:, None]
     z = 1 + w.sum((0, 1)) / T + zeta + effect
     instruments = np.repeat(zeta, 2, 0) + rng.standard_normal((4, n), f32)
-    w += effect * _LOADINGS[:, :T, None].astype(f32)
+    w += effect * LOADINGS[:, :T, None].astype(f32)
     y = rng.standard_normal((T, n), f32)
     y *= np.sqrt((1 + error_spread) / 2)
     y += w[0] + w[1] + (1 + effect + z[0] + z[1])
@@ -79,7 +79,7 @@ def estimate_numpy(y: np.ndarray, x: np.ndarray, z: np.ndarray, outside: np.ndar
 
 
 def draw_numba(rng: Generator, n: int, T: int, **case: object) -> Arrays:
-    return _draw(rng, n, T, _LOADINGS)
+    return _draw(rng, n, T, LOADINGS)
 
 
 @numba.njit(fastmath=True)

@@ -9,7 +9,7 @@ def use_compilation_cache() -> None:
     import jax
 
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = os.environ.get("JAXPANEL_CACHE_DIR", jax.config.jax_compilation_cache_dir or str(home / "jaxpanel"))
+    folder = os.environ.get("JAXPANEL_CACHE_DIR", os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(home / "jaxpanel"))
     if not folder:
         return
     try:

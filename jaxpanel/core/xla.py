@@ -24,6 +24,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     ),
     # The older loop emitters compile these programs in half the time, and the code is no slower.
     "xla_cpu_use_fusion_emitters": False,
+    # Splitting a program to compile it on several threads costs a fifth more, and the cores are busy anyway.
+    "xla_cpu_parallel_codegen_split_count": 1,
     # Reuse buffers, which keeps a replication in cache and on one thread.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }

@@ -22,6 +22,16 @@ def limits(*rules: tuple[str, Callable[..., bool]]) -> Callable[[Function], Func
     return attach
 
 
+def also_traced(*names: str) -> Callable[[Function], Function]:
+    """Have `simulate` trace these whole-number settings as it does floats, so their cells share a compilation."""
+
+    def attach(design: Function) -> Function:
+        design.also_traced = names  # type: ignore[attr-defined]
+        return design
+
+    return attach
+
+
 def autoregress(rho: Any, shocks: Array, start: Array | None = None) -> Array:
     """v_t = rho v_(t-1) + shock_t along the first axis, from `start` or zero."""
 

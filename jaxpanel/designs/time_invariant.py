@@ -10,13 +10,15 @@ from jaxpanel import random
 from jaxpanel.core.filters import unit_means
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.xla import materialise
-from jaxpanel.designs.common import autoregress
+from jaxpanel.designs.common import also_traced, autoregress, limits
 from jaxpanel.errors import check_choice, check_count
 
 _BURN_IN = 50
 _MOST_RHO = 0.98
 
 
+@also_traced("error_case")
+@limits(("error_case must be 1, 2 or 3", lambda error_case: error_case in (1, 2, 3)))
 def pesaran_zhou(
     key: Array,
     *,
@@ -38,7 +40,6 @@ def pesaran_zhou(
     check_count("n", n)
     check_count("T", T)
     check_choice("dgp", dgp, ("A", "B", "C", "HT"))
-    check_choice("error_case", error_case, (1, 2, 3))
     check_choice("reading", reading, ("tables", "text"))
     unit_key, x_key, error_key, instrument_key = random.split(key, 4)
     effect, x_spread, error_spread = random.exponential(unit_key, (n, 3)).T
@@ -72,13 +73,9 @@ def pesaran_zhou(
 
 
 def _errors(key: Array, T: int, case: int, spread: Array, persistence: Array) -> Array:
-    draws = random.normal(key, (len(spread), T + (case == 3))).T
-    if case == 1:
-        return draws
-    sigma = materialise(jnp.sqrt((1 + spread) / 2))
-    if case == 2:
-        return sigma * draws
-    rho = _MOST_RHO * persistence
+    draws = random.normal(key, (len(spread), T + 1)).T
+    sigma = materialise(jnp.where(case == 1, 1, jnp.sqrt((1 + spread) / 2)))
+    rho = jnp.where(case == 3, _MOST_RHO * persistence, 0)
     # After the burn-in from zero the error is exactly normal, so one draw stands for all of it.
     start = jnp.sqrt(1 - rho ** (2 * _BURN_IN)) * draws[0]
     return sigma * autoregress(rho, materialise(jnp.sqrt(1 - rho**2)) * draws[1:], start)

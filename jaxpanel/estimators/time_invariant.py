@@ -5,6 +5,7 @@ these work on unit means alone. Each reports const, then the varying terms, then
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -231,18 +232,17 @@ def _hausman_taylor(
     coef = bread.matrix @ (slopes.T @ (weighted @ (kept * first.y)) + first.place(first.psi @ first.within.coef))
 
     between_errors, moved = kept * first.y - combine(coef, design), coef[1 : 1 + first.k] - first.within.coef
+    rss, degrees = first.rss + quadratic(moved, first.psi) + total(rows * between_errors**2), total(rows) - len(coef)
     if vcov == "cluster":
         within_scores = first.within.scores - apply(moments(centre(panel, False))[0], moved)
         padding = ((1, len(coef) - 1 - first.k), (0, 0))
         cov = sandwich(bread.matrix, gram(apply(slopes.T, weighted) * between_errors + jnp.pad(within_scores, padding)))
-    elif own_variance:
-        rss = first.rss + quadratic(moved, first.psi) + total(rows * between_errors**2)
-        cov = bread.matrix * rss / (total(rows) - len(coef))
     else:
-        cov = bread.matrix * error_variance
+        cov = bread.matrix * (rss / degrees if own_variance else error_variance)
     theta = 1 - total(kept * (rows > 0)) / first.n
     stats = {"sigma2_idiosyncratic": error_variance, "sigma2_unit": unit_variance, "theta": theta}
-    return _report(panel, first, coef, cov, bread.singular, stats)
+    result = _report(panel, first, coef, cov, bread.singular, stats)
+    return replace(result, details={**result.details, "stats": {"rss": rss, "df_residual": degrees}})
 
 
 def _report(

@@ -1,6 +1,7 @@
 """A Monte Carlo design fitted to the user's own panel."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -103,10 +104,9 @@ def calibrate(result: FitResult, *, slope_sd: dict[str, float] | None = None) ->
             "calibrate needs a fit with a slope for every term that varies over time. Fit fe or tmg first."
         )
     slopes, time_effects = (result.params[list(panel.names)], bool(origin.estimator.options.get("time_effects")))
+    decompose = partial(_decompose, time_effects=time_effects)
     with jax.enable_x64(True):
-        pieces = kernels.run(
-            [_decompose, time_effects], lambda *given: _decompose(*given, time_effects), panel, slopes.to_numpy()
-        )
+        pieces = kernels.run(decompose, decompose, panel, slopes.to_numpy())
     effects, squares, rows, explained, left, movers = pieces
 
     # E explained = sum_j var(slope_j) Psi_jj + k var(error), and E left = (T_i - 1 - k) var(error).

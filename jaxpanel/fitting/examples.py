@@ -17,4 +17,4 @@ def example(name: str) -> pd.DataFrame:
     """One of "grunfeld", "empluk" and "us_macro"."""
     check_choice("example", name, EXAMPLES)
     with (resources.files("jaxpanel.fitting") / "data" / f"{name}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)

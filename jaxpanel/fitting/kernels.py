@@ -21,7 +21,9 @@ _jitted: OrderedDict[str, Callable[..., Any]] = OrderedDict()
 def run(identity: Any, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function` compiled, in the caller's 64-bit scope. An equal `identity` reuses the compilation."""
     key = fingerprint(identity)
-    _jitted[key] = _jitted.pop(key, None) or jax.jit(function, compiler_options=compiler_options())
+    if key not in _jitted:
+        _jitted[key] = jax.jit(function, compiler_options=compiler_options())
+    _jitted.move_to_end(key)
     if len(_jitted) > _KEPT:
         _jitted.popitem(last=False)
     return jax.tree.map(np.asarray, _jitted[key](*arguments))

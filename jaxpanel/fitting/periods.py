@@ -22,7 +22,14 @@ _PARTS_OF_A_YEAR = (
     (12, rf"(?P<part>0?[1-9]|1[0-2])[-/.]{_YEAR}"),
     (12, r"(?P<year>(?:18|19|20|21)\d\d)(?P<part>0[1-9]|1[0-2])"),
 )
-_DATE = r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}.*|\d{1,2}[a-z]{3}\d{4}|[a-z]{3,9}[-. ]+(\d{1,2},? )?\d{2,4}|(18|19|20|21)\d\d[01]\d[0-3]\d"
+_DATE = "|".join(
+    [
+        r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}.*",  # 2001-12-31, 31/12/01
+        r"\d{1,2}[a-z]{3}\d{4}",  # 31dec2001
+        r"[a-z]{3,9}[-. ]+(\d{1,2},? )?\d{2,4}",  # Dec 2001, December 31, 2001
+        r"(18|19|20|21)\d\d[01]\d[0-3]\d",  # 20011231
+    ]
+)
 
 
 class Periods(NamedTuple):
@@ -36,8 +43,8 @@ class Periods(NamedTuple):
 def read_periods(labels: pd.Index, name: str) -> Periods:
     """Place distinct labels. One step is the greatest common divisor of the distances between them."""
     if isinstance(labels, pd.CategoricalIndex):
-        found = read_periods(pd.Index(labels.to_numpy()), name)
-        return Periods(_from_zero(labels.codes)) if labels.ordered and not found.ordered else found
+        plain = read_periods(pd.Index(labels.to_numpy()), name)
+        return Periods(_from_zero(labels.codes)) if labels.ordered and not plain.ordered else plain
     if isinstance(labels, pd.PeriodIndex):
         return Periods(_from_dates(labels.to_timestamp()))
     if isinstance(labels, pd.DatetimeIndex) or all(isinstance(label, datetime.date) for label in labels):
@@ -120,7 +127,7 @@ def _from_calendar_text(texts: Sequence[str], name: str) -> Periods | None:
             return Periods(_from_zero(years * per_year + parts))
     if not all(re.fullmatch(_DATE, text) for text in texts):
         return None
-    readings = {}
+    readings: dict[str, np.ndarray] = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         plain = pd.Index([re.sub("[./]", "-", text) for text in texts])

@@ -1,4 +1,4 @@
-"""The GMM kernel: one-step, two-step, iterated and continuously updated (Hansen 1982; Hansen, Heaton and Yaron 1996)."""
+"""The GMM kernel: one step, two steps, iterated, or continuously updated (Hansen, Heaton and Yaron 1996)."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple

@@ -31,7 +31,7 @@ def _describe(value: Any, seen: set[int]) -> Iterator[str | bytes]:
         yield str(int(value)) if float(value).is_integer() else repr(float(value))  # type: ignore[call-overload]
     elif isinstance(value, np.ndarray | jax.Array):
         is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(value) if is_key else value)  # type: ignore[arg-type]
+        array = np.asarray(jax.random.key_data(value) if is_key else value)
         yield f"{array.dtype}{array.shape}"
         yield repr(array.tolist()) if array.dtype == object else array.tobytes()
     elif id(value) in seen:

@@ -77,7 +77,8 @@ def expand(design: Callable[..., Any], grid: Grid, static: str | Iterable[str] =
             kind = float if floats else kind
         for cell in cells:
             cell[name] = _coerce(name, cell[name], kind)
-        if kind is float and name not in static and all(cell[name] is not None for cell in cells):
+        traceable = kind is float or name in getattr(design, "also_traced", ())
+        if traceable and name not in static and all(cell[name] is not None for cell in cells):
             traced.append(name)
     for cell in cells:
         _check_limits(design, cell)

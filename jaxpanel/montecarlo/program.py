@@ -70,7 +70,8 @@ class Program:
         self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
         with recipe.scope():
-            self.traits = Traits(self._replication.trace(*self._arguments()[:2], self._values(())).jaxpr.jaxpr)
+            self.jaxpr = self._replication.trace(*self._arguments()[:2], self._values(())).jaxpr.jaxpr
+        self.traits = Traits(self.jaxpr)
         self.width = sum(output.width for output in self.outputs)
         self.shape = sizing.choose_shape(self.data_size, recipe.cells, self.traits, jax.local_devices()[0])
 

@@ -108,7 +108,8 @@ def run_study(
         missing = sum(high - low for cell in cells for low, high in store.gaps(cell.id, options.reps))
         advance = stack.enter_context(progress_bar(missing, options.progress))
 
-        reached, active = {}, list(cells)
+        reached: dict[str, int] = {}
+        active = list(cells)
         for goal in [options.reps] if options.target_mcse is None else checkpoints(options.reps):
             wanted = {cell.id: goal for cell in active}
             store.record(wanted)
@@ -170,7 +171,7 @@ def _check(options: RunOptions) -> None:
 def _report_failures(study: Study, columns: Sequence[str]) -> None:
     failures = study.failures().to_dict("records")
     if failures:
-        cases = (f"{row['estimator']} in {row['failed']:,} ({describe(row, columns)})" for row in failures)  # type: ignore[arg-type]
+        cases = (f"{row['estimator']} in {row['failed']:,} ({describe(row, columns)})" for row in failures)
         warn(
             f"Some replications failed, and are left out of that estimator's figures: {listing(cases, 5)}. "
             "study.failures() lists them all, and study.data(rep) draws one again."

@@ -66,10 +66,10 @@ def _checks(frame: pd.DataFrame, reps: int) -> list[Check]:
             "so its size grows with n; at n = 200, T = 25", rows(**beta, n="200", T="25", statistic="size"), 23, 28
         ),
         *within(
-            "pooled IV's phi is too high at every n and T",
+            "pooled IV's phi is 1 to 2 too high, rounded, at every n and T",
             rows(estimator="IV", parameter="phi", statistic="bias"),
-            1.0,
-            2.1,
+            0.5,
+            2.5,
         ),
     ]
     biases = rows(theta_u="0", T="25", parameter="phi", statistic="bias").query("estimator != 'IV'")

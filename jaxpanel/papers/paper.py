@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxpanel.montecarlo.specs import Estimator, resolve_estimator
 
-Row = Mapping[str, Any]
+Row = Mapping[str, str]
 
 
 class Target(NamedTuple):

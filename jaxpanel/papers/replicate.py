@@ -50,7 +50,7 @@ def replicate(
     source, overrides = find_paper(paper), dict(settings or {})
     reps = source.reps if reps is None else reps
     frame = select(source.figures(), tables, where or {})
-    targets = [source.locate(row) for row in frame.to_dict("records")]  # type: ignore[arg-type]
+    targets = [source.locate(row) for row in frame.to_dict("records")]
     simulated = [target for target in targets if isinstance(target, Target)]
     study, figures = None, {}
     if simulated:

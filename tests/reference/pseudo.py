@@ -32,7 +32,11 @@ class Dense:
         return np.array([[entry(*a, *b) for b in self.cells] for a in self.cells])
 
     def gls(self, root, nuisance):
-        basis = linalg.orth(root @ nuisance, 1e-9) if nuisance.size else np.zeros((len(self.y), 0))
+        basis = (
+            linalg.orth(root @ nuisance / np.abs(nuisance).max(0).clip(1e-300), 1e-9)
+            if nuisance.size
+            else np.zeros((len(self.y), 0))
+        )
         x, y = (root @ v - basis @ (basis.T @ root @ v) for v in (self.x, self.y))
         coef = lstsq(x, y)[0]
         return coef, inv(x.T @ x), np.sum((y - x @ coef) ** 2), len(y) - basis.shape[1] - self.K

@@ -65,7 +65,7 @@ def fit_profile(cells: Cells, L: int, starts: int) -> FactorFit:
 
 
 def starting_points(cells: Cells, L: int, count: int) -> Array:
-    """Rows (theta, F). F is first the leading factors of GMMl1's and GMMl0's residuals, then (1, t, ...), then random."""
+    """Rows (theta, F). F is the leading factors of GMMl1's and GMMl0's residuals, then (1, t, ...), then random."""
     T = len(cells.y)
     powers = jnp.asarray(np.vander(np.linspace(-1, 1, T), L, increasing=True).T)
     thetas = jnp.stack([by_counts(cells, effects).coef for effects in (1, 0)])
