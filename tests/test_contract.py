@@ -83,7 +83,7 @@ def test_invariances(name):
     position = (
         None
         if base.shape[1] == 1 and name in ("bcfe", "hill", "cd", "hausman", "hausman-tmg")
-        else min(1, base.shape[1] - 1)
+        else min(1 + (name == "blundell-bond"), base.shape[1] - 1)
     )
     for scaled, factor in ((larger, 1e9), (smaller, 1e-9)):
         close(scaled * np.where(np.arange(base.shape[1]) == position, factor, 1), base, 1e-6)

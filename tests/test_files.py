@@ -33,6 +33,7 @@ SAVED = {
     "NA": TABLE.to_csv(index=False, na_rep="NA").encode(),
     "Stata's dot": TABLE.to_csv(index=False, na_rep=".").encode(),
     "old Mac line ends and trailing commas": CSV.replace("\n", ",\r").encode(),
+    "full-width digits": CSV.replace("2001", "\uff12\uff10\uff10\uff11").encode(),
     "gzip": gzip.compress(CSV.encode()),
 }
 

@@ -140,6 +140,15 @@ def test_an_empty_unit_id_is_never_a_unit(empty):
     assert (result.n_units, result.dropped) == (30, {"no unit or period": 2})
 
 
+def test_unit_ids_that_look_alike():
+    frame = FRAME.assign(id="Côte " + FRAME["id"].astype(str))
+    frame.loc[0, "id"] = " Co\u0302te 0"
+    assert fit("y ~ x1", frame).n_units == 30
+    frame.loc[:1, "id"] = "CÔTE 0"
+    with pytest.warns(jp.JaxpanelWarning, match="'CÔTE 0', 'Côte 0' differ only in case"):
+        assert fit("y ~ x1", frame).n_units == 31
+
+
 @pytest.mark.parametrize("options", [{}, {"vcov": "classical"}, {"vcov": "stata", "time_effects": True}])
 def test_singletons_change_nothing_and_are_counted(options):
     mask = (np.arange(600)[:, None] < 100) | (np.arange(5) == np.arange(600)[:, None] % 5)

@@ -146,6 +146,18 @@ def test_float_settings_share_a_compilation_and_warm_runs_reuse_it():
     assert set(biases["parameter"]) == {"x1", "x2"} and (biases["value"].abs() < 4 * biases["mcse"]).all()
 
 
+def test_the_engines_unrolling_of_short_sums_changes_no_result(x64):
+    def sums(panel):
+        x, y = panel.x, panel.y
+        parts = [x.sum(axis=1), x.mean(axis=2), x @ y[0, :2], y[0] @ x, jnp.einsum("ntk,nt->nk", x, y), (y > 0).sum(1)]
+        return jp.Estimate(
+            jnp.stack([jnp.sin(part.ravel()) @ jnp.arange(part.size) for part in parts]), names=list("abcdef")
+        )
+
+    study = jp.simulate(plain_panel, [sums], {"n": 300, "slope": [1.0, 2.0]}, reps=3)
+    close(study.draws(slope=2.0).query("rep == 2")["estimate"], sums(study.data(2, slope=2.0)[0]).coef, 1e-9)
+
+
 def test_a_changed_value_that_a_design_reads_is_not_served_from_the_cache():
     settings = {"shift": 1.0}
 

@@ -73,7 +73,7 @@ def sweep(matrix: Array, start: int, stop: int, floor: Array) -> tuple[Array, Ar
         here = index == p
         row = jnp.where(here, -1, row)
         a = jnp.where(here[:, None] | here[None], 0, a) - row[:, None] * row[None] * reciprocal
-        return materialise((a, jnp.where(here & usable, pivot, pivots)))
+        return a, jnp.where(here & usable, pivot, pivots)
 
     return _repeat(start, stop, step, (matrix, jnp.zeros_like(matrix[0])))
 
@@ -102,7 +102,7 @@ def whitener(matrix: Array) -> Inverse:
         usable = pivot > _take(floor, p)
         factors = jnp.where(index > p, row * divide(1.0, pivot, usable), 0)[:, None]
         pivots = jnp.where((index == p) & usable, pivot, pivots)
-        return materialise((a - factors * row[None], w - factors * _take(w, p)[None], pivots))
+        return a - factors * row[None], w - factors * _take(w, p)[None], pivots
 
     _, w, pivots = _repeat(0, matrix.shape[0], step, (matrix, identity(matrix), jnp.zeros_like(matrix[0])))
     scale = jnp.where(pivots > 0, lax.rsqrt(jnp.where(pivots > 0, pivots, 1)), 0)
@@ -182,5 +182,5 @@ def _repeat(start: int, stop: int, step: Callable[[Any, State], State], state: S
     if stop - start > _UNROLLED_PIVOTS:
         return lax.fori_loop(start, stop, step, state)
     for p in range(start, stop):
-        state = step(p, state)
+        state = materialise(step(p, state))
     return state

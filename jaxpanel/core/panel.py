@@ -168,6 +168,17 @@ def require(panel: Any, estimator: str, periods: int = 1, why: str = "") -> None
         )
 
 
+def require_varying(panel: Any, estimator: str, periods: int = 1, why: str = "") -> None:
+    require(panel, estimator, periods, why)
+    if not panel.k:
+        raise InputError(f"{estimator} needs a regressor that varies over time. For the others, use fef.")
+
+
+def require_unit_slopes(panel: Any, estimator: str) -> None:
+    require_varying(panel, estimator)
+    require(panel, estimator, panel.k + 1, " (one more than the regressors, so that each unit has slopes of its own)")
+
+
 def _units_first(array: Array, rank: int) -> Array:
     # Axes in front of these belong to a vmap that returned the panel.
     lead = array.ndim - rank

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
+import jax
 from jax.extend.core import get_opaque_trace_state
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -24,13 +25,15 @@ def sharing() -> Iterator[None]:
 
 
 def shared(function: Function) -> Function:
-    """Mark a function of some data, compared by identity, and of hashable positional options."""
+    """Mark a function of some data, compared by identity, and of positional options: plain values, or arrays,
+    with which nothing is remembered.
+    """
 
     @functools.wraps(function)
     def remembering(data: Any, *options: Any) -> Any:
         scope = _scope.get()
         # Under a user's own scan or vmap the result would be a tracer that must not outlive it.
-        if scope is None or scope[0] != get_opaque_trace_state():
+        if scope is None or scope[0] != get_opaque_trace_state() or any(isinstance(o, jax.Array) for o in options):
             return function(data, *options)
         memory, key = scope[1], (function, id(data), options)
         if key not in memory:

@@ -18,13 +18,17 @@ def add_up(terms: Iterable[Array]) -> Array:
 
 
 def sum_axis(values: Array, axis: int) -> Array:
-    """Sum over an axis other than the last."""
+    """Sum over an axis other than the last. XLA's own reduction is several times slower there."""
     axis %= values.ndim
     size = values.shape[axis]
-    if not 0 < size <= UNROLLED_TERMS:
+    if not 0 < size <= UNROLLED_TERMS**2:
         return values.sum(axis)
-    rows = add_up(lax.slice_in_dim(values, j, j + 1, axis=axis) for j in range(size))
-    return lax.squeeze(rows, (axis,))
+    # A longer axis is cut into blocks, so that the code stays short: first add the blocks, then their rows.
+    rows = -(-size // UNROLLED_TERMS)
+    whole = size - size % rows
+    blocks = add_up(lax.slice_in_dim(values, j, j + rows, axis=axis) for j in range(0, whole, rows))
+    summed = lax.squeeze(blocks, (axis,)) if rows == 1 else sum_axis(materialise(blocks), axis)
+    return summed + sum_axis(lax.slice_in_dim(values, whole, size, axis=axis), axis) if whole < size else summed
 
 
 def sum_periods(values: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.core.filters import difference, masked, raw_floor
-from jaxpanel.core.panel import Panel, history_of
+from jaxpanel.core.panel import Panel, history_of, require_varying
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, cross, regress
 from jaxpanel.core.results import Estimate, no_fault
 from jaxpanel.core.sharing import shared
@@ -14,7 +14,7 @@ from jaxpanel.core.sums import apply, combine, count, running_sum, sum_periods, 
 from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.double_filter import dynamic_estimate
-from jaxpanel.estimators.fixed_effects import fe, require_varying, within_regression
+from jaxpanel.estimators.fixed_effects import fe, within_regression
 from jaxpanel.estimators.unit_slopes import Centred, centre, centre_arrays, moments
 
 UNEQUAL = "bcfe needs every unit to have the same number of periods, without gaps. Use hpj or iv-b."

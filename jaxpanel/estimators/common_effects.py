@@ -5,13 +5,13 @@ from jax import Array, lax
 
 from jaxpanel.core.filters import masked, partial_out, period_means, raw_floor, row_counts, unit_means, within
 from jaxpanel.core.linalg import invert, noise_floor
-from jaxpanel.core.panel import Panel
+from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.regression import COLLINEAR, mean_group, sandwich
 from jaxpanel.core.results import Estimate, Test, no_fault, normal_p_value
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import apply, combine, count, divide, gram, sum_periods, total, unit_cross
 from jaxpanel.errors import check_choice
-from jaxpanel.estimators.fixed_effects import fe, require_varying, within_regression
+from jaxpanel.estimators.fixed_effects import fe, within_regression
 from jaxpanel.estimators.mean_group import average_slopes, mg, with_unit_terms
 from jaxpanel.estimators.unit_slopes import NO_MOVERS, Centred, centre, moments, rows_of, stayers, unit_fits
 
@@ -25,7 +25,8 @@ def cce_mg(panel: Panel, *, intercept: bool = False) -> Estimate:
 
     `intercept` also reports the average intercept and the average loadings, named y.bar, x.bar, ...
     """
-    require_varying(panel, "cce-mg", 2 * getattr(panel, "k", 0) + 2, _WHY)
+    require_varying(panel, "cce-mg")
+    require_varying(panel, "cce-mg", 2 * panel.k + 2, _WHY)
     data, averages = _net_of_averages(panel)
     result = average_slopes(data, None, False, panel.names)
     if not intercept:
@@ -46,7 +47,8 @@ def cce_pooled(panel: Panel) -> Estimate:
     The variance is Pesaran's (69), from the spread of the unit slopes: n/(n - 1) times the sandwich with
     scores Psi_i (b_i - b_mg). It holds whether or not the slopes differ.
     """
-    require_varying(panel, "cce-pooled", 2 * getattr(panel, "k", 0) + 2, _WHY)
+    require_varying(panel, "cce-pooled")
+    require_varying(panel, "cce-pooled", 2 * panel.k + 2, _WHY)
     data, _ = _net_of_averages(panel)
     fits, fit = unit_fits(data), within_regression(data)
     psi, xy = moments(data)

@@ -6,14 +6,13 @@ import numpy as np
 
 from jaxpanel.core.filters import masked
 from jaxpanel.core.linalg import diagonal, invert, noise_floor, quadratic
-from jaxpanel.core.panel import Panel, positions
+from jaxpanel.core.panel import Panel, positions, require_unit_slopes
 from jaxpanel.core.regression import COLLINEAR, regress
 from jaxpanel.core.results import Test, chi2_p_value, no_fault
 from jaxpanel.core.sums import apply, gram, total
 from jaxpanel.core.xla import materialise
-from jaxpanel.estimators.fixed_effects import require_varying, within_regression_over
+from jaxpanel.estimators.fixed_effects import within_regression_over
 from jaxpanel.estimators.mean_group import (
-    ONE_MORE,
     average_slopes,
     check_alpha,
     focal_data,
@@ -36,7 +35,7 @@ def hausman_tmg(
     estimates and g_i unit i's share of it: (6.5), and with time effects (S.1.13) for T = k and (S.1.19)
     for T > k. Both sides leave out the stayers.
     """
-    require_varying(panel, "hausman-tmg", getattr(panel, "k", 0) + 1, ONE_MORE)
+    require_unit_slopes(panel, "hausman-tmg")
     check_alpha(alpha)
     full, (data, names) = centre(panel, False), focal_data(panel, subset, time_effects)
     fits, trim = unit_fits(data), trimming(data, alpha)

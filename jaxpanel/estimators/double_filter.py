@@ -9,14 +9,13 @@ from jax import Array
 
 from jaxpanel.core.filters import Filtered, forward_backward, masked, shift
 from jaxpanel.core.linalg import invert
-from jaxpanel.core.panel import Panel
+from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, regress
 from jaxpanel.core.results import Estimate, no_fault
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import combine, count, period_cross, sum_axis, total
 from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_count
-from jaxpanel.estimators.fixed_effects import require_varying
 from jaxpanel.estimators.unit_slopes import Centred, centre, rows_of
 
 

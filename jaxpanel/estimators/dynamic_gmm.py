@@ -17,14 +17,13 @@ from jax import Array
 
 from jaxpanel.core.filters import difference, masked, raw_floor, shift, without_noise
 from jaxpanel.core.linalg import Inverse, invert, quadratic
-from jaxpanel.core.panel import Panel, history_of
+from jaxpanel.core.panel import Panel, history_of, require_varying
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, cross, sandwich
 from jaxpanel.core.results import Estimate, chi2_p_value, no_fault, normal_p_value
 from jaxpanel.core.sums import combine, count, gram, sum_periods, total
 from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators import lag_instruments
-from jaxpanel.estimators.fixed_effects import require_varying
 from jaxpanel.estimators.linear_model import collinear, period_dummies, split_dummies
 
 Names = str | Sequence[str]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.core.filters import masked, raw_floor, within, without_noise
-from jaxpanel.core.panel import Panel, require
+from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.regression import FEW_REGRESSORS, Regression, regress, regress_moments
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
@@ -61,12 +61,6 @@ def fe(
     own = errors / panel.n if panel.observed is None else sweep.inverse.matrix @ errors
     cov = gram(own - apply(x_effects.T, fit.influence))
     return replace(result, time_effects=effects_estimate(phi, cov, ~sweep.inverse.singular))
-
-
-def require_varying(panel: Panel, estimator: str, periods: int, why: str = "") -> None:
-    require(panel, estimator, periods, why)
-    if not panel.k:
-        raise InputError(f"{estimator} needs a regressor that varies over time. For the others, use fef.")
 
 
 def within_sample(panel: Panel, data: Centred) -> Sample:

@@ -6,13 +6,12 @@ from jax import Array
 from jaxpanel.core.filters import masked, zero_sum_inverse
 from jaxpanel.core.linalg import adjugate, determinant
 from jaxpanel.core.order import quantiles
-from jaxpanel.core.panel import Panel
+from jaxpanel.core.panel import Panel, require_unit_slopes
 from jaxpanel.core.results import Estimate, no_fault
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import add_up, apply, combine, count, gram, sum_axis, sum_periods, total
 from jaxpanel.core.xla import materialise
-from jaxpanel.estimators.fixed_effects import require_varying
-from jaxpanel.estimators.mean_group import ONE_MORE, check_alpha
+from jaxpanel.estimators.mean_group import check_alpha
 from jaxpanel.estimators.time_effects import (
     UNIDENTIFIED,
     ResidualEffects,
@@ -30,7 +29,7 @@ def gp(panel: Panel, *, alpha: float = 1 / 3, time_effects: bool = False) -> Est
     d_i exceeds mean(d) n^(-2 alpha). Time effects come from the dropped units when T = k, and from all
     units' residuals otherwise (Pesaran and Yang, sections 4 and S.1).
     """
-    require_varying(panel, "gp", getattr(panel, "k", 0) + 1, ONE_MORE)
+    require_unit_slopes(panel, "gp")
     check_alpha(alpha, hill_allowed=False)
     data = centre(panel, False)
     fits = unit_fits(data)

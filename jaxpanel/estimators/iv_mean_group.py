@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxpanel.core.filters import both, masked
 from jaxpanel.core.linalg import collinearity_floor, invert, rank_tolerance, sweep
-from jaxpanel.core.panel import Panel, history_of
+from jaxpanel.core.panel import Panel, history_of, require_varying
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, mean_group, sandwich
 from jaxpanel.core.results import Estimate, no_fault
 from jaxpanel.core.sharing import shared
@@ -25,7 +25,6 @@ from jaxpanel.core.sums import apply, combine, count, divide, gram, sum_axis, su
 from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.estimators.averaging import MOST_SETS, averaging_weights
-from jaxpanel.estimators.fixed_effects import require_varying
 from jaxpanel.estimators.mean_group import average_slopes
 from jaxpanel.estimators.unit_slopes import Centred, centre_arrays, rows_of
 
@@ -37,7 +36,7 @@ FEW_UNITS = (
 
 def lsmg(panel: Panel, *, trend: bool = False, presample: int | None = None) -> Estimate:
     """Least-squares mean group for a dynamic model: the average of the units' own regressions, (45) and (52)."""
-    require_varying(panel, "lsmg", 1)
+    require_varying(panel, "lsmg")
     skip = _rows_to_skip(panel, presample, 0)
     require_varying(panel, "lsmg", skip + panel.k + 1 + trend)
     observed = None if panel.observed is None else panel.observed[skip:]
@@ -120,7 +119,7 @@ class Model(NamedTuple):
 def _model(
     panel: Panel, name: str, lags: int | None, average: bool, trend: bool, presample: int | None, per_unit: bool
 ) -> Model:
-    require_varying(panel, name, 1)
+    require_varying(panel, name)
     terms = history_of(panel).terms
     if [term for term in terms if term[0] == 0] != [(0, 1)] or panel.k < 2:
         raise InputError(

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxpanel.core.filters import masked, partial_out, raw_floor, unit_means
 from jaxpanel.core.linalg import invert, invert_general, quadratic
-from jaxpanel.core.panel import Panel, positions
+from jaxpanel.core.panel import Panel, positions, require_unit_slopes
 from jaxpanel.core.regression import mean_group, sandwich
 from jaxpanel.core.restrictions import read_restrictions
 from jaxpanel.core.results import Estimate, chi2_p_value, no_fault
@@ -18,7 +18,6 @@ from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import apply, combine, count, gram, total
 from jaxpanel.core.xla import is_traced, materialise
 from jaxpanel.errors import InputError
-from jaxpanel.estimators.fixed_effects import require_varying
 from jaxpanel.estimators.tail_index import NO_TAIL, tail_index
 from jaxpanel.estimators.time_effects import (
     UNIDENTIFIED,
@@ -39,8 +38,6 @@ from jaxpanel.estimators.unit_slopes import (
     unit_fits,
 )
 
-ONE_MORE = " (one more than the regressors, so that each unit has slopes of its own)"
-
 
 def mg(panel: Panel, *, time_effects: bool = False, intercept: bool = False) -> Estimate:
     """Mean group: the plain average of the units' own least-squares slopes.
@@ -49,7 +46,7 @@ def mg(panel: Panel, *, time_effects: bool = False, intercept: bool = False) -> 
     whose regressors do not vary are left out and counted as `stayers`. `intercept` also reports the
     average unit intercept, as `const`, in a model without time effects.
     """
-    require_varying(panel, "mg", getattr(panel, "k", 0) + 1, ONE_MORE)
+    require_unit_slopes(panel, "mg")
     data = centre(panel, False)
     result = average_slopes(data, None, time_effects, panel.names)
     if time_effects or not intercept:
@@ -74,7 +71,7 @@ def tmg(
     exponent from the tail index. `subset` names the regressors of interest and trims on those alone.
     `restrictions`, such as "x1 + x2 = 1" or a pair (R, r), estimates R b - r and adds its Wald test.
     """
-    require_varying(panel, "tmg", getattr(panel, "k", 0) + 1, ONE_MORE)
+    require_unit_slopes(panel, "tmg")
     check_alpha(alpha)
     if restrictions is None:
         data, names = focal_data(panel, subset, time_effects)
@@ -129,14 +126,9 @@ class Trimming(NamedTuple):
     alpha: Any
 
 
+@shared
 def trimming(data: Centred, alpha: Any) -> Trimming:
     """The weights for an exponent, for "hill", or for no trimming at all if alpha is None."""
-    # Only a plain number or name can serve as a key.
-    return (_trimming if isinstance(alpha, float | int | str | None) else _trimming.__wrapped__)(data, alpha)  # type: ignore[attr-defined]
-
-
-@shared
-def _trimming(data: Centred, alpha: Any) -> Trimming:
     fits = unit_fits(data)
     if alpha is None:
         return Trimming(fits.mover.astype(fits.size.dtype), fits.n, None)

@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxpanel.core.filters import difference, masked, raw_floor, row_counts, unit_means, within, without_noise
 from jaxpanel.core.linalg import invert_general, quadratic
-from jaxpanel.core.panel import Panel, require
+from jaxpanel.core.panel import Panel, require, require_varying
 from jaxpanel.core.regression import cross
 from jaxpanel.core.results import Estimate, Test, chi2_p_value, no_fault
 from jaxpanel.core.sums import count, total
 from jaxpanel.estimators import linear_model
-from jaxpanel.estimators.fixed_effects import fe, require_varying
+from jaxpanel.estimators.fixed_effects import fe
 from jaxpanel.estimators.linear_model import Sample
 
 Names = str | Sequence[str]

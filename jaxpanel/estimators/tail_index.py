@@ -4,12 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.core.order import smallest
-from jaxpanel.core.panel import Panel
+from jaxpanel.core.panel import Panel, require_unit_slopes
 from jaxpanel.core.results import Estimate, no_fault
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import divide
 from jaxpanel.errors import InputError
-from jaxpanel.estimators.fixed_effects import require_varying
 from jaxpanel.estimators.unit_slopes import Centred, centre, rows_of, stayers, unit_fits
 
 NO_TAIL = (
@@ -24,7 +23,7 @@ def hill(panel: Panel, *, cutoff: float = 1 / 2) -> Estimate:
     With z = 1/d in falling order, the index is (m + 1) / sum over j <= m of log(z_j / z_(m+1)), and its
     standard error is index / sqrt(m + 1): Pesaran and Yang, section 5.
     """
-    require_varying(panel, "hill", getattr(panel, "k", 0) + 1, " (one more than the regressors)")
+    require_unit_slopes(panel, "hill")
     if isinstance(cutoff, str) or not 0 < cutoff < 1:
         raise InputError(f"cutoff is an exponent between 0 and 1, such as 1/2 or 1/3, not {cutoff!r}.")
     data = centre(panel, False)

@@ -14,14 +14,14 @@ from jax import Array
 
 from jaxpanel.core.filters import masked, unit_means
 from jaxpanel.core.linalg import invert, noise_floor, quadratic
-from jaxpanel.core.panel import Panel, positions, require
+from jaxpanel.core.panel import Panel, positions, require, require_varying
 from jaxpanel.core.regression import COLLINEAR, Regression, sandwich
 from jaxpanel.core.results import Estimate, no_fault
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import apply, combine, count, divide, gram, total
 from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_choice, counted, listing
-from jaxpanel.estimators.fixed_effects import require_varying, within_regression
+from jaxpanel.estimators.fixed_effects import within_regression
 from jaxpanel.estimators.linear_model import NO_DEGREES, all_rows, restore_intercept
 from jaxpanel.estimators.unit_slopes import centre, moments
 

@@ -58,7 +58,8 @@ def looks_numeric(text: pd.Series) -> pd.Series:
 
 
 def _plain(text: pd.Series) -> pd.Series:
-    return text.str.replace("\u2212", "-").str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
+    """With ordinary digits, spaces and minus signs."""
+    return text.str.normalize("NFKC").str.replace("\u2212", "-") if text.str.contains("[^ -~]").any() else text
 
 
 def _without_missing(text: pd.Series) -> pd.Series:
@@ -79,7 +80,7 @@ def _typed(text: pd.Series, with_point: bool, with_comma: bool, commas: bool, co
     values = text.dropna()
     if not with_point and not with_comma:
         return text.str.lower().map(_TRUTH) if values.str.lower().isin(_TRUTH).all() else text
-    if values.str.fullmatch(r"-?\d+").all():
+    if values.str.fullmatch("-?[0-9]+").all():
         # Codes stay text where numbers would merge them: 007 and 7, or digits past a float's precision.
         if values.str.len().gt(15).any() or (
             values.str.match(r"0\d").any() and values.nunique() > values.astype(float).nunique()

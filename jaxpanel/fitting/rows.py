@@ -2,13 +2,14 @@
 
 import functools
 import os
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.errors import InputError, counted, listing, unknown
+from jaxpanel.errors import InputError, counted, listing, unknown, warn
 from jaxpanel.fitting.periods import Periods, label_text, read_periods
 
 
@@ -149,12 +150,22 @@ def read_rows(data: Any, unit: Any, time: Any, needs_unit: bool = True) -> Rows:
 
 def _codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     codes, labels = pd.factorize(values)
-    if not pd.api.types.is_numeric_dtype(labels) and any(
-        isinstance(x, str) and (not x or x != x.strip()) for x in labels
-    ):
-        stripped = pd.Series([(label.strip() or None) if isinstance(label, str) else label for label in labels])
-        merged, labels = pd.factorize(stripped)
-        codes = np.where(codes >= 0, merged[codes], -1)
+    if pd.api.types.is_string_dtype(labels.dtype) or isinstance(labels, pd.CategoricalIndex):
+        # Spaces around a label, and Unicode's several ways to write a letter, make no new one.
+        tidy = [(unicodedata.normalize("NFKC", x).strip() or None) if isinstance(x, str) else x for x in labels]
+        if tidy != list(labels):
+            merged, labels = pd.factorize(pd.Series(tidy))
+            codes = np.where(codes >= 0, merged[codes], -1)
+        _warn_of_lookalikes(pd.Series([label for label in labels if isinstance(label, str)], dtype=str), values.name)
     if not len(labels):
         raise InputError(f"The column {values.name} is empty in every usable row. Name another one.")
     return codes, pd.Index(labels).rename(values.name)
+
+
+def _warn_of_lookalikes(labels: pd.Series, column: Any) -> None:
+    letters = labels.str.lower().str.rstrip(".,;")
+    if len(alike := labels[letters.duplicated(keep=False)]):
+        warn(
+            f"In {column}, {listing(map(repr, alike), 4)} differ only in case or a final mark, and count as "
+            "different. If they are the same, spell them alike."
+        )

@@ -12,6 +12,8 @@ from jaxpanel.core.xla import materialise
 
 _FIRST_DAMPING = 1e-3
 _MOST_DAMPING = 1e12
+# Once a step promises less than this share of the objective, the next is tried without damping.
+_CLOSE = 1e-2
 
 
 class Local(NamedTuple):
@@ -42,7 +44,7 @@ class _State(NamedTuple):
     trial: Array
     damping: Array
     iterations: Array
-    last: Array
+    close: Array
     done: Array
     converged: Array
 
@@ -57,7 +59,7 @@ def minimise(
     """Levenberg-Marquardt steps, on the exact Hessian wherever that is positive definite.
 
     `retract` brings a trial point back to a constraint surface. The loop has one call of the model and one
-    of the linear solver, so that each is compiled once; its last pass is undamped, and gives the verdict.
+    of the linear solver, so that each is compiled once. Only an undamped pass can declare convergence.
     """
     eps = jnp.finfo(start.dtype).eps
 
@@ -73,26 +75,30 @@ def minimise(
             lambda a, b: jnp.where(better, a, b), (state.trial, tried), (state.point, state.local)
         )
         damping = jnp.where(better, state.damping / 5, jnp.maximum(state.damping * 8, _FIRST_DAMPING))
-        damping = jnp.where(state.last, 0, damping)
+        undamped = better & state.close
 
         free = None
         if bounds is not None:
             free = ~(((point <= bounds[0]) & (local.gradient > 0)) | ((point >= bounds[1]) & (local.gradient < 0)))
-        step, newton = _damped_step(local, damping, free)
+        step, newton = _damped_step(local, jnp.where(undamped, 0, damping), free)
         size, gain = local.value + local.scale, -jnp.sum(local.gradient * step)
         reach = jnp.abs(point) + jnp.minimum(jnp.sqrt(size / diagonal(local.gauss_newton)), 1)
-        converged = newton & (gain <= eps**0.6 * size) & (jnp.abs(step) <= eps**0.3 * reach).all()
-        settled = ~(gain > eps**0.9 * size) & ((damping < 1e-6) | (gain <= eps**1.5 * size))
-        last = settled | ~(damping < _MOST_DAMPING) | ~jnp.isfinite(local.value) | (state.iterations >= most_iterations)
-        converged &= jnp.isfinite(local.value)
-        return _State(point, local, inside(point + step), damping, state.iterations + 1, last, state.last, converged)
+        flat = undamped & (gain <= eps**0.6 * size)
+        converged = flat & newton & (jnp.abs(step) <= eps**0.3 * reach).all()
+        stuck = (flat & ~(gain > eps * size)) | ~(damping < _MOST_DAMPING) | ~jnp.isfinite(local.value)
+        done = converged | stuck | (state.iterations >= most_iterations)
+        close = gain <= _CLOSE * size
+        return _State(point, local, inside(point + step), damping, state.iterations + 1, close, done, converged)
 
     start, no = inside(start), jnp.asarray(False)
     zeros, square = jnp.zeros_like(start), jnp.zeros((len(start), len(start)), start.dtype)
     nothing = Local(jnp.asarray(jnp.inf, start.dtype), zeros, square, square, zeros[0])
     first = _State(start, nothing, start, jnp.asarray(5 * _FIRST_DAMPING, start.dtype), jnp.int32(0), no, no, no)
     final = lax.while_loop(lambda state: ~state.done, iterate, first)
-    return Minimum(final.point, final.local.value, final.converged, final.iterations)
+    # At a minimum the last Newton step doubles the digits, for nothing.
+    return Minimum(
+        jnp.where(final.converged, final.trial, final.point), final.local.value, final.converged, final.iterations
+    )
 
 
 def best_of(search: Callable[[Array], Minimum], starts: Array) -> tuple[Minimum, Minimum]:

@@ -1,6 +1,5 @@
 """One compiled program: a design at fixed static settings with its estimators, over many replications."""
 
-import functools
 import math
 import threading
 import time
@@ -14,12 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
 
 from jaxpanel import random
 from jaxpanel.core.sharing import sharing
 from jaxpanel.core.xla import compiler_options, materialise
 from jaxpanel.montecarlo import keys, sizing
 from jaxpanel.montecarlo.outputs import Output, pack, split_design_result
+from jaxpanel.montecarlo.short_sums import unroll_short_sums
 from jaxpanel.montecarlo.specs import Estimator, name_of, parameters_of
 from jaxpanel.montecarlo.tracing import Traits, explained
 
@@ -66,11 +67,12 @@ class Program:
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
-        self._replication = jax.jit(self._replicate)
         self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
         with recipe.scope():
-            self.jaxpr = self._replication.trace(*self._arguments()[:2], self._values(())).jaxpr.jaxpr
+            traced = jax.make_jaxpr(self._replicate)(*self._arguments()[:2], self._values(()))
+            self._replication = jaxpr_as_fun(unroll_short_sums(traced))
+        self.jaxpr = traced.jaxpr
         self.traits = Traits(self.jaxpr)
         self.width = sum(output.width for output in self.outputs)
         self.shape = sizing.choose_shape(self.data_size, recipe.cells, self.traits, jax.local_devices()[0])
@@ -80,7 +82,7 @@ class Program:
             traced = jax.jit(self._chunk).trace(*self._arguments(), self._values((self.shape.cells,)))
             return traced.lower(lowering_platforms=None if platform is None else (platform,))
 
-    def compile(self, device: Any) -> Any:
+    def compile(self, device: Any) -> tuple[Any, threading.Semaphore]:
         with self._lock:
             if device not in self._compiled:
                 sizing.refuse_if_too_large(sizing.least_bytes(self.data_size), device, self.recipe.static)
@@ -89,14 +91,16 @@ class Program:
                     compiled = self.lower().compile(compiler_options(device.platform))
                 compile_seconds.append(time.perf_counter() - started)
                 sizing.refuse_if_too_large(sizing.compiled_bytes(compiled), device, self.recipe.static)
-                self._compiled[device] = compiled
+                # Threads that share a device's memory take turns if their replications do not all fit.
+                room = sizing.memory_bytes(device) // max(2 * sizing.compiled_bytes(compiled), 1)
+                self._compiled[device] = compiled, threading.Semaphore(max(room, 1))
             return self._compiled[device]
 
     def run(self, seed: np.ndarray, values: np.ndarray, start: int, stop: int, device: Any) -> np.ndarray:
         """Replications start..stop-1 of the cells with these (cells, traced) values: (cells, width, reps)."""
-        compiled, shape = self.compile(device), self.shape
+        (compiled, room), shape = self.compile(device), self.shape
         results = np.empty((len(values), self.width, stop - start))
-        with jax.default_device(device), self.recipe.scope():
+        with room, jax.default_device(device), self.recipe.scope():
             for first in range(0, len(values), shape.cells):
                 block = values[first : first + shape.cells].astype(self.recipe.dtype)
                 padded = np.pad(block, ((0, shape.cells - len(block)), (0, 0)), mode="edge")
@@ -131,7 +135,7 @@ class Program:
 
         def cells(rep: Array) -> Array:
             # What the traced settings do not touch, the draws above all, is computed once for the block.
-            return _each(functools.partial(self._replication, seed, rep), values)
+            return _each(lambda cell: self._replication(seed, rep, cell)[0], values)
 
         def step(index: Array, results: Array) -> Array:
             offset = index * shape.batch

@@ -145,7 +145,7 @@ def _series(frame: pd.DataFrame, keys: Sequence[str]) -> Iterator[tuple[str, pd.
     for values, part in frame.groupby(shown, sort=False, dropna=False):
         names = (_text(v) if key == "estimator" else f"{key}={_text(v)}" for key, v in zip(shown, values, strict=True))
         # A legend skips labels that start with an underscore.
-        yield (", ".join(names).replace("_", " _", 1) if str(values[0]).startswith("_") else ", ".join(names), part)
+        yield ", ".join(names).lstrip("_"), part
 
 
 def _finish(ax: Axes, x: str, y: str) -> Axes:

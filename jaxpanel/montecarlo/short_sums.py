@@ -1,0 +1,64 @@
+"""Rewrites a user's short sums, such as `x.sum(axis=2)` or `x @ beta`, as the built-in kernels write them.
+
+On a CPU, XLA reduces a short axis row by row, which can take longer than all the rest of a replication.
+Unrolled, the same sum fuses with its neighbours and runs along the units.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core.primitives import closed_call_p
+
+from jaxpanel.core.sums import UNROLLED_TERMS, sum_axis
+
+_LEAST_OUTPUT = 256
+
+
+def unroll_short_sums(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The same computation up to rounding. Sums inside loops and jitted helpers are left as they are."""
+    equations = []
+    for equation in closed.jaxpr.eqns:
+        if (unrolled := _unrolled(equation)) is not None:
+            shapes = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in _avals(equation))
+            equation = equation.replace(
+                primitive=closed_call_p, params={"call_jaxpr": jax.make_jaxpr(unrolled)(*shapes)}
+            )
+        equations.append(equation)
+    return closed.replace(jaxpr=closed.jaxpr.replace(eqns=equations))
+
+
+def _avals(equation: JaxprEqn) -> list[Any]:
+    return [variable.aval for variable in equation.invars]
+
+
+def _unrolled(equation: JaxprEqn) -> Callable[..., Array] | None:
+    if equation.primitive.name not in ("reduce_sum", "dot_general"):
+        return None
+    result: Any = equation.outvars[0].aval
+    first, *others = inputs = _avals(equation)
+    if result.size < _LEAST_OUTPUT or any(aval.dtype != result.dtype for aval in inputs):
+        return None
+    if not others:
+        axes = equation.params["axes"]
+        short = len(axes) == 1 and first.shape[axes[0]] <= UNROLLED_TERMS
+        return (lambda values: sum_axis(values, axes[0])) if short else None
+    (left, right), (left_batch, right_batch) = equation.params["dimension_numbers"]
+    # Only a matrix times a vector, batched or not: a product of two matrices has a good routine already.
+    if (
+        len(left) != 1
+        or first.shape[left[0]] > UNROLLED_TERMS
+        or min(aval.ndim for aval in inputs) > len(left_batch) + 1
+    ):
+        return None
+
+    def product(a: Array, b: Array) -> Array:
+        leading = range(len(left_batch) + 1)
+        a, b = jnp.moveaxis(a, (*left, *left_batch), leading), jnp.moveaxis(b, (*right, *right_batch), leading)
+        a, b = (array.reshape(array.shape + (1,) * (result.ndim + 1 - array.ndim)) for array in (a, b))
+        return sum_axis(a * b, 0)
+
+    return product
