@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
 from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
@@ -39,6 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except BrokenPipeError:
             # The reader has gone, as `head` does. Without this, Python would complain again on exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except BrokenExecutor:
+            _stop(1, "error: A worker process died, perhaps for lack of memory. With --out, the same command resumes.")
         except (OSError, MemoryError) as error:
             _stop(1, f"error: {getattr(error, 'strerror', None) or str(error) or 'out of memory'}")
 

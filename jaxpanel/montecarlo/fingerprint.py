@@ -1,5 +1,6 @@
 """A hash of users' code and of the values it reads, so that a change is never mistaken for a rerun."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -7,7 +8,7 @@ import inspect
 import numbers
 import sysconfig
 from collections.abc import Iterator, Mapping
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import jax
@@ -58,10 +59,11 @@ def _contents(value: Any) -> tuple[str, list[Any]]:
     if isinstance(value, CodeType):
         return "code", [value.co_code, value.co_names, value.co_consts]
     if isinstance(value, FunctionType):
-        if _is_library(value.__module__, value.__code__.co_filename):
-            # A library's wrapper, such as vmap's, may hold a user's function.
-            return value.__qualname__, [value.__wrapped__] if hasattr(value, "__wrapped__") else []
-        return _source(value), [value.__defaults__, value.__kwdefaults__, _values_read(value)]
+        # A closure or a wrapper, such as vmap's, holds values even when its code is a library's.
+        held = [value.__defaults__, value.__kwdefaults__, _closure(value)]
+        if not _is_library(value.__module__, value.__code__.co_filename):
+            return _source(value), [*held, _globals_read(value)]
+        return value.__qualname__, held if "<locals>" in value.__code__.co_qualname else []
     if isinstance(value, ModuleType):
         return value.__name__, []
     if hasattr(value, "__wrapped__"):
@@ -71,7 +73,9 @@ def _contents(value: Any) -> tuple[str, list[Any]]:
     kind = value if isinstance(value, type) else type(value)
     state = [] if value is kind else [getattr(value, "__dict__", {})]
     if _is_library(kind.__module__, getattr(inspect.getmodule(kind), "__file__", "")):
-        return kind.__qualname__, state if dataclasses.is_dataclass(value) or kind.__name__ == "SimpleNamespace" else []
+        if callable(value) or dataclasses.is_dataclass(value) or isinstance(value, SimpleNamespace):
+            return getattr(value, "__name__", kind.__qualname__), state
+        return kind.__qualname__ if " at 0x" in repr(value) else repr(value), []
     methods = {name: member for name, member in vars(kind).items() if isinstance(member, FunctionType)}
     return kind.__qualname__, [methods, *state]
 
@@ -101,17 +105,25 @@ def _names(code: CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def _values_read(function: FunctionType) -> dict[str, Any]:
-    names = _names(function.__code__)
-    values = {name: function.__globals__[name] for name in names if name in function.__globals__}
+def _closure(function: FunctionType) -> dict[str, Any]:
+    values = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        try:
+        with contextlib.suppress(ValueError):  # not yet assigned
             values[name] = cell.cell_contents
-        except ValueError:  # not yet assigned
-            continue
+    return _inputs(values, function)
+
+
+def _globals_read(function: FunctionType) -> dict[str, Any]:
+    names = _names(function.__code__) & function.__globals__.keys()
+    return _inputs({name: function.__globals__[name] for name in names}, function)
+
+
+def _inputs(values: dict[str, Any], function: FunctionType) -> dict[str, Any]:
+    """With the members that the function takes from the user's own modules, and without the lists it logs to."""
+    names = _names(function.__code__)
     for name, value in list(values.items()):
         if isinstance(value, ModuleType) and not _is_library(value.__name__, getattr(value, "__file__", "")):
             values |= {f"{name}.{member}": vars(value)[member] for member in names & vars(value).keys()}
         elif isinstance(value, list) and "append" in names:
-            del values[name]  # a log that the function writes, not an input
+            del values[name]
     return values
