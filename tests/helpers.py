@@ -76,10 +76,6 @@ def fit(formula, frame, estimator="fe", **options):
     return jp.fit(formula, frame, unit="id", time="year", estimator=estimator, **options)
 
 
-def command(*arguments):
-    return [sys.executable, "-m", "jaxpanel", *map(str, arguments)]
-
-
 def run_python(code, **environment):
     done = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment, cwd=ROOT

@@ -6,6 +6,7 @@ import os
 import random
 import signal
 import subprocess
+import sys
 import threading
 import time
 
@@ -18,7 +19,7 @@ from distributed import Client, LocalCluster
 
 import jaxpanel as jp
 from jaxpanel.montecarlo import folder as folders
-from tests.helpers import ROOT, close, command, run_python
+from tests.helpers import ROOT, close, run_python
 
 
 def design(key, *, n: int = 10, mu: float = 0.0, label: str = "a"):
@@ -160,6 +161,12 @@ def test_a_full_disk_loses_no_finished_chunk(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(study(tmp_path).draws(), study().draws(), check_exact=True)
 
 
+# A test run in the background passes on an order to ignore Ctrl-C.
+COMMAND_LINE = (
+    "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); import jaxpanel.cli as c; c.main()"
+)
+
+
 def wait_for(condition):
     deadline = time.monotonic() + 120
     while not condition():
@@ -187,11 +194,10 @@ def test_kills_and_ctrl_c_then_resume_give_the_uninterrupted_result(tmp_path):
     for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
         before = files(out)
         process = subprocess.Popen(
-            command(*arguments),
+            [sys.executable, "-c", COMMAND_LINE, *map(str, arguments)],
             stderr=subprocess.PIPE,
             text=True,
             env=os.environ | {"JAXPANEL_CACHE_DIR": str(tmp_path / "cache")},
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
         )
         wait_for(lambda: len(files(out)) > len(before) or process.poll() is not None)  # noqa: B023
         time.sleep(pauses.uniform(0, 0.2))

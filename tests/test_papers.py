@@ -61,7 +61,9 @@ def test_iv_mean_group_against_an_independent_implementation():
         )
 
 
-@pytest.mark.parametrize(("name", "tables", "sizes"), zip(PAPERS, (32, 24, 12, 14, 2), (4, 3, 5, 3, 4), strict=True))
+@pytest.mark.parametrize(
+    ("name", "tables", "sizes"), list(zip(PAPERS, (32, 24, 12, 14, 2), (4, 3, 5, 3, 4), strict=True))
+)
 def test_every_table_and_the_whole_grid_can_be_planned(name, tables, sizes):
     paper = find_paper(name)
     frame = paper.figures()

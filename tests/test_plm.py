@@ -60,6 +60,8 @@ def test_matches_plm(case):
     for ours, theirs in expected.items():
         close(table.loc[ours], [case["coef"][theirs], case["se"][theirs]], tolerance, 0)
     stats = {**result.stats, "n_obs": result.stats.get("n_equations", result.n_obs)}
+    if case["estimator"] == "hausman_taylor":
+        stats["rss"] /= stats["sigma2_idiosyncratic"]  # plm divides the data by the errors' standard deviation
     for name, value in case["stats"].items():
         # For between, plm counts unit means where we count rows.
         if name not in ("generalised_inverse", "se_uncorrected") and (name, case["estimator"]) != ("n_obs", "between"):

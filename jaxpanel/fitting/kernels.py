@@ -1,6 +1,5 @@
 """Runs a kernel once on real data, and turns what it returns into plain values or an error."""
 
-from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,20 +12,15 @@ from jaxpanel.core.xla import compiler_options
 from jaxpanel.errors import InputError
 from jaxpanel.montecarlo.fingerprint import fingerprint
 from jaxpanel.montecarlo.outputs import checked, coefficient_names
+from jaxpanel.montecarlo.recent import Recent
 
-_KEPT = 32
-_jitted: OrderedDict[str, Callable[..., Any]] = OrderedDict()
+_jitted: Recent[Callable[..., Any]] = Recent(32)
 
 
 def run(identity: Any, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function` compiled, in the caller's 64-bit scope. An equal `identity` reuses the compilation."""
-    key = fingerprint(identity)
-    if key not in _jitted:
-        _jitted[key] = jax.jit(function, compiler_options=compiler_options())
-    _jitted.move_to_end(key)
-    if len(_jitted) > _KEPT:
-        _jitted.popitem(last=False)
-    return jax.tree.map(np.asarray, _jitted[key](*arguments))
+    jitted = _jitted.get(fingerprint(identity), lambda: jax.jit(function, compiler_options=compiler_options()))
+    return jax.tree.map(np.asarray, jitted(*arguments))
 
 
 def named(label: str, result: Any, data: Any) -> Estimate | Test:

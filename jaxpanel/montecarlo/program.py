@@ -3,10 +3,10 @@
 import math
 import threading
 import time
-from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,13 +19,12 @@ from jaxpanel import random
 from jaxpanel.core.sharing import sharing
 from jaxpanel.core.xla import compiler_options, materialise
 from jaxpanel.montecarlo import keys, sizing
+from jaxpanel.montecarlo.fingerprint import fingerprint
 from jaxpanel.montecarlo.outputs import Output, pack, split_design_result
+from jaxpanel.montecarlo.recent import Recent
 from jaxpanel.montecarlo.short_sums import unroll_short_sums
 from jaxpanel.montecarlo.specs import Estimator, name_of, parameters_of
 from jaxpanel.montecarlo.tracing import Traits, explained
-
-# Each holds executable memory, of which the operating system grants a process only so many pieces.
-_PROGRAMS_KEPT = 48
 
 
 @dataclass(frozen=True)
@@ -157,15 +156,18 @@ def _each(function: Callable[[Array], Array], rows: Array) -> Array:
 
 # Seconds that each compilation in this process took, lowering included.
 compile_seconds: list[float] = []
-_programs: OrderedDict[str, Program] = OrderedDict()
-_programs_lock = threading.Lock()
+_programs: Recent[Program] = Recent(48)
+_designs: Recent[Callable[..., Any]] = Recent(8)
 
 
 def program_for(recipe: Recipe) -> Program:
-    with _programs_lock:
-        if recipe.identity not in _programs:
-            _programs[recipe.identity] = Program(recipe)
-            if len(_programs) > _PROGRAMS_KEPT:
-                _programs.popitem(last=False)
-        _programs.move_to_end(recipe.identity)
-        return _programs[recipe.identity]
+    return _programs.get(recipe.identity, lambda: Program(recipe))
+
+
+def draw_again(recipe: Recipe, seed: np.ndarray, rep: int, values: np.ndarray) -> tuple[Any, Any]:
+    """One replication's data and truth as NumPy arrays, compiled as in a study so that the bits are the same."""
+    draw = _designs.get(
+        fingerprint(recipe), lambda: jax.jit(partial(Recipe.draw, recipe), compiler_options=compiler_options())
+    )
+    with recipe.scope():
+        return jax.tree.map(np.asarray, draw(seed, np.uint32(rep), values.astype(recipe.dtype)))

@@ -4,15 +4,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxpanel.core.xla import compiler_options
 from jaxpanel.errors import InputError, check_choice, check_count, unknown
 from jaxpanel.montecarlo import keys, statistics
 from jaxpanel.montecarlo.grid import RESERVED, Cell, describe, shown, stat_column
 from jaxpanel.montecarlo.outputs import Draws
+from jaxpanel.montecarlo.program import draw_again
 from jaxpanel.montecarlo.runner import Experiment
 from jaxpanel.montecarlo.store import Store
 from jaxpanel.report.study_table import study_table
@@ -171,10 +170,8 @@ class Study:
                 "by another version of the random stream. Call simulate with that design and out= this folder."
             )
         recipe = self._experiment.recipe(Cell(cells[0].settings, ()))
-        values = self._experiment.values([cells[0].settings])[0].astype(recipe.dtype)
-        with recipe.scope():
-            draw = jax.jit(lambda *arguments: recipe.draw(*arguments), compiler_options=compiler_options())
-            return jax.tree.map(np.asarray, draw(keys.seed_words(self._experiment.seed), np.uint32(rep), values))
+        values = self._experiment.values([cells[0].settings])[0]
+        return draw_again(recipe, keys.seed_words(self._experiment.seed), rep, values)
 
     def __str__(self) -> str:
         return self.table().to_text()
