@@ -95,7 +95,7 @@ def fit(
     else:
         output.write_tables([result.summary()], format)
     if plot:
-        output.save_plot(plot, [lambda ax: result.plot(ax=ax)])
+        output.save_plot(plot, [result.plot])
 
 
 def simulate(
@@ -183,7 +183,7 @@ def simulate(
     else:
         output.write_tables([study.table(**summary)], format)
     if plot:
-        output.save_plot(plot, [partial(_draw, study, kind) for kind in split_list(plot_kind)])
+        output.save_plot(plot, [partial(study.plot, kind) for kind in split_list(plot_kind)])
 
 
 def replicate(
@@ -272,7 +272,7 @@ def replicate(
         )
     if plot:
         shown = [result for result in results.values() if paper != "all" or result.frame["published"].notna().any()]
-        output.save_plot(plot, [partial(_draw, result) for result in shown])
+        output.save_plot(plot, [result.plot for result in shown])
 
 
 def list_names() -> None:
@@ -308,10 +308,6 @@ def list_names() -> None:
     print("Example data, as example:NAME")
     for name, text in EXAMPLES.items():
         entry(name, text)
-
-
-def _draw(result: Any, *kind_and_axes: Any) -> None:
-    result.plot(*kind_and_axes[:-1], ax=kind_and_axes[-1])
 
 
 def _as_published(frame: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,11 +43,11 @@ def check_plot_file(path: Path | None) -> None:
         raise InputError(f"There is no folder {path.parent} for the plot. Create it first.")
 
 
-def save_plot(path: Path, panels: list[Callable[[Any], Any]]) -> None:
+def save_plot(path: Path, panels: Sequence[Callable[..., Any]]) -> None:
     """One figure, with each function drawing on axes of its own."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6 * len(panels), 4.5), layout="constrained")
     for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
-        draw(ax)
+        draw(ax=ax)
     figure.savefig(path, dpi=150)

@@ -1,6 +1,5 @@
 """`fit`: a formula and a frame or file, through any estimator, to a labelled result."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,21 +8,20 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpanel.core.results import Estimate, Test, as_names
+from jaxpanel.core.results import Estimate, Test
 from jaxpanel.core.sharing import sharing
-from jaxpanel.errors import InputError, counted, listing, warn
+from jaxpanel.errors import InputError, counted, warn
 from jaxpanel.estimators.registry import REGISTRY, Entry
 from jaxpanel.fitting import diagnosis, kernels
-from jaxpanel.fitting.formula import lag_of, same_term, split_formula
-from jaxpanel.fitting.layout import MOST_PERIOD_EFFECTS, Layout, lay_out, sources
-from jaxpanel.fitting.model import NO_EQUATION, Model, build_model, term_names
+from jaxpanel.fitting.layout import Layout
+from jaxpanel.fitting.model import NO_EQUATION
+from jaxpanel.fitting.preparation import prepare
 from jaxpanel.fitting.result import FitResult, Origin, make_result
-from jaxpanel.fitting.rows import Rows, read_rows
-from jaxpanel.montecarlo.specs import Estimator, name_of, option_names, resolve_estimator, split_list
+from jaxpanel.fitting.rows import read_rows
+from jaxpanel.montecarlo.specs import Estimator, name_of, option_names, resolve_estimator
 from jaxpanel.montecarlo.tracing import explained
 
 _FEW_UNITS = 10
-_ONE_ROW_IS_ENOUGH = ("pooled", "between")
 
 
 def fit(
@@ -44,129 +42,26 @@ def fit(
     estimator: a name from `jaxpanel list`, or any function of a Panel. Other keywords are its options;
         `instruments` lists outside instruments, as terms.
     """
-    instruments = _listed(options.pop("instruments", ()))
+    instruments = options.pop("instruments", ())
     chosen = resolve_estimator(estimator, None, options | ({"time_effects": True} if time_effects else {}))
     name = name_of(chosen.function)
     built_in = name in REGISTRY and REGISTRY[name].function is chosen.function
     entry = REGISTRY[name] if built_in else Entry(chosen.function, invariant="keeps")
     rows = read_rows(data, unit, time)
     with jax.enable_x64(True):
-        if entry.layout == "cells":
-            model, layout = _pseudo_panel(formula, rows, instruments)
-        else:
-            rows.refuse_duplicates()
-            model = build_model(formula, rows, instruments)
-            layout = _panel(model, entry, chosen, name if built_in else None)
-        chosen = replace(chosen, options=_options(chosen, entry, model, built_in))
-        estimate, companions = _run(chosen, entry, layout.data)
+        origin = prepare(formula, rows, instruments, chosen, entry, name if built_in else None)
+        estimate, companions = _run(origin.estimator, entry, origin.layout.data)
     if cause := kernels.failure(estimate):
         unit_effects = entry.invariant == "refuses" and entry.layout != "cells"
-        terms = diagnosis.collinear_terms(model, unit_effects, bool(chosen.options.get("time_effects")))
+        terms = diagnosis.collinear_terms(origin.model, unit_effects, bool(chosen.options.get("time_effects")))
         raise InputError(
             f"{name} cannot be computed: {terms}" if terms and built_in else f"{name} cannot be computed. {cause}"
         )
-    result = _result(name, formula, estimate, companions, Origin(model, layout, chosen))
+    result = _result(name, formula, estimate, companions, origin)
     cautions = [entry.caveat] * bool(entry.caveat) + _cautions(result, chosen, entry)
     for caution in cautions:
         warn(caution)
     return replace(result, notes=(*result.notes, *cautions))
-
-
-def _listed(names: Any) -> list[str]:
-    return split_list(names) if isinstance(names, str) else list(as_names(names))
-
-
-def _panel(model: Model, entry: Entry, chosen: Estimator, name: str | None) -> Layout:
-    """The layout that this estimator needs, after the checks that can name a term. `name` is a built-in's."""
-    rows, kind = model.rows, entry.layout
-    if kind == "rows":
-        kind = "calendar" if chosen.options.get("trend") else "periods" if chosen.options.get("time_effects") else kind
-    if kind == "calendar" and name:
-        rows.require_order(name)
-    elif kind == "periods" and rows.periods.name is None:
-        rows.require_order(f"{name} with time effects" if entry.layout == "rows" else str(name))
-    if name and name not in _ONE_ROW_IS_ENOUGH and np.bincount(rows.unit[model.complete]).max() == 1:
-        raise InputError(
-            f"Each of the {counted(int(model.complete.sum()), 'unit')} is seen only "
-            f"once{' with every term' * bool(model.dropped)}, and "
-            f"{name} needs units with several periods. Check the unit column, or use pooled."
-        )
-    invariant = () if entry.invariant == "keeps" else diagnosis.invariant_terms(model)
-    if invariant and entry.invariant == "refuses":
-        raise InputError(
-            f"{name} cannot estimate {listing(invariant)}: constant within every unit (time-invariant), and "
-            "so absorbed "
-            "by the unit effects. Drop from the formula, or use fef, which estimates such terms."
-        )
-    layout = lay_out(model, kind, invariant)
-    if chosen.options.get("time_effects") and layout.data.T > MOST_PERIOD_EFFECTS:
-        raise InputError(
-            f"Time effects are limited to {MOST_PERIOD_EFFECTS:,} periods, not {layout.data.T:,}. Use a "
-            "coarser time column."
-        )
-    return layout
-
-
-def _pseudo_panel(formula: str, rows: Rows, instruments: list[str]) -> tuple[Model, Layout]:
-    """Lags here are of the cohort's mean outcome, so they are taken out of the formula, which is about people."""
-    parts = split_formula(formula)
-    if instruments or parts.instruments:
-        raise InputError("The pseudo-panel estimators take no instruments: the cohorts serve as such. Remove them.")
-    if rows.periods.name is None:
-        rows.require_order("A pseudo panel")
-    terms = [term.strip() for term in re.split(r"\+(?![^(]*\))", parts.regressors)]
-    lags = {
-        lag_of(term)[1]: term
-        for term in terms
-        if lag_of(term)[1] and same_term(lag_of(term)[0]) == same_term(parts.outcome)
-    }
-    others = [term for term in terms if term not in lags.values()]
-    if sorted(lags) != list(range(1, len(lags) + 1)) or any(
-        re.search(r"\b(lag|lead|diff)\(", term) for term in (parts.outcome, *others)
-    ):
-        raise InputError(
-            "In a pseudo panel only the outcome can be lagged, as lag(y), lag(y, 2), ... with none left out."
-        )
-    if lags:
-        rows.require_order("A lag")
-    # Without other regressors a stand-in column carries the rows through, and is then removed.
-    model = build_model(f"{parts.outcome} ~ {' + '.join(others) or f'I(0 * {parts.outcome})'}", rows, [])
-    model = model if others else replace(model, regressors={})
-    layout = lay_out(model, "cells")
-    if len(lags) >= len(layout.periods):
-        raise InputError(f"{len(lags)} lags use up all {len(layout.periods)} periods. Use fewer.")
-    names = (*(lags[lag] for lag in sorted(lags)), *layout.data.names)
-    return model, layout._replace(data=replace(layout.data, names=names, y_lags=len(lags)))
-
-
-def _options(chosen: Estimator, entry: Entry, model: Model, built_in: bool) -> dict[str, Any]:
-    options, accepted = {**entry.fit_options, **chosen.options}, option_names(chosen.function)
-    if "intercept" in accepted:
-        options.setdefault("intercept", model.intercept)
-    if model.endogenous and "endogenous" in accepted:
-        options["endogenous"] = (*_listed(options.get("endogenous", ())), *model.endogenous)
-    if not built_in:
-        return options
-    if model.instruments and "endogenous" not in accepted:
-        raise InputError(f"{chosen.label} takes no instruments. Remove them, or use fe, fd, pooled or fef-iv.")
-    if model.instruments and chosen.function is REGISTRY["ht"].function:
-        raise InputError(
-            "ht makes its own instruments from the exogenous terms. Name only endogenous=, or use ht-modified."
-        )
-    if (
-        model.instruments
-        and not options.get("endogenous")
-        and entry.invariant != "separates"
-        and "lags" not in accepted
-    ):
-        raise InputError(
-            "There are instruments but no endogenous term. Name it with endogenous=, or write [x ~ z] in the formula."
-        )
-    variables = sources(model, tuple(model.regressors))[0] if "lags" in accepted else []
-    for option in ("endogenous", "predetermined", "subset"):
-        if options.get(option):
-            options[option] = term_names(_listed(options[option]), model.regressors, variables)
-    return options
 
 
 def _run(chosen: Estimator, entry: Entry, data: Any) -> tuple[Estimate | Test, dict[str, Test]]:
