@@ -13,7 +13,7 @@ from jaxpanel.core.xla import materialise
 _FIRST_DAMPING = 1e-3
 _MOST_DAMPING = 1e12
 # Once a step promises less than this share of the objective, the next is tried without damping.
-_CLOSE = 1e-2
+_NEAR = 1e-2
 
 
 class Local(NamedTuple):
@@ -45,6 +45,8 @@ class _State(NamedTuple):
     damping: Array
     iterations: Array
     close: Array
+    undamped: Array
+    near: Array
     done: Array
     converged: Array
 
@@ -74,7 +76,11 @@ def minimise(
         point, local = jax.tree.map(
             lambda a, b: jnp.where(better, a, b), (state.trial, tried), (state.point, state.local)
         )
+        # An undamped step that fails says nothing about the damping, only that it was tried too early.
+        premature = state.undamped & ~better
         damping = jnp.where(better, state.damping / 5, jnp.maximum(state.damping * 8, _FIRST_DAMPING))
+        damping = jnp.where(premature, state.damping, damping)
+        near = jnp.where(premature, jnp.maximum(state.near * 1e-3, eps**0.6), state.near)
         undamped = better & state.close
 
         free = None
@@ -87,13 +93,14 @@ def minimise(
         converged = flat & newton & (jnp.abs(step) <= eps**0.3 * reach).all()
         stuck = (flat & ~(gain > eps * size)) | ~(damping < _MOST_DAMPING) | ~jnp.isfinite(local.value)
         done = converged | stuck | (state.iterations >= most_iterations)
-        close = gain <= _CLOSE * size
-        return _State(point, local, inside(point + step), damping, state.iterations + 1, close, done, converged)
+        close, trial = gain <= near * size, inside(point + step)
+        return _State(point, local, trial, damping, state.iterations + 1, close, undamped, near, done, converged)
 
     start, no = inside(start), jnp.asarray(False)
     zeros, square = jnp.zeros_like(start), jnp.zeros((len(start), len(start)), start.dtype)
     nothing = Local(jnp.asarray(jnp.inf, start.dtype), zeros, square, square, zeros[0])
-    first = _State(start, nothing, start, jnp.asarray(5 * _FIRST_DAMPING, start.dtype), jnp.int32(0), no, no, no)
+    damping, near = (jnp.asarray(value, start.dtype) for value in (5 * _FIRST_DAMPING, _NEAR))
+    first = _State(start, nothing, start, damping, jnp.int32(0), no, no, near, no, no)
     final = lax.while_loop(lambda state: ~state.done, iterate, first)
     # At a minimum the last Newton step doubles the digits, for nothing.
     return Minimum(
