@@ -34,6 +34,8 @@ SAVED = {
     "Stata's dot": TABLE.to_csv(index=False, na_rep=".").encode(),
     "old Mac line ends and trailing commas": CSV.replace("\n", ",\r").encode(),
     "full-width digits": CSV.replace("2001", "\uff12\uff10\uff10\uff11").encode(),
+    "negatives in brackets": CSV.replace("-0.25", "(0.25)").encode(),
+    "trailing minus": CSV.replace("-0.25", "0.25-").encode(),
     "gzip": gzip.compress(CSV.encode()),
 }
 

@@ -31,6 +31,7 @@ def test_pandas_with_an_index_polars_text_ids_and_any_order():
         FRAME.astype(str),
         FRAME.sample(frac=1, random_state=0),
         FRAME.rename(columns=str.upper),
+        FRAME.rename(columns={"x1": "X 1"}),
     ):
         same_fit(fit("y ~ lag(y) + x1", frame), expected)
 

@@ -58,8 +58,12 @@ def looks_numeric(text: pd.Series) -> pd.Series:
 
 
 def _plain(text: pd.Series) -> pd.Series:
-    """With ordinary digits, spaces and minus signs."""
-    return text.str.normalize("NFKC").str.replace("\u2212", "-") if text.str.contains("[^ -~]").any() else text
+    """With ordinary digits, spaces and minus signs; accountants write a negative as (1.5) or 1.5-."""
+    if text.str.contains("[^ -~]|[-)]$").any():
+        text = text.str.normalize("NFKC").str.replace("\u2212", "-")
+        for negative in (r"^\(([\d.,' ]+)\)$", r"^([\d.,' ]+)-$"):
+            text = text.str.replace(negative, r"-\1", regex=True)
+    return text
 
 
 def _without_missing(text: pd.Series) -> pd.Series:

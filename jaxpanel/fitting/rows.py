@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import unicodedata
 from dataclasses import dataclass
 from typing import Any
@@ -35,17 +36,21 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def column_name(frame: pd.DataFrame, name: Any) -> Any:
-    """The column or index level that `name` means, whatever its case; None if there is none."""
+    """The column or index level that `name` means, whatever its case and spacing; None if there is none."""
     known = [
         *frame.columns,
         *(level for level in frame.index.names if level is not None and level not in frame.columns),
     ]
-    found = [c for c in known if c == name] or [c for c in known if str(c).strip().lower() == str(name).strip().lower()]
+    found = [c for c in known if c == name] or [c for c in known if _loosely(c) == _loosely(name)]
     if len(found) > 1:
         raise InputError(
             f"More than one column could be {name!r}: {listing(map(repr, found))}. Rename or remove the others."
         )
     return found[0] if found else None
+
+
+def _loosely(name: Any) -> str:
+    return re.sub(r"[\s_]+", "", str(name)).lower()
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
