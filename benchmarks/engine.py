@@ -17,9 +17,10 @@ import numpy as np
 from scipy.stats import gmean
 
 import jaxpanel as jp
-from benchmarks.cases import CASES, Case, double_filter_case, draws_alone, iv_mean_group_case, plain_design, touch
+from benchmarks.cases import CASES, Case, double_filter_case, iv_mean_group_case
+from benchmarks.own_code import draws_alone, plain_design, touch
 from benchmarks.timing import machine, output_of, seconds, show
-from jaxpanel.montecarlo.sizing import cores
+from jaxpanel.runtime.limits import cores
 
 ROUNDS, SECONDS_PER_ROUND = 3, 0.4
 # Too slow to matter on several cores.

@@ -1,5 +1,6 @@
 """`jp.fit` from a DataFrame beside pyfixest and plm; how it scales; and how soon a small fit answers."""
 
+import contextlib
 import shutil
 import sys
 import tempfile
@@ -13,6 +14,7 @@ import psutil
 import jaxpanel as jp
 from benchmarks.timing import machine, output_of, peak_memory, seconds, show
 
+SURVEY = {"weights": "w", "cluster": "state", "absorb": ["sector:year", "job"]}
 PMG = """suppressMessages(library(plm)); d <- read.csv(commandArgs(TRUE)[1])
 time <- system.time(fit <- pmg(y ~ x1 + x2, d, index = c("id", "year"), model = "mg"))
 cat(time[["elapsed"]], format(coef(fit)[["x1"]], digits = 15))"""
@@ -23,6 +25,18 @@ def panel(n: int, T: int = 10) -> pd.DataFrame:
     unit = np.repeat(np.arange(n), T)
     x1, x2, y = rng.normal(size=(3, n * T)) + rng.normal(size=n)[unit]
     return pd.DataFrame({"id": unit, "year": np.tile(2000 + np.arange(T), n), "y": y + x1 - x2, "x1": x1, "x2": x2})
+
+
+def survey(n: int) -> pd.DataFrame:
+    """Units stay in one of 50 states, and a fifth of their rows lie in another of 100 sectors, or of 5,000 jobs."""
+    frame, rng = panel(n), np.random.default_rng(1)
+
+    def mostly_by_unit(levels: int) -> np.ndarray:
+        own = rng.integers(0, levels, n)[frame["id"]]
+        return np.where(rng.random(len(frame)) < 0.2, rng.integers(0, levels, len(frame)), own)
+
+    weight = rng.uniform(0.5, 2, len(frame))
+    return frame.assign(state=frame["id"] % 50, sector=mostly_by_unit(100), job=mostly_by_unit(5000), w=weight)
 
 
 def fit(frame: pd.DataFrame, estimator: str, **options: object) -> jp.FitResult:
@@ -43,6 +57,16 @@ def against_peers(folder: Path) -> None:
         )
         np.testing.assert_allclose(ours().tidy()[["estimate", "std_error"]], theirs().tidy().iloc[:, :2], rtol=1e-6)
         rows.append([f"fe, 100,000 x 10, {label}", seconds(ours, 7), "pyfixest", seconds(theirs, 7)])
+    for label, frame in (
+        ("sorted rows", survey(100_000)),
+        ("shuffled, 10% missing", survey(100_000).sample(frac=0.9, random_state=0)),
+    ):
+        ours = partial(fit, frame, "fe", vcov="fixest", **SURVEY)
+        theirs = partial(
+            pyfixest.feols, "y ~ x1 + x2 | id + sector^year + job", frame, weights="w", vcov={"CRV1": "state"}
+        )
+        np.testing.assert_allclose(ours().tidy()[["estimate", "std_error"]], theirs().tidy().iloc[:, :2], rtol=1e-6)
+        rows.append([f"weighted, absorbed and clustered, {label}", seconds(ours, 5), "pyfixest", seconds(theirs, 5)])
     if shutil.which("Rscript"):
         small.to_csv(folder / "small.csv", index=False)
         elapsed, slope = map(float, output_of("Rscript", "-e", PMG, folder / "small.csv").split())
@@ -55,24 +79,55 @@ def against_peers(folder: Path) -> None:
     )
 
 
-def measure_size(estimator: str, n: int) -> None:
+def measure_size(estimator: str, n: int, absorbed: bool) -> None:
     """Prints the warm seconds, and the memory that the fit adds to a process that holds the frame."""
     fit(panel(50), estimator)
-    frame = panel(n)
+    frame, options = (survey(n), SURVEY) if absorbed else (panel(n), {})
     before = psutil.Process().memory_info().rss
-    print(seconds(partial(fit, frame, estimator), 4), (peak_memory() - before) / 1e6)
+    print(seconds(partial(fit, frame, estimator, **options), 4), (peak_memory() - before) / 1e6)
 
 
 def scaling() -> None:
     rows = []
-    for estimator, n in (("fe", 100_000), ("mg", 10_000)):
-        code = "from benchmarks.fitting import measure_size; measure_size({!r}, {})"
+    for estimator, n, absorbed in (("fe", 100_000, False), ("mg", 10_000, False), ("fe", 100_000, True)):
+        code = "from benchmarks.fitting import measure_size; measure_size({!r}, {}, {})"
         base, tenfold = (
-            np.array(output_of(sys.executable, "-c", code.format(estimator, size)).split(), float)
+            np.array(output_of(sys.executable, "-c", code.format(estimator, size, absorbed)).split(), float)
             for size in (n, 10 * n)
         )
-        rows.append([f"{estimator}, {n:,} units", base[0], tenfold[0] / base[0], base[1], tenfold[1] / base[1]])
+        rows.append(
+            [
+                f"{estimator}, {n:,} units" + ", absorbed" * absorbed,
+                base[0],
+                tenfold[0] / base[0],
+                base[1],
+                tenfold[1] / base[1],
+            ]
+        )
     show("Growth with ten times the units", ["fit", "seconds", "grows by", "added MB", "grows by"], rows)
+
+
+def refusals() -> None:
+    # Imported here, as `against_release` loads this module under earlier commits too.
+    from jaxpanel.data.model import build_model
+    from jaxpanel.data.redundancy import Effects, redundant_columns
+    from jaxpanel.data.rows import read_rows
+
+    frame = panel(20_000).eval("g = id % 12").eval("twice = 2 * x1").eval("a = id % 500").eval("b = id // 40")
+
+    def attempt(formula: str) -> None:
+        with contextlib.suppress(jp.InputError):
+            jp.fit(formula, frame, unit="id", time="year")
+
+    formulas = {
+        "a fit with 119 dummies, some redundant": "y ~ x1 + x2 + C(g):C(year)",
+        "the same, and a collinear term to name": "y ~ x1 + x2 + twice + C(g):C(year)",
+        "250,000 dummies, refused": "y ~ C(a):C(b)",
+    }
+    model = build_model(formulas["the same, and a collinear term to name"], read_rows(frame, "id", "year"), [])
+    naming = seconds(partial(redundant_columns, model, list(model.regressors), Effects(True, False)), 3)
+    rows = [[name, seconds(partial(attempt, formula), 3)] for name, formula in formulas.items()]
+    show("200,000 rows", ["call", "seconds"], [*rows, ["the search for redundant columns alone", naming]])
 
 
 def start_up(folder: Path) -> None:
@@ -99,4 +154,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         against_peers(Path(scratch))
         scaling()
+        refusals()
         start_up(Path(scratch))

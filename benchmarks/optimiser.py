@@ -13,8 +13,8 @@ from benchmarks.baselines import pseudo
 from benchmarks.baselines.pseudo import S, T
 from benchmarks.cases import cell_arrays
 from benchmarks.timing import show
-from jaxpanel.montecarlo.sizing import cores
 from jaxpanel.papers.paper import published
+from jaxpanel.runtime.limits import cores
 
 STARTS, SPREADS = 50, (0.1, 0.5, 1.0, 2.0)
 METHODS = {"profile": "method=profile", "two_step": "method=two_step", "two_step, 1 start": "method=two_step:starts=1"}

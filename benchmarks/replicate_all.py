@@ -10,11 +10,12 @@ import jax
 from jax.extend.core import Jaxpr
 
 import jaxpanel as jp
-from benchmarks.cases import draws_alone, touch
+from benchmarks.own_code import draws_alone, touch
 from benchmarks.timing import machine, seconds, show
 from jaxpanel.montecarlo import program
-from jaxpanel.montecarlo.sizing import cores
+from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.papers.replicate import PAPERS, find_paper
+from jaxpanel.runtime.limits import cores
 
 
 def seconds_per_draw() -> float:
@@ -33,17 +34,21 @@ def words_drawn(jaxpr: Jaxpr) -> int:
 
 def count_work(spent: Counter[str]) -> None:
     """Have every chunk add its seconds and its random words to `spent`."""
-    run = program.Program.run
+    make, run = program.Program.__init__, program.Program.run
 
-    def counted(self: program.Program, seed: object, values: list, start: int, stop: int, device: object) -> object:
+    def made(self: program.Program, replication: Replication, *arguments: object) -> None:
+        make(self, replication, *arguments)
+        self.words = words_drawn(replication.closed.jaxpr)
+
+    def counted(self: program.Program, device: object, seed: object, values: list, start: int, stop: int) -> object:
         self.compile(device)
         began = time.perf_counter()
-        results = run(self, seed, values, start, stop, device)
+        results = run(self, device, seed, values, start, stop)
         blocks = -(-len(values) // self.shape.cells)
-        spent.update(running=time.perf_counter() - began, words=words_drawn(self.jaxpr) * blocks * (stop - start))
+        spent.update(running=time.perf_counter() - began, words=self.words * blocks * (stop - start))
         return results
 
-    program.Program.run = counted
+    program.Program.__init__, program.Program.run = made, counted
 
 
 def main() -> None:

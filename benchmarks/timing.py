@@ -22,10 +22,14 @@ def seconds(function: Callable[[], Any], rounds: int = 1) -> float:
     return min(times)
 
 
+def pin_to_one_core() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
 def output_of(*command: Any, one_core: bool = False, **environment: str) -> str:
     """Run a command to its end, pinned to one core if asked and if the system allows."""
-    pins = one_core and hasattr(os, "sched_setaffinity")
-    pin = (lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})) if pins else None
+    pin = pin_to_one_core if one_core else None
     arguments = [str(part) for part in command]
     return subprocess.run(
         arguments, check=True, stdout=subprocess.PIPE, text=True, preexec_fn=pin, env=os.environ | environment
@@ -45,7 +49,7 @@ def peak_memory() -> int:
 def machine() -> str:
     import jax
 
-    from jaxpanel.montecarlo.sizing import cores
+    from jaxpanel.runtime.limits import cores
 
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = re.search(r"model name\s*: (.*)", info)

@@ -3,18 +3,22 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from jaxpanel import designs, estimators, gmm, random
+    from jaxpanel.core.declaration import estimator
+    from jaxpanel.core.details import UnitEstimates
+    from jaxpanel.core.diagnostics import Diagnostic
     from jaxpanel.core.panel import Panel
     from jaxpanel.core.pseudo_panel import PseudoPanel
-    from jaxpanel.core.results import Estimate, Test
+    from jaxpanel.core.results import Estimate, Test, TimeEffects
+    from jaxpanel.data.examples import example
+    from jaxpanel.data.files import read
+    from jaxpanel.data.wide import to_long
     from jaxpanel.errors import InputError, JaxpanelWarning
     from jaxpanel.fitting.calibration import calibrate
     from jaxpanel.fitting.comparison import compare
-    from jaxpanel.fitting.examples import example
-    from jaxpanel.fitting.files import read
     from jaxpanel.fitting.fit import fit
     from jaxpanel.fitting.fit_gmm import fit_gmm
     from jaxpanel.fitting.result import FitResult
@@ -25,6 +29,7 @@ if TYPE_CHECKING:
 # Names load on first use, so that `jaxpanel --help` imports neither JAX nor pandas.
 _SUBMODULES = ("designs", "estimators", "gmm", "random")
 _HOMES = {
+    "Diagnostic": "core.diagnostics",
     "Estimate": "core.results",
     "FitResult": "fitting.result",
     "InputError": "errors",
@@ -33,29 +38,35 @@ _HOMES = {
     "PseudoPanel": "core.pseudo_panel",
     "Study": "montecarlo.study",
     "Test": "core.results",
+    "TimeEffects": "core.results",
+    "UnitEstimates": "core.details",
     "calibrate": "fitting.calibration",
     "compare": "fitting.comparison",
-    "example": "fitting.examples",
+    "estimator": "core.declaration",
+    "example": "data.examples",
     "fit": "fitting.fit",
     "fit_gmm": "fitting.fit_gmm",
     "load": "montecarlo.simulate",
-    "read": "fitting.files",
+    "read": "data.files",
     "replicate": "papers.replicate",
     "simulate": "montecarlo.simulate",
+    "to_long": "data.wide",
 }
 __all__ = [
-    "Estimate", "FitResult", "InputError", "JaxpanelWarning", "Panel", "PseudoPanel", "Study", "Test",
-    "calibrate", "compare", "designs", "estimators", "example", "fit", "fit_gmm", "gmm", "load", "random",
-    "read", "replicate", "simulate",
+    "Diagnostic", "Estimate", "FitResult", "InputError", "JaxpanelWarning", "Panel", "PseudoPanel", "Study", "Test",
+    "TimeEffects", "UnitEstimates", "calibrate", "compare", "designs", "estimator", "estimators", "example", "fit",
+    "fit_gmm", "gmm", "load", "random", "read", "replicate", "simulate", "to_long",
 ]  # fmt: skip
 
+# Hidden from type checkers, which would else accept any name.
+if not TYPE_CHECKING:
 
-def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES:
-        return import_module(f"jaxpanel.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"jaxpanel.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'jaxpanel' has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        if name in _SUBMODULES:
+            return import_module(f"jaxpanel.{name}")
+        if name in _HOMES:
+            return getattr(import_module(f"jaxpanel.{_HOMES[name]}"), name)
+        raise AttributeError(f"module 'jaxpanel' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -1,6 +1,7 @@
 """The one error and the one warning that jaxpanel raises on purpose, and helpers that word them."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -15,7 +16,11 @@ class JaxpanelWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, JaxpanelWarning, stacklevel=3)
+    """Warn at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("jaxpanel.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxpanelWarning, stacklevel=level)
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:

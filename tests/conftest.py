@@ -6,8 +6,10 @@ import pytest
 # The command line must not write to the user's cache.
 os.environ["JAXPANEL_CACHE_DIR"] = ""
 # The engine's own choices, which compile in half the time, also for what the tests compile themselves.
+# An unknown flag is fatal, so they are set only for the JAX that is known to have them.
 QUICK = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + QUICK
+if jax.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + QUICK
 
 
 @pytest.fixture

@@ -1,3 +1,4 @@
+import inspect
 import io
 import json
 
@@ -7,7 +8,7 @@ import pytest
 import jaxpanel as jp
 from jaxpanel.cli import main
 from jaxpanel.estimators.registry import REGISTRY
-from jaxpanel.montecarlo.specs import split_estimators
+from jaxpanel.runtime.specs import split_estimators
 from tests.helpers import close, run_python
 
 FIT = ["fit", "example:empluk", "log_emp ~ lag(log_emp) + log_wage", "--unit", "firm", "--time", "year"]
@@ -164,3 +165,22 @@ def test_help_imports_neither_jax_nor_pandas():
         "set(sys.modules))"
     )
     assert "--target-mcse" in out and out.endswith("set()\n")
+
+
+def test_flags_for_a_wide_file_weights_and_clusters(cli, tmp_path):
+    firms = jp.example("empluk")
+    wide = firms.pivot(index=["firm", "sector"], columns="year", values=["emp", "wage", "output"])
+    wide.set_axis([f"{name}{year}" for name, year in wide.columns], axis=1).to_csv(tmp_path / "wide.csv")
+    options = {"weights": "output", "cluster": "sector,year", "absorb": "sector:year", "where": "year > 1977"}
+    options |= {"unit": "firm", "time": "year", "vcov": "fixest", "distribution": "t", "frequency": "year"}
+    flags = [part for name, value in options.items() for part in (f"--{name}", value)]
+    record = json.loads(cli("fit", tmp_path / "wide.csv", "emp ~ wage", "--wide", *flags, "--format", "json"))
+    close(record["se"]["wage"], jp.fit("emp ~ wage", firms, **options).std_errors)
+
+
+def test_every_option_of_fit_has_a_flag():
+    from jaxpanel.cli import commands
+
+    assert set(inspect.signature(jp.fit).parameters) - {"data", "options"} <= set(
+        inspect.signature(commands.fit).parameters
+    )

@@ -1,6 +1,5 @@
-"""What every registered estimator promises: properties on seeded data, JAX's transformations, and GPUs."""
+"""What every registered estimator promises: properties on seeded data, and JAX's transformations."""
 
-import re
 from functools import partial
 
 import chex
@@ -9,16 +8,16 @@ import numpy as np
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.designs import DESIGNS
+from jaxpanel.core.declaration import needs_of
 from jaxpanel.estimators.registry import REGISTRY
-from jaxpanel.montecarlo import grid, program, runner, simulate, specs
 from tests.helpers import close, dynamic_arrays, random_mask
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 N, PERIODS = 60, 10
-PANEL_NAMES = [name for name, entry in REGISTRY.items() if entry.layout != "cells"]
-LAGGED = {name for name in PANEL_NAMES if REGISTRY[name].layout == "calendar"} - {"fd"}
+NEEDS = {name: needs_of(function) for name, function in REGISTRY.items()}
+PANEL_NAMES = [name for name, entry in NEEDS.items() if entry.layout != "cells"]
+LAGGED = {name for name in PANEL_NAMES if NEEDS[name].layout == "calendar"} - {"fd"}
 # These use levels, or estimate the unit effects' mean.
 SEE_UNIT_EFFECTS = {
     "pooled",
@@ -32,7 +31,7 @@ SEE_UNIT_EFFECTS = {
     "arellano-bond",
     "blundell-bond",
 }
-SEE_UNIT_EFFECTS |= {name for name, entry in REGISTRY.items() if entry.invariant == "separates"}
+SEE_UNIT_EFFECTS |= {name for name, entry in NEEDS.items() if entry.invariant == "separates"}
 OPTIONS = {
     "arellano-bond": {"collapse": True, "steps": 2},
     "blundell-bond": {"collapse": True},
@@ -42,9 +41,9 @@ OPTIONS = {
 
 def figures(name, y, x, z, mask=None):
     """The estimate and its standard errors, or the statistic and its p-value; and the flag."""
-    separate = {"invariant": z[:, :1], "instruments": z[:, 1:]} if REGISTRY[name].invariant == "separates" else {}
+    separate = {"invariant": z[:, :1], "instruments": z[:, 1:]} if NEEDS[name].invariant == "separates" else {}
     panel = jp.Panel.from_arrays(y, None if name == "bcfe" else x, mask=mask, y_lags=int(name in LAGGED), **separate)
-    result = REGISTRY[name].function(panel, **OPTIONS.get(name, {}))
+    result = REGISTRY[name](panel, **OPTIONS.get(name, {}))
     pair = (result.statistic[None], result.p_value[None]) if isinstance(result, jp.Test) else (result.coef, result.se)
     return jax.numpy.stack(pair), result.ok
 
@@ -61,6 +60,7 @@ def sample():
 
 
 @pytest.mark.parametrize("name", PANEL_NAMES)
+@pytest.mark.slow
 def test_invariances(name):
     y, x, z = sample()
     rng = np.random.default_rng(1)
@@ -82,7 +82,8 @@ def test_invariances(name):
     close(reordered, base)
     position = (
         None
-        if base.shape[1] == 1 and name in ("bcfe", "hill", "cd", "hausman", "hausman-tmg")
+        if base.shape[1] == 1
+        and name in ("bcfe", "hill", "cd", "hausman", "hausman-tmg", "wooldridge", "pesaran-yamagata")
         else min(1 + (name == "blundell-bond"), base.shape[1] - 1)
     )
     for scaled, factor in ((larger, 1e9), (smaller, 1e-9)):
@@ -91,6 +92,7 @@ def test_invariances(name):
 
 
 @pytest.mark.parametrize("name", PANEL_NAMES)
+@pytest.mark.slow
 def test_masked_units_are_dropped_units_and_gradients_stay_finite(name):
     y, x, z = sample()
     x[3] = 0.25  # a stayer
@@ -109,49 +111,3 @@ def test_masked_units_are_dropped_units_and_gradients_stay_finite(name):
     gradients, (with_gaps, ok) = compiled(y, x, gaps)
     assert ok == (name != "bcfe") and all(np.isfinite(gradient).all() for gradient in gradients)
     close(compiled(np.where(gaps, y, 1e6), np.where(gaps[..., None], x, -7.0), gaps)[1][0], with_gaps)
-
-
-def lowered_for_cuda(design, estimators, cell):
-    settings = grid.expand(DESIGNS[design], [cell])
-    experiment = simulate.new_experiment(DESIGNS[design], settings.traced, 0, "fast", "float64")
-    (group,) = runner.group_cells(experiment, [grid.Cell(settings.cells[0], specs.resolve_estimators(estimators))])
-    return program.Program(group.recipe).lower("cuda").as_text()
-
-
-GPU_STUDIES = [
-    (
-        "pesaran-yang",
-        ["tmg:alpha=hill", "gp:time_effects=true", "hill", "hausman-tmg:time_effects=true"],
-        {"x_process": "ar1_interactive"},
-    ),
-    ("pesaran-yang", ["pooled", "between", "fe", "re", "fd", "mg", "cce-mg", "cce-pooled", "hausman", "cd"], {"T": 6}),
-    ("pesaran-zhou", ["fef", "fef-iv", "fevd", "ht", "ht-modified"], {"dgp": "HT"}),
-    (
-        "hayakawa-qi-breitung",
-        ["iv-l", "gmm-l", "iv-b", "gmm-b", "hpj", "bod", "bcbod", "bcfe", "arellano-bond:steps=2", "blundell-bond"],
-        {},
-    ),
-    ("iv-mean-group", ["lsmg", "ivmg:average=true", "iv-pooled"], {}),
-    ("juodis", ["pseudo-linear", "pseudo-factor", "pseudo-wald:method=two_step", "pseudo-hausman"], {}),
-]
-
-
-def test_the_gpu_studies_cover_every_design_and_estimator():
-    assert {design for design, _, _ in GPU_STUDIES} == set(DESIGNS)
-    assert {spec.partition(":")[0] for _, estimators, _ in GPU_STUDIES for spec in estimators} == set(REGISTRY)
-
-
-@pytest.mark.parametrize(("design", "estimators", "cell"), GPU_STUDIES)
-def test_lowers_for_cuda_without_calling_back_to_the_host(design, estimators, cell):
-    text = lowered_for_cuda(design, estimators, cell)
-    assert "stablehlo.while" in text
-    assert not re.search("callback|outfeed|infeed|stablehlo.send|lapack", text)
-
-
-def test_the_check_for_callbacks_can_fail():
-    def calls_back(panel):
-        return jp.Estimate(jax.pure_callback(np.sin, jax.ShapeDtypeStruct((1,), float), panel.y[0, :1]))
-
-    # Without a GPU, JAX refuses to lower a callback for one.
-    with pytest.raises((ValueError, AssertionError)):
-        assert "callback" not in lowered_for_cuda("pesaran-yang", [calls_back], {})

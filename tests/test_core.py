@@ -5,8 +5,8 @@ from scipy import stats
 
 import jaxpanel as jp
 from jaxpanel.core import linalg, order
-from jaxpanel.core.results import chi2_p_value
 from jaxpanel.core.sharing import shared, sharing
+from jaxpanel.inference.p_values import chi2_p_value
 from tests.helpers import close, dynamic_arrays, random_mask
 
 
@@ -27,6 +27,11 @@ def test_lags_use_up_periods_and_respect_the_mask(x64):
     assert panel.names == ("lag(y)", "lag(y, 2)", "x")
     np.testing.assert_array_equal(panel.mask, usable)
     np.testing.assert_array_equal(panel.x[:, :, 1], y[:, :-2] * usable)
+
+
+def test_instruments_that_could_be_read_two_ways_get_a_warning(x64):
+    with pytest.warns(jp.JaxpanelWarning, match="read as 3 instruments that do not vary"):
+        jp.Panel.from_arrays(np.ones((5, 3)), instruments=np.ones((5, 3)))
 
 
 def test_rounding_to_float32_is_announced():

@@ -5,7 +5,7 @@ import pytest
 import jaxpanel as jp
 from jaxpanel import estimators as est
 from jaxpanel.core import filters
-from jaxpanel.estimators.averaging import averaging_weights
+from jaxpanel.estimators.dynamic.averaging import averaging_weights
 from tests.helpers import close, dynamic_arrays, fit, long_frame, random_mask, run, same_estimate
 from tests.reference import dynamic as ref
 
@@ -145,7 +145,7 @@ def test_ways_to_write_lag_ranges():
     frame = long_frame(*dynamic_arrays(60, 6, 1))
     expected = fit("y ~ lag(y) + x1", frame, "blundell-bond", predetermined="x1", lags=2)
     assert expected.stats["n_instruments"] == 7 + 8 + 4 + 5 + 1
-    for lags in ({"y": (2, 3), "x1": (1, 2)}, ("y:2:3", "x1:1:2")):
+    for lags in ({"y": (2, 3), "x1": (1, 2)}, ("y:2:3", "x1:1:2"), "y:2:3, x1:1:2"):
         close(fit("y ~ lag(y) + x1", frame, "blundell-bond", lags=lags).params, expected.params)
     with pytest.raises(jp.InputError, match="from lag 2"):
         fit("y ~ lag(y) + x1", frame, "arellano-bond", lags=(1, 3))

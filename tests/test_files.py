@@ -5,8 +5,10 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
+import xlwt
 
 import jaxpanel as jp
+from tests.helpers import close, outside_file
 
 TABLE = pd.DataFrame(
     {
@@ -93,3 +95,98 @@ def test_unreadable_files(tmp_path, content, message):
         (tmp_path / "data.csv").write_bytes(content)
     with pytest.raises(jp.InputError, match=message):
         jp.read(tmp_path / "data.csv")
+
+
+@pytest.mark.parametrize(
+    ("form", "counts", "dates"),
+    [
+        ("%ty", [2001, 2002], None),
+        ("%tg", [5, 6], None),
+        ("%th", [83, 84], ["2001-07-01", "2002-01-01"]),
+        ("%tq", [-1, 0], ["1959-10-01", "1960-01-01"]),
+        ("%-tm", [503, 504], ["2001-12-01", "2002-01-01"]),
+        ("%tw", [2183, 2184], ["2001-12-24", "2002-01-01"]),
+        ("%td", [15340, np.nan], ["2001-12-31", None]),
+        ("%tc", [1798761600e3, 1798848000e3], ["2016-12-31", "2017-01-01"]),
+        ("%tC", [1798761626e3, 1798848027e3], ["2016-12-31", "2017-01-01"]),
+    ],
+)
+def test_statas_time_formats(tmp_path, form, counts, dates):
+    path = tmp_path / "times.dta"
+    pd.DataFrame({"t": np.array(counts, float)}).to_stata(path, write_index=False)
+    path.write_bytes(path.read_bytes().replace(b"%10.0g", form.encode().ljust(6, b"\0")))
+    assert jp.read(path)["t"].tolist() == (counts if dates is None else pd.to_datetime(dates).tolist())
+
+
+def test_value_labels_name_the_dummies_on_request(tmp_path):
+    frame, path = jp.example("empluk").eval("size = firm % 3 + 1").astype({"size": "int8"}), tmp_path / "firms.dta"
+    frame.to_stata(path, write_index=False, value_labels={"size": {1: "tiny", 2: "small"}})
+    plain, named = (
+        jp.fit("emp ~ C(size) + size:wage", jp.read(path, labels=labels), unit="firm", estimator="pooled").params
+        for labels in (False, True)
+    )
+    assert list(named.index) == ["const", "C(size)[T.small]", "C(size)[T.3]", "size:wage"]
+    assert list(plain) == list(named) and "C(size)[T.2]" in plain
+    for base in ("2", "'small'"):
+        result = jp.fit(
+            f"emp ~ C(size, Treatment({base}))", jp.read(path, labels=True), unit="firm", estimator="pooled"
+        )
+        assert result.params.index[1].endswith("[T.tiny]")
+    with pytest.raises(jp.InputError, match="not a Stata file"):
+        jp.read("example:empluk", labels=True)
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "xls"])
+def test_a_number_in_a_workbook_is_never_parsed_again(tmp_path, suffix):
+    rows = [["x", "text", "mixed", 1990], [1.234, "1,5", 1.234, 1], [2.345, "1.002,5", "2,5", 2], [3.456, "3", "NA", 3]]
+    path = tmp_path / f"book.{suffix}"
+    if suffix == "xlsx":
+        pd.DataFrame(rows).to_excel(path, header=False, index=False)
+    else:
+        sheet = (book := xlwt.Workbook()).add_sheet("data")
+        for i, j in np.ndindex(4, 4):
+            sheet.write(i, j, rows[i][j])
+        book.save(path)
+    expected = {"x": [1.234, 2.345, 3.456], "text": [1.5, 1002.5, 3], "mixed": [1.234, 2.5, np.nan], "1990": [1, 2, 3]}
+    pd.testing.assert_frame_equal(jp.read(path).reset_index(drop=True), pd.DataFrame(expected), check_exact=True)
+
+
+def test_months_written_as_decimals_stay_apart(tmp_path):
+    (tmp_path / "months.csv").write_text("t,y\n" + "".join(f"2001.{month},1\n" for month in range(1, 13)))
+    assert jp.read(tmp_path / "months.csv")["t"].nunique() == 12
+
+
+def test_a_statistical_offices_download_with_a_column_per_year(tmp_path):
+    years = range(1960, 2018)
+    rows = [["Place Name", "Series Name", "Series Code", *years]]
+    for series, sign in ((("People, all", "POP"), 1), (("Net debt", "DEBT"), -1)):
+        rows += [[f"Place {j}", *series, *(sign * (1000 * j + year) for year in years[:-1]), ""] for j in range(40)]
+    lines = ['"Source","An Office",', "", *("".join(f'"{field}",' for field in row) for row in rows)]
+    (tmp_path / "wide.csv").write_text("\r\n".join(lines), encoding="utf-8-sig")
+    assert jp.read(tmp_path / "wide.csv").shape == (80, 61)
+    long = jp.to_long(tmp_path / "wide.csv", series="series code").set_index(["Place Name", "year"])
+    assert long.shape == (40 * 58, 2) and long.loc["Place 7", 1990].to_dict() == {"POP": 8990, "DEBT": -8990}
+
+
+def test_wide_to_long():
+    wide = pd.DataFrame({"id": ["a", "b"], "area1990": [7, 8], "y1990": [1, 2], "Y_1991": [3, 4], "x0": 5, "x1": 6})
+    expected = {"id": list("aabb"), "area1990": [7, 7, 8, 8], "year": [1990, 1991] * 2, "y": [1, 3, 2, 4]}
+    assert jp.to_long(wide).drop(columns=["x0", "x1"]).to_dict("list") == expected
+    assert jp.to_long(wide.set_index("id"), time="t", stubs="x")[["id", "t", "x"]].to_numpy().tolist()[1] == ["a", 1, 6]
+    with pytest.raises(jp.InputError, match="name the variables with stubs="):
+        jp.to_long(wide[["id", "x0", "x1"]])
+    with pytest.raises(jp.InputError, match="two columns called 'id'"):
+        jp.to_long(wide, time="id")
+
+
+def test_files_as_their_users_keep_them():
+    folder = outside_file("data/as_saved")
+    firms = jp.read(folder / "abdata.dta")
+    assert firms.shape[0] == 1031 and (firms["year"].min(), firms["year"].max()) == (1976, 1984)
+    with pytest.warns(jp.JaxpanelWarning, match="no value labels"):
+        assert jp.read(folder / "nlswork.dta", labels=True)["idcode"].nunique() == 4711
+    people = jp.to_long(folder / "API_SP.POP.TOTL_DS2_en_csv_v2.csv").set_index(["Country Code", "year"])["value"]
+    assert people["ABW", 1960] == 54211
+    with pytest.warns(jp.JaxpanelWarning, match="28 cells beside the table"):
+        stata, excel = jp.read(folder / "WAGEPAN.DTA"), jp.read(folder / "wagepan.xls")
+    close(excel[["nr", "year", "exper", "lwage"]], stata[["nr", "year", "exper", "lwage"]], 1e-6, 1e-6)

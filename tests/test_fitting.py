@@ -166,6 +166,7 @@ def test_units_without_variation_are_counted():
 
 
 @pytest.mark.parametrize("name", ["fe", "re", "pooled", "between", "fd", "mg", "tmg", "cce-pooled", "iv-b", "fef"])
+@pytest.mark.slow
 def test_scale_and_location_of_a_regressor_change_only_its_coefficient(name):
     frame = long_frame(*static_arrays(30, 12, 2), random_mask(30, 12, 0.05)).assign(z=lambda f: f["id"] % 4)
     formula = "y ~ x1 + x2" + " + z" * (name == "fef")
@@ -191,7 +192,9 @@ def test_difference_gmm_with_three_periods_marks_the_ar_tests_unavailable():
     y, x = dynamic_arrays(200, 3, 1)
     result = fit("y ~ lag(y)", long_frame(y, x), "arellano-bond")
     close(result.params, [y[:, 0] @ (y[:, 2] - y[:, 1]) / (y[:, 0] @ (y[:, 1] - y[:, 0]))])
-    assert result.stats["ar2"] is None and "Unavailable on these data: j, ar1, ar2" in str(result)
+    assert result.stats["ar2"] is None and "Unavailable on these data: Hansen's J, AR(1) test, AR(2) test" in str(
+        result
+    )
 
 
 def test_two_clusters_get_a_warning():
@@ -266,7 +269,7 @@ def changed(row, column, value):
         ("y ~ x1 | id", FRAME, {}, "takes no '|'"),
         ("y ~ x1 +* x2", FRAME, {}, "Cannot evaluate"),
         ("y ~ 1", FRAME, {}, "no regressor"),
-        ("y + x1 ~ x2", FRAME, {}, "one numeric column"),
+        ("C(id) ~ x2", FRAME, {}, "one numeric column"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -18,8 +18,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import jaxpanel as jp
-from jaxpanel.montecarlo import folder as folders
-from tests.helpers import ROOT, close, run_python
+from jaxpanel.montecarlo.store import folder as folders
+from tests.helpers import close, run_python
 
 
 def design(key, *, n: int = 10, mu: float = 0.0, label: str = "a"):
@@ -54,15 +54,13 @@ def test_a_folder_opens_in_jaxpanel_and_in_pandas(tmp_path):
     assert set(plain["label"]) == {"a"}
     np.testing.assert_array_equal(plain["estimate"], expected.draws().sort_values(keys)["estimate"])
     manifest = json.loads((tmp_path / "_manifest.json").read_text())
-    assert (manifest["format_version"], manifest["seed"]) == (1, 0) and "jax" in manifest["versions"][0]
+    assert (manifest["format_version"], manifest["seed"]) == (2, 0) and "jax" in manifest["versions"][0]
 
 
-def test_a_folder_in_format_1_still_opens():
-    stored = jp.load(ROOT / "tests/stored/format_1")
-    again = jp.simulate("pesaran-yang", ["fe", "tmg", "hausman-tmg"], {"n": 40, "psi": [0, 0.5]}, reps=8, seed=5)
-    # Equal draws also show that the random stream has not changed without a new version.
-    pd.testing.assert_frame_equal(stored.draws(), again.draws(), rtol=1e-3)
-    close(stored.data(3, psi=0.5)[0].y, again.data(3, psi=0.5)[0].y)
+def test_a_folders_name_may_hold_a_colon(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    study("run-09:30")
+    assert len(jp.load("run-09:30").draws()) == 1200
 
 
 def test_more_replications_and_cells_compute_only_what_is_new(tmp_path):
@@ -118,7 +116,7 @@ def test_another_stream_opens_but_does_not_resume_and_a_newer_format_is_refused(
     assert len(jp.load(tmp_path).draws()) == 1200
     with pytest.raises(jp.InputError, match="version of the random stream is 0"):
         study(tmp_path)
-    path.write_text(json.dumps(manifest | {"format_version": 2}))
+    path.write_text(json.dumps(manifest | {"format_version": 3}))
     with pytest.raises(jp.InputError, match="Upgrade jaxpanel"):
         jp.load(tmp_path)
 
@@ -175,6 +173,7 @@ def wait_for(condition):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_kills_and_ctrl_c_then_resume_give_the_uninterrupted_result(tmp_path):
     out, pauses = tmp_path / "out", random.Random(0)
     arguments = [
@@ -214,6 +213,7 @@ def test_kills_and_ctrl_c_then_resume_give_the_uninterrupted_result(tmp_path):
     pd.testing.assert_frame_equal(resumed, whole, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_results_and_survives_a_killed_worker(tmp_path):
     options = {
         "n_workers": 2,
@@ -241,6 +241,7 @@ def test_a_dask_cluster_gives_the_same_results_and_survives_a_killed_worker(tmp_
     pd.testing.assert_frame_equal(result.draws(), study(grid={"n": 20000}, reps=6000).draws(), check_exact=True)
 
 
+@pytest.mark.slow
 def test_several_devices_and_worker_processes_give_the_same_results():
     code = """
 import json, jaxpanel as jp

@@ -1,25 +1,32 @@
 """Imports point down the layers only, and the pure layers know nothing of pandas, files or printing."""
 
 import ast
+import re
 
 import pytest
 
+from jaxpanel.core.declaration import option_names
+from jaxpanel.estimators.registry import REGISTRY
 from tests.helpers import ROOT, run_python
 
 LAYERS = [
     "cli",
     "papers",
     "fitting",
+    "data",
     "montecarlo",
+    "runtime",
     "report",
     "designs",
     "estimators",
     "gmm",
+    "inference",
     "random",
     "core",
     "errors",
 ]
 PURE = LAYERS[LAYERS.index("designs") :]
+LOOKUPS = ("get", "pop", "setdefault", "startswith", "endswith")
 IMPURE_MODULES = {"pandas", "pyarrow", "matplotlib", "rich", "formulaic", "pathlib", "os", "sys", "io"}
 
 
@@ -40,6 +47,57 @@ def test_imports_point_down(layer):
                 assert not (top == "jaxpanel" and rest and LAYERS.index(rest[0]) < LAYERS.index(layer)), (path, rest)
                 assert layer not in PURE or top not in IMPURE_MODULES, (path, top)
             assert layer not in PURE or getattr(node, "id", None) not in ("print", "open"), path
+
+
+def string_tests(tree):
+    """The texts that a module compares something with, or looks up."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Compare):
+            operands = [node.left, *node.comparators]
+        elif isinstance(node, ast.Call) and getattr(node.func, "attr", "") in LOOKUPS:
+            operands = node.args[:1]
+        elif isinstance(node, ast.Subscript) and isinstance(node.ctx, ast.Load):
+            operands = [node.slice] if re.search("options|stats|REGISTRY", ast.unparse(node.value)) else []
+        else:
+            continue
+        for operand in operands:
+            parts = operand.elts if isinstance(operand, ast.Tuple | ast.List | ast.Set) else [operand]
+            yield from (part.value for part in parts if isinstance(getattr(part, "value", None), str))
+
+
+def names_that_estimators_own():
+    names = {*REGISTRY, *(option for function in REGISTRY.values() for option in option_names(function))}
+    for layer in ("estimators", "gmm"):
+        for path in (ROOT / "jaxpanel" / layer).rglob("*.py"):
+            names |= set(
+                re.findall(r'"(\w+)"\]?(?::| =) (?:Diagnostic|j_test|stayers|share_trimmed)\(', path.read_text())
+            )
+    return names | {"j_df", "j_p_value", "_p_value"}
+
+
+def test_nothing_above_the_estimators_tests_one_of_their_names():
+    owned = names_that_estimators_own()
+    assert {"fe", "vcov", "n_instruments", "minima_disagree"} <= owned
+    assert set(string_tests(ast.parse('name in ("fe", 1) or options.get("vcov") or stats["j"]'))) == {"fe", "vcov", "j"}
+    # A paper's module reads the paper's own words for its tables, and `data` knows nothing of estimators.
+    layers = set(LAYERS[: LAYERS.index("designs")]) - {"papers", "data"}
+    for path in (path for layer in layers for path in (ROOT / "jaxpanel" / layer).rglob("*.py")):
+        assert not owned & set(string_tests(ast.parse(path.read_text(encoding="utf-8")))), path
+
+
+def test_every_part_of_the_package_has_a_layer():
+    parts = {path.stem for path in (ROOT / "jaxpanel").iterdir() if not path.name.startswith(("_", "py.typed"))}
+    assert parts == set(LAYERS)
+
+
+def test_reading_data_needs_no_jax():
+    code = """
+import importlib, pkgutil, sys, jaxpanel.data
+for module in pkgutil.walk_packages(jaxpanel.data.__path__, "jaxpanel.data."):
+    importlib.import_module(module.name)
+print(len(jaxpanel.read("example:grunfeld")), "jax" in sys.modules)
+"""
+    assert run_python(code).split() == ["200", "False"]
 
 
 def test_using_jaxpanel_changes_no_jax_setting():

@@ -22,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Some replications failed")
         ("juodis", {"n": 150, "factors": 2, "dgp": 2, "sigma2_eps": 0.5, "rho": 0, "sigma2_mu": 0.3}, 1000, 100),
     ],
 )
+@pytest.mark.slow
 def test_agrees_with_the_published_figures(paper, where, reps, least):
     result = jp.replicate(paper, where=where, reps=reps)
     compared, agree = result.agreement()[["compared", "agree"]].sum()
@@ -39,6 +40,7 @@ def test_a_wrong_design_does_not_agree():
     assert len(result.plot(ax=Figure().subplots()).collections) == 2
 
 
+@pytest.mark.slow
 def test_iv_mean_group_against_an_independent_implementation():
     result = jp.replicate("iv-mean-group", where={"n": 100, "T": 25})
     assert len(result.checks) >= 4 and all(check.holds for check in result.checks)

@@ -7,12 +7,16 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from tests.helpers import OUTSIDE, close, outside_file
+from tests.helpers import OUTSIDE, ROOT, close, outside_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
 
-REFERENCE = OUTSIDE / "reference/plm.json"
-CASES = json.loads(REFERENCE.read_text()) if REFERENCE.exists() else [{"id": "plm"}]
+SHIPPED = json.loads((ROOT / "tests/reference/plm.json").read_text())
+SHIPPED_DATA = {case["data"] for case in SHIPPED}
+MORE = OUTSIDE / "reference/plm.json"
+# The same on data that the project does not hold. Without that file, one case skips with the reason.
+OTHERS = json.loads(MORE.read_text()) if MORE.exists() else [{"id": "other_data", "data": ""}]
+CASES = SHIPPED + [case for case in OTHERS if case["data"] not in SHIPPED_DATA]
 NAMES = {
     "twfe": "fe",
     "random": "re",
@@ -32,7 +36,8 @@ def term(name, lag):
 
 def fit_case(case):
     given, kind = case["options"], case["estimator"]
-    frame = pd.read_csv(outside_file(f"data/{case['data']}"))
+    file = case["data"]
+    frame = jp.example(file.removesuffix(".csv")) if file in SHIPPED_DATA else pd.read_csv(outside_file(f"data/{file}"))
     frame = frame[frame["year"].isin(given["years"])] if "years" in given else frame
     terms, options = case["x"], {"time_effects": kind == "twfe" or given.get("time_effects", False)}
     if given["vcov"] in ("classical", "cluster_sss") and kind != "hausman_test":
@@ -50,7 +55,8 @@ def fit_case(case):
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
 def test_matches_plm(case):
-    outside_file("reference/plm.json")
+    if case["data"] not in SHIPPED_DATA:
+        outside_file("reference/plm.json")
     result, tolerance = fit_case(case), TOLERANCES.get(case["estimator"], 1e-9)
     table = result.tidy().set_index("term")[["estimate", "std_error"]]
     if "gmm" in case["estimator"] and result.time_effects is not None:

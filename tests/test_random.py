@@ -8,9 +8,9 @@ from scipy import stats
 
 import jaxpanel as jp
 from jaxpanel import random
-from jaxpanel.core import threefry, variates
 from jaxpanel.core.xla import compiler_options, materialise
 from jaxpanel.montecarlo import keys
+from jaxpanel.random import threefry, variates
 from tests.helpers import close
 
 N = 10**7
@@ -121,8 +121,11 @@ def test_odd_sizes_vmap_grad_and_32_bit_mode():
         np.testing.assert_array_equal(random.normal(key, (3, 5)), draws)
 
 
-@pytest.mark.parametrize("options", [{"xla_cpu_use_fusion_emitters": True}, compiler_options()])
-def test_draws_inside_a_small_loop(options):
+@pytest.mark.parametrize("tuned", [False, True])
+def test_draws_inside_a_small_loop(tuned):
+    # Untuned is a user's own jit, with the emitters that conftest.py turns off.
+    options = compiler_options() if tuned else {name: True for name in compiler_options() if "emitters" in name}
+
     def walk(key):
         return jax.lax.fori_loop(0, 3, lambda step, total: total + random.normal(random.fold_in(key, step)), 0.0)
 

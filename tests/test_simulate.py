@@ -185,6 +185,7 @@ def test_failures_are_counted_shown_and_left_out():
     assert f"flagged {(first >= 1).sum()}" in str(study)
 
 
+@pytest.mark.slow
 def test_the_two_samplers_agree_and_float32_is_close():
     def study(**options):
         return jp.simulate("pesaran-yang", ["fe", "tmg"], {"n": 200, "T": 3}, reps=1500, **options)
@@ -197,6 +198,7 @@ def test_the_two_samplers_agree_and_float32_is_close():
     assert 0 < ((single["estimate"] - double["estimate"]).abs() / double["se"]).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_a_users_batched_lapack_does_not_deadlock():
     def design(key):
         return jp.random.normal(key, (20000, 4, 4)) + 9 * jnp.eye(4), [0.0]
@@ -250,7 +252,8 @@ def test_static_is_the_cure_for_a_tracer_error():
         ("pesaran-yang", ["pseudo-linear"], {}, "takes a PseudoPanel"),
         ("pesaran-yang", ["fe"], {"reps": 0}, "reps must be"),
         ("pesaran-yang", ["fe"], {"seed": -1}, "seed must be"),
-        ("pesaran-yang", ["fe"], {"scheduler": 5}, "Dask address or Client"),
+        ("pesaran-yang", ["fe"], {"scheduler": 5}, "a Dask address, a Client"),
+        ("pesaran-yang", ["fe"], {"scheduler": "process"}, "must be 'processes', or an address"),
         (lambda key: jnp.ones(3), [mean], {}, "must return two things"),
         (lambda key, *, n: (jnp.ones(n), [0.0]), [mean], {}, "needs the setting n"),
         (lambda key: (jnp.ones(3) + jnp.ones(4), [0.0]), [mean], {}, "design '<lambda>' failed at test_simulate.py"),

@@ -25,6 +25,7 @@ def with_stayers(n, T, k):
 @pytest.mark.parametrize(
     ("T", "k", "gaps"), [(2, 1, False), (3, 2, False), (4, 2, False), (5, 1, False), (5, 4, False), (7, 2, True)]
 )
+@pytest.mark.slow
 def test_family_matches_numpy(T, k, gaps, time_effects):
     y, x = with_stayers(90, T, k)
     mask = random_mask(90, T, 0.3) if gaps else None

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 from numpy.random import Generator
 
-from jaxpanel.estimators.averaging import simplex_faces
+from jaxpanel.estimators.dynamic.averaging import simplex_faces
 
 Arrays = tuple[np.ndarray, ...]
 _BLOCKS, _ONES = (np.asarray(table, float) for table in simplex_faces(4))

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that `--help` loads neither JAX nor pandas."""
 
+import io
 import os
 import sys
 import warnings
@@ -26,6 +27,10 @@ app.command(commands.list_names, name="list")
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exits with 2 on bad input, 1 if the system fails (a full disk, a lost worker), and 130 on Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        # A console without Unicode gets an escape for a letter that it lacks, in place of an error.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
@@ -40,8 +45,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except BrokenPipeError:
             # The reader has gone, as `head` does. Without this, Python would complain again on exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        except BrokenExecutor:
-            _stop(1, "error: A worker process died, perhaps for lack of memory. With --out, the same command resumes.")
+        except BrokenExecutor as error:
+            _stop(1, f"error: {error}")
         except (OSError, MemoryError) as error:
             _stop(1, f"error: {getattr(error, 'strerror', None) or str(error) or 'out of memory'}")
 

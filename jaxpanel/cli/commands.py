@@ -28,7 +28,21 @@ def fit(
     estimator: str = "fe",
     time_effects: bool = False,
     option: Repeated = (),
+    frequency: str | None = None,
+    where: str | None = None,
+    weights: str | None = None,
+    cluster: Repeated = (),
+    absorb: Repeated = (),
+    vcov: str | None = None,
+    distribution: Literal["normal", "t"] | None = None,
+    wild: int | None = None,
+    endogenous: str | None = None,
+    instruments: str | None = None,
     sheet: str | None = None,
+    labels: bool = False,
+    wide: bool = False,
+    stubs: str | None = None,
+    series: str | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
     format: Format = "text",
@@ -52,10 +66,38 @@ def fit(
         Allow for period effects.
     option
         KEY=VALUE for the estimator; repeat it for more.
+    frequency
+        What one period is: year, quarter, "5 years", a step such as 2, or consecutive.
+    where
+        The subsample, such as "year >= 1980".
+    weights
+        The column of analytic weights.
+    cluster
+        One or two columns to cluster by.
+    absorb
+        Further effects, such as state,sector:year.
+    vcov
+        cluster, classical, robust, driscoll-kraay, or cluster with the factor of plm, stata or fixest.
+    distribution
+        Of tests and intervals.
+    wild
+        Add p-values and intervals from this many wild cluster bootstrap resamples.
+    endogenous
+        The terms to instrument, with commas between them.
+    instruments
+        Outside instruments, with commas between them.
     sheet
         The sheet of an Excel workbook.
+    labels
+        Name dummies by a Stata file's value labels.
+    wide
+        The file has a column per period, such as gdp1990 (the variable gdp) or 1990 (the variable value).
+    stubs
+        In a wide file, the variables that any number follows, with commas between them.
+    series
+        In a wide file, the column that names each row's variable.
     bootstrap
-        Take standard errors from this many resamples of units.
+        Take standard errors from this many resamples of units, or of the clusters.
     seed
         For the bootstrap.
     format
@@ -64,14 +106,32 @@ def fit(
         Save the unit slopes, or the coefficients, to this file.
     """
     from jaxpanel.cli import output
-    from jaxpanel.montecarlo.specs import read_options
+    from jaxpanel.runtime.options import read_options, split_list
 
     use_compilation_cache()
     output.check_plot_file(plot)
-    options = {"time_effects": time_effects, **read_options(list(option))}
+    flags: dict[str, Any] = {
+        "frequency": frequency,
+        "where": where,
+        "weights": weights,
+        "cluster": cluster,
+        "absorb": absorb,
+    }
+    flags |= {"vcov": vcov, "distribution": distribution, "wild": wild, "endogenous": endogenous}
+    flags |= {"instruments": instruments, "time_effects": time_effects}
+    flags, options = {name: value for name, value in flags.items() if value}, read_options(list(option))
+    if twice := options.keys() & flags.keys():
+        raise InputError(f"{twice.pop()} is given twice, by its flag and by --option. Give it once.")
+    if wild and format == "csv":
+        raise InputError("CSV has a row per term, and no place for the wild bootstrap's figures. Use --format json.")
+    options |= flags
     if taken := options.keys() & {"formula", "data", "unit", "time", "estimator"}:
         raise InputError(f"{taken.pop()} is not an option of an estimator. Give it as its own argument.")
-    result = jp.fit(formula, jp.read(file, sheet=sheet), unit=unit, time=time, estimator=estimator, **options)
+    data = jp.read(file, sheet=sheet, labels=labels)
+    if wide or stubs or series:
+        time = time or "year"
+        data = jp.to_long(data, time=time, stubs=split_list(stubs) if stubs else (), series=series)
+    result = jp.fit(formula, data, unit=unit, time=time, estimator=estimator, **options)
     result = result if bootstrap is None else result.bootstrap(bootstrap, seed)
     if format == "json":
         record: dict[str, Any] = {
@@ -83,6 +143,8 @@ def fit(
             "n_units": result.n_units,
             "n_obs": result.n_obs,
             "dropped": result.dropped,
+            "variance": result.variance,
+            "omitted": result.omitted,
             "notes": list(result.notes),
         }
         if result.time_effects is not None:
@@ -144,7 +206,7 @@ def simulate(
     target_mcse
         Stop each cell once its biases are this precise.
     workers
-        Threads to use; by default one per core.
+        Threads or processes to use, by default one per core; on a cluster, how many workers to expect.
     scheduler
         The address of a Dask scheduler, or "processes".
     sampler
@@ -159,7 +221,8 @@ def simulate(
         Its panels: power, distribution, or any statistics.
     """
     from jaxpanel.cli import output
-    from jaxpanel.montecarlo.specs import read_options, split_estimators, split_list
+    from jaxpanel.runtime.options import read_options, split_list
+    from jaxpanel.runtime.specs import split_estimators
 
     use_compilation_cache()
     output.check_plot_file(plot)
@@ -222,7 +285,7 @@ def replicate(
     out
         Keep the results in this folder. The same command then resumes.
     workers
-        Threads to use; by default one per core.
+        Threads or processes to use, by default one per core; on a cluster, how many workers to expect.
     scheduler
         The address of a Dask scheduler, or "processes".
     sampler
@@ -237,8 +300,8 @@ def replicate(
     import pandas as pd
 
     from jaxpanel.cli import output
-    from jaxpanel.montecarlo.specs import read_options, split_list
     from jaxpanel.papers.replicate import PAPERS
+    from jaxpanel.runtime.options import read_options, split_list
 
     use_compilation_cache()
     output.check_plot_file(plot)
@@ -276,22 +339,22 @@ def replicate(
 
 
 def list_names() -> None:
-    """List the estimators, tests, designs and example data, with their options."""
+    """List the estimators, tests, designs, papers and example data, with their options."""
     import inspect
     import textwrap
 
+    from jaxpanel.core.declaration import option_names, parameters_of
+    from jaxpanel.data.examples import EXAMPLES
     from jaxpanel.designs import DESIGNS
     from jaxpanel.estimators.registry import REGISTRY
-    from jaxpanel.fitting.examples import EXAMPLES
-    from jaxpanel.montecarlo.specs import option_names, parameters_of
+    from jaxpanel.papers.replicate import PAPERS, find_paper
 
     def entry(name: str, text: str) -> None:
         print(
             textwrap.fill(text, 110, initial_indent=f"  {name:<22}", subsequent_indent=" " * 24, break_on_hyphens=False)
         )
 
-    functions = {name: found.function for name, found in REGISTRY.items()}
-    for heading, members in (("Estimators and tests", functions), ("Designs and papers", DESIGNS)):
+    for heading, members in (("Estimators and tests", REGISTRY), ("Designs", DESIGNS)):
         print(heading)
         for name, function in members.items():
             entry(name, " ".join((inspect.getdoc(function) or "").split("\n\n")[0].split()))
@@ -305,7 +368,10 @@ def list_names() -> None:
                     ),
                 )
         print()
-    print("Example data, as example:NAME")
+    print("Papers")
+    for name in PAPERS:
+        entry(name, find_paper(name).citation)
+    print("\nExample data, as example:NAME")
     for name, text in EXAMPLES.items():
         entry(name, text)
 

@@ -1,22 +1,26 @@
 """Small dense linear algebra, with any batch axes last: matrices are (k, k, ...).
 
-Nothing here calls LAPACK, which on a CPU is slow for batches of small systems and can deadlock on them.
+On a CPU nothing here calls LAPACK, which is slow there for batches of small systems and can deadlock on them. On a GPU
+the larger matrices go to the vendor's factorisations, with the same rank decisions.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpanel.core.sums import add_up, apply, divide
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.xla import by_platform, materialise, repeat
 
 State = TypeVar("State")
 
 _UNROLLED_PIVOTS = 3
 _COFACTOR_SIZE = 3
+_MOST_WIDE_PIVOTS = 8
 
 
 def rank_tolerance(like: Array) -> float:
@@ -87,13 +91,26 @@ def invert(matrix: Array, floor: Array | float = 0.0) -> Inverse:
     if matrix.shape[0] == 1:
         usable = matrix[0] > floor
         return Inverse(divide(1.0, matrix, usable[None]), jnp.where(usable, matrix[0], 0))
-    swept, pivots = sweep(matrix, 0, matrix.shape[0], collinearity_floor(matrix, floor))
-    return Inverse(-swept, pivots)
+
+    def by_sweeps(matrix: Array, floor: Array) -> Inverse:
+        swept, pivots = sweep(matrix, 0, len(matrix), floor)
+        return Inverse(-swept, pivots)
+
+    def by_factor(matrix: Array, floor: Array) -> Inverse:
+        w, pivots = _whiten_by_cholesky(matrix, floor)
+        return Inverse(jnp.einsum("ji...,jk...->ik...", w, w), pivots)
+
+    return _by_size(by_sweeps, by_factor, matrix, collinearity_floor(matrix, floor))
 
 
 def whitener(matrix: Array) -> Inverse:
     """The lower triangular W with W'W = `invert(matrix)`: Cholesky's factor, inverted."""
-    index, floor = _row_numbers(matrix), collinearity_floor(matrix)
+    by_steps = functools.partial(_whiten, loop=functools.partial(_repeat, 0, len(matrix)))
+    return _by_size(by_steps, _whiten_by_cholesky, matrix, collinearity_floor(matrix))
+
+
+def _whiten(matrix: Array, floor: Array, loop: Callable[..., Any]) -> Inverse:
+    index = _row_numbers(matrix)
 
     def step(p: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         a, w, pivots = state
@@ -104,9 +121,31 @@ def whitener(matrix: Array) -> Inverse:
         pivots = jnp.where((index == p) & usable, pivot, pivots)
         return a - factors * row[None], w - factors * _take(w, p)[None], pivots
 
-    _, w, pivots = _repeat(0, matrix.shape[0], step, (matrix, identity(matrix), jnp.zeros_like(matrix[0])))
+    _, w, pivots = loop(step, (matrix, identity(matrix), jnp.zeros_like(matrix[0])))
     scale = jnp.where(pivots > 0, lax.rsqrt(jnp.where(pivots > 0, pivots, 1)), 0)
     return Inverse(w * scale[:, None], pivots)
+
+
+@jax.custom_jvp
+def _whiten_by_cholesky(matrix: Array, floor: Array) -> Inverse:
+    """Cholesky's method cannot skip a column. If it meets a collinear one, the loop over pivots runs after all."""
+    factor = _batch_last(lax.linalg.cholesky(_batch_first(matrix)))
+    pivots = diagonal(factor) ** 2
+    full_rank = (pivots > floor).all(0)
+    w = lax.linalg.triangular_solve(_batch_first(factor), _batch_first(identity(matrix)), left_side=True, lower=True)
+    # Under vmap a `cond` would run both ways, but a loop of no steps costs nothing.
+    steps = jnp.where(full_rank.all(), 0, len(matrix))
+    careful = _whiten(matrix, floor, functools.partial(lax.fori_loop, 0, steps))
+    return Inverse(jnp.where(full_rank, _batch_last(w), careful.matrix), jnp.where(full_rank, pivots, careful.pivots))
+
+
+@_whiten_by_cholesky.defjvp
+def _whitener_derivative(values: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Inverse, Inverse]:
+    """From W A W' = I: dW = -L W, where L is the lower triangle of W dA W' with its diagonal halved."""
+    w, pivots = found = _whiten_by_cholesky(*values)
+    inner, index = jnp.einsum("ij...,jk...,lk...->il...", w, changes[0], w), _row_numbers(w)
+    lower = jnp.where(index[:, None] > index[None], inner, inner * identity(w) / 2)
+    return found, Inverse(-jnp.einsum("ij...,jk...->ik...", lower, w), pivots * diagonal(inner))
 
 
 def invert_general(matrix: Array) -> Inverse:
@@ -149,7 +188,21 @@ def quadratic(vector: Array, matrix: Array) -> Array:
 
 
 def _eliminate(matrix: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan with row pivoting: the inverse, and pivots whose product is the determinant."""
+    """With row pivoting: the inverse, and pivots whose product is the determinant."""
+    return _by_size(_gauss_jordan, _by_lu, matrix)
+
+
+def _by_lu(matrix: Array) -> tuple[Array, Array]:
+    k = len(matrix)
+    lu, exchanges, order = lax.linalg.lu(_batch_first(matrix))
+    pivots, eye = jnp.diagonal(lu, axis1=-2, axis2=-1), jnp.eye(k, dtype=lu.dtype)
+    half = lax.linalg.triangular_solve(lu, eye[order], left_side=True, lower=True, unit_diagonal=True)
+    # A singular matrix is told by its pivots, and its inverse need only be finite.
+    inverse = lax.linalg.triangular_solve(jnp.where(pivots[..., None] == 0, lu + eye, lu), half, left_side=True)
+    return _batch_last(inverse), jnp.moveaxis(jnp.where(exchanges == np.arange(k), pivots, -pivots), -1, 0)
+
+
+def _gauss_jordan(matrix: Array) -> tuple[Array, Array]:
     k, index = matrix.shape[0], _row_numbers(matrix)
 
     def step(p: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -164,8 +217,22 @@ def _eliminate(matrix: Array) -> tuple[Array, Array]:
         return a, jnp.where(index == p, jnp.where(best == p, pivot, -pivot), pivots)
 
     start = (jnp.concatenate([matrix, identity(matrix)], axis=1), jnp.zeros_like(matrix[0]))
-    reduced, pivots = lax.fori_loop(0, k, step, start) if k > 1 else step(0, start)
+    reduced, pivots = repeat(0, k, step, start) if k > 1 else step(0, start)
     return reduced[:, k:], pivots
+
+
+def _by_size(by_steps: Callable[..., State], by_library: Callable[..., State], matrix: Array, *more: Array) -> State:
+    if len(matrix) <= _MOST_WIDE_PIVOTS:
+        return by_steps(matrix, *more)
+    return by_platform(matrix, *more, cpu=by_steps, wide=by_library)
+
+
+def _batch_first(matrix: Array) -> Array:
+    return jnp.moveaxis(matrix, (0, 1), (-2, -1))
+
+
+def _batch_last(matrix: Array) -> Array:
+    return jnp.moveaxis(matrix, (-2, -1), (0, 1))
 
 
 def _row_numbers(matrix: Array) -> Array:
@@ -180,7 +247,7 @@ def _take(array: Array, position: Any, axis: int = 0) -> Array:
 
 def _repeat(start: int, stop: int, step: Callable[[Any, State], State], state: State) -> State:
     if stop - start > _UNROLLED_PIVOTS:
-        return lax.fori_loop(start, stop, step, state)
+        return repeat(start, stop, step, state)
     for p in range(start, stop):
         state = materialise(step(p, state))
     return state

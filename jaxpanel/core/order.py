@@ -1,10 +1,10 @@
-"""Order statistics without a sort, which on a CPU costs more than a whole replication."""
+"""Order statistics. On a CPU they do without a sort, which costs more there than a whole replication."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpanel.core.sums import count
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.xla import by_platform, materialise
 
 
 def smallest(values: Array, how_many: int) -> Array:
@@ -17,7 +17,15 @@ def quantiles(values: Array, where: Array, levels: tuple[float, ...]) -> Array:
     values = lax.stop_gradient(jnp.where(where, values, jnp.inf))
     position = jnp.asarray(levels, values.dtype) * (count(where) - 1)
     rank = jnp.floor(position)
+    low = by_platform(values, rank, cpu=_by_bisection, wide=lambda values, rank: jnp.sort(values)[rank.astype(int)])
+    above = values > low[:, None]
+    tied = count(~above) > rank + 1
+    high = jnp.where(tied | (position == rank), low, jnp.where(above, values, jnp.inf).min(-1))
+    return low + (position - rank) * (high - low)
 
+
+def _by_bisection(values: Array, rank: Array) -> Array:
+    """The values of these ranks, counted from 0."""
     # Bit patterns, suitably flipped, order as the floats do: build the answer's from its top bit down.
     width = values.dtype.itemsize * 8
     unsigned = jnp.dtype(f"uint{width}")
@@ -29,9 +37,5 @@ def quantiles(values: Array, where: Array, levels: tuple[float, ...]) -> Array:
         trial = found | (top >> jnp.asarray(step).astype(unsigned))
         return jnp.where(count(keys < trial[:, None]) <= rank, trial, found)
 
-    found = lax.fori_loop(0, width, refine, jnp.zeros(len(levels), unsigned))
-    low = lax.bitcast_convert_type(jnp.where(found >= top, found ^ top, ~found), values.dtype)
-    above = values > low[:, None]
-    tied = count(~above) > rank + 1
-    high = jnp.where(tied | (position == rank), low, jnp.where(above, values, jnp.inf).min(-1))
-    return low + (position - rank) * (high - low)
+    found = lax.fori_loop(0, width, refine, jnp.zeros(len(rank), unsigned))
+    return lax.bitcast_convert_type(jnp.where(found >= top, found ^ top, ~found), values.dtype)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpanel.core.columns import Column, column_of, columns_from
 from jaxpanel.core.results import as_names
 from jaxpanel.errors import InputError, check_count, listing, unknown, warn
 
@@ -24,12 +25,14 @@ class History:
 
     series: (v, P, n), the outcome first. known: the same shape, or None if nothing is missing.
     terms: for each regressor, its variable's position and its lag.
+    made_of: for each variable of a formula, the columns of the data that it reads, each with its lag or None.
     """
 
     series: Array
     known: Array | None
     names: tuple[str, ...] = field(metadata=_STATIC)
     terms: tuple[tuple[int, int], ...] = field(metadata=_STATIC)
+    made_of: tuple[tuple[tuple[str, int | None], ...], ...] = field(default=(), metadata=_STATIC)
 
 
 @jax.tree_util.register_dataclass
@@ -52,6 +55,7 @@ class Panel:
     names: tuple[str, ...] = field(metadata=_STATIC)
     invariant_names: tuple[str, ...] = field(metadata=_STATIC)
     instrument_names: tuple[str, ...] = field(metadata=_STATIC)
+    columns: dict[str, Column] | None = None
 
     @classmethod
     def from_arrays(
@@ -65,16 +69,22 @@ class Panel:
         mask: ArrayLike | None = None,
         y_lags: int = 0,
         extras: Any = None,
+        columns: Mapping[str, ArrayLike] | None = None,
     ) -> "Panel":
         """Make a panel from arrays with units first.
 
-        y: (n, T). x: (n, T, k), or (n, T) for one regressor. invariant: (n, m) regressors that do not
-        vary over time. instruments: (n, T, q) outside instruments, or (n, q) if they do not vary.
         x, invariant and instruments may each be a dict from names to single columns.
-        names: of x's columns, optionally followed by those of `invariant`.
-        mask: (n, T), true where a row is observed.
-        y_lags: uses up that many periods, and puts the terms lag(y), lag(y, 2), ... before x.
-        extras: any pytree, for your own estimators.
+
+        Args:
+            y: The outcome, (n, T).
+            x: The regressors, (n, T, k), or (n, T) for one.
+            names: Those of x's columns, optionally followed by those of `invariant`.
+            invariant: Regressors that do not vary over time, (n, m).
+            instruments: Outside instruments, (n, T, q), or (n, q) if they do not vary.
+            mask: True where a row is observed, (n, T).
+            y_lags: Uses up that many periods, and puts the terms lag(y), lag(y, 2), ... before x.
+            extras: Any pytree, for your own estimators.
+            columns: Arrays by unit, (n,), or by row, (n, T), that the options `weights`, `cluster` and `absorb` name.
         """
         outcome = _floats(y).T
         if outcome.ndim != 2 or 0 in outcome.shape:
@@ -95,6 +105,7 @@ class Panel:
             if unit_regressors is not None:
                 unit_regressors = jnp.where(observed.any(0), unit_regressors, 0)
         panel = cls(outcome, regressors, unit_regressors, outside, observed, None, extras, x_names, z_names, w_names)
+        panel = replace(panel, columns=columns_from(columns, n, T))
         check_count("y_lags", y_lags, 0)
         panel = _with_lags(panel, y_lags) if y_lags else panel
         terms = panel.names + z_names
@@ -121,6 +132,10 @@ class Panel:
     @property
     def mask(self) -> Array | None:
         return None if self.observed is None else _units_first(self.observed, 2)
+
+    def column(self, name: str) -> Array:
+        """One of the further columns, (n, T). From `fit`, groups come as whole numbers from 0."""
+        return jnp.broadcast_to(column_of(self, name, "an option").values, self.outcome.shape).T
 
     @property
     def n(self) -> int:
@@ -244,6 +259,11 @@ def _instruments(columns: Any, n: int, T: int) -> tuple[Array | None, tuple[str,
         }
     elif np.ndim(columns) < 3:
         constant, names = _constant("instruments", columns, n, "w")
+        if len(names) == T > 1:
+            warn(
+                f"instruments has shape ({n}, {T}), and is read as {T} instruments that do not vary over time. For one "
+                "that does, pass z[:, :, None]. A dict of columns by name says which you mean."
+            )
         return jnp.broadcast_to(constant[:, None], (len(names), T, n)), names
     return _varying("instruments", columns, n, T, "w")
 
@@ -280,6 +300,7 @@ def _with_lags(panel: Panel, lags: int) -> Panel:
         observed=observed,
         history=replace(past, terms=tuple((0, lag) for lag in range(1, lags + 1)) + past.terms),
         names=lag_names(lags) + panel.names,
+        columns=jax.tree.map(lambda values: values[lags - panel.T :], panel.columns),
     )
 
 

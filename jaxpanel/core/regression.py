@@ -73,14 +73,31 @@ def project(x: Array, z: Array, floor: Any = 0.0) -> Array:
     return materialise(apply(slopes.T, z.reshape(z.shape[0], -1)).reshape(x.shape))
 
 
-def mean_group(terms: Array, kept: Array, weight_sum: Array | None = None) -> tuple[Array, Array, Array]:
-    """Average (k, n) unit terms over the kept units: Pesaran and Yang's (4.13), or (2.6) without trimming.
+class Average(NamedTuple):
+    """coef (k,) and its covariance; deviations (k, n), from which that is made; influence (k, n), for clusters."""
 
-    Returns the average, its covariance and the deviations from it, (k, n). `weight_sum` is the sum of
-    the trimming weights that the terms already carry.
+    coef: Array
+    cov: Array
+    deviations: Array
+    influence: Array
+
+
+def mean_group(slopes: Array, kept: Array, trimming: Any = None, weights: Array | None = None) -> Average:
+    """Average (k, n) slopes over the kept units: Pesaran and Yang's (4.13), or (2.6) without trimming.
+
+    trimming: its (n,) weights and their sum. weights: the user's, with mean 1 over the kept units.
     """
-    n = total(kept.astype(terms.dtype))
-    weight_sum = n if weight_sum is None else weight_sum
-    coef = materialise(total(jnp.where(kept, terms, 0)) / weight_sum)
-    deviations = jnp.where(kept, terms - coef[:, None], 0)
-    return coef, gram(deviations) * (n / ((n - 1) * weight_sum**2)), deviations
+    n = total(kept.astype(slopes.dtype))
+    shrink, weight_sum = (1.0, n) if trimming is None else trimming[:2]
+    terms = slopes if trimming is None else shrink * slopes
+    if weights is not None:
+        kept = kept & (weights > 0)
+        n, weight_sum = total(kept.astype(slopes.dtype)), total(weights * shrink)
+
+    def weighted(values: Array) -> Array:
+        return jnp.where(kept, values if weights is None else weights * values, 0)
+
+    coef = materialise(total(weighted(terms)) / weight_sum)
+    deviations, scale = weighted(terms - coef[:, None]), n / ((n - 1) * weight_sum**2)
+    influence = weighted(shrink * (slopes - coef[:, None])) * jnp.sqrt(scale)
+    return Average(coef, gram(deviations) * scale, deviations, influence)

@@ -1,13 +1,25 @@
-"""Linear restrictions R b = r, written as text such as "x1 + x2 = 1, x3 = 0"."""
+"""Text about coefficients: linear restrictions R b = r, such as "x1 + x2 = 1, x3 = x4 = 0", and functions of them."""
 
 import ast
+import functools
+import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.errors import InputError, listing
+
+_ARITHMETIC = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: jnp.divide,
+    ast.Pow: operator.pow,
+}
+_FUNCTIONS = {"exp": jnp.exp, "log": jnp.log, "ln": jnp.log, "sqrt": jnp.sqrt, "abs": jnp.abs}
 
 
 class Restrictions(NamedTuple):
@@ -42,23 +54,71 @@ def _from_arrays(pair: Any, names: Sequence[str]) -> Restrictions:
     return Restrictions(matrix, target, tuple(f"restriction {j + 1}" for j in range(len(target))))
 
 
+def _coded(text: str, names: Sequence[str]) -> str:
+    """Terms such as lag(y, 2) are not identifiers, so each is replaced by one, however it is spaced."""
+    order = sorted(range(len(names)), key=lambda j: -len(names[j]))
+    spelt = (r"\s*".join(map(re.escape, re.findall(r"\w+|\S", names[j]))) for j in order)
+    pattern = r"(?<![\w.])(?:" + "|".join(f"({name})" for name in spelt) + r")(?![\w(\[:])"
+    return re.sub(pattern, lambda found: f"_b{order[(found.lastindex or 1) - 1]}_", text.replace("`", ""))
+
+
+def _whole_terms(text: str, names: Sequence[str]) -> str:
+    """With each term that has several columns, such as C(year), written as all of them, set equal."""
+    columns: dict[str, list[str]] = {}
+    for j, name in enumerate(names):
+        if (term := re.sub(r"\[.*?\](?=:|$)", "", name)) not in names:
+            columns.setdefault(term, []).append(f"_b{j}_")
+    coded, equations = _coded(text, [*names, *columns]), []
+    for equation in coded.replace("==", "=").split(","):
+        sides = [side.strip() for side in equation.split("=")]
+        for j, own in enumerate(columns.values(), len(names)):
+            sides = [part for side in sides for part in (own if side == f"_b{j}_" else [side])]
+        equations.append("=".join([*sides, "0"] if "=" not in equation else sides))
+    return ",".join(equations)
+
+
+def read_function(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
+    """Arithmetic on the coefficients, such as "x / (1 - lag(y))", as a function of them in the order of `names`."""
+
+    def value(node: ast.expr, coef: Any) -> Any:
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return number
+            case ast.Name(id=name) if re.fullmatch(r"_b\d+_", name):
+                return coef[int(name[2:-1])]
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
+                return value(node.operand, coef) * (-1 if isinstance(sign, ast.USub) else 1)
+            case ast.BinOp() if type(node.op) in _ARITHMETIC:
+                return _ARITHMETIC[type(node.op)](value(node.left, coef), value(node.right, coef))
+            case ast.Call(ast.Name(id=name), [argument], []) if name in _FUNCTIONS:
+                return _FUNCTIONS[name](value(argument, coef))
+        raise wrong
+
+    wrong = InputError(f"Cannot read {text!r}. Use + - * / ** and {listing(_FUNCTIONS)} on the terms {listing(names)}.")
+    try:
+        tree = ast.parse(_coded(text, names).replace("^", "**").strip(), mode="eval").body
+    except SyntaxError:
+        raise wrong from None
+    return functools.partial(value, tree)
+
+
 def _from_text(text: str, names: Sequence[str]) -> Restrictions:
-    # Terms such as lag(y, 2) are not identifiers, so each is first replaced by one.
-    longest_first = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
-    coded = re.sub(rf"(?<![\w.])({longest_first})(?![\w(])", lambda m: f"_b{names.index(m[0])}_", text)
     rows, labels = [], []
-    for equation in coded.split(","):
-        label = re.sub(r"_b(\d+)_", lambda m: names[int(m[1])], equation.strip())
-        left, _, right = equation.replace("==", "=").partition("=")
-        try:
-            tree = ast.parse(f"({left}) - ({right or 0})", mode="eval").body
-            rows.append(_linear(tree, len(names)))
-        except (SyntaxError, ValueError):
-            raise InputError(
-                f"Cannot read the restriction {label!r}. Write a linear equation such as 'a + 2*b = 1' "
-                f"in the terms {listing(names)}."
-            ) from None
-        labels.append(label)
+    for equation in _whole_terms(text, names).split(","):
+        *lefts, right = equation.split("=")
+        for left in lefts:
+            label = re.sub(r"_b(\d+)_", lambda m: [*names, "?"][min(int(m[1]), len(names))], f"{left} = {right}")
+            try:
+                rows.append(_linear(ast.parse(f"({left}) - ({right})", mode="eval").body, len(names)))
+            except (SyntaxError, ValueError):
+                raise InputError(
+                    f"Cannot read the restriction {label!r}. Write a linear equation such as 'a + 2*b = 1' "
+                    f"in the terms {listing(names)}. For a nonlinear one, pass a function, or use derive."
+                ) from None
+            labels.append(label)
+    # A single equation keeps the user's own spacing as its label.
+    typed = [re.sub(r"_b(\d+)_", lambda m: names[int(m[1])], part.strip()) for part in _coded(text, names).split(",")]
+    labels = typed if len(typed) == len(labels) else labels
     table = np.array(rows)
     return Restrictions(table[:, :-1], -table[:, -1], tuple(labels))
 
@@ -68,7 +128,7 @@ def _linear(node: ast.expr, k: int) -> np.ndarray:
     match node:
         case ast.Constant(value=int() | float() as value):
             return np.eye(k + 1)[k] * value
-        case ast.Name(id=name) if re.fullmatch(r"_b\d+_", name):
+        case ast.Name(id=name) if re.fullmatch(r"_b\d+_", name) and int(name[2:-1]) < k:
             return np.eye(k + 1)[int(name[2:-1])]
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
             return _linear(node.operand, k) * (-1 if isinstance(sign, ast.USub) else 1)

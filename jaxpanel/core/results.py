@@ -1,74 +1,210 @@
 """What kernels return: `Estimate` from an estimator, `Test` from a hypothesis test."""
 
+import dataclasses
+import re
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy import special
+
+from jaxpanel.core.details import Details, UnitEstimates, merge_details
+from jaxpanel.core.diagnostics import Label, split_labels
+from jaxpanel.errors import InputError
+
+Result = TypeVar("Result")
+_STATIC = {"static": True}
+_IN_DETAILS = ("residuals", "used", "units", "fit_stats")
 
 
-@jax.tree_util.register_dataclass
+def _pytree(kind: type[Result]) -> type[Result]:
+    """Register a result with JAX, which rebuilds it from any leaves at all, and so must pass over `__init__`."""
+    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
+    static = [entry.name for entry in fields if entry.metadata.get("static")]
+    dynamic = [entry.name for entry in fields if entry.name not in static]
+
+    def flatten(result: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        values = [getattr(result, name) for name in dynamic]
+        values = [value.extra if isinstance(value, Details) else value for value in values]
+        keys = map(jax.tree_util.GetAttrKey, dynamic)
+        return list(zip(keys, values, strict=True)), tuple(getattr(result, name) for name in static)
+
+    def unflatten(fixed: tuple[Any, ...], values: Any) -> Any:
+        result = object.__new__(kind)
+        state = vars(result)
+        state.update(zip((*static, *dynamic), (*fixed, *values), strict=True))
+        if "details" in state:
+            state["details"] = Details({name: state[name] for name in _IN_DETAILS}, state["details"])
+        return result
+
+    jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)
+    return kind
+
+
+@_pytree
 @dataclass(frozen=True)
 class Estimate:
-    """Coefficients of shape (k,) and, if known, their (k, k) covariance.
+    """What an estimator returns. Only `coef` is needed.
 
-    names: one per coefficient; by default the panel's.
-    stats: scalar diagnostics. They reach a study's draws and summary, and a fit's `stats`.
-    ok: false when this sample gives no usable estimate. Kernels never raise on data.
-    faults: why `ok` may be false: each key is a sentence with a cause and its cure, each value a flag.
-    time_effects: period effects, as an estimate of their own, named phi_1, phi_2, ...
-    details: arrays that only `fit` reads: `residuals` and `used`, (T, n); `unit_coef` and `unit_se`,
-        (k, n); `unit_used` and `unit_weight`, (n,).
+    Attributes:
+        coef: The coefficients, (k,).
+        cov: Their covariance, (k, k), if known.
+        names: One per coefficient; by default the panel's.
+        stats: Scalar diagnostics by name, each a number or a `Diagnostic`. They reach a study's draws and summary,
+            and a fit's `stats`. Read back, every entry is a number.
+        ok: False when this sample gives no usable estimate. Any fault makes it false.
+        faults: Why there may be no estimate: each key is a sentence with a cause and its cure, each value a flag.
+            A fit raises the first that is true; a study counts the replication as failed for that reason.
+        cautions: Sentences and flags, as in `faults`, that a fit warns of while it keeps the estimate. `{name}` in a
+            sentence stands for that entry of the fit's `stats`. A study does not compute them.
+        notes: Sentences for a fit's summary that do not depend on the data's values, such as a list of instruments.
+        collinear: (k,), true for each coefficient whose column the earlier ones reproduce, once transformed. After a
+            fault, `fit` leaves such dummies out and tries again, and names any other term.
+        fit_stats: As `stats`, but reported by a fit alone, so that a study does not pay for them.
+        residuals: (n, T), for `FitResult.residuals`.
+        used: (n, T), true for the rows behind the estimate; by default all observed rows.
+        units: Each unit's own coefficients.
+        time_effects: Period effects, as an estimate of their own.
+        clustered: Whether `cov` rests on the spread over units, so that a fit warns when there are few.
+        influence: Each unit's share of the estimation error, (n, k), or each row's, (n, T, k). With it the estimator
+            takes the option `cluster`, and by row also `vcov="robust"` and `vcov="driscoll-kraay"`.
+            Without `cov`, it gives one that is clustered by unit.
+        variance: What the summary calls the covariance.
+        df: The degrees of freedom under `distribution="t"`; by default the number of units less one.
+        in_levels: Whether the outcome less `residuals` is its fitted value. Differences and deviations are not.
+        details: `residuals`, `used` and `units` once more, as a dict with units last: `residuals` and `used`, (T, n);
+            `unit_coef` and `unit_se`, (k, n); `unit_used` and `unit_weight`, (n,). Give either form.
     """
 
     coef: Any
     cov: Any = None
     _: KW_ONLY
-    names: Sequence[str] | None = field(default=None, metadata={"static": True})
+    names: Sequence[str] | None = field(default=None, metadata=_STATIC)
     stats: Mapping[str, Any] = field(default_factory=dict)
     ok: Any = True
     faults: Mapping[str, Any] = field(default_factory=dict)
+    cautions: Mapping[str, Any] = field(default_factory=dict)
+    notes: Sequence[str] = field(default=(), metadata=_STATIC)
+    collinear: Any = None
+    fit_stats: Mapping[str, Any] = field(default_factory=dict)
+    residuals: Any = None
+    used: Any = None
+    units: UnitEstimates | None = None
     time_effects: "Estimate | None" = None
-    details: Mapping[str, Any] = field(default_factory=dict)
+    clustered: bool = field(default=True, metadata=_STATIC)
+    influence: Any = None
+    variance: str = field(default="", metadata=_STATIC)
+    df: Any = None
+    in_levels: bool = field(default=True, metadata=_STATIC)
+    details: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
+    _labels: tuple[tuple[str, Label], ...] = field(default=(), repr=False, metadata=_STATIC)
 
     def __post_init__(self) -> None:
+        state = vars(self)
         if self.names is not None:
-            object.__setattr__(self, "names", as_names(self.names))
-        _keep_order(self)
+            state["names"] = as_names(self.names)
+        if self.cov is None and self.influence is not None:
+            by_unit = self.influence.sum(1) if self.influence.ndim == 3 else self.influence
+            state["cov"] = by_unit.T @ by_unit
+        state["notes"] = as_names(self.notes)
+        details = merge_details(self.details or {}, {name: state[name] for name in _IN_DETAILS})
+        state.update(details.typed)
+        _settle(self, "stats", "fit_stats")
+        state["details"] = Details({name: state[name] for name in _IN_DETAILS}, details.extra)
 
     @property
     def se(self) -> Array:
+        """The standard errors, (k,); NaN without a covariance."""
         if self.cov is None:
             return jnp.full(jnp.shape(self.coef), jnp.nan)
         return jnp.sqrt(jnp.diagonal(jnp.asarray(self.cov), axis1=-2, axis2=-1))
 
 
-@jax.tree_util.register_dataclass
+@_pytree
+@dataclass(frozen=True)
+class TimeEffects(Estimate):
+    """Period effects, for `Estimate.time_effects`. A study knows them as phi_1, phi_2, ... by their period.
+
+    Attributes:
+        periods: Each effect's position among the panel's T periods, from 0; by default 0, 1, 2, ...
+    """
+
+    _: KW_ONLY
+    periods: Sequence[int] = field(default=(), metadata=_STATIC)
+
+    def __post_init__(self) -> None:
+        periods = tuple(map(int, self.periods)) or tuple(range(np.shape(self.coef)[-1]))
+        vars(self).update(periods=periods, names=[f"phi_{period + 1}" for period in periods])
+        super().__post_init__()
+
+
+@_pytree
 @dataclass(frozen=True)
 class Test:
-    """A test statistic and its p-value. The other fields are as in `Estimate`."""
+    """What a hypothesis test returns. `stats`, `ok`, `faults` and `cautions` are as in `Estimate`.
+
+    Attributes:
+        statistic: The test statistic.
+        p_value: Its p-value.
+        label: What a summary calls the test.
+    """
 
     __test__ = False  # not a pytest class, for users who import it into their tests
 
     statistic: Any
     p_value: Any
     _: KW_ONLY
+    label: str = field(default="", metadata=_STATIC)
     stats: Mapping[str, Any] = field(default_factory=dict)
     ok: Any = True
     faults: Mapping[str, Any] = field(default_factory=dict)
+    cautions: Mapping[str, Any] = field(default_factory=dict)
+    _labels: tuple[tuple[str, Label], ...] = field(default=(), repr=False, metadata=_STATIC)
 
     def __post_init__(self) -> None:
-        _keep_order(self)
+        _settle(self, "stats")
 
 
-def _keep_order(result: Estimate | Test) -> None:
-    # JAX sorts a plain dict by key; the order of faults says which cause to report first.
-    object.__setattr__(result, "stats", OrderedDict(result.stats or {}))
-    object.__setattr__(result, "faults", OrderedDict(result.faults or {}))
+def _settle(result: Estimate | Test, *stat_fields: str) -> None:
+    """Take the labels out of the stats, and let the faults decide `ok`."""
+    state, labels = vars(result), dict(result._labels)
+    for name in stat_fields:
+        state[name], found = split_labels(state[name] or {})
+        labels |= found
+    state["_labels"] = tuple(labels.items())
+    for name in ("faults", "cautions"):
+        if not isinstance(state[name] or {}, Mapping):
+            raise InputError(f"{name} is a dict from a sentence to its flag, such as {{'Too few units.': n < 10}}.")
+        # JAX sorts a plain dict by key, and the order says what to report first.
+        state[name] = OrderedDict(state[name] or {})
+    for flag in result.faults.values():
+        arrays = jnp if isinstance(flag, Array) or isinstance(state["ok"], Array) else np
+        state["ok"] = arrays.logical_and(state["ok"], arrays.logical_not(flag))
+
+
+def labels_of(result: Estimate | Test) -> dict[str, Label]:
+    return dict(result._labels)
+
+
+def as_time_effects(effects: Estimate) -> TimeEffects:
+    """A plain `Estimate` serves as time effects too, and tells its periods by its names, phi_1, phi_2, ..."""
+    if isinstance(effects, TimeEffects):
+        return effects
+    numbers = [re.fullmatch(r"(?:phi_)?(\d+)", name) for name in effects.names or ()]
+    if not all(numbers):
+        raise InputError("time_effects must say which periods they belong to. Use jp.TimeEffects(coef, cov).")
+    periods = [int(number[1]) - 1 for number in numbers if number]
+    return TimeEffects(effects.coef, effects.cov, periods=periods, ok=effects.ok, faults=effects.faults)
+
+
+def after_periods(result: Estimate, skipped: int) -> Estimate:
+    """An estimate made without the panel's first periods, with its rows put back in their places."""
+    residuals, used = (jnp.pad(rows, ((0, 0), (skipped, 0))) for rows in (result.residuals, result.used))
+    return dataclasses.replace(result, residuals=residuals, used=used)
 
 
 def as_names(names: str | Sequence[str]) -> tuple[str, ...]:
@@ -76,29 +212,8 @@ def as_names(names: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def no_fault(faults: Mapping[str, Any]) -> Array:
-    """The `ok` flag that goes with these faults."""
+    """Whether none of these faults is true."""
     sound = jnp.asarray(True)
     for flag in faults.values():
         sound &= ~jnp.asarray(flag)
     return sound
-
-
-def chi2_p_value(statistic: Array, df: Any) -> Array:
-    """The upper tail of a chi-squared; NaN without degrees of freedom."""
-    half = jnp.maximum(statistic, 0) / 2
-    if isinstance(df, int) and 0 < df <= 100:
-        # The finite sum for whole df compiles in a fraction of the time of the incomplete gamma's loops.
-        odd = df % 2
-        root = jnp.sqrt(half)
-        tail = special.erfc(root) if odd else jnp.zeros_like(half)
-        term = jnp.exp(-half) * (root * 2 / jnp.pi**0.5 if odd else 1)
-        for j in range(1, df // 2 + 1):
-            tail, term = tail + term, term * half / (j + odd / 2)
-        return tail
-    df = jnp.asarray(df, half.dtype)
-    return jnp.where(df > 0, special.gammaincc(jnp.maximum(df, 1) / 2, half), jnp.nan)
-
-
-def normal_p_value(statistic: Array) -> Array:
-    """Two-sided."""
-    return special.erfc(jnp.abs(statistic) / 2**0.5)

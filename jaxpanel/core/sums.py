@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.xla import by_platform, materialise
 
 # Measured limits: past them a reduction or a matrix product is as fast as unrolling, and compiles sooner.
 UNROLLED_TERMS = 16
@@ -94,8 +94,11 @@ def running_sum(values: Array) -> Array:
     def step(so_far: Array, row: Array) -> tuple[Array, Array]:
         return so_far + row, so_far + row
 
-    rows = jnp.moveaxis(values, -2, 0)
-    return jnp.moveaxis(lax.scan(step, jnp.zeros_like(rows[0]), rows)[1], 0, -2)
+    def by_row(values: Array) -> Array:
+        rows = jnp.moveaxis(values, -2, 0)
+        return jnp.moveaxis(lax.scan(step, jnp.zeros_like(rows[0]), rows)[1], 0, -2)
+
+    return by_platform(values, cpu=by_row, wide=lambda values: lax.cumsum(values, values.ndim - 2))
 
 
 def divide(numerator: Array | float, denominator: Array, where: Array | None = None) -> Array:

@@ -1,20 +1,31 @@
-"""Everything that depends on how XLA compiles for a CPU. Recheck it after a JAX upgrade.
+"""Everything that depends on how XLA compiles. The platform is chosen at lowering, so all of it holds under any `jit`.
 
-XLA fuses a cheap producer into each of its consumers and so computes it once per consumer. For random
-draws and per-unit moments that costs several times the work. `materialise` and `stage` prevent it.
+On a CPU, XLA fuses a cheap producer into each of its consumers and so computes it once per consumer. For random draws
+and per-unit moments that costs several times the work, and `materialise` and `stage` prevent it. A GPU pays for every
+kernel and every byte stored, so there they vanish. No result depends on any of this.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar, cast
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+
+from jaxpanel.core.retracing import remembered
 
 Tree = TypeVar("Tree")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
+_WIDE_UNROLL = 16
+_EMITTERS = "xla_cpu_use_fusion_emitters"
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
+    # XLA passes over a name that it does not know.
     "xla_disable_hlo_passes": ",".join(
         [
             "cse_barrier_expander",  # would remove the barriers of `materialise` before fusion
@@ -22,8 +33,8 @@ _CPU_OPTIONS: dict[str, Any] = {
             "cpu-parallel-task-assigner",  # splits loops over cores that already run replications of their own
         ]
     ),
-    # The older loop emitters compile these programs in half the time, and the code is no slower.
-    "xla_cpu_use_fusion_emitters": False,
+    # JAX 0.10's older loop emitters compile these programs in half the time, and the code is no slower.
+    _EMITTERS: False,
     # Splitting a program to compile it on several threads costs a fifth more, and the cores are busy anyway.
     "xla_cpu_parallel_codegen_split_count": 1,
     # Reuse buffers, which keeps a replication in cache and on one thread.
@@ -32,19 +43,123 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 
 def compiler_options(platform: str | None = None) -> dict[str, Any]:
-    """Options for an outermost `jax.jit`; JAX refuses them on an inner one."""
-    return dict(_CPU_OPTIONS) if (platform or jax.default_backend()) == "cpu" else {}
+    """Those of our options that this JAX has, for an outermost `jax.jit`; JAX refuses them on an inner one."""
+    device = jax.default_device.value
+    platform = platform or getattr(device, "platform", device) or jax.default_backend()
+    return dict(_known_cpu_options()) if platform == "cpu" else {}
+
+
+@functools.cache
+def _known_cpu_options() -> dict[str, Any]:
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        nothing = jax.jit(lambda: None).lower()
+    options = dict(_CPU_OPTIONS)
+    while options:
+        try:
+            nothing.compile(options)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            refused = [name for name in options if name in str(error)] or list(options)
+            options = {name: value for name, value in options.items() if name not in refused}
+    return options
+
+
+def compile_tuned(
+    lowered: jax.stages.Lowered, platform: str | None = None, scatters: bool = False
+) -> jax.stages.Compiled:
+    """Compile with our options, or without them if this XLA cannot do without a pass that they turn off."""
+    options = compiler_options(platform)
+    if scatters and _EMITTERS in options:
+        options[_EMITTERS] = True  # the older ones take ten times as long to add by group
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        if not options or is_out_of_memory(error):
+            raise
+    return lowered.compile()
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
+def full_precision() -> AbstractContextManager[None]:
+    """Outside this context a GPU multiplies float32 matrices in TF32, which has three digits."""
+    return jax.default_matmul_precision("highest")
+
+
+def in_full_precision(function: Function) -> Function:
+    @functools.wraps(function)
+    def precise(*arguments: Any, **options: Any) -> Any:
+        with full_precision():
+            return function(*arguments, **options)
+
+    return cast(Function, precise)
+
+
+def by_platform(*operands: Any, cpu: Callable[..., Tree], wide: Callable[..., Tree]) -> Tree:
+    """The same result by two routes: many small steps that stay in a CPU's cache, or a few wide ones elsewhere."""
+    return lax.platform_dependent(*operands, cpu=cpu, default=wide)
+
+
+def repeat(start: int, stop: int, step: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
+    """`lax.fori_loop`. A GPU launches kernels in every pass of a loop, so there a short one is written out."""
+
+    def loop(state: Tree) -> Tree:
+        return lax.fori_loop(start, stop, step, state)
+
+    if stop - start > _WIDE_UNROLL:
+        return loop(state)
+    return by_platform(state, cpu=loop, wide=functools.partial(lax.fori_loop, start, stop, step, unroll=True))
+
+
+def recur(step: Callable[[Array, Array], Array], start: Array, rows: Array) -> Array:
+    """Every v_t = step(v_(t-1), rows[t]), stacked. A GPU takes many steps in each pass of the loop."""
+
+    def scan(start: Array, rows: Array, unroll: int = 1) -> Array:
+        return lax.scan(lambda last, row: (step(last, row),) * 2, start, rows, unroll=unroll)[1]
+
+    return by_platform(start, rows, cpu=scan, wide=functools.partial(scan, unroll=_WIDE_UNROLL))
+
+
+def map_rows(function: Callable[[Array], Tree], rows: Array) -> Tree:
+    """`jax.vmap` over a few rows. A CPU takes them in turn, since a batched loop waits for its slowest member."""
+    if len(rows) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], function(rows[0]))
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(rows[0])
+    traced_once = jaxpr_as_fun(closed)
+    leaves = by_platform(rows, cpu=functools.partial(lax.map, traced_once), wide=jax.vmap(traced_once))
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def _hint(name: str, on_cpu: Callable[[Array], Array], cacheable: bool) -> Primitive:
+    """An identity that lowers to `on_cpu` there, and to nothing elsewhere. It traces far sooner than `by_platform`."""
+    primitive = Primitive(name)
+    primitive.def_impl(lambda value: value)
+    primitive.def_abstract_eval(lambda value: value)
+    ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, lambda context, value: [value], cacheable=cacheable)
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu", cacheable=cacheable)
+    return primitive
+
+
+_barrier = _hint("cpu_barrier", lax.optimization_barrier, cacheable=True)
+# It marks the operation that made its operand, which a cached lowering cannot see.
+_keep_call = _hint("cpu_stage", functools.partial(set_xla_metadata, inlineable="false"), cacheable=False)
 
 
 def materialise(tree: Tree) -> Tree:
-    """Have each array computed once and stored. On a CPU this binds only under `compiler_options`."""
+    """On a CPU, have each array computed once and stored. This binds only under `compiler_options`."""
     # One barrier per leaf, so that a leaf which nobody reads is still never computed.
-    return jax.tree.map(lambda leaf: lax.optimization_barrier(leaf) if is_traced(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: _barrier.bind(leaf) if is_traced(leaf) else leaf, tree)
 
 
-def stage(jitted: Callable[..., jax.Array], *args: Any) -> jax.Array:
-    """Call a jitted function as a unit that XLA fuses with nothing, under anybody's `jit`."""
-    return set_xla_metadata(jitted(*args), inlineable="false")
+def stage(jitted: Callable[..., Array], *args: Any) -> Array:
+    """On a CPU, call a jitted function as a unit that XLA fuses with nothing."""
+    with remembered():
+        result = jitted(*args)
+    return _keep_call.bind(result) if is_traced(result) else result
 
 
 def is_traced(value: Any) -> bool:

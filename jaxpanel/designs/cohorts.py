@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxpanel import random
 from jaxpanel.core.pseudo_panel import PseudoPanel
+from jaxpanel.core.xla import in_full_precision
 from jaxpanel.designs.common import autoregress, limits
 from jaxpanel.errors import check_choice, check_count
 
@@ -17,6 +18,7 @@ from jaxpanel.errors import check_choice, check_count
     ("sigma2_eps must be above rho squared", lambda rho, sigma2_eps: sigma2_eps > rho**2),
     ("A variance cannot be negative", lambda sigma2_mu, sigma2_lambda: min(sigma2_mu, sigma2_lambda) >= 0),
 )
+@in_full_precision
 def juodis(
     key: Array,
     *,

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxpanel.core.xla import recur
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,9 +36,5 @@ def also_traced(*names: str) -> Callable[[Function], Function]:
 
 def autoregress(rho: Any, shocks: Array, start: Array | None = None) -> Array:
     """v_t = rho v_(t-1) + shock_t along the first axis, from `start` or zero."""
-
-    def step(previous: Array, shock: Array) -> tuple[Array, Array]:
-        current = rho * previous + shock
-        return current, current
-
-    return lax.scan(step, jnp.zeros(shocks.shape[1:]) if start is None else start, shocks)[1]
+    start = jnp.zeros(shocks.shape[1:]) if start is None else start
+    return recur(lambda previous, shock: rho * previous + shock, start, shocks)

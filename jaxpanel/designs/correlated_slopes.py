@@ -12,7 +12,7 @@ from jaxpanel import random
 from jaxpanel.core.filters import within
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.sums import combine, sum_periods
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.xla import in_full_precision, materialise
 from jaxpanel.designs.common import autoregress, limits
 from jaxpanel.errors import InputError, check_choice, check_count
 
@@ -30,6 +30,7 @@ _AUTHORS_FACTOR = (0.857, 0.327, 0.819, 0.217, 0.637, -0.001, -0.364, -0.780)
     ("pr2 must lie strictly between 0 and 1", lambda pr2: 0 < pr2 < 1),
     ("sigma2_beta must be at least psi squared", lambda psi, sigma2_beta: sigma2_beta >= psi**2 - 1e-12),
 )
+@in_full_precision
 def pesaran_yang(
     key: Array,
     *,

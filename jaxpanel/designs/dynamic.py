@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxpanel import random
 from jaxpanel.core.panel import Panel
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.xla import in_full_precision, materialise
 from jaxpanel.designs.common import autoregress, limits
 from jaxpanel.errors import check_choice, check_count
 
@@ -23,6 +23,7 @@ PRESAMPLE = 4
     ("alpha must lie strictly between -1 and 1", lambda alpha: abs(alpha) < 1),
     ("sigma2_eta cannot be negative", lambda sigma2_eta: sigma2_eta >= 0),
 )
+@in_full_precision
 def hayakawa_qi_breitung(
     key: Array,
     *,

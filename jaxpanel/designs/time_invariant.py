@@ -64,7 +64,8 @@ def pesaran_zhou(
         z = 1 + w_sum + zeta + (0 if dgp == "A" else effect)
         if dgp != "A":
             noise = random.normal(instrument_key, (n, 2, 2)).T
-            instruments = (zeta[:, None] + noise + (10 * w_sum if dgp == "C" else 0)).reshape(4, n).T
+            instruments = (zeta[:, None] + noise + (10 * w_sum if dgp == "C" else 0)).reshape(4, 1, n)
+            instruments = jnp.broadcast_to(instruments, (4, T, n)).T
 
     x, z = materialise((x, z))
     y = 1 + effect + x[0] + x[1] + gamma * (z[0] + z[1]) + _errors(error_key, T, error_case, error_spread, uniforms[2])

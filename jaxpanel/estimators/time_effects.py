@@ -8,7 +8,7 @@ from jax import Array
 from jaxpanel.core.filters import demeaning_sum, masked, net_of_periods, zero_sum_inverse
 from jaxpanel.core.linalg import Inverse
 from jaxpanel.core.regression import sandwich
-from jaxpanel.core.results import Estimate
+from jaxpanel.core.results import TimeEffects
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import add_up, combine, count, gram, sum_periods, total
 from jaxpanel.core.xla import materialise
@@ -18,10 +18,6 @@ UNIDENTIFIED = (
     "The time effects are not identified: too few units have more periods than coefficients, a period has "
     "no such unit, or a regressor moves only with time. Drop that term or period, or the time effects."
 )
-
-
-def effects_estimate(phi: Array, cov: Array, ok: Array | bool = True, first: int = 1) -> Estimate:
-    return Estimate(phi, cov, names=[f"phi_{t + first}" for t in range(phi.shape[0])], ok=ok)
 
 
 def demeaning_matrix_sum(data: Centred, keep: Array | None) -> Array:
@@ -73,8 +69,8 @@ class ResidualEffects(NamedTuple):
     slopes: Array
     residuals: Array
 
-    def estimate(self) -> Estimate:
-        return effects_estimate(self.phi, sandwich(self.inverse.matrix, gram(self.residuals)))
+    def estimate(self) -> TimeEffects:
+        return TimeEffects(self.phi, sandwich(self.inverse.matrix, gram(self.residuals)))
 
 
 @shared

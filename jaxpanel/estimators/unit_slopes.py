@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.filters import masked, partial_out, raw_floor, row_counts, unit_means, within
 from jaxpanel.core.linalg import diagonal, invert, noise_floor, rank_tolerance
 from jaxpanel.core.panel import Panel
@@ -98,10 +99,10 @@ def rows_of(data: Centred, units: Array) -> Array:
     return jnp.broadcast_to(units, data.y.shape) if data.observed is None else data.observed & units
 
 
-def stayers(data: Centred) -> Array:
+def stayers(data: Centred) -> Diagnostic:
     """How many units have rows but no slopes."""
     present = data.y.shape[-1] if data.observed is None else count(data.rows > 0)
-    return present - unit_fits(data).n
+    return Diagnostic("Units without slopes (stayers)", present - unit_fits(data).n, count=True)
 
 
 def _product(factors: Array) -> Array:

@@ -1,19 +1,34 @@
-"""The unit bootstrap, as a design that the Monte Carlo engine runs."""
+"""The bootstrap of units or clusters, as a design that the Monte Carlo engine runs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 from jax import Array
 
 from jaxpanel import random
-from jaxpanel.errors import InputError
+from jaxpanel.core.columns import Column
+from jaxpanel.core.declaration import CLUSTER, WEIGHTS, for_coefficients, named_columns
+from jaxpanel.core.panel import Panel
+from jaxpanel.errors import InputError, warn
+from jaxpanel.fitting.origin import Origin
+from jaxpanel.fitting.running import trace_fit
 from jaxpanel.montecarlo.simulate import simulate
-from jaxpanel.montecarlo.specs import Estimator
+
+_DRAWN = "times drawn"
+
+
+def _drawn(key: Array, count: int) -> Array:
+    return (random.uniform(key, (count,)) * count).astype(int)
+
+
+def _taken(data: Any, units: Array) -> Any:
+    return jax.tree.map(lambda array: jnp.take(array, units, axis=-1, mode="clip"), data)
 
 
 @dataclass(frozen=True)
@@ -24,20 +39,100 @@ class Resample:
     truth: Mapping[str, float]
 
     def __call__(self, key: Array) -> tuple[Any, Mapping[str, float]]:
-        n = self.data.outcome.shape[-1]
-        units = (random.uniform(key, (n,)) * n).astype(int)
-        return jax.tree.map(lambda array: jnp.take(array, units, axis=-1, mode="clip"), self.data), self.truth
+        return _taken(self.data, _drawn(key, self.data.outcome.shape[-1])), self.truth
+
+
+@dataclass(frozen=True)
+class ResampleUnitsByCluster:
+    """Draws clusters of whole units. Their number varies, so the panel has spare units, which are masked."""
+
+    data: Panel
+    truth: Mapping[str, float]
+    cluster: np.ndarray
+
+    def __call__(self, key: Array) -> tuple[Any, Mapping[str, float]]:
+        order, sizes = np.argsort(self.cluster, kind="stable"), np.bincount(self.cluster)
+        # By Bernstein's inequality, under one resample in a billion is longer. Such a one loses its last units.
+        room = min(
+            len(sizes) * sizes.max(), int(sizes.sum() + 7 * sizes.std() * len(sizes) ** 0.5 + 14 * np.ptp(sizes))
+        )
+        chosen, place = _drawn(key, len(sizes)), jnp.arange(room)
+        ends = jnp.cumsum(jnp.asarray(sizes)[chosen])
+        slot = jnp.minimum(jnp.searchsorted(ends, place, side="right"), len(sizes) - 1)
+        position = jnp.asarray(np.cumsum(sizes))[chosen[slot]] - (ends[slot] - place)
+        panel, real = _taken(self.data, jnp.take(order, position, mode="clip")), place < ends[-1]
+        if np.ptp(sizes):
+            panel = replace(
+                panel, observed=jnp.ones(panel.outcome.shape, bool) if panel.observed is None else panel.observed
+            )
+            panel = jax.tree.map(lambda array: jnp.where(real, array, jnp.zeros_like(array)), panel)
+        return panel, self.truth
+
+
+@dataclass(frozen=True)
+class ResampleRowsByCluster:
+    """Draws clusters that cut across units. A row's weight is multiplied by the times that its cluster is drawn."""
+
+    data: Panel
+    truth: Mapping[str, float]
+    cluster: Column
+    weights: Any
+
+    def __call__(self, key: Array) -> tuple[Any, Mapping[str, float]]:
+        count = self.cluster.levels or 0
+        times = jnp.bincount(_drawn(key, count), length=count)[self.cluster.values]
+        return replace(
+            self.data, columns={**(self.data.columns or {}), _DRAWN: Column(times * self.weights)}
+        ), self.truth
 
 
 def bootstrap_draws(
-    data: Any, estimator: Estimator, params: pd.Series, reps: int, seed: int, options: Mapping[str, Any]
-) -> pd.DataFrame:
-    """One row per resample that did not fail, one column per term."""
-    design = Resample(data, {str(term): float(value) for term, value in params.items()})
-    study = simulate(
-        design, {estimator.label: partial(estimator.function, **estimator.options)}, None, reps, seed, **options
-    )
+    origin: Origin, params: pd.Series, reps: int, seed: int, options: Mapping[str, Any]
+) -> tuple[pd.DataFrame, str]:
+    """One row per resample that did not fail, one column per term; and what was resampled."""
+    _refuse_if_changed(origin)
+    estimator = origin.estimator
+    design, more, what = _design(origin, {str(term): float(value) for term, value in params.items()})
+    function = partial(estimator.function, **for_coefficients(estimator.function, estimator.options) | more)
+    study = simulate(design, {estimator.label: function}, None, reps, seed, **options)
     draws = study.draws().query("not failed").pivot(index="rep", columns="parameter", values="estimate")
     if len(draws) < 2:
         raise InputError("Fewer than two resamples gave an estimate. Use more replications, or a simpler model.")
-    return draws[list(params.index)].rename_axis(columns=None)
+    return draws[list(params.index)].rename_axis(columns=None), what
+
+
+def _design(origin: Origin, truth: Mapping[str, float]) -> tuple[Any, dict[str, Any], str]:
+    """The design, any option that the estimator needs with it, and what it resamples."""
+    chosen, data = origin.estimator, origin.layout.data
+    named = named_columns(chosen.function, chosen.options)
+    if not (ways := named.get(CLUSTER, ())):
+        return Resample(data, truth), {}, "units"
+    if len(ways) > 1:
+        raise InputError("The bootstrap resamples clusters one way, not two. Fit with the coarser of them alone.")
+    cluster, what = data.columns[ways[0]], f"clusters by {ways[0]}"
+    if cluster.levels < 30:
+        warn(
+            f"Resampling only {cluster.levels} clusters understates the variance. With pooled, fe or fd, use wild=9999."
+        )
+    if len(cluster.values) == 1:
+        return ResampleUnitsByCluster(data, truth, cluster.values[0]), {}, what
+    if WEIGHTS not in chosen.needs.columns:
+        raise InputError(
+            f"A unit lies in several clusters by {ways[0]}, which can be resampled only for an estimator that takes "
+            "weights by row, such as pooled, fe or fd."
+        )
+    weights = data.columns[named[WEIGHTS]].values if WEIGHTS in named else 1.0
+    return ResampleRowsByCluster(data, truth, cluster, weights), {WEIGHTS: _DRAWN}, what
+
+
+def _refuse_if_changed(origin: Origin) -> None:
+    def identity() -> Any:
+        with jax.enable_x64(True):
+            return trace_fit(origin.estimator, origin.layout.data).kernel.identity
+
+    # One that differs on every call draws from NumPy, of which `simulate` warns.
+    if origin.estimator.call is None and origin.identity != (now := identity()) and now == identity():
+        raise InputError(
+            f"The estimator {origin.estimator.label!r}, or a value that it reads, has changed since this fit, so the "
+            "standard errors would be those of another estimator. Fit it again first."
+        )

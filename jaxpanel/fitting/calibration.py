@@ -11,16 +11,18 @@ from jax import Array, lax
 from scipy import optimize
 
 from jaxpanel import random
+from jaxpanel.core.declaration import ABSORB, has_time_effects, named_columns
 from jaxpanel.core.filters import masked, net_of_periods, unit_means
 from jaxpanel.core.linalg import diagonal
 from jaxpanel.core.panel import Panel, history_of
 from jaxpanel.core.sums import apply, combine, sum_periods
-from jaxpanel.errors import InputError, warn
-from jaxpanel.estimators.fixed_effects import fe
+from jaxpanel.data.redundancy import invariant_terms
+from jaxpanel.errors import InputError, listing, warn
+from jaxpanel.estimators.static.fixed_effects import fe
 from jaxpanel.estimators.unit_slopes import centre, moments, unit_fits
-from jaxpanel.fitting import diagnosis, kernels
 from jaxpanel.fitting.layout import lay_out
 from jaxpanel.fitting.result import FitResult
+from jaxpanel.runtime.kernels import kernel_for
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,20 +99,39 @@ def calibrate(result: FitResult, *, slope_sd: dict[str, float] | None = None) ->
             "calibrate takes a result of jp.fit on a panel, without outside instruments. Fit fe or tmg first."
         )
     model = origin.model
-    invariant = diagnosis.invariant_terms(model)
+    invariant = invariant_terms(model)
+    if model.selected.weights is not None or ABSORB in named_columns(
+        origin.estimator.function, origin.estimator.options
+    ):
+        raise InputError(
+            "calibrate draws unweighted data with unit and time effects only. Fit without weights and absorb."
+        )
     panel = lay_out(model, "calendar", invariant).data
     if not panel.names or not set(panel.names) <= set(result.params.index):
         raise InputError(
             "calibrate needs a fit with a slope for every term that varies over time. Fit fe or tmg first."
         )
-    slopes, time_effects = (result.params[list(panel.names)], bool(origin.estimator.options.get("time_effects")))
+    history = history_of(panel)
+    own = {column for column, _ in history.made_of[0]}
+    mixed = [
+        name
+        for name, (source, _) in zip(panel.names, history.terms, strict=True)
+        if source and own <= {column for column, _ in history.made_of[source]}
+    ]
+    if mixed:
+        warn(
+            f"{listing(mixed)} will keep the observed values, though made from the outcome. "
+            "Only its plain lags are drawn afresh."
+        )
+    slopes, time_effects = (result.params[list(panel.names)], has_time_effects(origin.estimator.options))
     decompose = partial(_decompose, time_effects=time_effects)
     with jax.enable_x64(True):
-        pieces = kernels.run(decompose, decompose, panel, slopes.to_numpy())
+        arguments = panel, slopes.to_numpy()
+        pieces = kernel_for(("decompose", time_effects), decompose, *arguments)(*arguments)
     effects, squares, rows, explained, left, movers = pieces
 
     # E explained = sum_j var(slope_j) Psi_jj + k var(error), and E left = (T_i - 1 - k) var(error).
-    varying = np.array([source != 0 for source, _ in history_of(panel).terms])
+    varying = np.array([source != 0 for source, _ in history.terms])
     design = np.block(
         [[squares.T * varying, np.full((panel.n, 1), panel.k)], [0 * squares.T, rows[:, None] - 1 - panel.k]]
     )

@@ -1,6 +1,6 @@
 """`fit`: a formula and a frame or file, through any estimator, to a labelled result."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,18 +8,21 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpanel.core.results import Estimate, Test
-from jaxpanel.core.sharing import sharing
-from jaxpanel.errors import InputError, counted, warn
-from jaxpanel.estimators.registry import REGISTRY, Entry
-from jaxpanel.fitting import diagnosis, kernels
-from jaxpanel.fitting.layout import Layout
-from jaxpanel.fitting.model import NO_EQUATION
-from jaxpanel.fitting.preparation import prepare
-from jaxpanel.fitting.result import FitResult, Origin, make_result
-from jaxpanel.fitting.rows import read_rows
-from jaxpanel.montecarlo.specs import Estimator, name_of, option_names, resolve_estimator
-from jaxpanel.montecarlo.tracing import explained
+from jaxpanel.core.declaration import ABSORB, WEIGHTS, named_columns, takes_any_keyword
+from jaxpanel.core.diagnostics import Diagnostic
+from jaxpanel.core.regression import COLLINEAR
+from jaxpanel.core.results import Estimate, Test, as_time_effects
+from jaxpanel.data.model import NO_EQUATION
+from jaxpanel.data.redundancy import named_for_a_refusal, redundant_columns
+from jaxpanel.data.rows import read_rows
+from jaxpanel.errors import InputError, counted, listing
+from jaxpanel.fitting.guards import check_trace
+from jaxpanel.fitting.origin import Origin, effects_of
+from jaxpanel.fitting.preparation import flagged_columns, prepare, without_flagged
+from jaxpanel.fitting.result import FitResult, make_result, with_cautions
+from jaxpanel.fitting.running import Computed, trace_fit
+from jaxpanel.runtime.results import failure
+from jaxpanel.runtime.specs import Estimator, name_of, resolve_estimator
 
 _FEW_UNITS = 10
 
@@ -32,116 +35,122 @@ def fit(
     time: Any = None,
     estimator: str | Callable[..., Any] = "fe",
     time_effects: bool = False,
+    instruments: Any = (),
+    frequency: str | float | None = None,
+    where: Any = None,
+    weights: Any = None,
+    cluster: Any = None,
+    absorb: Any = None,
+    distribution: str | None = None,
     **options: Any,
 ) -> FitResult:
-    """Estimate a model such as "y ~ lag(y) + log(x) + C(sector) + [price ~ cost]".
+    """Estimate a model on real data.
 
-    data: a pandas or polars frame, or the path of a CSV, Parquet, Stata or Excel file.
-    unit, time: column names; leave them out for a frame indexed by (unit, time). For a pseudo panel the
-        unit is the cohort.
-    estimator: a name from `jaxpanel list`, or any function of a Panel. Other keywords are its options;
-        `instruments` lists outside instruments, as terms.
+    Args:
+        formula: Such as `"y ~ lag(y) + log(x) + C(sector) + [price ~ cost]"`.
+        data: A pandas or polars frame, or the path of a CSV, Parquet, Stata or Excel file.
+        unit: The column that identifies units, or cohorts in a pseudo panel. Leave it and `time` out for a frame
+            that is indexed by (unit, time).
+        time: The column that identifies periods.
+        estimator: A name from `jaxpanel list`, or any function of a `Panel`.
+        time_effects: Allow for period effects.
+        instruments: Outside instruments, as terms.
+        frequency: What one period is, if the time column leaves doubt: "year", "quarter", "5 years", a step such
+            as 2, or "consecutive".
+        where: The subsample, such as `"year >= 1980"`. It is chosen after lags are taken.
+        weights: Analytic weights: a column, an expression or an array.
+        cluster: One or two columns to cluster by, in place of the unit.
+        absorb: Further effects to remove, such as `["state", "sector:year"]`.
+        distribution: "t" for the tests and intervals of Stata and fixest; by default "normal".
+        **options: The estimator's own, such as `vcov`. If it has one called `frequency` or `where`, that goes to it
+            alone.
     """
-    instruments = options.pop("instruments", ())
+    given = {"weights": weights, "cluster": cluster, "absorb": absorb, "distribution": distribution}
+    options |= {name: value for name, value in given.items() if value is not None}
     chosen = resolve_estimator(estimator, None, options | ({"time_effects": True} if time_effects else {}))
-    name = name_of(chosen.function)
-    built_in = name in REGISTRY and REGISTRY[name].function is chosen.function
-    entry = REGISTRY[name] if built_in else Entry(chosen.function, invariant="keeps")
-    rows = read_rows(data, unit, time)
+    chosen, frequency = _unless_claimed(chosen, "frequency", frequency)
+    chosen, where = _unless_claimed(chosen, "where", where)
+    name, rows = name_of(chosen.function), read_rows(data, unit, time, frequency=frequency)
     with jax.enable_x64(True):
-        origin = prepare(formula, rows, instruments, chosen, entry, name if built_in else None)
-        estimate, companions = _run(origin.estimator, entry, origin.layout.data)
-    if cause := kernels.failure(estimate):
-        unit_effects = entry.invariant == "refuses" and entry.layout != "cells"
-        terms = diagnosis.collinear_terms(origin.model, unit_effects, bool(chosen.options.get("time_effects")))
-        raise InputError(
-            f"{name} cannot be computed: {terms}" if terms and built_in else f"{name} cannot be computed. {cause}"
-        )
-    result = _result(name, formula, estimate, companions, origin)
-    cautions = [entry.caveat] * bool(entry.caveat) + _cautions(result, chosen, entry)
-    for caution in cautions:
-        warn(caution)
-    return replace(result, notes=(*result.notes, *cautions))
+        origin = prepare(formula, rows, instruments, where, chosen)
+        while True:
+            traced = trace_fit(origin.estimator, origin.layout.data)
+            check_trace(origin, traced)
+            computed: Computed = traced.kernel(origin.layout.data)
+            if not (cause := failure(computed.result)):
+                break
+            if (smaller := without_flagged(origin, chosen, computed.result)) is None:
+                raise _refusal(name, cause, origin, computed.result)
+            origin = smaller
+    result = _result(name, formula, computed, origin._replace(identity=traced.kernel.identity, frequency=frequency))
+    estimate, cautions = computed.result, dict(computed.result.cautions)
+    if isinstance(estimate, Estimate) and estimate.cov is not None and estimate.clustered:
+        few = f"With only {counted(result.n_units, 'cluster')} (units), standard errors that rest on their spread"
+        cautions[f"{few} are unreliable."] = result.n_units < _FEW_UNITS
+    return with_cautions(result, cautions)
 
 
-def _run(chosen: Estimator, entry: Entry, data: Any) -> tuple[Estimate | Test, dict[str, Test]]:
-    companions = {
-        prefix: Estimator(prefix, test, chosen.options)
-        for prefix, test in entry.companions.items()
-        if chosen.options.keys() <= set(option_names(test))
-    }
-
-    def everything(data: Any) -> tuple[Estimate | Test, dict[str, Test]]:
-        with sharing(), explained(f"The estimator {chosen.label!r}"):
-            result = kernels.named(chosen.label, chosen(data, jax.random.key(0) if chosen.takes_key else None), data)
-            return result, {prefix: test(data) for prefix, test in companions.items()}
-
-    return kernels.run([chosen.function, chosen.options], everything, data)
+def _unless_claimed(chosen: Estimator, name: str, value: Any) -> tuple[Estimator, Any]:
+    if value is None or not (name in chosen.needs.keywords or takes_any_keyword(chosen.function)):
+        return chosen, value
+    return replace(chosen, options={**chosen.options, name: value}), None
 
 
-def _result(
-    name: str, formula: str, estimate: Estimate | Test, companions: Mapping[str, Test], origin: Origin
-) -> FitResult:
-    model, layout = origin.model, origin.layout
-    details = getattr(estimate, "details", {})
+def _refusal(name: str, cause: str, origin: Origin, result: Estimate | Test) -> InputError:
+    """The fault, after any collinear terms, which a declaration or the result lets us find."""
+    model, declared = origin.model, origin.estimator.needs.declared
+    reasons = redundant_columns(model, list(model.regressors), effects_of(origin.estimator)) if declared else {}
+    if not (reasons := reasons or flagged_columns(origin, result)):
+        return InputError(f"{name} cannot be computed. {cause}")
+    terms = named_for_a_refusal(reasons)
+    return InputError(f"{name} cannot be computed: {terms}" + ("" if cause == COLLINEAR else f" It reports: {cause}"))
+
+
+def _result(name: str, formula: str, computed: Computed, origin: Origin) -> FitResult:
+    model, layout, estimate = origin.model, origin.layout, computed.result
     used = model.complete.copy()
-    if "used" in details:
-        used[layout.rows] = details["used"].ravel()[layout.places]
-    residuals = None
-    if "residuals" in details:
-        residuals = np.full(len(used), np.nan)
-        residuals[layout.rows] = details["residuals"].ravel()[layout.places]
-        residuals[~used] = np.nan
-    stats = dict(details.get("stats", {}))
-    for prefix, test in companions.items():
-        figures = (np.nan, np.nan) if kernels.failure(test) else (test.statistic, test.p_value)
-        stats |= dict(zip((prefix, f"{prefix}_p_value"), figures, strict=True))
-    if "objectives" in details:
-        stats["objectives"] = details["objectives"]
+    if computed.used is not None and not computed.used.all():
+        used = layout.by_row(computed.used.astype(bool), len(used), False)
+    tests = {}
+    for stat, test in computed.companions.items():
+        statistic, p_value = (np.nan, np.nan) if failure(test) else (test.statistic, test.p_value)
+        tests[stat] = Diagnostic(test.label or stat, statistic, p_value=p_value)
     dropped = {**model.dropped, NO_EQUATION: int(model.complete.sum() - used.sum())}
-    result = make_result(name, formula, estimate, model.rows, used, dropped, stats)
-    effects = getattr(estimate, "time_effects", None)
-    notes = result.notes
-    if effects is not None and not effects.ok:
-        notes, effects = (
-            (*notes, "The time effects are allowed for, but not all are identified, so they are not shown."),
-            None,
-        )
-    return replace(
-        result,
-        notes=notes,
-        residuals=None if residuals is None else pd.Series(residuals, model.rows.frame.index, name="residual"),
-        time_effects=None if effects is None else _effects_frame(effects, layout, model.rows.periods.name),
-        _origin=origin._replace(details={key: value for key, value in details.items() if key.startswith("unit_")}),
-    )
+    result = make_result(name, formula, estimate, model.rows, used, dropped, tests)
+    named = named_columns(origin.estimator.function, origin.estimator.options)
+    notes = [f"Weighted by {named[WEIGHTS]}."] if WEIGHTS in named else []
+    notes += [f"Absorbed: {listing(named[ABSORB])}."] if named.get(ABSORB) else []
+    result = replace(result, notes=(*result.notes, *notes))
+    if model.omitted:
+        result = replace(result, omitted=model.omitted, notes=(*result.notes, _omissions(model.omitted)))
+    if not isinstance(estimate, Estimate):
+        return replace(result, _origin=origin)
+
+    result = replace(result, _origin=origin._replace(units=estimate.units, in_levels=estimate.in_levels))
+    if computed.residuals is not None:
+        residuals = layout.by_row(computed.residuals, len(used), np.nan)
+        residuals[~used] = np.nan
+        result = replace(result, residuals=pd.Series(residuals, model.rows.frame.index, name="residual", copy=False))
+    return result if estimate.time_effects is None else _with_effects(result, estimate.time_effects, origin)
 
 
-def _effects_frame(effects: Estimate, layout: Layout, time: Any) -> pd.DataFrame:
-    labels = [layout.periods[int(name.removeprefix("phi_")) - 1] for name in effects.names or ()]
-    return pd.DataFrame(
-        {"estimate": effects.coef, "std_error": np.sqrt(np.diag(effects.cov))}, pd.Index(labels, name=time)
-    )
+def _omissions(omitted: dict[str, str]) -> str:
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in omitted.items():
+        by_reason.setdefault(reason if len(omitted) < 4 else reason.partition(" with ")[0], []).append(name)
+    return f"Left out: {'; '.join(f'{listing(names, 6)} ({reason})' for reason, names in by_reason.items())}."
 
 
-def _cautions(result: FitResult, chosen: Estimator, entry: Entry) -> list[str]:
-    stats, cautions = result.stats, []
-    classical = chosen.options.get("vcov") == "classical"
-    if result.n_units < _FEW_UNITS and not classical and entry.layout != "cells" and len(result.params):
-        cautions.append(
-            f"With only {counted(result.n_units, 'cluster')} (units), standard errors that rest on their "
-            "spread are unreliable."
+def _with_effects(result: FitResult, estimate: Estimate, origin: Origin) -> FitResult:
+    effects, periods = as_time_effects(estimate), origin.layout.periods
+    if not effects.ok:
+        note = "The time effects are allowed for, but not all are identified, so they are not shown."
+        return replace(result, notes=(*result.notes, note))
+    if not periods:
+        raise InputError(
+            f"{result.estimator} returned time effects, but under layout='rows' a column of the panel is not one "
+            "period. Fit it with time_effects=True, or declare layout='periods'."
         )
-    if stats.get("n_instruments", 0) > result.n_units:
-        cautions.append(
-            f"There are {stats['n_instruments']} instruments for {result.n_units} units, which biases the estimates. "
-            "Use collapse=true or fewer lags."
-        )
-    if stats.get("minima_disagree"):
-        cautions.append(
-            "Another minimum fits nearly as well with different slopes: the model may not be globally identified."
-        )
-    if chosen.options.get("variance") == "published":
-        cautions.append("The published variance of bcbod is too small. Use variance=joint.")
-    if stats.get("negative") and stats.get("p_value") is None:
-        cautions.append("The Hausman statistic is negative, so it has no p-value. Use pseudo-wald.")
-    return cautions
+    index = pd.Index([periods[period] for period in effects.periods], name=origin.model.rows.periods.name)
+    errors = np.nan if effects.cov is None else np.sqrt(np.diag(effects.cov))
+    return replace(result, time_effects=pd.DataFrame({"estimate": effects.coef, "std_error": errors}, index))

@@ -1,96 +1,157 @@
 """Gives an estimator what it needs of a formula: its layout of the data, and its options in the model's terms."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxpanel.core.results import as_names
+from jaxpanel.core.declaration import (
+    ABSORB,
+    WEIGHTS,
+    Needs,
+    Options,
+    has_time_effects,
+    named_columns,
+    needs_of,
+    strictest,
+)
+from jaxpanel.core.results import Estimate, Test, as_names
+from jaxpanel.data.formula.evaluation import Evaluator
+from jaxpanel.data.formula.lineage import is_shifted, lineage_of
+from jaxpanel.data.formula.terms import Term
+from jaxpanel.data.formula.text import as_written, split_formula
+from jaxpanel.data.model import Model, build_model
+from jaxpanel.data.redundancy import Effects, Reason, invariant_terms, redundant_columns, without_redundant
+from jaxpanel.data.rows import Rows
+from jaxpanel.data.selection import Selection, group_names
+from jaxpanel.data.sources import term_names
 from jaxpanel.errors import InputError, counted, listing
-from jaxpanel.estimators.registry import REGISTRY, Entry
-from jaxpanel.fitting import diagnosis
-from jaxpanel.fitting.formula import lag_of, same_term, split_formula
-from jaxpanel.fitting.layout import MOST_PERIOD_EFFECTS, Layout, lay_out, sources
-from jaxpanel.fitting.model import Model, build_model, term_names
-from jaxpanel.fitting.result import Origin
-from jaxpanel.fitting.rows import Rows
-from jaxpanel.montecarlo.specs import Estimator, option_names, split_list
-
-_ONE_ROW_IS_ENOUGH = ("pooled", "between")
+from jaxpanel.estimators.registry import REGISTRY
+from jaxpanel.fitting.layout import MOST_PERIOD_EFFECTS, Layout, filled, lay_out, placed
+from jaxpanel.fitting.origin import Origin, effects_of
+from jaxpanel.runtime.options import split_list
+from jaxpanel.runtime.specs import Estimator, name_of
 
 
-def prepare(formula: str, rows: Rows, instruments: Any, chosen: Estimator, entry: Entry, name: str | None) -> Origin:
-    """`name` is that of a built-in estimator, and None for a user's own, which is checked less."""
-    if entry.layout == "cells":
-        model, layout = _pseudo_panel(formula, rows, _listed(instruments))
+def prepare(formula: str, rows: Rows, instruments: Any, where: Any, chosen: Estimator) -> Origin:
+    needs, named = chosen.needs, named_columns(chosen.function, chosen.options)
+    groups = [name for option, given in named.items() if option != WEIGHTS for name in group_names(given, option)]
+    selection = Selection(where, named.get(WEIGHTS), tuple(groups))
+    if needs.layout == "cells":
+        model, layout = _pseudo_panel(formula, rows, _listed(instruments), selection)
     else:
         rows.refuse_duplicates()
-        model = build_model(formula, rows, _listed(instruments))
-        layout = _panel(model, entry, chosen, name)
-    return Origin(model, layout, replace(chosen, options=_options(chosen, entry, model, name is not None)))
+        variables = [name for option in needs.variables for name in _listed(chosen.options.get(option) or ())]
+        model = replace(build_model(formula, rows, _listed(instruments), selection), variables=tuple(variables))
+        if model.instruments and not needs.instruments:
+            able = [name for name, function in REGISTRY.items() if needs_of(function).instruments]
+            raise InputError(
+                f"{chosen.label} takes no instruments. Remove them, or use one of {listing(able)}. A function of your "
+                "own that reads panel.instruments says so by @jp.estimator(instruments=True)."
+            )
+        model, layout = _panel(model, chosen)
+    return _origin(model, layout, chosen)
+
+
+def without_flagged(origin: Origin, chosen: Estimator, result: Estimate | Test) -> Origin | None:
+    """The fit to try next, if the estimator's own transformation has made dummies or main effects collinear."""
+    model = without_redundant(origin.model, flagged_columns(origin, result))
+    return None if model is origin.model else _origin(*_panel(model, chosen), chosen)
+
+
+def flagged_columns(origin: Origin, result: Estimate | Test) -> dict[str, Reason]:
+    if not isinstance(result, Estimate) or np.shape(result.collinear) != np.shape(result.coef):
+        return {}
+    chosen = origin.estimator
+    absorbed = named_columns(chosen.function, chosen.options).get(ABSORB)
+    removed = f"{listing(absorbed)} is absorbed" if absorbed else f"{name_of(chosen.function)} has transformed the data"
+    reason = Reason(f"collinear once {removed}")
+    flags = zip(result.names or (), result.collinear, strict=True)
+    return {name: reason for name, flag in flags if flag and name in origin.model.regressors}
+
+
+def _origin(model: Model, layout: Layout, chosen: Estimator) -> Origin:
+    return Origin(model, layout, replace(chosen, options=_options(chosen, model)))
+
+
+def require_periods(rows: Rows, name: str, needs: Needs, options: Options) -> None:
+    """Refuse rows that do not show the periods, or their order, where the estimator has declared that it needs them."""
+    kind = needs.layout_with(options)
+    if needs.declared and (kind == "calendar" or (kind == "periods" and rows.periods.name is None)):
+        rows.require_order(name if kind == needs.layout else f"{name} with these options")
 
 
 def _listed(names: Any) -> list[str]:
     return split_list(names) if isinstance(names, str) else list(as_names(names))
 
 
-def _panel(model: Model, entry: Entry, chosen: Estimator, name: str | None) -> Layout:
-    """The layout that this estimator needs, after the checks that can name a term."""
-    rows, kind = model.rows, entry.layout
-    if kind == "rows":
-        kind = "calendar" if chosen.options.get("trend") else "periods" if chosen.options.get("time_effects") else kind
-    if kind == "calendar" and name:
-        rows.require_order(name)
-    elif kind == "periods" and rows.periods.name is None:
-        rows.require_order(f"{name} with time effects" if entry.layout == "rows" else str(name))
-    if name and name not in _ONE_ROW_IS_ENOUGH and np.bincount(rows.unit[model.complete]).max() == 1:
+def _panel(model: Model, chosen: Estimator) -> tuple[Model, Layout]:
+    """The model without its redundant dummies, and its layout for this estimator, after checks that name a term."""
+    rows, name, needs, options = model.rows, name_of(chosen.function), chosen.needs, chosen.options
+    require_periods(rows, name, needs, options)
+    companions = {stat: needs_of(test) for stat, test in needs.companions_with(options).items()}
+    for stat, own in companions.items():
+        require_periods(rows, f"{name}'s test {stat}", own, options)
+    layout = placed(model, strictest(*(own.layout_with(options) for own in (needs, *companions.values()))))
+    if not needs.single_period and len(layout.places) == len(layout.units):
         raise InputError(
-            f"Each of the {counted(int(model.complete.sum()), 'unit')} is seen only "
+            f"Each of the {counted(len(layout.units), 'unit')} is seen only "
             f"once{' with every term' * bool(model.dropped)}, and "
             f"{name} needs units with several periods. Check the unit column, or use pooled."
         )
-    invariant = () if entry.invariant == "keeps" else diagnosis.invariant_terms(model)
-    if invariant and entry.invariant == "refuses":
+    if has_time_effects(options) and len(layout.periods) > MOST_PERIOD_EFFECTS:
         raise InputError(
-            f"{name} cannot estimate {listing(invariant)}: constant within every unit (time-invariant), and "
-            "so absorbed "
-            "by the unit effects. Drop from the formula, or use fef, which estimates such terms."
-        )
-    layout = lay_out(model, kind, invariant)
-    if chosen.options.get("time_effects") and layout.data.T > MOST_PERIOD_EFFECTS:
-        raise InputError(
-            f"Time effects are limited to {MOST_PERIOD_EFFECTS:,} periods, not {layout.data.T:,}. Use a "
+            f"Time effects are limited to {MOST_PERIOD_EFFECTS:,} periods, not {len(layout.periods):,}. Use a "
             "coarser time column."
         )
-    return layout
+    invariant = () if needs.invariant == "keeps" else invariant_terms(model)
+    if any(column.optional for column in model.regressors.about.values()):
+        model = without_redundant(model, _redundant(model, chosen, invariant))
+        invariant = tuple(term for term in invariant if term in model.regressors)
+    if invariant and needs.invariant == "refuses":
+        raise InputError(
+            f"{name} cannot estimate {listing(invariant)}: constant within every unit (time-invariant), and so "
+            "absorbed by the unit effects. Drop from the formula, or use fef, which estimates such terms."
+        )
+    return model, filled(layout, model, invariant)
 
 
-def _pseudo_panel(formula: str, rows: Rows, instruments: list[str]) -> tuple[Model, Layout]:
+def _redundant(model: Model, chosen: Estimator, invariant: tuple[str, ...]) -> dict[str, Reason]:
+    effects = effects_of(chosen)
+    if chosen.needs.invariant != "separates":
+        return redundant_columns(model, list(model.regressors), effects)
+    varying = [name for name in model.regressors if name not in invariant]
+    within = redundant_columns(model, varying, effects._replace(unit=True))
+    return within | redundant_columns(model, invariant, Effects(False, False))
+
+
+def _pseudo_panel(formula: str, rows: Rows, instruments: list[str], selection: Selection) -> tuple[Model, Layout]:
     """Lags here are of the cohort's mean outcome, so they are taken out of the formula, which is about people."""
-    parts = split_formula(formula)
+    parts, evaluator = split_formula(formula), Evaluator(rows)
     if instruments or parts.instruments:
         raise InputError("The pseudo-panel estimators take no instruments: the cohorts serve as such. Remove them.")
     if rows.periods.name is None:
         rows.require_order("A pseudo panel")
-    terms = [term.strip() for term in re.split(r"\+(?![^(]*\))", parts.regressors)]
-    lags = {
-        lag_of(term)[1]: term
-        for term in terms
-        if lag_of(term)[1] and same_term(lag_of(term)[0]) == same_term(parts.outcome)
-    }
-    others = [term for term in terms if term not in lags.values()]
-    if sorted(lags) != list(range(1, len(lags) + 1)) or any(
-        re.search(r"\b(lag|lead|diff)\(", term) for term in (parts.outcome, *others)
-    ):
-        raise InputError(
-            "In a pseudo panel only the outcome can be lagged, as lag(y), lag(y, 2), ... with none left out."
-        )
+    refusal = InputError(
+        "In a pseudo panel only the outcome can be lagged, as lag(y), lag(y, 2), ... with none left out."
+    )
+    outcome, lags = evaluator.parse(parts.outcome), {}
+
+    def is_lagged_outcome(term: Term) -> bool:
+        trees = [evaluator.parse(factor.code) for factor in term.factors]
+        if not any(map(is_shifted, [outcome, *trees])):
+            return False
+        lineage = lineage_of(trees)
+        if is_shifted(outcome) or lineage.key != lineage_of([outcome]).key or lineage.lag in lags:
+            raise refusal
+        lags[lineage.lag] = as_written(term.name, formula)
+        return True
+
+    model = build_model(formula, rows, [], selection, is_lagged_outcome)
+    if sorted(lags) != list(range(1, len(lags) + 1)):
+        raise refusal
     if lags:
         rows.require_order("A lag")
-    # Without other regressors a stand-in column carries the rows through, and is then removed.
-    model = build_model(f"{parts.outcome} ~ {' + '.join(others) or f'I(0 * {parts.outcome})'}", rows, [])
-    model = model if others else replace(model, regressors={})
     layout = lay_out(model, "cells")
     if len(lags) >= len(layout.periods):
         raise InputError(f"{len(lags)} lags use up all {len(layout.periods)} periods. Use fewer.")
@@ -98,31 +159,13 @@ def _pseudo_panel(formula: str, rows: Rows, instruments: list[str]) -> tuple[Mod
     return model, layout._replace(data=replace(layout.data, names=names, y_lags=len(lags)))
 
 
-def _options(chosen: Estimator, entry: Entry, model: Model, built_in: bool) -> dict[str, Any]:
-    options, accepted = {**entry.fit_options, **chosen.options}, option_names(chosen.function)
-    if "intercept" in accepted:
-        options.setdefault("intercept", model.intercept)
-    if model.endogenous and "endogenous" in accepted:
-        options["endogenous"] = (*_listed(options.get("endogenous", ())), *model.endogenous)
-    if not built_in:
-        return options
-    if model.instruments and "endogenous" not in accepted:
-        raise InputError(f"{chosen.label} takes no instruments. Remove them, or use fe, fd, pooled or fef-iv.")
-    if model.instruments and chosen.function is REGISTRY["ht"].function:
-        raise InputError(
-            "ht makes its own instruments from the exogenous terms. Name only endogenous=, or use ht-modified."
-        )
-    if (
-        model.instruments
-        and not options.get("endogenous")
-        and entry.invariant != "separates"
-        and "lags" not in accepted
-    ):
-        raise InputError(
-            "There are instruments but no endogenous term. Name it with endogenous=, or write [x ~ z] in the formula."
-        )
-    variables = sources(model, tuple(model.regressors))[0] if "lags" in accepted else []
-    for option in ("endogenous", "predetermined", "subset"):
+def _options(chosen: Estimator, model: Model) -> dict[str, Any]:
+    needs = chosen.needs
+    options = {**needs.fit_defaults, **chosen.options}
+    for option in (*needs.terms, *needs.variables):
         if options.get(option):
-            options[option] = term_names(_listed(options[option]), model.regressors, variables)
-    return options
+            # On a calendar, an option may name the variable behind a lag.
+            options[option] = term_names(_listed(options[option]), model, needs.layout == "calendar")
+    for option, given in named_columns(chosen.function, options).items():
+        options[option] = model.selected.weights_name if option == WEIGHTS else group_names(given, option)
+    return needs.options_for(options, model.intercept, model.endogenous)

@@ -1,8 +1,8 @@
 """What `fit` and `fit_gmm` return."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,35 +10,44 @@ import pandas as pd
 from scipy import special
 
 from jaxpanel import gmm
-from jaxpanel.core.results import Estimate, Test
+from jaxpanel.core.diagnostics import T_DF, Diagnostic, Label, plain_stats, split_labels, summary_lines, worded
+from jaxpanel.core.restrictions import read_function
+from jaxpanel.core.results import Estimate, Test, labels_of
+from jaxpanel.data.model import NO_EQUATION, NO_LAG
+from jaxpanel.data.rows import Rows
+from jaxpanel.data.selection import OUTSIDE
 from jaxpanel.errors import InputError, check_choice, counted, unknown, warn
-from jaxpanel.fitting import kernels
-from jaxpanel.fitting.layout import Layout
-from jaxpanel.fitting.model import NO_EQUATION, NO_LAG, Model
-from jaxpanel.fitting.rows import Rows
-from jaxpanel.montecarlo.specs import Estimator
+from jaxpanel.fitting import prediction
+from jaxpanel.fitting.origin import Origin
+from jaxpanel.gmm.hypotheses import linearised
+from jaxpanel.inference.covariance import FEW_PERIODS
+from jaxpanel.inference.p_values import f_p_value
 from jaxpanel.report.fit_table import fit_table
 from jaxpanel.report.table import Table
+from jaxpanel.runtime.results import failure
 
-
-class Origin(NamedTuple):
-    """What a fit was computed from, for the bootstrap and for `calibrate`; and its per-unit arrays."""
-
-    model: Model
-    layout: Layout
-    estimator: Estimator
-    details: Mapping[str, Any] = {}
+_COUNTS = {"n_units": "Units", "n_obs": "Rows", "units_dropped": "Units dropped", "rows_dropped": "Rows dropped"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FitResult:
-    """Estimates labelled by term. Tests and intervals use the normal distribution.
+    """Estimates labelled by term. Tests and intervals use the normal distribution, unless t was asked for.
 
-    stats: diagnostics and counts; None marks one that these data cannot give. A test has its `statistic`
-        and `p_value` there, and no params.
-    used: for each row of the data, whether the fit used it. dropped: the others' counts, by reason.
-    residuals: in the order and with the index of the data, NaN where a row was not used.
-    time_effects: their estimates and standard errors by period, if the model has them.
+    Attributes:
+        estimator: Its name.
+        formula: As it was given.
+        params: The estimates. A test has none.
+        cov: Their covariance.
+        stats: Diagnostics and counts; None marks one that these data cannot give. A test has its `statistic` and
+            `p_value` here.
+        labels: What the summary calls each of the stats.
+        used: For each row of the data, whether the fit used it.
+        dropped: The other rows' counts, by reason.
+        notes: What the summary says below the table, cautions included.
+        variance: How the covariance was estimated, in words.
+        omitted: The dummies and main effects that were left out as redundant, each with its reason.
+        residuals: In the order and with the index of the data, NaN where a row was not used.
+        time_effects: Their estimates and standard errors by period, if the model has them.
     """
 
     estimator: str
@@ -52,6 +61,9 @@ class FitResult:
     residuals: pd.Series | None = None
     time_effects: pd.DataFrame | None = None
     _origin: Origin | None = None
+    labels: dict[str, str] = field(default_factory=dict)
+    omitted: dict[str, str] = field(default_factory=dict)
+    variance: str = ""
 
     @property
     def n_units(self) -> int:
@@ -67,14 +79,52 @@ class FitResult:
 
     @property
     def p_values(self) -> pd.Series:
-        return pd.Series(
-            special.erfc(np.abs(self.params / self.std_errors) / 2**0.5), self.params.index, name="p_value"
-        )
+        size, df = np.abs(self.params / self.std_errors), self.stats.get(T_DF)
+        tail = special.erfc(size / 2**0.5) if df is None else 2 * special.stdtr(df, -size)
+        return pd.Series(tail, self.params.index, name="p_value")
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The fitted outcome, effects included, in the order of the data; NaN where a row was not used."""
+        return prediction.fitted_values(self)
+
+    @property
+    def unit_effects(self) -> pd.Series:
+        """Each unit's own intercept. It holds the overall level, as time effects and absorbed ones average zero."""
+        return prediction.unit_effects(self)
+
+    def predict(self, data: Any = None, *, effects: bool = True) -> pd.Series:
+        """The outcome predicted for the rows of a frame or file; by default, for all rows of the fit's own.
+
+        Lags come from that frame. With `effects`, the estimated effects and any unit's own slopes are used, so a
+        unit, period or group that the fit did not see gets NaN. Without, it is the terms times their coefficients.
+        """
+        return prediction.predict(self, data, effects)
+
+    def derive(self, functions: Any, level: float = 0.95) -> pd.DataFrame:
+        """Functions of the coefficients, such as "x / (1 - lag(y))", with standard errors by the delta method.
+
+        Give one, a list, or a dict by name; each is text, or a JAX function of them by name or position.
+        Returns the rows that `tidy` would.
+        """
+        listed = functions if isinstance(functions, list | tuple) else [functions]
+        named = functions if isinstance(functions, Mapping) else {getattr(f, "__name__", f): f for f in listed}
+        names = tuple(self.params.index)
+        with jax.enable_x64(True):
+            read = [read_function(f, names) if isinstance(f, str) else f for f in named.values()]
+            values, slopes = map(np.asarray, linearised(lambda b: [f(b) for f in read], self.params.to_numpy(), names))
+        if len(values) != len(named) or not np.isfinite(values).all():
+            raise InputError("Each function must give one finite number at the estimates. Look for a division by zero.")
+        terms = pd.Index(list(named), dtype=str)
+        cov = pd.DataFrame(slopes @ self.cov.to_numpy() @ slopes.T, terms, terms)
+        return replace(self, params=pd.Series(values, terms, name="estimate"), cov=cov).tidy(level)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Each term's `lower` and `upper` limit, at this coverage."""
         if not 0.5 <= level < 1:
             raise InputError(f"level is the interval's coverage, such as 0.95, not {level}.")
-        reach = special.ndtri((1 + level) / 2) * self.std_errors
+        upper, df = (1 + level) / 2, self.stats.get(T_DF)
+        reach = (special.ndtri(upper) if df is None else special.stdtrit(df, upper)) * self.std_errors
         return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -88,8 +138,17 @@ class FitResult:
         )
 
     def summary(self, digits: int = 4) -> Table:
+        """The table that printing the result shows, with `to_text()`, `to_markdown()`, `to_latex()` and `to_html()`."""
         title = f"{self.estimator}: {self.formula}" if self.formula else self.estimator
-        return fit_table(title, self.tidy(), self.time_effects, self.stats, self.notes, digits)
+        sample = f"{self.n_obs:,} rows of {self.n_units:,} units." if self.n_units > 1 else f"{self.n_obs:,} rows."
+        lines = summary_lines(
+            {name: value for name, value in self.stats.items() if name not in (*_COUNTS, T_DF)}, self.labels
+        )
+        df = self.stats.get(T_DF)
+        distribution = "normal" if df is None else f"t on {df:,} degrees of freedom"
+        inference = [f"Standard errors: {self.variance}. Tests and intervals: {distribution}."] * bool(self.variance)
+        notes, letter = [sample, *inference, *self.notes], "z" if df is None else "t"
+        return fit_table(title, self.tidy(), self.time_effects, lines, notes, digits, letter)
 
     def to_markdown(self, digits: int = 4) -> str:
         return self.summary(digits).to_markdown()
@@ -98,45 +157,65 @@ class FitResult:
         return self.summary(digits).to_latex()
 
     def wald(self, restrictions: Any) -> Test:
-        """Test "a + b = 1, c = 0", a pair (R, r), or that a function of the coefficients is zero."""
+        """Test "a + b = 1, c = d = 0", a whole term such as "C(year)", a pair (R, r), or that a function is zero.
+
+        Under distribution="t" the statistic is F.
+        """
         cov = None if self.cov.isna().all(axis=None) else self.cov.to_numpy()
         with jax.enable_x64(True):
             test = gmm.wald(Estimate(self.params.to_numpy(), cov, names=list(self.params.index)), restrictions)
-            if cause := kernels.failure(test):
+            if cause := failure(test):
                 raise InputError(cause)
-            return Test(float(test.statistic), float(test.p_value), stats=test.stats)
+            if (df := self.stats.get(T_DF)) is None:
+                return Test(float(test.statistic), float(test.p_value), label=test.label, stats=test.stats)
+            (count,) = test.stats.values()
+            statistic, stats = test.statistic / count, {**test.stats, "df_denominator": df}
+            return Test(float(statistic), float(f_p_value(statistic, count, df)), label="Wald test, F", stats=stats)
 
     def unit_estimates(self) -> pd.DataFrame:
         """Each unit's own coefficients, with its trimming `weight` or, for ivmg, its standard errors.
 
         Units without an estimate of their own are not listed.
         """
-        if self._origin is None or "unit_coef" not in self._origin.details:
-            raise InputError(f"{self.estimator} has no estimates by unit. Use mg, tmg, gp, cce-mg, lsmg or ivmg.")
-        details = self._origin.details
-        columns = dict(zip(self.params.index, details["unit_coef"], strict=True))
-        columns |= {f"se({term})": se for term, se in zip(self.params.index, details.get("unit_se", ()), strict=False)}
-        columns[self._weight_column] = details.get("unit_weight", 1.0)
-        return pd.DataFrame(columns, self._origin.layout.units)[details["unit_used"]]
+        if self._origin is None or (units := self._origin.units) is None:
+            raise InputError(
+                f"{self.estimator} has no estimates by unit. Use mg, tmg, gp, cce-mg, lsmg or ivmg, or return "
+                "units=jp.UnitEstimates(...) from your own."
+            )
+        frame = pd.DataFrame(units.coef, self._origin.layout.units, list(self.params.index))
+        if units.se is not None:
+            frame[[f"se({term})" for term in self.params.index]] = units.se
+        frame[self._weight_column] = 1.0 if units.weight is None else units.weight
+        return frame if units.used is None else frame[units.used.astype(bool)]
 
     def bootstrap(self, reps: int = 999, seed: int = 0, **run_options: Any) -> "FitResult":
-        """The same fit, with the covariance of `reps` resamples of whole units. Keywords go to `simulate`."""
+        """The same fit, with the covariance of `reps` resamples of its units or clusters. Keywords go to `simulate`."""
         from jaxpanel.fitting.bootstrap import bootstrap_draws
 
         if self._origin is None or self.params.empty:
             raise InputError(
                 "The unit bootstrap needs a fit with coefficients from jp.fit. For GMM, use weight='cluster'."
             )
-        draws = bootstrap_draws(self._origin.layout.data, self._origin.estimator, self.params, reps, seed, run_options)
+        draws, what = bootstrap_draws(self._origin, self.params, reps, seed, run_options)
         stats = {**self.stats, "bootstrap_reps": len(draws), "bootstrap_failed": reps - len(draws)}
-        note = f"The terms' standard errors come from {len(draws):,} bootstrap resamples of units."
-        return replace(self, cov=draws.cov(), stats=stats, notes=(*self.notes, note))
+        if T_DF in stats and not self.variance.startswith("clustered"):
+            stats[T_DF] = self.n_units - 1
+        note = f"The terms' standard errors come from {len(draws):,} bootstrap resamples of {what}."
+        labels = self.labels | {"bootstrap_reps": "Bootstrap resamples", "bootstrap_failed": "Failed resamples"}
+        return replace(
+            self,
+            cov=draws.cov(),
+            stats=stats,
+            labels=labels,
+            notes=(*(kept for kept in self.notes if kept != FEW_PERIODS), note),
+            variance="bootstrap",
+        )
 
     def plot(self, kind: str | None = None, *, term: str | None = None, ax: Any = None) -> Any:
         """Draw the "units"' slopes, the default where there are any, or the "coefficients"; returns the axes."""
         from jaxpanel.report import plots
 
-        kind = kind or ("units" if self._origin and "unit_coef" in self._origin.details else "coefficients")
+        kind = kind or ("units" if self._origin and self._origin.units else "coefficients")
         check_choice("plot", kind, ("units", "coefficients"))
         if self.params.empty:
             raise InputError(f"{self.estimator} is a test, and has no coefficients to plot.")
@@ -166,34 +245,68 @@ def make_result(
     rows: Rows,
     used: np.ndarray,
     dropped: Mapping[str, int],
-    stats: Mapping[str, Any],
+    more: Mapping[str, Diagnostic],
 ) -> FitResult:
-    """Label a kernel's result, and say what was left out of it."""
+    """Label a kernel's result and `more` diagnostics, and say what was left out of it."""
     dropped = {reason: count for reason, count in dropped.items() if count}
-    n_units = int(np.count_nonzero(np.bincount(rows.unit[used])))
+    n_units = int(np.count_nonzero(np.bincount(rows.unit if used.all() else rows.unit[used])))
     counts = {
         "n_units": n_units,
         "n_obs": int(used.sum()),
         "units_dropped": len(rows.units) - n_units,
         "rows_dropped": sum(dropped.values()),
     }
-    own = {"statistic": result.statistic, "p_value": result.p_value} if isinstance(result, Test) else {}
-    stats = kernels.plain_stats({**own, **result.stats, **stats, **counts})
+    if isinstance(result, Test):
+        own = {
+            "statistic": Diagnostic(result.label or "Statistic", result.statistic),
+            "p_value": Diagnostic("p-value", result.p_value),
+            **result.stats,
+        }
+    else:
+        own = {**result.stats, **result.fit_stats}
+    figures, added = split_labels({**own, **more, **counts})
+    labels = added | labels_of(result) | {name: Label(text) for name, text in _COUNTS.items()}
+    stats, texts = plain_stats(figures, labels), {name: label.text for name, label in labels.items() if name in figures}
 
-    notes = [rows.calendar.note] * bool(rows.calendar.note)
+    notes = [note for note in (*getattr(result, "notes", ()), rows.calendar.note) if note]
     if dropped:
         reasons = "; ".join(f"{count:,} with {reason}" for reason, count in dropped.items())
         units = f" and {counted(counts['units_dropped'], 'whole unit')}" * bool(counts["units_dropped"])
         notes.append(f"Dropped {counted(counts['rows_dropped'], 'row')}{units}: {reasons}.")
         # Lags and differences always cost each unit its first rows; anything more deserves a warning.
-        if units or dropped.keys() - {NO_LAG, NO_EQUATION}:
+        if (units and OUTSIDE not in dropped) or dropped.keys() - {NO_LAG, NO_EQUATION, OUTSIDE}:
             warn(notes[-1])
-    if unavailable := [name for name, value in stats.items() if value is None and not name.endswith("p_value")]:
+    if unavailable := [line.label for line in summary_lines(stats, texts) if line.value is None]:
         notes.append(f"Unavailable on these data: {', '.join(unavailable)}.")
 
     terms = pd.Index([] if isinstance(result, Test) else list(result.names or ()), dtype=str)
     params = pd.Series(getattr(result, "coef", ()), terms, float, "estimate")
     cov = pd.DataFrame(np.nan if getattr(result, "cov", None) is None else result.cov, terms, terms)  # type: ignore[union-attr]
     return FitResult(
-        estimator, formula, params, cov, stats, pd.Series(used, rows.frame.index, name="used"), dropped, tuple(notes)
+        estimator,
+        formula,
+        params,
+        cov,
+        stats,
+        pd.Series(used, rows.frame.index, name="used"),
+        dropped,
+        tuple(notes),
+        labels=texts,
+        variance=_variance(result, n_units),
     )
+
+
+def _variance(result: Estimate | Test, n_units: int) -> str:
+    if isinstance(result, Test) or result.cov is None:
+        return ""
+    return result.variance or (
+        f"clustered by unit ({n_units:,} clusters)" if result.clustered else "the estimator's own"
+    )
+
+
+def with_cautions(result: FitResult, cautions: Mapping[str, Any]) -> FitResult:
+    """Warn of those whose flag is true, and keep them among the notes."""
+    raised = [worded(sentence, result.stats) for sentence, flag in cautions.items() if flag]
+    for caution in raised:
+        warn(caution)
+    return replace(result, notes=(*result.notes, *raised))

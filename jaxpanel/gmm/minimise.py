@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpanel.core.linalg import collinearity_floor, diagonal, sweep
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.xla import by_platform, map_rows, materialise
 
 _FIRST_DAMPING = 1e-3
 _MOST_DAMPING = 1e12
@@ -109,11 +109,8 @@ def minimise(
 
 
 def best_of(search: Callable[[Array], Minimum], starts: Array) -> tuple[Minimum, Minimum]:
-    """The lowest of the minima from each row of `starts`, and all of them.
-
-    One start after another, since a batch would run as long as its slowest member.
-    """
-    every = jax.tree.map(lambda leaf: leaf[None], search(starts[0])) if len(starts) == 1 else lax.map(search, starts)
+    """The lowest of the minima from each row of `starts`, and all of them."""
+    every = map_rows(search, starts)
     # Among values that are equal to rounding, prefer one that converged.
     penalty = jnp.where(every.converged, 1, 1 + jnp.finfo(starts.dtype).eps ** 0.5)
     best = jnp.argmin(jnp.where(jnp.isnan(every.value), jnp.inf, every.value * penalty))
@@ -126,15 +123,25 @@ def _damped_step(local: Local, damping: Array, free: Array | None) -> tuple[Arra
     gradient = local.gradient if free is None else jnp.where(free, local.gradient, 0)
     ridge = jnp.diag(damping * diagonal(local.gauss_newton))
 
-    def solve(attempt: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        matrix = jnp.where(attempt[0] == 0, local.hessian, local.gauss_newton) + ridge
+    def solve(curvature: Array) -> tuple[Array, Array]:
+        matrix = curvature + ridge
         if free is not None:
             matrix = jnp.where(free[:, None] & free, matrix, jnp.eye(p))
         border = jnp.pad(gradient, (0, 1))[:, None] * (jnp.arange(p + 1) == p)
         bordered = jnp.pad(matrix, (0, 1)) + border + border.T
         swept, pivots = sweep(bordered, 0, p, collinearity_floor(bordered))
-        return attempt[0] + 1, -swept[p, :p], (pivots[:p] > 0).all()
+        return -swept[p, :p], (pivots[:p] > 0).all()
 
-    start = (jnp.int32(0), jnp.zeros_like(gradient), jnp.asarray(False))
-    attempts, step, definite = lax.while_loop(lambda attempt: (attempt[0] < 2) & ~attempt[2], solve, start)
-    return step, definite & (attempts == 1)
+    def in_turn(exact: Array, approximate: Array) -> tuple[Array, Array]:
+        def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            return last[0] + 1, *solve(jnp.where(last[0] == 0, exact, approximate))
+
+        start = (jnp.int32(0), jnp.zeros_like(gradient), jnp.asarray(False))
+        attempts, step, definite = lax.while_loop(lambda last: (last[0] < 2) & ~last[2], attempt, start)
+        return step, definite & (attempts == 1)
+
+    def at_once(exact: Array, approximate: Array) -> tuple[Array, Array]:
+        steps, definite = jax.vmap(solve)(jnp.stack([exact, approximate]))
+        return jnp.where(definite[0], steps[0], steps[1]), definite[0]
+
+    return by_platform(local.hessian, local.gauss_newton, cpu=in_turn, wide=at_once)

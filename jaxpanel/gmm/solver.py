@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpanel.core.linalg import diagonal, invert, quadratic, whitener
+from jaxpanel.core.diagnostics import Diagnostic
+from jaxpanel.core.linalg import diagonal, invert, whitener
 from jaxpanel.core.regression import sandwich
-from jaxpanel.core.results import Estimate, chi2_p_value, no_fault
+from jaxpanel.core.results import Estimate
+from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError, check_choice, check_count
 from jaxpanel.gmm.minimise import Local, Minimum, best_of, minimise
 from jaxpanel.gmm.parameters import read_parameters
-from jaxpanel.gmm.weights import moment_covariance
+from jaxpanel.inference.moments import moment_covariance
+from jaxpanel.inference.overidentification import after_efficient_step, j_test
 
 _STEPS = {"one_step": 1, "two_step": 2, "iterated": 500, "cue": 2}
 
@@ -23,6 +26,11 @@ NOT_IDENTIFIED = (
 )
 NOT_CONVERGED = (
     "The search did not end at a minimum. Try other starting values, starts=20, bounds, or rescaled moments."
+)
+ON_BOUND = "{at_bound} of the parameters ended on a bound, where standard errors and J are not valid."
+REDUNDANT = (
+    "Only {moments_used} of the moments count. The others are left out of the weight: redundant, or more than the "
+    "clusters can support."
 )
 
 
@@ -34,6 +42,7 @@ class _Progress(NamedTuple):
     moving: Array
 
 
+@in_full_precision
 def solve(
     moments: Callable[[Any, Any], Array],
     data: Any,
@@ -53,15 +62,25 @@ def solve(
 ) -> Estimate:
     """Minimise g'Wg, where g sums the rows of `moments(theta, data)`, of shape (n, q).
 
-    start: an array, or a dict; with a dict, theta can be read by name or position.
-    method: one_step, two_step, iterated or cue. initial_weight: the first step's W; the identity by default.
-    weight: robust, cluster (with `clusters`, a number per row) or hac (Bartlett, with `lags`). For hac, rows
-        are in time order, within `clusters` if given; `periods` dates them if there are gaps.
-    center: take the moments' mean out of their covariance. Redundant moments are left out of it.
-    bounds: (low, high) for each parameter, None for no limit. starts: how many to try, or further points.
-
     `ok` is true only at a strict local minimum of the last step's objective. The covariance takes the
     moments' covariance at the estimate; J takes the weight that was minimised.
+
+    Args:
+        moments: The moment function.
+        data: Whatever it takes.
+        start: An array, or a dict; with a dict, theta can be read by name or position.
+        method: one_step, two_step, iterated or cue.
+        weight: robust, cluster, hac (Bartlett) or driscoll-kraay. For hac, rows are in time order, within `clusters`
+            if given.
+        clusters: A number per row, or two, (n, 2).
+        lags: For hac and driscoll-kraay.
+        periods: Each row's date: for driscoll-kraay, and for hac if there are gaps.
+        center: Take the moments' mean out of their covariance. Redundant moments are left out of it.
+        initial_weight: The first step's W; the identity by default.
+        bounds: (low, high) for each parameter, None for no limit.
+        starts: How many to try, or further points.
+        names: The parameters', if `start` is an array.
+        max_iterations: For each search.
     """
     check_choice("method", method, _STEPS)
     check_count("max_iterations", max_iterations)
@@ -118,17 +137,24 @@ def solve(
     cov, j = information.matrix, found.value
     if method == "one_step":
         cov = sandwich(invert(slopes.T @ used @ slopes).matrix @ slopes.T @ used, meat)
-        # With any other weight, J is what one efficient step from here would leave.
-        j = quadratic(moment, efficient.matrix) - quadratic(slopes.T @ efficient.matrix @ moment, information.matrix)
-    stats = {"converged": converged, "moments_used": efficient.rank}
+        j = after_efficient_step(moment, slopes, efficient.matrix, information.matrix)
+    stats = {
+        "converged": Diagnostic("Converged", converged),
+        "moments_used": Diagnostic("Moments used", efficient.rank),
+    }
+    cautions = {}
     if q > k:
-        stats |= {"j": j, "j_df": efficient.rank - k, "j_p_value": chi2_p_value(j, efficient.rank - k)}
+        stats["j"] = j_test(j, efficient.rank - k)
     if method == "iterated":
-        stats["steps"] = steps
+        stats["steps"] = Diagnostic("Steps", steps)
     if parameters.bounds is not None:
-        stats["at_bound"] = ((found.point <= parameters.bounds[0]) | (found.point >= parameters.bounds[1])).sum()
+        at_bound = ((found.point <= parameters.bounds[0]) | (found.point >= parameters.bounds[1])).sum()
+        stats["at_bound"], cautions[ON_BOUND] = Diagnostic("Parameters on a bound", at_bound), at_bound > 0
+    cautions[REDUNDANT] = efficient.rank < q
     faults = {NOT_FINITE: ~jnp.isfinite(found.value), NOT_IDENTIFIED: information.singular, NOT_CONVERGED: ~converged}
-    return Estimate(found.point, cov, names=parameters.names, stats=stats, ok=no_fault(faults), faults=faults)
+    return Estimate(
+        found.point, cov, names=parameters.names, stats=stats, faults=faults, cautions=cautions, clustered=False
+    )
 
 
 def _derivatives(function: Callable[[Array], tuple[Array, Array]], theta: Array) -> tuple[Array, Array, Array, Array]:

@@ -1,6 +1,5 @@
 """A design's settings, and the cells of a grid: which are traced, which static, and whether they are valid."""
 
-import functools
 import inspect
 import itertools
 import math
@@ -11,25 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxpanel.core.declaration import option_names, parameters_of, takes_any_keyword
 from jaxpanel.errors import InputError, listing, unknown
-from jaxpanel.montecarlo.fingerprint import fingerprint
-from jaxpanel.montecarlo.specs import Estimator, name_of, option_names, parameters_of, takes_any_keyword
+from jaxpanel.montecarlo.cells import describe
+from jaxpanel.runtime.specs import name_of
 
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
 RESERVED = ("rep", "estimator", "parameter", "estimate", "se", "truth", "failed", "statistic", "value", "mcse")
-
-
-@dataclass(frozen=True)
-class Cell:
-    """Every setting of the design, defaults included, and the estimators to run there."""
-
-    settings: Mapping[str, Any]
-    estimators: tuple[Estimator, ...]
-
-    @functools.cached_property
-    def id(self) -> str:
-        return fingerprint([self.settings, sorted(estimator.label for estimator in self.estimators)])
 
 
 @dataclass(frozen=True)
@@ -81,18 +69,8 @@ def expand(design: Callable[..., Any], grid: Grid, static: str | Iterable[str] =
         if traceable and name not in static and all(cell[name] is not None for cell in cells):
             traced.append(name)
     for cell in cells:
-        _check_limits(design, cell)
-    distinct = {fingerprint(cell): cell for cell in cells}
-    return Settings(columns, list(distinct.values()), tuple(traced))
-
-
-def describe(settings: Mapping[str, Any], columns: Iterable[str]) -> str:
-    return ", ".join(f"{name}={shown(settings[name])}" for name in columns) or "the default settings"
-
-
-def shown(value: Any) -> Any:
-    """A setting as it appears in tables and manifests."""
-    return value if isinstance(value, bool | int | float | str | None) else getattr(value, "__name__", repr(value))
+        check_limits(design, cell)
+    return Settings(columns, cells, tuple(traced))
 
 
 def stat_column(name: str, settings: Mapping[str, Any]) -> str:
@@ -132,7 +110,7 @@ def _coerce(name: str, value: Any, kind: type | None) -> Any:
     raise InputError(f"The setting {name} must be {wanted}, not {value!r}.")
 
 
-def _check_limits(design: Callable[..., Any], cell: Mapping[str, Any]) -> None:
+def check_limits(design: Callable[..., Any], cell: Mapping[str, Any]) -> None:
     for sentence, holds in getattr(getattr(design, "func", design), "limits", ()):
         names = holds.__code__.co_varnames[: holds.__code__.co_argcount]
         if not holds(*(cell[name] for name in names)):

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxpanel import random
-from jaxpanel.core.threefry import block_at
 from jaxpanel.errors import InputError, check_count
+from jaxpanel.random.threefry import block_at
 
 # Counter ranges of the seed's key, clear of those that the sampler reads.
 _REPLICATION, _FIXED, _ESTIMATOR = (np.uint32(2**31 + offset) for offset in range(3))

@@ -9,17 +9,35 @@ from jax import Array
 
 from jaxpanel.core.results import Estimate, Test
 from jaxpanel.errors import InputError, listing
-from jaxpanel.montecarlo.specs import Estimator
+from jaxpanel.runtime.results import check_result, checked, coefficient_names, one_number
+from jaxpanel.runtime.specs import Estimator
+
+NOT_OK = "The estimator reported ok=False."
+NOT_FINITE = "An estimate, a standard error, a statistic or a p-value is not finite."
+NO_EFFECTS = "The time effects are not all identified."
+_UNRECORDED = "Not recorded: the replication was stored before reasons were."
 
 
 class Output(NamedTuple):
-    """What one estimator records. A test has one unnamed parameter, and its p-value is its first stat."""
+    """What one estimator records. A test has one unnamed parameter, and its p-value is its first stat.
+
+    reasons: why a replication can fail. Its first number is 0 if it did not, else its reason's place here, from 1.
+    """
 
     label: str
     is_test: bool
     parameters: tuple[str, ...]
     has_se: bool
     stats: tuple[str, ...]
+    reasons: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> tuple[Any, ...]:
+        """What the numbers mean."""
+        return self.is_test, self.parameters, self.has_se, self.stats
+
+    def reason(self, code: float) -> str:
+        return self.reasons[int(code) - 1] if self.reasons else _UNRECORDED
 
     @property
     def width(self) -> int:
@@ -27,14 +45,18 @@ class Output(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """One estimator in one cell: failed (R,); estimate, se and truth (p, R); stats (s, R)."""
+    """One estimator in one cell: failure codes (R,); estimate, se and truth (p, R); stats (s, R)."""
 
     output: Output
-    failed: np.ndarray
+    codes: np.ndarray
     estimate: np.ndarray
     se: np.ndarray
     truth: np.ndarray
     stats: np.ndarray
+
+    @property
+    def failed(self) -> np.ndarray:
+        return self.codes != 0
 
 
 def unpack(outputs: Sequence[Output], values: np.ndarray) -> list[Draws]:
@@ -42,8 +64,8 @@ def unpack(outputs: Sequence[Output], values: np.ndarray) -> list[Draws]:
     draws, start = [], 0
     for output in outputs:
         p = len(output.parameters)
-        failed, *rest = np.split(values[start : start + output.width], [1, 1 + p, 1 + 2 * p, 1 + 3 * p])
-        draws.append(Draws(output, failed[0] != 0, *rest))
+        codes, *rest = np.split(values[start : start + output.width], [1, 1 + p, 1 + 2 * p, 1 + 3 * p])
+        draws.append(Draws(output, codes[0], *rest))
         start += output.width
     return draws
 
@@ -63,17 +85,13 @@ def split_design_result(returned: Any) -> tuple[Any, Any]:
     return data, {str(name): jnp.asarray(value, float).reshape(()) for name, value in truth.items()}
 
 
-def pack(data: Any, truth: Any, results: Sequence[tuple[Estimator, Any]]) -> tuple[tuple[Output, ...], Array]:
+def pack(data: Any, truth: Any, results: Sequence[tuple[Estimator, Any]]) -> tuple[tuple[Output, ...], list[Array]]:
     terms = (*getattr(data, "names", ()), *getattr(data, "invariant_names", ()))
     if not isinstance(truth, dict) and len(truth) and len(truth) in (len(terms), len(getattr(data, "names", ()))):
         truth = dict(zip(terms, truth, strict=False))
     outputs, vectors = [], []
     for estimator, result in results:
-        if not isinstance(result, Estimate | Test):
-            raise InputError(
-                f"The estimator {estimator.label!r} returned {type(result).__name__}. "
-                "Return jp.Estimate(coef, cov), or jp.Test(statistic, p_value) from a test."
-            )
+        check_result(estimator.label, result)
         output, vector = _pack_one(estimator, result, data, truth)
         outputs.append(output)
         vectors.append(vector)
@@ -83,61 +101,22 @@ def pack(data: Any, truth: Any, results: Sequence[tuple[Estimator, Any]]) -> tup
             f"The design gives the truth of {listing(truth)}, but the estimators report "
             f"{listing(sorted(reported))}. Use the same names in the truth as in the panel's names."
         )
-    return tuple(outputs), jnp.concatenate(vectors)
-
-
-def checked(label: str, result: Estimate) -> tuple[Array, Array | None]:
-    """An estimate's coefficients (k,) and covariance (k, k), or an error that says what is misshapen."""
-    coef = jnp.atleast_1d(jnp.asarray(result.coef, float))
-    k = coef.shape[0]
-    if coef.ndim != 1:
-        raise InputError(f"The estimator {label!r} returned coef of shape {coef.shape}. It must be (k,): flatten it.")
-    if result.names is not None and len(result.names) != k:
-        raise InputError(f"The estimator {label!r} returned {k} coefficients but {len(result.names)} names.")
-    if result.cov is None:
-        return coef, None
-    cov = jnp.asarray(result.cov, float)
-    if cov.shape != (k, k) and not cov.size == k == 1:
-        raise InputError(
-            f"The estimator {label!r} returned cov of shape {cov.shape} for {k} coefficients. It must be "
-            f"({k}, {k}); from standard errors, use jnp.diag(se**2)."
-        )
-    return coef, cov.reshape(k, k)
-
-
-def coefficient_names(label: str, result: Estimate, k: int, data: Any, truth: Any = ()) -> tuple[str, ...]:
-    if result.names is not None:
-        return tuple(result.names)
-    varying = tuple(getattr(data, "names", ()))
-    by_truth = tuple(truth) if isinstance(truth, dict) else tuple(f"b{j + 1}" for j in range(len(truth)))
-    for names in (varying, varying + getattr(data, "invariant_names", ()), by_truth):
-        if len(names) == k:
-            return names
-    raise InputError(
-        f"The estimator {label!r} returned {k} coefficients, but the terms are {listing(varying or by_truth)}. "
-        "Return one per term, or name them with jp.Estimate(coef, cov, names=[...])."
-    )
-
-
-def _scalar(label: str, what: str, value: Any) -> Array:
-    if isinstance(value, str) or jnp.size(value) != 1:
-        raise InputError(f"{what} of {label!r} has shape {np.shape(value)}, but must be one number. Reduce it to one.")
-    return jnp.asarray(value, float).reshape(1)
+    return tuple(outputs), vectors
 
 
 def _pack_one(estimator: Estimator, result: Estimate | Test, data: Any, truth: Any) -> tuple[Output, Array]:
     label, unknown = estimator.label, jnp.full(1, jnp.nan)
-    stats = {name: _scalar(label, f"The stat {name!r}", value) for name, value in result.stats.items()}
-    sound = _scalar(label, "The flag ok", result.ok) != 0
+    stats = {name: one_number(label, f"The stat {name!r}", value) for name, value in result.stats.items()}
+    causes = {**result.faults, NOT_OK: one_number(label, "The flag ok", result.ok) == 0}
     if isinstance(result, Test):
         statistic, p_value = (
-            _scalar(label, "The statistic", result.statistic),
-            _scalar(label, "The p-value", result.p_value),
+            one_number(label, "The statistic", result.statistic),
+            one_number(label, "The p-value", result.p_value),
         )
         stats = {"p_value": p_value, **{name: value for name, value in stats.items() if name != "p_value"}}
-        failed = ~(sound & jnp.isfinite(statistic) & jnp.isfinite(p_value))
-        vector = jnp.concatenate([failed, statistic, unknown, unknown, *stats.values()])
-        return Output(label, True, ("",), False, tuple(stats)), vector
+        causes[NOT_FINITE] = ~(jnp.isfinite(statistic) & jnp.isfinite(p_value))
+        vector = jnp.concatenate([_first_cause(causes), statistic, unknown, unknown, *stats.values()])
+        return Output(label, True, ("",), False, tuple(stats), tuple(causes)), vector
 
     coef, cov = checked(label, result)
     names = coefficient_names(label, result, len(coef), data, truth)
@@ -153,11 +132,20 @@ def _pack_one(estimator: Estimator, result: Estimate | Test, data: Any, truth: A
     effects = result.time_effects
     if effects is not None and (extra := [n for n in effects.names or () if n in (estimator.only or truth)]):
         names, wanted = (*names, *(effects.names or ())), (*wanted, *extra)
-        coef, se, sound = (jnp.concatenate([coef, effects.coef]), jnp.concatenate([se, effects.se]), sound & effects.ok)
+        coef, se = jnp.concatenate([coef, effects.coef]), jnp.concatenate([se, effects.se])
+        causes[NO_EFFECTS] = jnp.logical_not(effects.ok)
     kept = [j for j, name in enumerate(names) if name in wanted]
     if len(kept) < len(names):
         coef, se = (jnp.concatenate([array[:0], *(array[j : j + 1] for j in kept)]) for array in (coef, se))
-    failed = ~(sound & jnp.isfinite(coef if cov is None else coef + se).all())
+    causes[NOT_FINITE] = ~jnp.isfinite(coef if cov is None else coef + se).all()
     values = [truth[names[j]][None] if names[j] in truth else unknown for j in kept]
-    vector = jnp.concatenate([failed, coef, se, *values, *stats.values()])
-    return Output(label, False, tuple(names[j] for j in kept), cov is not None, tuple(stats)), vector
+    vector = jnp.concatenate([_first_cause(causes), coef, se, *values, *stats.values()])
+    return Output(label, False, tuple(names[j] for j in kept), cov is not None, tuple(stats), tuple(causes)), vector
+
+
+def _first_cause(causes: Mapping[str, Any]) -> Array:
+    """(1,): the place of the first true flag, from 1, or 0."""
+    code = jnp.zeros(1)
+    for place, flag in reversed(list(enumerate(causes.values(), 1))):
+        code = jnp.where(jnp.reshape(flag, 1), place, code)
+    return code

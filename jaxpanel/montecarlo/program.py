@@ -1,12 +1,14 @@
-"""One compiled program: a design at fixed static settings with its estimators, over many replications."""
+"""One compiled program: a traced replication, looped over many replications and a block of cells."""
 
+import functools
 import math
+import pickle
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+import uuid
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -15,159 +17,184 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
-from jaxpanel import random
-from jaxpanel.core.sharing import sharing
-from jaxpanel.core.xla import compiler_options, materialise
-from jaxpanel.montecarlo import keys, sizing
-from jaxpanel.montecarlo.fingerprint import fingerprint
-from jaxpanel.montecarlo.outputs import Output, pack, split_design_result
-from jaxpanel.montecarlo.recent import Recent
-from jaxpanel.montecarlo.short_sums import unroll_short_sums
-from jaxpanel.montecarlo.specs import Estimator, name_of, parameters_of
-from jaxpanel.montecarlo.tracing import Traits, explained
+from jaxpanel.core.xla import compile_tuned, is_out_of_memory, materialise
+from jaxpanel.errors import InputError
+from jaxpanel.montecarlo.replication import Replication, trace
+from jaxpanel.runtime import shipping, sizing
+from jaxpanel.runtime.identity import Identity
+from jaxpanel.runtime.recent import Recent
+from jaxpanel.runtime.short_sums import unroll_short_sums
+from jaxpanel.runtime.sizing import DoesNotFit, Hardware, Shape
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """All that decides a compilation, in a form that travels to other processes.
+@dataclass
+class _Executable:
+    """A program on one device: compiled, with the turns that the memory allows; or too large, with a shape to try."""
 
-    cells: how many cells differ only in the traced settings. identity: equal for equal recipes.
-    """
-
-    design: Callable[..., Any]
-    static: Mapping[str, Any]
-    traced: tuple[str, ...]
-    estimators: tuple[Estimator, ...]
-    sampler: str
-    dtype: str
-    cells: int
-    identity: str
-
-    @contextmanager
-    def scope(self) -> Iterator[None]:
-        # Both settings are per thread, so every task enters them itself.
-        with jax.enable_x64(self.dtype == "float64"), random.sampler(self.sampler):
-            yield
-
-    def draw(self, seed: Array, rep: Array, values: Array) -> tuple[Any, Any]:
-        """The data and the truth of one replication."""
-        settings = {**self.static, **dict(zip(self.traced, values, strict=True))}
-        if "fixed_key" in parameters_of(self.design):
-            settings["fixed_key"] = keys.fixed_key(seed)
-        with explained(f"The design {name_of(self.design)!r}", self.traced):
-            return split_design_result(self.design(keys.replication_key(seed, rep), **settings))
-
-
-class Program:
-    """Traced when made; compiled for a device on first use there. Safe to share between threads."""
-
-    outputs: tuple[Output, ...]
-    data_size: int
-
-    def __init__(self, recipe: Recipe) -> None:
-        self.recipe = recipe
-        self._compiled: dict[Any, Any] = {}
-        self._lock = threading.Lock()
-        with recipe.scope():
-            traced = jax.make_jaxpr(self._replicate)(*self._arguments()[:2], self._values(()))
-            self._replication = jaxpr_as_fun(unroll_short_sums(traced))
-        self.jaxpr = traced.jaxpr
-        self.traits = Traits(self.jaxpr)
-        self.width = sum(output.width for output in self.outputs)
-        self.shape = sizing.choose_shape(self.data_size, recipe.cells, self.traits, jax.local_devices()[0])
-
-    def lower(self, platform: str | None = None) -> jax.stages.Lowered:
-        with self.recipe.scope():
-            traced = jax.jit(self._chunk).trace(*self._arguments(), self._values((self.shape.cells,)))
-            return traced.lower(lowering_platforms=None if platform is None else (platform,))
-
-    def compile(self, device: Any) -> tuple[Any, threading.Semaphore]:
-        with self._lock:
-            if device not in self._compiled:
-                sizing.refuse_if_too_large(sizing.least_bytes(self.data_size), device, self.recipe.static)
-                started = time.perf_counter()
-                with jax.default_device(device), self.recipe.scope():
-                    compiled = self.lower().compile(compiler_options(device.platform))
-                compile_seconds.append(time.perf_counter() - started)
-                sizing.refuse_if_too_large(sizing.compiled_bytes(compiled), device, self.recipe.static)
-                # Threads that share a device's memory take turns if their replications do not all fit.
-                room = sizing.memory_bytes(device) // max(2 * sizing.compiled_bytes(compiled), 1)
-                self._compiled[device] = compiled, threading.Semaphore(max(room, 1))
-            return self._compiled[device]
-
-    def run(self, seed: np.ndarray, values: np.ndarray, start: int, stop: int, device: Any) -> np.ndarray:
-        """Replications start..stop-1 of the cells with these (cells, traced) values: (cells, width, reps)."""
-        (compiled, room), shape = self.compile(device), self.shape
-        results = np.empty((len(values), self.width, stop - start))
-        with room, jax.default_device(device), self.recipe.scope():
-            for first in range(0, len(values), shape.cells):
-                block = values[first : first + shape.cells].astype(self.recipe.dtype)
-                padded = np.pad(block, ((0, shape.cells - len(block)), (0, 0)), mode="edge")
-                # Batches start at multiples of their size, so a replication's place in one never changes.
-                for low in range(start - start % shape.batch, stop, shape.capacity):
-                    high, skip = min(low + shape.capacity, stop), max(start - low, 0)
-                    batches = np.uint32(math.ceil((high - low) / shape.batch))
-                    filled = np.asarray(compiled(seed, np.uint32(low), batches, padded))[
-                        skip : high - low, : len(block)
-                    ]
-                    results[first : first + len(block), :, low + skip - start : high - start] = filled.transpose(
-                        1, 2, 0
-                    )
-        return results
-
-    def _replicate(self, seed: Array, rep: Array, values: Array) -> Array:
-        data, truth = self.recipe.draw(seed, rep, values)
-        self.data_size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(data))
-        # However the design built its arrays, the estimators find them stored, with units last.
-        data, results = materialise(data), []
-        with sharing():
-            for estimator in self.recipe.estimators:
-                key = keys.estimator_key(seed, rep, estimator.label) if estimator.takes_key else None
-                with explained(f"The estimator {estimator.label!r}"):
-                    results.append((estimator, estimator(data, key)))
-        self.outputs, vector = pack(data, truth, results)
-        return vector
-
-    def _chunk(self, seed: Array, first: Array, batches: Array, values: Array) -> Array:
-        """`batches` batches of replications for a block of cells: (capacity, cells, width)."""
-        shape = self.shape
-
-        def cells(rep: Array) -> Array:
-            # What the traced settings do not touch, the draws above all, is computed once for the block.
-            return _each(lambda cell: self._replication(seed, rep, cell)[0], values)
-
-        def step(index: Array, results: Array) -> Array:
-            offset = index * shape.batch
-            rows = _each(cells, first + offset + jnp.arange(shape.batch, dtype=jnp.uint32))
-            return lax.dynamic_update_slice_in_dim(results, materialise(rows), offset, 0)
-
-        return lax.fori_loop(np.uint32(0), batches, step, jnp.zeros((shape.capacity, shape.cells, self.width)))
-
-    def _arguments(self) -> tuple[jax.ShapeDtypeStruct, ...]:
-        return tuple(jax.ShapeDtypeStruct(shape, jnp.uint32) for shape in ((2,), (), ()))
-
-    def _values(self, leading: tuple[int, ...]) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((*leading, len(self.recipe.traced)), self.recipe.dtype)
-
-
-def _each(function: Callable[[Array], Array], rows: Array) -> Array:
-    return function(rows[0])[None] if len(rows) == 1 else jax.vmap(function)(rows)
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    compiled: Any = None
+    turns: threading.Semaphore = field(default_factory=threading.Semaphore)
+    smaller: Shape | None = None
 
 
 # Seconds that each compilation in this process took, lowering included.
 compile_seconds: list[float] = []
-_programs: Recent[Program] = Recent(48)
-_designs: Recent[Callable[..., Any]] = Recent(8)
+_executables: Recent[dict[Any, _Executable]] = Recent(48)
 
 
-def program_for(recipe: Recipe) -> Program:
-    return _programs.get(recipe.identity, lambda: Program(recipe))
+class Program:
+    """Compiled for a device on first use there, unless an equal program was. Safe to share between threads.
+
+    With `portable` it can be pickled, and another process then runs this very trace.
+    """
+
+    def __init__(self, replication: Replication, shape: Shape, hardware: Hardware, portable: bool = False) -> None:
+        recipe, identity = replication.recipe, replication.identity
+        self.shape, self.platform, self.dtype = shape, hardware.platform, recipe.dtype
+        self.data_size, self.calls_host = replication.data_size, replication.traits.calls_host
+        self._scatters = replication.traits.scatters
+        self.sizes = {name: value for name, value in recipe.static.items() if type(value) is int}
+        self.width = sum(output.width for output in replication.outputs)
+        self._key = (identity.digest if identity.complete and not self.calls_host else uuid.uuid4().hex, shape)
+        counter = jax.ShapeDtypeStruct((), jnp.uint32)
+        values = jax.ShapeDtypeStruct((shape.cells, len(recipe.traced)), recipe.dtype)
+        self._arguments = (recipe.arguments()[0], counter, counter, values)
+        self._chunk: Callable[..., Array] = functools.partial(_chunk, replication, shape)
+        if portable:
+            self._chunk = self._portable(replication)
+
+    def lower(self, platform: str | None = None, place: Any = None) -> jax.stages.Lowered:
+        """For the default device; or for a platform, and a sharding on it, that need not be here."""
+        arguments = [jax.ShapeDtypeStruct(given.shape, given.dtype, sharding=place) for given in self._arguments]
+        with self._scope():
+            traced = jax.jit(lambda *arguments: self._chunk(*arguments)).trace(*arguments)
+            return traced.lower(lowering_platforms=None if platform is None else (platform,))
+
+    def compile(self, device: Any) -> _Executable:
+        """Raises `DoesNotFit` if the batch needs too much memory."""
+        executable = _executables.get(self._key, dict).setdefault(device, _Executable())
+        with executable.lock:
+            if executable.compiled is None and executable.smaller is None:
+                with self._explained(device):
+                    self._compile(device, executable)
+        if executable.smaller is not None:
+            raise DoesNotFit(executable.smaller)
+        return executable
+
+    def run(self, device: Any, *arguments: Any) -> np.ndarray:
+        """Given a seed, (cells, traced) values, start and stop: those replications' results, (cells, width, reps)."""
+        seed, values, start, stop = arguments
+        executable, shape = self.compile(device), self.shape
+        results = np.empty((len(values), self.width, stop - start))
+        with executable.turns, jax.default_device(device), self._scope(), self._explained(device):
+            for first in range(0, len(values), shape.cells):
+                block = values[first : first + shape.cells].astype(self.dtype)
+                padded = np.pad(block, ((0, shape.cells - len(block)), (0, 0)), mode="edge")
+                for low in range(start, stop, shape.capacity):
+                    count = min(shape.capacity, stop - low)
+                    batches = np.uint32(math.ceil(count / shape.batch))
+                    filled = np.asarray(executable.compiled(seed, np.uint32(low), batches, padded))
+                    kept = _in_order(filled, low, shape.batch)[:count, : len(block)].transpose(1, 2, 0)
+                    results[first : first + len(block), :, low - start : low - start + count] = kept
+        return results
+
+    def _scope(self) -> Any:
+        # The setting is per thread, so every task enters it itself.
+        return jax.enable_x64(self.dtype == "float64")
+
+    @contextmanager
+    def _explained(self, device: Any) -> Iterator[None]:
+        try:
+            yield
+        except jax.errors.JaxRuntimeError as error:
+            if is_out_of_memory(error):
+                if (smaller := sizing.smaller(self.shape)) is not None:
+                    raise DoesNotFit(smaller) from None
+                raise sizing.too_large("ran out of memory", sizing.hardware_of(device), self.sizes) from error
+            if not self.calls_host:
+                raise
+            raise InputError(
+                f"A callback to Python failed: {str(error).strip().splitlines()[-1]} JAX may run it on a thread that "
+                "rounds to float32; if that is the cause, call jax.config.update('jax_enable_x64', True) first."
+            ) from error
+
+    def _compile(self, device: Any, executable: _Executable) -> None:
+        hardware = sizing.hardware_of(device)
+        if hardware.platform != self.platform:
+            raise InputError(
+                f"Some workers run on {self.platform} and others on {hardware.platform}. Start them all on one kind "
+                "of device, for instance with JAX_PLATFORMS=cpu."
+            )
+        sizing.refuse_if_too_large(sizing.least_bytes(self.data_size), hardware, self.sizes)
+        started = time.perf_counter()
+        with jax.default_device(device), self._scope():
+            compiled = compile_tuned(self.lower(), device.platform, self._scatters)
+        compile_seconds.append(time.perf_counter() - started)
+        needed = sizing.compiled_bytes(compiled)
+        executable.smaller = sizing.shrunk(self.shape, needed, hardware)
+        if executable.smaller is None:
+            sizing.refuse_if_too_large(needed, hardware, self.sizes)
+            # Threads that share a device's memory take turns if their batches do not all fit.
+            room = hardware.memory // max(needed if hardware.wide else 2 * needed, 1)
+            executable.compiled, executable.turns = compiled, threading.Semaphore(max(room, 1))
+
+    def _portable(self, replication: Replication) -> Callable[..., Array]:
+        with self._scope():
+            if (found := shipping.exported(self._chunk, self._arguments, self.platform)) is not None:
+                return found
+        recipe = replication.recipe
+        functions = [recipe.design, *(estimator.function for estimator in recipe.estimators)]
+        return _TracedThere(shipping.pickled_with_code(recipe, functions), replication.identity, self.shape)
 
 
-def draw_again(recipe: Recipe, seed: np.ndarray, rep: int, values: np.ndarray) -> tuple[Any, Any]:
-    """One replication's data and truth as NumPy arrays, compiled as in a study so that the bits are the same."""
-    draw = _designs.get(
-        fingerprint(recipe), lambda: jax.jit(partial(Recipe.draw, recipe), compiler_options=compiler_options())
-    )
-    with recipe.scope():
-        return jax.tree.map(np.asarray, draw(seed, np.uint32(rep), values.astype(recipe.dtype)))
+@dataclass(frozen=True)
+class _TracedThere:
+    """A program that cannot be serialised travels as its functions, and must trace to the same on arrival."""
+
+    recipe: bytes
+    identity: Identity
+    shape: Shape
+
+    def __call__(self, *arguments: Array) -> Array:
+        replication = trace(pickle.loads(self.recipe))
+        if replication.identity.digest != self.identity.digest:
+            raise InputError(
+                "A worker traced another program than this process did: a module or a file that the study reads "
+                "differs there. Give the workers the same ones and restart Python, or take the host callbacks, such "
+                "as jax.debug.print, out of the study, so that the program itself can be sent."
+            )
+        return _chunk(replication, self.shape, *arguments)
+
+
+def _chunk(replication: Replication, shape: Shape, seed: Array, first: Array, batches: Array, values: Array) -> Array:
+    """`batches` batches of replications for a block of cells: (capacity, cells, width)."""
+    replicate = jaxpr_as_fun(unroll_short_sums(replication.closed))
+    width = sum(output.width for output in replication.outputs)
+
+    def cells(rep: Array) -> Array:
+        # What the traced settings do not touch, the draws above all, is computed once for the block.
+        return _each(lambda cell: replicate(seed, rep, cell)[0], values)
+
+    def batch(offset: Array | int) -> Array:
+        # Replication r is always in lane r mod batch, so that its rounding does not depend on where a chunk starts.
+        lanes = jnp.arange(shape.batch, dtype=jnp.uint32)
+        return _each(cells, first + offset + (lanes + shape.batch - first % shape.batch) % shape.batch)
+
+    def step(index: Array, results: Array) -> Array:
+        offset = index * shape.batch
+        return lax.dynamic_update_slice_in_dim(results, materialise(batch(offset)), offset, 0)
+
+    if shape.capacity == shape.batch:
+        return batch(0)
+    return lax.fori_loop(np.uint32(0), batches, step, jnp.zeros((shape.capacity, shape.cells, width)))
+
+
+def _in_order(rows: np.ndarray, first: int, batch: int) -> np.ndarray:
+    """A chunk's rows by replication, in place of by lane."""
+    if not first % batch:
+        return rows
+    return np.roll(rows.reshape(-1, batch, *rows.shape[1:]), -first, axis=1).reshape(rows.shape)
+
+
+def _each(function: Callable[[Array], Array], rows: Array) -> Array:
+    return function(rows[0])[None] if len(rows) == 1 else jax.vmap(function)(rows)

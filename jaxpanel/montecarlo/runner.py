@@ -2,144 +2,165 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxpanel.montecarlo import keys, sizing
-from jaxpanel.montecarlo.executors import Workers
-from jaxpanel.montecarlo.fingerprint import fingerprint
-from jaxpanel.montecarlo.grid import Cell
-from jaxpanel.montecarlo.program import Program, Recipe, program_for
-from jaxpanel.montecarlo.store import Store
+from jaxpanel.montecarlo import keys
+from jaxpanel.montecarlo.cells import Cell
+from jaxpanel.montecarlo.experiment import Traces
+from jaxpanel.montecarlo.program import Program
+from jaxpanel.montecarlo.replication import Replication
+from jaxpanel.montecarlo.store.memory import Store
+from jaxpanel.runtime import limits, sizing
+from jaxpanel.runtime.executors import Workers
+from jaxpanel.runtime.sizing import DoesNotFit, Shape
 
 FIRST_CHECK = 1000
+# By cell id, the ranges of replications to compute.
+Ranges = Mapping[str, Sequence[tuple[int, int]]]
+Block = tuple[list[Cell], int, int]
 
 
-@dataclass(frozen=True)
-class Experiment:
-    """What is the same in every cell of a study."""
+@dataclass
+class Group:
+    """What the tasks of cells that share a compilation have in common. The program is replaced if it does not fit."""
 
-    design: Callable[..., Any]
-    traced: tuple[str, ...]
-    seed: int
-    sampler: str
-    dtype: str
-
-    def values(self, cells: Sequence[Mapping[str, Any]]) -> np.ndarray:
-        return np.array([[settings[name] for name in self.traced] for settings in cells], float)
-
-    def recipe(self, cell: Cell, cells: int = 1, identity: str = "") -> Recipe:
-        static = {name: value for name, value in cell.settings.items() if name not in self.traced}
-        return Recipe(self.design, static, self.traced, cell.estimators, self.sampler, self.dtype, cells, identity)
-
-
-class Group(NamedTuple):
-    recipe: Recipe
-    cells: list[Cell]
+    replication: Replication
+    program: Program
 
 
 class Task(NamedTuple):
-    program: Program
+    group: Group
     cells: list[Cell]
     start: int
     stop: int
 
 
-def group_cells(experiment: Experiment, cells: Sequence[Cell]) -> list[Group]:
-    """Cells that share a compilation, the largest first, so that one too large is refused at once."""
-    code: dict[int, str] = {}
-    members: dict[str, list[Cell]] = {}
-    design = fingerprint([experiment.design, experiment.traced, experiment.sampler, experiment.dtype])
-    for cell in cells:
-        if id(cell.estimators) not in code:
-            code[id(cell.estimators)] = fingerprint(cell.estimators)
-        static = experiment.recipe(cell).static
-        # 1 and 1.0 are the same cell, but not the same argument.
-        kinds = [type(value).__name__ for value in static.values()]
-        members.setdefault(fingerprint([design, code[id(cell.estimators)], static, kinds]), []).append(cell)
-    groups = [
-        Group(experiment.recipe(together[0], len(together), f"{identity}/{len(together)}"), together)
-        for identity, together in members.items()
-    ]
-    return sorted(groups, key=lambda group: -math.prod(v for v in group.recipe.static.values() if type(v) is int and v))
-
-
 class Runner:
-    def __init__(self, experiment: Experiment, cells: Sequence[Cell], workers: Workers, chunk_size: int | None) -> None:
-        self.experiment, self.workers, self.chunk_size = experiment, workers, chunk_size
-        self.groups = group_cells(experiment, cells)
+    def __init__(self, traces: Traces, workers: Workers, chunk_size: int | None = None) -> None:
+        self.traces, self.workers, self.chunk_size = traces, workers, chunk_size
 
-    def check(self) -> None:
-        """Trace the largest and the smallest cell, where a lack of memory or of periods would show."""
-        for group in (self.groups[0], self.groups[-1]):
-            needed = sizing.least_bytes(program_for(group.recipe).data_size)
-            if self.workers.remote is None:
-                sizing.refuse_if_too_large(needed, jax.local_devices()[0], group.recipe.static)
+    def check(self, cells: Sequence[Cell]) -> None:
+        """Trace all of the user's code, and the largest and smallest cell, where a lack of memory or periods shows."""
+        groups = self._groups(cells)
+        for group in groups:
+            recipe = self.traces.experiment.recipe(group[0])
+            if group is groups[0] or group is groups[-1] or recipe.call is None:
+                needed = sizing.least_bytes(self.traces.of(group[0]).data_size)
+                if self.workers.remote is None:
+                    sizing.refuse_if_too_large(needed, self.workers.hardware, recipe.static)
 
-    def fill(self, store: Store, reps: Mapping[str, int], advance: Callable[[int], None]) -> None:
-        """Compute what the store lacks of each listed cell's replications."""
-        seed = keys.seed_words(self.experiment.seed)
+    def fill(
+        self, store: Store, cells: Sequence[Cell], ranges: Ranges, advance: Callable[[int], None] = lambda done: None
+    ) -> None:
+        """Compute these replications of the cells, and add them to the store."""
+        experiment = self.traces.experiment
+        seed = keys.seed_words(experiment.seed)
         running: dict[Future[np.ndarray], Task] = {}
 
-        def keep(finished: Iterable[Future[np.ndarray]]) -> None:
-            for future in finished:
-                task = running[future]
-                for cell, values in zip(task.cells, future.result(), strict=True):
-                    store.add(cell, task.start, task.program.outputs, values)
-                del running[future]
+        def submit(task: Task) -> None:
+            chunk = seed, experiment.values([cell.settings for cell in task.cells]), task.start, task.stop
+            running[self.workers.submit(task.group.program, task.group.replication.traits, *chunk)] = task
+
+        def keep(future: "Future[np.ndarray]") -> None:
+            task = running[future]
+            try:
+                results = self.workers.result(future)
+            except DoesNotFit as refusal:
+                self._shrink(task.group, *refusal.args)
+                submit(task)
+            else:
+                for cell, values in zip(task.cells, results, strict=True):
+                    store.add(cell, task.start, task.group.replication.outputs, values)
                 advance(len(task.cells) * (task.stop - task.start))
+            del running[future]
+
+        def keep_until(most: int) -> None:
+            while len(running) > most:
+                for future in self.workers.finished(running):
+                    keep(future)
 
         try:
-            for task in self._tasks(store, reps):
-                while len(running) >= 3 * self.workers.count:
-                    keep(wait(running, return_when=FIRST_COMPLETED).done)
-                values = self.experiment.values([cell.settings for cell in task.cells])
-                running[self.workers.submit(task.program, seed, values, task.start, task.stop)] = task
-            while running:
-                keep(wait(running, return_when=FIRST_COMPLETED).done)
+            # The workers always have further tasks, so they run on while results are stored.
+            for task in self._tasks(store, cells, ranges):
+                keep_until(3 * self.workers.count - 1)
+                submit(task)
+            keep_until(0)
         except BaseException as error:
             started = [future for future in running if not future.cancel()]
             if isinstance(error, KeyboardInterrupt):
-                keep(future for future in wait(started, timeout=5).done if future.exception() is None)
+                for future in wait(started, timeout=5).done:
+                    if future.exception() is None:
+                        keep(future)
             raise
 
-    def _tasks(self, store: Store, reps: Mapping[str, int]) -> Iterator[Task]:
+    def _program(self, replication: Replication, shape: Shape) -> Program:
+        portable = not self.workers.in_this_process(replication.traits)
+        return Program(replication, shape, self.workers.hardware, portable)
+
+    def _shrink(self, group: Group, shape: Shape) -> None:
+        now = group.program.shape
+        # Other tasks may have met the same limit first.
+        if shape.cells * shape.batch < now.cells * now.batch:
+            group.program = self._program(group.replication, shape)
+            self.workers.prepare(group.program, group.replication.traits)
+
+    def _groups(self, cells: Sequence[Cell]) -> list[list[Cell]]:
+        """Cells that share a compilation, the largest first, so that one too large is refused at once."""
+        members: dict[Hashable, list[Cell]] = {}
+        for cell in cells:
+            members.setdefault(self.traces.key(cell), []).append(cell)
+
+        def size(group: list[Cell]) -> int:
+            return math.prod(v for v in self.traces.experiment.recipe(group[0]).static.values() if type(v) is int and v)
+
+        return sorted(members.values(), key=size, reverse=True)
+
+    def _tasks(self, store: Store, cells: Sequence[Cell], ranges: Ranges) -> Iterator[Task]:
         """Each group's tasks, with the next groups' compilations sent ahead of them."""
-        work = [(group, blocks) for group in self.groups if (blocks := _blocks(group, store, reps))]
+        work = [(group, blocks) for group in self._groups(cells) if (blocks := _blocks(group, ranges))]
         # With few blocks, cut each so that all workers get some.
-        cuts = math.ceil(2 * self.workers.count / max(1, sum(len(blocks) for _, blocks in work)))
-        ahead: deque[Iterator[Task]] = deque()
-        for group, blocks in work:
-            program = program_for(group.recipe)
-            self.workers.prepare(program)
-            ahead.append(self._cut(program, blocks, cuts))
-            if len(ahead) > min(self.workers.count, 16):
+        total = max(1, sum(len(blocks) for _, blocks in work))
+        cuts, devices = math.ceil(2 * self.workers.count / total), math.ceil(self.workers.devices / total)
+        ahead: deque[list[Task]] = deque()
+        for members, blocks in work:
+            replication, hardware = self.traces.of(members[0]), self.workers.hardware
+            store.note_program(members, replication)
+            share = math.ceil(max(stop - start for _, start, stop in blocks) / devices)
+            shape = sizing.choose_shape(
+                replication.data_size, len(members), replication.traits, hardware, share, self.chunk_size
+            )
+            group = Group(replication, self._program(replication, shape))
+            tasks = [task for block in blocks for task in self._cut(group, block, cuts)]
+            if len(tasks) >= self.workers.devices:
+                self.workers.prepare(group.program, replication.traits)
+            ahead.append(tasks)
+            if len(ahead) > min(max(self.workers.count, limits.cores() if hardware.wide else 0), 16):
                 yield from ahead.popleft()
         while ahead:
             yield from ahead.popleft()
 
-    def _cut(self, program: Program, blocks: list[tuple[list[Cell], int, int]], cuts: int) -> Iterator[Task]:
-        for cells, start, stop in blocks:
-            size = sizing.chunk_reps(program.data_size, len(cells), program.traits, program.shape)
-            # A task costs a cluster about 10 ms, and each worker that meets a program compiles it.
-            size *= 1 if self.workers.remote is None else 8
-            size = self.chunk_size or min(size, math.ceil((stop - start) / cuts))
-            for low in range(start, stop, size):
-                yield Task(program, cells, low, min(low + size, stop))
+    def _cut(self, group: Group, block: Block, cuts: int) -> Iterator[Task]:
+        (cells, start, stop), replication, batch = block, group.replication, group.program.shape.batch
+        size = sizing.chunk_reps(replication.data_size, len(cells), replication.traits, self.workers.hardware)
+        # A task costs a cluster about 10 ms, and each worker that meets a program compiles it.
+        size *= 1 if self.workers.remote is None else 8
+        # In whole batches, so that only the last one is padded.
+        size = self.chunk_size or batch * math.ceil(min(size, (stop - start) / cuts) / batch)
+        return (Task(group, cells, low, min(low + size, stop)) for low in range(start, stop, size))
 
 
-def _blocks(group: Group, store: Store, reps: Mapping[str, int]) -> list[tuple[list[Cell], int, int]]:
+def _blocks(group: Sequence[Cell], ranges: Ranges) -> list[Block]:
     """Cells that lack the same range of replications, in blocks that can share their draws."""
     lacking: dict[tuple[int, int], list[Cell]] = {}
-    for cell in group.cells:
-        for gap in store.gaps(cell.id, reps.get(cell.id, 0)):
+    for cell in group:
+        for gap in ranges.get(cell.id, ()):
             lacking.setdefault(gap, []).append(cell)
-    size = sizing.even_share(len(group.cells), sizing.MOST_CELLS_TOGETHER)
+    size = sizing.even_share(len(group), sizing.MOST_CELLS_TOGETHER)
     return [(cells[i : i + size], *gap) for gap, cells in lacking.items() for i in range(0, len(cells), size)]
 
 

@@ -7,21 +7,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxpanel import random
 from jaxpanel.designs import DESIGNS
-from jaxpanel.errors import InputError, check_choice, check_count, counted, listing, warn
+from jaxpanel.errors import InputError, check_count, counted, listing, warn
 from jaxpanel.montecarlo import keys
-from jaxpanel.montecarlo.executors import open_workers
-from jaxpanel.montecarlo.fingerprint import fingerprint
-from jaxpanel.montecarlo.grid import Cell, Grid, describe, expand
+from jaxpanel.montecarlo.cells import Cell, describe, label_cells, labels_key, new_cell
+from jaxpanel.montecarlo.experiment import Experiment, Traces, new_experiment
+from jaxpanel.montecarlo.grid import Grid, expand
 from jaxpanel.montecarlo.progress import progress_bar
-from jaxpanel.montecarlo.runner import Experiment, Runner, checkpoints
-from jaxpanel.montecarlo.specs import resolve_design, resolve_estimators
+from jaxpanel.montecarlo.runner import Runner, checkpoints
 from jaxpanel.montecarlo.statistics import worst_bias_error
-from jaxpanel.montecarlo.store import Store
+from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.montecarlo.study import StoredCell, Study
+from jaxpanel.runtime.executors import open_workers
+from jaxpanel.runtime.specs import Files, resolve_design, resolve_estimators
 
 
 @dataclass(frozen=True)
@@ -56,36 +55,33 @@ def simulate(
 ) -> Study:
     """Run every estimator on `reps` draws of the design, in every cell of the grid.
 
-    design: a name, or a function (key, **settings) -> (panel, truth).
-    estimators: names such as "tmg:alpha=0.5" or functions of the panel, in a list or a dict by label.
-    grid: lists of values by setting, which are crossed, or a list of cells.
-    static: float settings to compile for, one value at a time, because they set a shape or an `if`.
-    sampler: "fast", or "jax" to draw with jax.random as a cross-check. dtype: "float64" or "float32".
-    out: a folder for the results; the same call then resumes, and computes only what is new.
-    target_mcse: stop each cell once every bias is this precise, and at `reps` at the latest.
-    workers: threads to use, by default one per core or device.
-    scheduler: a Dask Client or address, or "processes" for local worker processes.
-    chunk_size: replications per task. progress: show a bar; by default, in a terminal or notebook.
+    Args:
+        design: A name, or a function `(key, **settings) -> (panel, truth)`.
+        estimators: Names such as "tmg:alpha=0.5" or functions of the panel, in a list or a dict by label.
+        grid: Lists of values by setting, which are crossed, or a list of cells.
+        reps: Replications per cell.
+        seed: From 0 to 2^64 - 1. The same seed gives the same draws.
+        static: Float settings to compile for, one value at a time, because they set a shape or an `if`.
+        sampler: "fast", or "jax" to draw with jax.random as a cross-check.
+        dtype: "float64" or "float32".
+        out: A folder for the results. The same call then resumes, and computes only what is new.
+        target_mcse: Stop each cell once every bias is this precise, and at `reps` at the latest.
+        workers: Threads or processes, by default one per core or device; on a cluster, how many to expect.
+        scheduler: A Dask Client or address, or "processes" for local worker processes.
+        chunk_size: Replications per task.
+        progress: Show a bar; by default, in a terminal or notebook.
     """
-    function = resolve_design(design)
-    settings, resolved = expand(function, grid, static), resolve_estimators(estimators)
-    experiment = new_experiment(function, settings.traced, seed, sampler, dtype)
+    files: Files = {}
+    function = resolve_design(design, files)
+    settings, resolved = expand(function, grid, static), resolve_estimators(estimators, files)
+    traces = Traces(new_experiment(function, settings.traced, seed, sampler, dtype))
+    cells = label_cells(settings.cells, resolved, lambda cell: traces.of(cell).identity)
     options = RunOptions(reps, out, target_mcse, workers, scheduler, chunk_size, progress)
-    return run_study(experiment, settings.columns, [Cell(cell, resolved) for cell in settings.cells], options)
-
-
-def new_experiment(
-    design: Callable[..., Any], traced: tuple[str, ...], seed: int, sampler: str, dtype: Any
-) -> Experiment:
-    precision = dtype if isinstance(dtype, str) else np.dtype(dtype).name
-    check_choice("dtype", precision, ("float64", "float32"))
-    check_choice("sampler", sampler, random.SAMPLERS)
-    keys.seed_words(seed)
-    return Experiment(design, traced, seed, sampler, precision)
+    return run_study(traces, settings.columns, cells, options)
 
 
 def run_study(
-    experiment: Experiment,
+    traces: Traces,
     columns: Sequence[str],
     cells: Sequence[Cell],
     options: RunOptions,
@@ -93,18 +89,21 @@ def run_study(
 ) -> Study:
     """Run cells that may each have their own estimators. `any_estimators` lets a folder hold other ones too."""
     _check(options)
+    experiment = traces.experiment
     with ExitStack() as stack:
         workers = stack.enter_context(open_workers(options.workers, options.scheduler))
-        runner = Runner(experiment, cells, workers, options.chunk_size)
+        runner = Runner(traces, workers, options.chunk_size)
         # Before the folder is touched, so that a run that cannot start leaves nothing behind.
-        runner.check()
+        runner.check(cells)
         store = Store()
         if options.out is not None:
-            from jaxpanel.montecarlo.folder import writable_folder
-            from jaxpanel.montecarlo.manifest import describe_run
+            from jaxpanel.montecarlo.resuming import resume
+            from jaxpanel.montecarlo.store.folder import writable_folder
+            from jaxpanel.montecarlo.store.manifest import describe_run
 
             run = describe_run(experiment, columns, cells)
             store = stack.enter_context(writable_folder(Path(options.out), run, any_estimators))
+            cells = resume(store, runner, cells, columns, any_estimators)
         missing = sum(high - low for cell in cells for low, high in store.gaps(cell.id, options.reps))
         advance = stack.enter_context(progress_bar(missing, options.progress))
 
@@ -113,7 +112,7 @@ def run_study(
         for goal in [options.reps] if options.target_mcse is None else checkpoints(options.reps):
             wanted = {cell.id: goal for cell in active}
             store.record(wanted)
-            runner.fill(store, wanted, advance)
+            runner.fill(store, cells, {key: store.gaps(key, goal) for key in wanted}, advance)
             reached |= wanted
             active = [
                 cell
@@ -123,12 +122,15 @@ def run_study(
             if not active:
                 break
     if active:
-        where = listing((f"({describe(cell.settings, columns)})" for cell in active), 3)
+        where = listing((f"({describe(cell.labels, columns)})" for cell in active), 3)
         warn(
             f"{counted(len(active), 'cell')} did not reach the target precision in {options.reps:,} "
             f"replications: {where}."
         )
-    stored = [StoredCell(cell.settings, (cell.id,), reached[cell.id]) for cell in cells]
+    stored = [
+        StoredCell(cell, (cell.id,), reached[cell.id], None if experiment.recipe(cell).call else traces.of(cell).design)
+        for cell in cells
+    ]
     study = Study(tuple(columns), stored, store, experiment)
     _report_failures(study, columns)
     return study
@@ -136,22 +138,23 @@ def run_study(
 
 def load(folder: str | os.PathLike[str]) -> Study:
     """Open the study that `simulate(..., out=folder)` stored, finished or not."""
-    from jaxpanel.montecarlo.folder import readable_folder
+    from jaxpanel.montecarlo.store.folder import readable_folder
 
     store = readable_folder(Path(folder))
     manifest = store.manifest
-    cells: dict[str, StoredCell] = {}
+    cells: dict[Any, StoredCell] = {}
     missing = 0
     for key, stored in manifest["cells"].items():
         # A paper's tables can meet the same settings with different estimators.
-        same = cells.get(fingerprint(stored["settings"]), StoredCell(stored["settings"], (), 0))
+        labels = stored["settings"]
+        same = cells.get(labels_key(labels), StoredCell(new_cell(labels, ()), (), 0))
         ids = (key, *same.ids) if stored["reps"] > same.reps else (*same.ids, key)
-        cells[fingerprint(stored["settings"])] = StoredCell(same.settings, ids, max(same.reps, stored["reps"]))
+        cells[labels_key(labels)] = same._replace(ids=ids, reps=max(same.reps, stored["reps"]))
         missing += sum(high - low for low, high in store.gaps(key, stored["reps"]))
     if missing:
         warn(f"The study in {folder} lacks {counted(missing, 'replication')}. Run it again to finish it.")
     design, experiment = DESIGNS.get(manifest["design"]), None
-    if design and (fingerprint(design), random.STREAM_VERSION) == (manifest["design_hash"], manifest["stream_version"]):
+    if design and manifest["built_in"] and manifest["stream_version"] == random.STREAM_VERSION:
         experiment = Experiment(
             design, tuple(manifest["traced"]), *(manifest[key] for key in ("seed", "sampler", "dtype"))
         )
@@ -174,5 +177,5 @@ def _report_failures(study: Study, columns: Sequence[str]) -> None:
         cases = (f"{row['estimator']} in {row['failed']:,} ({describe(row, columns)})" for row in failures)
         warn(
             f"Some replications failed, and are left out of that estimator's figures: {listing(cases, 5)}. "
-            "study.failures() lists them all, and study.data(rep) draws one again."
+            "study.failures() gives their reasons and numbers, and study.data(rep) draws one again."
         )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxpanel.core.diagnostics import T_DF, rejection_name
 from jaxpanel.montecarlo.outputs import Draws
 
 Figure = tuple[float, float]
@@ -67,8 +68,12 @@ def interquartile_range(ordered: np.ndarray) -> Figure:
     return high - low, float(np.sqrt((3 * a * a + 3 * b * b - 2 * a * b) / (16 * len(ordered))))
 
 
-def critical_value(level: float) -> float:
-    return float(special.ndtri(1 - level / 2))
+def critical_value(level: float, draws: Draws, kept: np.ndarray) -> np.ndarray | float:
+    """The normal's; or for an estimator that uses a t distribution, that of each kept replication."""
+    if T_DF not in draws.output.stats:
+        return float(special.ndtri(1 - level / 2))
+    degrees, each = np.unique(draws.stats[draws.output.stats.index(T_DF)][kept], return_inverse=True)
+    return special.stdtrit(degrees, 1 - level / 2)[each]
 
 
 def distance(draws: Draws, j: int, null: np.ndarray | float) -> np.ndarray:
@@ -104,8 +109,8 @@ def summarise(draws: Draws, kept: np.ndarray, level: float) -> Iterator[Row]:
     for name, values in list(zip(output.stats, draws.stats, strict=True))[output.is_test :]:
         known = values[kept & np.isfinite(values)]
         yield Row("", name, *mean(known))
-        if name.endswith("_p_value"):
-            yield Row("", name.removesuffix("p_value") + "rejection", *rate(known < level))
+        if rejection := rejection_name(name):
+            yield Row("", rejection, *rate(known < level))
         if undefined := kept.sum() - len(known):
             yield Row("", f"{name}_undefined", float(undefined), np.nan)
 
@@ -116,7 +121,7 @@ def _of_estimates(draws: Draws, j: int, kept: np.ndarray, level: float) -> dict[
         errors = estimates - draws.truth[j][kept]
         figures = {"bias": mean(errors), "rmse": root_mean_square(errors)}
         if draws.output.has_se:
-            size, error = rate(distance(draws, j, draws.truth[j])[kept] > critical_value(level))
+            size, error = rate(distance(draws, j, draws.truth[j])[kept] > critical_value(level, draws, kept))
             figures |= {"size": (size, error), "coverage": (1 - size, error)}
         errors.sort()
         figures["median_bias"], figures["iqr"] = median(errors), interquartile_range(errors)
@@ -140,7 +145,7 @@ def power_rows(draws: Draws, kept: np.ndarray, null: Draws, null_kept: np.ndarra
             if has_truth(null, i):
                 evidence = distance(draws, j, null.truth[i].mean())[kept]
                 under_null = distance(null, i, null.truth[i].mean())[null_kept]
-                yield Row(name, "power", *rate(evidence > critical_value(level)))
+                yield Row(name, "power", *rate(evidence > critical_value(level, draws, kept)))
                 yield Row(name, "size_adjusted_power", *adjusted_power(evidence, under_null, level))
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.designs import hayakawa_qi_breitung
-from jaxpanel.montecarlo.specs import Estimator
 from jaxpanel.papers.paper import (
     Check,
     Paper,
@@ -20,6 +19,7 @@ from jaxpanel.papers.paper import (
     rate_error,
     with_unpublished,
 )
+from jaxpanel.runtime.specs import Estimator
 
 REPS = 2000
 _ERRORS_ALLOWED, _MOST_RMS = 5, 1.6

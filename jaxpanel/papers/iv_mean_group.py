@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxpanel.designs import iv_mean_group
 from jaxpanel.designs.dynamic import PRESAMPLE
-from jaxpanel.montecarlo.specs import Estimator
 from jaxpanel.papers.paper import Check, Paper, Row, Target, estimator
+from jaxpanel.runtime.specs import Estimator
 
 REPS = 2000
 _SIZES = ("25", "50", "100", "200")

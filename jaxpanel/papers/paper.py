@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.montecarlo.specs import Estimator, resolve_estimator
+from jaxpanel.runtime.specs import Estimator, resolve_estimator
 
 Row = Mapping[str, str]
 

@@ -8,7 +8,6 @@ import jax
 import pandas as pd
 
 from jaxpanel.designs.correlated_slopes import BURN_IN, factor_path, kappa_squared, pesaran_yang
-from jaxpanel.montecarlo.specs import Estimator
 from jaxpanel.papers.paper import (
     Paper,
     Row,
@@ -20,6 +19,7 @@ from jaxpanel.papers.paper import (
     three_errors,
     with_unpublished,
 )
+from jaxpanel.runtime.specs import Estimator
 
 REPS = 2000
 _NAMES = {"FE": "fe", "TWFE": "fe", "MG": "mg", "TMG": "tmg", "GP": "gp", "Hill": "hill", "Hausman": "hausman-tmg"}

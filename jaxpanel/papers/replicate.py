@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.designs import DESIGNS
 from jaxpanel.errors import InputError, check_choice, listing, unknown
-from jaxpanel.montecarlo.grid import Cell, expand
-from jaxpanel.montecarlo.simulate import RunOptions, new_experiment, run_study
-from jaxpanel.montecarlo.specs import Estimator
+from jaxpanel.montecarlo.cells import Cell, new_cell
+from jaxpanel.montecarlo.experiment import Traces, new_experiment
+from jaxpanel.montecarlo.grid import expand
+from jaxpanel.montecarlo.simulate import RunOptions, run_study
 from jaxpanel.montecarlo.study import Study
 from jaxpanel.papers.paper import Paper, Target
 from jaxpanel.papers.replication import Replication
+from jaxpanel.runtime.specs import Estimator
 
-PAPERS = tuple(DESIGNS)
+PAPERS = ("pesaran-yang", "pesaran-zhou", "hayakawa-qi-breitung", "juodis", "iv-mean-group")
 
 
 def find_paper(name: str) -> Paper:
@@ -43,9 +44,14 @@ def replicate(
 ) -> Replication:
     """Compute a paper's tables, all of them by default, at its own number of replications by default.
 
-    where: values, or lists of them, for columns of the result, such as {"n": 1000}.
-    settings: of the design, to change in every cell, such as {"variances": "redrawn"}.
-    out: a folder; each paper keeps its resumable study in a subfolder. The rest is as in `simulate`.
+    The arguments that are not listed are as in `simulate`.
+
+    Args:
+        paper: A name from `jaxpanel list`.
+        tables: Their numbers, such as 2 or "S.1".
+        where: Values, or lists of them, for columns of the result, such as `{"n": 1000}`.
+        settings: Those of the design to change in every cell, such as `{"variances": "redrawn"}`.
+        out: A folder; each paper keeps its resumable study in a subfolder.
     """
     source, overrides = find_paper(paper), dict(settings or {})
     reps = source.reps if reps is None else reps
@@ -58,7 +64,11 @@ def replicate(
         folder = None if out is None else Path(out) / paper
         options = RunOptions(reps, folder, workers=workers, scheduler=scheduler, progress=progress)
         study = run_study(
-            new_experiment(source.design, traced, seed, sampler, dtype), columns, cells, options, any_estimators=True
+            Traces(new_experiment(source.design, traced, seed, sampler, dtype)),
+            columns,
+            cells,
+            options,
+            any_estimators=True,
         )
         figures = _figures_by_key(study, source, columns)
 
@@ -118,7 +128,7 @@ def plan(
     return (
         settings.columns,
         settings.traced,
-        [Cell(cell, together[group]) for cell, group in zip(settings.cells, groups, strict=True)],
+        [new_cell(cell, together[group]) for cell, group in zip(settings.cells, groups, strict=True)],
     )
 
 

@@ -5,29 +5,26 @@ from typing import Any
 
 import pandas as pd
 
+from jaxpanel.core.diagnostics import Line
 from jaxpanel.report.table import Table, number
-
-_COUNTS = ("n_units", "n_obs", "units_dropped", "rows_dropped")
 
 
 def fit_table(
     title: str,
     tidy: pd.DataFrame,
     effects: pd.DataFrame | None,
-    stats: Mapping[str, Any],
+    lines: Sequence[Line],
     notes: Sequence[str],
     digits: int,
+    letter: str,
 ) -> Table:
-    sample = f"{stats['n_obs']:,} rows" + f" of {stats['n_units']:,} units" * (stats["n_units"] > 1) + "."
-    shown = {name: value for name, value in stats.items() if name not in _COUNTS and not isinstance(value, list)}
     if tidy.empty:
-        return Table(
-            [["", "value"]],
-            [[name, number(value, digits)] for name, value in shown.items()],
-            1,
-            title,
-            [sample, *notes],
-        )
+        rows = []
+        for line in lines:
+            rows.append([_heading(line), number(line.value, digits)])
+            if line.tested:
+                rows.append([f"{line.label}, p-value", number(line.p_value, digits)])
+        return Table([["", "value"]], rows, 1, title, notes)
     body = [
         [row.term, *(number(v, digits) for v in (row.estimate, row.std_error)), number(row.statistic, 2, True),
          number(row.p_value, 3, True), *(number(v, digits) for v in (row.conf_low, row.conf_high))]
@@ -35,18 +32,20 @@ def fit_table(
     ]  # fmt: skip
     rules = [len(body)]
     if effects is not None:
-        rows = zip(effects.index, effects["estimate"], effects["std_error"], strict=True)
+        periods = zip(effects.index, effects["estimate"], effects["std_error"], strict=True)
         body += [
-            [f"{effects.index.name} {label}", number(b, digits), number(se, digits), *[""] * 4] for label, b, se in rows
+            [f"{effects.index.name} {label}", number(b, digits), number(se, digits), *[""] * 4]
+            for label, b, se in periods
         ]
         rules.append(len(body))
-    for name, value in shown.items():
-        if not (name.endswith("_p_value") and name.removesuffix("_p_value") in shown):
-            p_value = number(shown[f"{name}_p_value"], 3, True) if f"{name}_p_value" in shown else ""
-            body.append([name, number(value, digits), "", "", p_value, "", ""])
-    return Table(
-        [["term", "estimate", "std. error", "z", "p", "2.5%", "97.5%"]], body, 1, title, [sample, *notes], rules
-    )
+    for line in lines:
+        p_value = number(line.p_value, 3, True) if line.tested else ""
+        body.append([_heading(line), number(line.value, digits), "", "", p_value, "", ""])
+    return Table([["term", "estimate", "std. error", letter, "p", "2.5%", "97.5%"]], body, 1, title, notes, rules)
+
+
+def _heading(line: Line) -> str:
+    return line.label if line.df is None else f"{line.label} ({number(line.df)} df)"
 
 
 def comparison_table(

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxpanel.errors import InputError, unknown
-from jaxpanel.report.study_table import label
+from jaxpanel.report.study_table import label, labels
 
 
 def over_grid(
@@ -142,7 +142,7 @@ def _series(frame: pd.DataFrame, keys: Sequence[str]) -> Iterator[tuple[str, pd.
     if not shown:
         yield "", frame
         return
-    for values, part in frame.groupby(shown, sort=False, dropna=False):
+    for values, part in frame.groupby([labels(frame[key]) for key in shown], sort=False):
         names = (_text(v) if key == "estimator" else f"{key}={_text(v)}" for key, v in zip(shown, values, strict=True))
         # A legend skips labels that start with an underscore.
         yield ", ".join(names).lstrip("_"), part

@@ -17,12 +17,19 @@ def label(value: Any) -> str:
     return "" if pd.isna(value) else f"{value:g}" if isinstance(value, float) else str(value)
 
 
+def labels(values: pd.Series) -> pd.Series:
+    """Each value's label, with all its digits if fewer would not tell it from another."""
+    distinct = values.dropna().unique()
+    write = label if len(set(map(label, distinct))) == len(distinct) else str
+    return values.map(write, na_action="ignore").astype(object).fillna("")
+
+
 def pivot(
     frame: pd.DataFrame, rows: Sequence[str], columns: Sequence[str], title: str = "", notes: Sequence[str] = ()
 ) -> Table:
     """Put the frame's `text` where its row and column labels cross, in order of first appearance."""
-    down = list(zip(*(map(label, frame[name]) for name in rows), strict=True)) or [("",)] * len(frame)
-    across = list(zip(*(map(label, frame[name]) for name in columns), strict=True))
+    down = list(zip(*(labels(frame[name]) for name in rows), strict=True)) or [("",)] * len(frame)
+    across = list(zip(*(labels(frame[name]) for name in columns), strict=True))
     cells = dict(zip(zip(down, across, strict=True), frame["text"], strict=True))
     stubs, heads = _nested(down), _nested(across)
     header = [
@@ -79,7 +86,7 @@ def study_table(
         frame = frame[frame["parameter"].isin([*parameters, ""])]
     across = [name for name in columns or () if name != "statistic"] + ["statistic"] * ("statistic" not in (rows or ()))
     down = [name for name in ([*settings, "estimator"] if rows is None else rows) if name not in across]
-    varying = [name for name in keys if len(set(map(label, frame[name])) - {""}) > 1]
+    varying = [name for name in keys if len(set(labels(frame[name])) - {""}) > 1]
     down += [name for name in varying if name not in down + across]
 
     frame = frame.assign(text=[_figure(row, digits, mcse) for row in frame.itertuples()])
@@ -89,7 +96,7 @@ def study_table(
     if len(failed):
         notes.append(f"Failed and left out: {listing(f'{name} {count:,.0f}' for name, count in failed.items())}.")
     # Within a cell and estimator the statistics come in the order asked for.
-    place = frame.groupby([frame[name].map(label) for name in keys[:-2]], sort=False).ngroup()
+    place = frame.groupby([labels(frame[name]) for name in keys[:-2]], sort=False).ngroup()
     frame = frame.iloc[
         (place * len(statistics) + frame["statistic"].map(list(statistics).index)).argsort(kind="stable")
     ]

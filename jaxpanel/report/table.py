@@ -1,8 +1,9 @@
-"""A table of text cells, written as plain text, Markdown, LaTeX or HTML. Users' text stays text in each."""
+"""A table of text cells, written as plain text, Markdown, LaTeX, HTML or Excel. Users' text stays text in each."""
 
 import html
 import itertools
 import math
+import os
 import re
 import textwrap
 from collections.abc import Sequence
@@ -10,6 +11,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
+
+from jaxpanel.errors import InputError
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -99,6 +102,32 @@ class Table:
         )
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
         return f"<table>{caption}<thead>{head}</thead><tbody>{body}</tbody></table>{notes}"
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write a workbook. Plain figures become numbers; all else is text, and never a formula."""
+        try:
+            from openpyxl import Workbook
+            from openpyxl.styles import Alignment, Font
+        except ImportError:
+            raise InputError('Excel needs openpyxl. In the project\'s folder, run: pip install ".[excel]"') from None
+        if not str(path).lower().endswith(".xlsx"):
+            raise InputError(f"A workbook's name ends in .xlsx, and {path} does not.")
+        book, top = Workbook(), [[self.title]] * bool(self.title) + list(self.header)
+        sheet = book.active
+        for i, row in enumerate([*top, *self.body, *([note] for note in self.notes)]):
+            for j, text in enumerate(row):
+                cell = sheet.cell(i + 1, j + 1)
+                plain = re.fullmatch(r"-?\d[\d,]*(\.\d+)?(e[-+]\d+)?", text)
+                if plain and i >= len(top) and j >= self.stubs:
+                    cell.value, decimals = float(text.replace(",", "")), re.sub(r"\d", "0", plain[1] or "")
+                    cell.number_format = f"0{decimals}E+00" if plain[2] else f"#,##0{decimals}"
+                elif text:
+                    cell.value = _one_line(text)
+                    cell.data_type, cell.quotePrefix = "s", True
+                cell.font, cell.alignment = Font(bold=i < len(top)), Alignment("left" if j < self.stubs else "right")
+        for j, column in enumerate(zip(*self.header, *self.body, strict=True)):
+            sheet.column_dimensions[sheet.cell(1, j + 1).column_letter].width = 3 + max(map(len, column))
+        book.save(path)
 
     __str__ = __repr__ = to_text
     _repr_html_ = to_html

@@ -3,13 +3,16 @@
 A weight is (T, S) when the cells' errors are independent, and (T, T, S) when lags tie a cohort's together.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.linalg import Inverse, invert, rank_tolerance
 from jaxpanel.core.pseudo_panel import PseudoPanel
+from jaxpanel.core.results import Estimate, after_periods
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import combine, divide, sum_axis
 from jaxpanel.core.xla import materialise
@@ -157,7 +160,11 @@ def gls(cells: Cells, weight: Array, factors: Array | None = None, period_loadin
     return Fit(coef, inverse, jnp.sum(residuals * weigh(weight, residuals)), residuals, rank)
 
 
-def residual_details(cells: Cells, residuals: Array) -> dict[str, Any]:
-    padding = ((cells.lags, 0), (0, 0))
-    stats = {"n_cells": cells.used.sum(), "mean_cell_size": cells.counts.sum() / cells.used.sum()}
-    return {"residuals": jnp.pad(residuals, padding), "used": jnp.pad(cells.used, padding), "stats": stats}
+def with_cells(result: Estimate, cells: Cells, residuals: Array) -> Estimate:
+    """The estimate with its (T, S) residuals and its cells' counts. Its variance rests on the people within cells."""
+    fit_stats = {
+        "n_cells": Diagnostic("Cells", cells.used.sum()),
+        "mean_cell_size": Diagnostic("Mean cell size", cells.counts.sum() / cells.used.sum()),
+    }
+    result = replace(result, fit_stats=fit_stats, residuals=residuals.T, used=cells.used.T, clustered=False)
+    return after_periods(result, cells.lags)

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.declaration import estimator
+from jaxpanel.core.diagnostics import Diagnostic, degrees_of_freedom
 from jaxpanel.core.linalg import invert_general, quadratic
 from jaxpanel.core.pseudo_panel import PseudoPanel
-from jaxpanel.core.results import Estimate, Test, chi2_p_value, no_fault
+from jaxpanel.core.results import Estimate, Test
 from jaxpanel.core.sharing import shared
 from jaxpanel.errors import InputError, check_choice, check_count, counted
 from jaxpanel.estimators.pseudo import cells as pseudo
@@ -17,8 +19,13 @@ from jaxpanel.estimators.pseudo.cells import Cells
 from jaxpanel.estimators.pseudo.linear import pseudo_linear, with_effects
 from jaxpanel.estimators.pseudo.profile import FactorFit, fit_profile
 from jaxpanel.estimators.pseudo.quasi_difference import fit_two_step
+from jaxpanel.inference.overidentification import j_test
+from jaxpanel.inference.p_values import chi2_p_value
 
 _BIC_RATE = 0.75 / math.log(5)
+_MANY_STARTS = {"starts": 20}
+OTHER_MINIMUM = "Another minimum fits nearly as well with different slopes: the model may not be globally identified."
+NEGATIVE = "The Hausman statistic is negative, so it has no p-value. Use pseudo-wald."
 THIN = (
     "Every cohort needs as many cells as there are factors, and every period as many cohorts. "
     "Drop or merge the thin cohorts, or use fewer factors."
@@ -26,6 +33,7 @@ THIN = (
 NOT_CONVERGED = "The search did not end at a minimum. Use more starts, fewer factors, or method=profile."
 
 
+@estimator(layout="cells", fit_defaults=_MANY_STARTS)
 def pseudo_factor(
     data: PseudoPanel,
     *,
@@ -46,16 +54,19 @@ def pseudo_factor(
     check_choice("bic_size", bic_size, ("mean", "total"))
     if factors != "bic":
         check_count("factors, unless it is 'bic',", factors)
-        return _report(data, cells, int(factors), method, starts)
-    one, two = (_report(data, cells, L, method, starts) for L in (1, 2))
+        fit = _fit(cells, int(factors), method, starts)
+        result, objectives = _report(data, cells, int(factors), fit), Diagnostic("Objective by start", fit.minima.value)
+        return replace(result, fit_stats={**result.fit_stats, "objectives": objectives})
+    one, two = (_report(data, cells, L, _fit(cells, L, method, starts)) for L in (1, 2))
     size = cells.counts.sum() / (cells.used.sum() if bic_size == "mean" else 1)
     bic = [fit.stats["j"] - _BIC_RATE * jnp.log(size) * fit.stats["j_df"] for fit in (one, two)]
-    one, two = (replace(fit, details={k: v for k, v in fit.details.items() if k != "objectives"}) for fit in (one, two))
     chosen = jax.tree.map(lambda a, b: jnp.where(bic[0] <= bic[1], a, b), one, two)
     faults = {**chosen.faults, **{cause: two.faults[cause] for cause in (THIN, pseudo.TOO_FEW_CELLS)}}
-    return replace(chosen, stats={**chosen.stats, "bic_1": bic[0], "bic_2": bic[1]}, faults=faults, ok=no_fault(faults))
+    criteria = {"bic_1": Diagnostic("BIC with one factor", bic[0]), "bic_2": Diagnostic("BIC with two factors", bic[1])}
+    return replace(chosen, stats={**chosen.stats, **criteria}, faults=faults)
 
 
+@estimator(layout="cells", fit_defaults=_MANY_STARTS)
 def pseudo_wald(
     data: PseudoPanel, *, method: str = "profile", variance: str = "pooled", starts: int | None = None
 ) -> Test:
@@ -65,12 +76,20 @@ def pseudo_wald(
     one-factor fit, less that fit's J. Both have T - 1 degrees of freedom.
     """
     cells = pseudo.checked(data, "pseudo-wald", variance)
-    fit, faults = _fit(cells, 1, method, starts), _report(data, cells, 1, method, starts).faults
+    fit = _fit(cells, 1, method, starts)
+    faults = _report(data, cells, 1, fit).faults
     statistic = with_effects(cells, fit.weight, 1).objective - fit.j if fit.wald is None else fit.wald
     df = cells.used.any(1).sum() - 1
-    return Test(statistic, chi2_p_value(statistic, df), stats={"df": df}, ok=no_fault(faults), faults=faults)
+    return Test(
+        statistic,
+        chi2_p_value(statistic, df),
+        label="Test of a constant factor",
+        stats={"df": degrees_of_freedom(df)},
+        faults=faults,
+    )
 
 
+@estimator(layout="cells", fit_defaults=_MANY_STARTS)
 def pseudo_hausman(
     data: PseudoPanel,
     *,
@@ -93,7 +112,14 @@ def pseudo_hausman(
         statistic < 0, 0.0 if negative == "reject" else jnp.nan, chi2_p_value(statistic, len(factor.coef))
     )
     faults = {cause: flag | linear.faults.get(cause, False) for cause, flag in factor.faults.items()}
-    return Test(statistic, p_value, stats={"negative": statistic < 0}, ok=no_fault(faults), faults=faults)
+    return Test(
+        statistic,
+        p_value,
+        label="Hausman test of one factor against none",
+        stats={"negative": Diagnostic("Negative", statistic < 0)},
+        faults=faults,
+        cautions={NEGATIVE: (statistic < 0) & jnp.isnan(p_value)},
+    )
 
 
 @shared
@@ -111,8 +137,8 @@ def _fit(cells: Cells, L: int, method: str, starts: int | None) -> FactorFit:
     return (fit_profile if method == "profile" else fit_two_step)(cells, L, starts)
 
 
-def _report(data: PseudoPanel, cells: Cells, L: int, method: str, starts: int | None) -> Estimate:
-    fit, K = _fit(cells, L, method, starts), len(cells.x)
+def _report(data: PseudoPanel, cells: Cells, L: int, fit: FactorFit) -> Estimate:
+    K = len(cells.x)
     per_cohort, per_period = cells.used.sum(0), cells.used.sum(1)
     df = cells.used.sum() - L * ((per_cohort > 0).sum() + (per_period > 0).sum() - L) - K
     faults = {
@@ -123,18 +149,17 @@ def _report(data: PseudoPanel, cells: Cells, L: int, method: str, starts: int | 
     }
     excess = fit.minima.value - fit.j
     apart = ((fit.minima.point[:, :K] - fit.coef) ** 2 > 4 * jnp.diagonal(fit.cov)).any(1)
+    disagree = (apart & (excess < 1)).any()
     stats = {
-        "factors": jnp.asarray(L),
-        "j": fit.j,
-        "j_df": df,
-        "j_p_value": chi2_p_value(fit.j, df),
-        "starts_at_best": (excess <= 1e-6 * (1 + fit.j)).sum(),
-        "minima_disagree": (apart & (excess < 1)).any(),
+        "factors": Diagnostic("Factors", jnp.asarray(L)),
+        "j": j_test(fit.j, df, "J test of the model"),
+        "starts_at_best": Diagnostic("Starts that reached the minimum", (excess <= 1e-6 * (1 + fit.j)).sum()),
+        "minima_disagree": Diagnostic("Near minima disagree", disagree),
     }
-    details = {**pseudo.residual_details(cells, fit.residuals), "objectives": fit.minima.value}
-    return Estimate(
-        fit.coef, fit.cov, names=data.names, stats=stats, ok=no_fault(faults), faults=faults, details=details
+    result = Estimate(
+        fit.coef, fit.cov, names=data.names, stats=stats, faults=faults, cautions={OTHER_MINIMUM: disagree}
     )
+    return pseudo.with_cells(result, cells, fit.residuals)
 
 
 def _thin(cells: Array, L: int) -> Array:

@@ -3,14 +3,17 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.declaration import estimator
 from jaxpanel.core.pseudo_panel import PseudoPanel
-from jaxpanel.core.results import Estimate, chi2_p_value, no_fault
+from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.pseudo import cells as pseudo
 from jaxpanel.estimators.pseudo.cells import Cells, Fit
+from jaxpanel.inference.overidentification import j_test
 
 
+@estimator(layout="cells")
 def pseudo_linear(data: PseudoPanel, *, effects: int = 1, variance: str = "pooled") -> Estimate:
     """GLS on cohort means, with no effects (0), cohort effects (1), or cohort and period effects (2).
 
@@ -38,9 +41,8 @@ def pseudo_linear(data: PseudoPanel, *, effects: int = 1, variance: str = "poole
         pseudo.NO_VARIANCE: no_variance,
         pseudo.NOT_IDENTIFIED: fit.inverse.singular,
     }
-    stats = {"j": j, "j_df": df, "j_p_value": chi2_p_value(j, df)}
-    details = pseudo.residual_details(cells, fit.residuals)
-    return Estimate(fit.coef, cov, names=data.names, stats=stats, ok=no_fault(faults), faults=faults, details=details)
+    result = Estimate(fit.coef, cov, names=data.names, stats={"j": j_test(j, df, "J test of the model")}, faults=faults)
+    return pseudo.with_cells(result, cells, fit.residuals)
 
 
 @shared

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy import special
 
 from jaxpanel.core.sums import combine, divide, sum_axis
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.xla import map_rows, materialise, repeat
 from jaxpanel.estimators.pseudo import cells as pseudo
 from jaxpanel.estimators.pseudo.cells import Cells
 from jaxpanel.estimators.pseudo.linear import by_counts
@@ -73,10 +73,10 @@ def starting_points(cells: Cells, L: int, count: int) -> Array:
     def leading(theta: Array) -> Array:
         gaps = cells.y - combine(theta, cells.x)
         products = gaps @ gaps.T
-        return lax.fori_loop(0, 8, lambda _, factors: _orthonormal(factors @ products), powers + 0.1)
+        return repeat(0, 8, lambda _, factors: _orthonormal(factors @ products), powers + 0.1)
 
     random = special.ndtri(spread_points(max(count - 3, 0), L * T)).reshape(-1, L, T)
-    factors = jnp.concatenate([lax.map(leading, thetas), powers[None], jnp.asarray(random)])[:count]
+    factors = jnp.concatenate([map_rows(leading, thetas), powers[None], jnp.asarray(random)])[:count]
     return jnp.concatenate([thetas[(np.arange(count) == 1).astype(int)], factors.reshape(count, -1)], axis=1)
 
 

@@ -1,0 +1,129 @@
+"""This checkout beside an earlier commit, on one core: each study and some warm fits, the two taking turns."""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from benchmarks.timing import machine, pin_to_one_core, seconds, show
+
+ROOT = Path(__file__).parents[1]
+ROUNDS, SECONDS_PER_ROUND = 9, 0.5
+# By name: the estimator and the numbers of units and periods.
+FITS = {
+    "fe": ("fe", 100_000, 10),
+    "mg": ("mg", 10_000, 10),
+    "tmg": ("tmg", 10_000, 10),
+    "re": ("re", 10_000, 10),
+    "fd": ("fd", 10_000, 10),
+    "arellano-bond": ("arellano-bond", 2_000, 8),
+    "small fe": ("fe", 100, 10),
+    "own estimator": ("median_slope", 100_000, 10),
+    "own moments": ("moments", 100_000, 10),
+    "small, own estimator": ("median_slope", 100, 10),
+    "small, own moments": ("moments", 100, 10),
+}
+Timer = Callable[..., float]
+
+
+def serve() -> None:
+    """Answer each line with the seconds that it takes. Only public names are used, so this runs on any commit."""
+    pin_to_one_core()
+    import jaxpanel as jp
+    from benchmarks import own_code
+    from benchmarks.fitting import panel
+
+    warnings.simplefilter("ignore")
+    frames: dict[tuple[int, int], Any] = {}
+    for line in sys.stdin:
+        kind, name, *rest = json.loads(line)
+        chosen = getattr(own_code, name, name)
+        if kind == "study":
+            call = partial(jp.simulate, chosen, *rest)
+        else:
+            if tuple(rest) not in frames:
+                frames[tuple(rest)] = panel(*rest)
+            frame, formula = frames[tuple(rest)], "y ~ lag(y) + x1" if name == "arellano-bond" else "y ~ x1 + x2"
+            call = partial(jp.fit, formula, frame, unit="id", time="year", estimator=chosen)
+            if chosen is own_code.moments:
+                call = partial(jp.fit_gmm, chosen, frame, {"a": 0.0, "b": 0.0})
+        print(seconds(call), flush=True)
+
+
+@contextmanager
+def timer_for(package: Path, python: str = sys.executable) -> Iterator[Timer]:
+    """A process that imports jaxpanel from this folder."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (package, ROOT)))}
+    command = [python, "-P", "-c", "from benchmarks.against_release import serve; serve()"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=environment, **pipes) as process:
+
+        def timer(*request: Any) -> float:
+            print(json.dumps(request), file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield timer
+
+
+def in_turns(timers: list[Timer], *request: Any) -> list[float]:
+    """Each side's median time."""
+    rounds = [[timer(*request) for timer in timers] for _ in range(ROUNDS)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def studies(timers: list[Timer]) -> None:
+    from benchmarks.cases import CASES
+
+    requests = {case.name: ("study", case.design, case.estimators, case.settings) for case in CASES}
+    requests["own design, n=5000 T=4"] = ("study", "plain_design", CASES[1].estimators, CASES[1].settings)
+    rows = []
+    for name, request in requests.items():
+        cold = [timer(*request, 1) for timer in timers]
+        reps = int(500 * SECONDS_PER_ROUND / timers[0](*request, 500))
+        one, many = in_turns(timers, *request, 1), in_turns(timers, *request, 1 + reps)
+        then, now = (1e6 * (total - fixed) / reps for total, fixed in zip(many, one, strict=True))
+        rows.append([name, then, now, now / then, *(1e3 * fixed for fixed in one), *cold])
+    header = ["study", "then, µs", "now, µs", "ratio", "a call then, ms", "now, ms", "cold then, s", "now, s"]
+    show("Per replication; for a repeated call with one replication; and for the first such call", header, rows)
+
+
+def fits(timers: list[Timer]) -> None:
+    rows = []
+    for name, (estimator, n, T) in FITS.items():
+        for timer in timers:
+            timer("fit", estimator, n, T)
+        then, now = (1e3 * time for time in in_turns(timers, "fit", estimator, n, T))
+        rows.append([f"{name}, {n:,} x {T}", then, now, now / then])
+    show("A warm fit", ["fit", "then, ms", "now, ms", "ratio"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit", nargs="?", default="5f32e8a")
+    parser.add_argument("--only", choices=["studies", "fits"])
+    parser.add_argument("--python", default=sys.executable, help="run this checkout in another environment")
+    given = parser.parse_args()
+    print(machine(), end="\n\n")
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        archive = subprocess.run(
+            ["git", "archive", given.commit, "jaxpanel"], cwd=ROOT, check=True, capture_output=True
+        )
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        timers = [stack.enter_context(timer_for(*side)) for side in ((Path(folder),), (ROOT, given.python))]
+        for part in (studies, fits):
+            if given.only in (None, part.__name__):
+                part(timers)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,136 @@
+"""Removes any effects from (k, T, n) arrays, under weights: those of units exactly, and further ones by iteration."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpanel.core.columns import Grouping
+from jaxpanel.core.sums import add_up, count, divide, sum_periods, total
+from jaxpanel.core.xla import materialise
+
+MOST_ITERATIONS = 10_000
+NOT_CONVERGED = (
+    "The absorbed effects did not converge, as happens when few rows link their groups. Absorb fewer or coarser "
+    "effects, or put the smallest of them in the formula as C(...)."
+)
+
+
+class Absorbed(NamedTuple):
+    """values (k, T, n), net of all effects. floor (k,): a sum of squares up to this is what they left of nothing.
+
+    effects (k, L): those of the further groupings, one after another, up to constants.
+    """
+
+    values: Array
+    floor: Array
+    effects: Array
+    converged: Array
+
+
+class Effects(NamedTuple):
+    """weight (T, n) is zero outside the sample. per_unit: 1 for unit effects, 2 with unit trends, 0 for neither."""
+
+    weight: Array
+    per_unit: int
+    further: tuple[Grouping, ...]
+
+    def within(self, values: Array) -> Array:
+        """Net of the units' own effects, and zero outside the sample."""
+        if self.per_unit:
+            values = self._centred(values)
+        if self.per_unit == 2:
+            time = self._centred(jnp.arange(len(self.weight), dtype=values.dtype)[:, None] - len(self.weight) // 2)
+            slopes = divide(sum_periods(self.weight * time * values), sum_periods(self.weight * time**2))
+            values = values - slopes[..., None, :] * time
+        return jnp.where(self.weight > 0, values, 0)
+
+    def _centred(self, values: Array) -> Array:
+        return values - divide(sum_periods(self.weight * values), sum_periods(self.weight))[..., None, :]
+
+    def remove(self, values: Array) -> Absorbed:
+        """Conjugate gradients on the normal equations of the further effects, given those of the units."""
+        eps = jnp.finfo(values.dtype).eps
+        raw = total(sum_periods(self.weight * values**2))
+        mean = total(sum_periods(self.weight * values)) / self.weight.sum()
+        # Further effects hold a constant, and taking it out first keeps the tolerance meaningful.
+        centred = materialise(
+            self.within(values if self.per_unit or not self.further else values - mean[:, None, None])
+        )
+        floor = raw * (1e4 * eps) ** 2
+        if not self.further:
+            return Absorbed(centred, floor, jnp.zeros((len(values), 0)), jnp.asarray(True))
+        squares = lax.stop_gradient(total(sum_periods(self.weight * centred**2)))
+        tolerance = eps**1.25 * jnp.maximum(squares, floor)
+        scale = lax.stop_gradient(divide(1.0, self._sums(jnp.ones_like(self.weight))))
+
+        def solve(multiply: Callable[[Array], Array], target: Array) -> tuple[Array, Array]:
+            return _conjugate_gradients(multiply, target, scale, tolerance)
+
+        effects, converged = lax.custom_linear_solve(
+            lambda effects: self._sums(self._spread(effects)), self._sums(centred), solve, symmetric=True, has_aux=True
+        )
+        net = materialise(centred - self._spread(effects))
+        return Absorbed(net, jnp.maximum(floor, eps**0.75 * squares), effects, converged)
+
+    def _sums(self, values: Array) -> Array:
+        weighted = materialise(self.weight * values)
+        return jnp.concatenate([grouping.sums(weighted) for grouping in self.further], axis=-1)
+
+    def _spread(self, effects: Array) -> Array:
+        parts = jnp.split(effects, np.cumsum([grouping.size for grouping in self.further])[:-1], axis=-1)
+        shape = (len(effects), *self.weight.shape)
+        spread = (jnp.broadcast_to(group.spread(own), shape) for group, own in zip(self.further, parts, strict=True))
+        return self.within(materialise(add_up(spread)))
+
+
+def _conjugate_gradients(
+    multiply: Callable[[Array], Array], target: Array, scale: Array, tolerance: Array
+) -> tuple[Array, Array]:
+    """Solve a positive semi-definite system for each row of `target`, which stops by itself. `scale` preconditions."""
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        iteration, solution, left, direction, size = state
+        moved, active = multiply(direction), size > tolerance
+        curvature = (direction * moved).sum(-1)
+        length = divide(size, curvature, active & (curvature > 0))[:, None]
+        solution, left = solution + length * direction, left - length * moved
+        next_size = (scale * left**2).sum(-1)
+        direction = scale * left + divide(next_size, size)[:, None] * direction
+        return iteration + 1, solution, left, direction, next_size
+
+    start: tuple[Array, ...] = (
+        jnp.int32(0),
+        jnp.zeros_like(target),
+        target,
+        scale * target,
+        (scale * target**2).sum(-1),
+    )
+    _, solution, _, _, size = lax.while_loop(lambda s: (s[0] < MOST_ITERATIONS) & (s[4] > tolerance).any(), step, start)
+    return solution, (size <= tolerance).all()
+
+
+def without_singletons(used: Array, per_unit: int, further: Sequence[Grouping]) -> Array:
+    """Drop each row that an effect of its own fits exactly, again and again, as fixest and reghdfe do."""
+
+    def once(used: Array) -> Array:
+        rows = used.astype(jnp.int32)
+        if per_unit:
+            used &= sum_periods(rows) > per_unit
+        for grouping in further:
+            used &= grouping.spread(grouping.sums(rows) > 1)
+        return used
+
+    def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        fewer = once(state[0])
+        return fewer, (fewer != state[0]).any()
+
+    return lax.while_loop(lambda state: state[1], again, (used, jnp.asarray(True)))[0] if further else once(used)
+
+
+def parameters_absorbed(used: Array, per_unit: int, further: Sequence[Grouping]) -> Array | int:
+    """As fixest counts them: every level, less one for each effect after the first."""
+    levels = sum(grouping.occupied(used) - 1 for grouping in further)
+    return levels + (per_unit * count(used.any(0)) if per_unit else bool(further))

@@ -1,0 +1,77 @@
+"""What every reading of a time column shares: its result, and the frequency that a user may state."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpanel.errors import InputError
+
+PER_YEAR = {"year": 1, "half": 2, "quarter": 4, "month": 12}
+UNITS = (*PER_YEAR, "week", "weekday", "day", "hour", "minute", "second", "consecutive")
+_SYNONYMS = {
+    "annual": "year",
+    "halfyear": "half",
+    "halve": "half",
+    "semiannual": "half",
+    "dai": "day",
+    "business": "weekday",
+}
+CURE = "State it with frequency= (--frequency)"
+
+
+class Periods(NamedTuple):
+    """steps: each distinct label's place on the calendar, from 0. ordered: false if that order is a guess.
+
+    note: for the summary. doubt: a guess that could change a lag. names: of the steps, if labels may share one.
+    """
+
+    steps: np.ndarray
+    ordered: bool = True
+    note: str = ""
+    doubt: str = ""
+    names: dict[int, Any] | None = None
+
+
+class Frequency(NamedTuple):
+    """One period is `size` of this unit; without a unit, of whatever the time column counts."""
+
+    unit: str | None
+    size: float = 1
+
+
+def read_frequency(given: Any) -> Frequency | None:
+    if given is None:
+        return None
+    found = re.fullmatch(
+        r"(\d*\.?\d+)?\s*([a-z]*?)(?:ly|s)?", str(given).strip().lower().replace("-", "", isinstance(given, str))
+    )
+    if found and any(found.groups()):
+        unit, size = _SYNONYMS.get(found[2], found[2]) or None, float(found[1] or 1)
+        if size > 0 and (unit is None or (unit in UNITS and size.is_integer())):
+            return Frequency(unit, size)
+    raise InputError(
+        f"Cannot read frequency={given!r}. Give one of {', '.join(UNITS)}; a multiple such as '5 years'; or the "
+        "step of a numeric time column, such as 2."
+    )
+
+
+def from_zero(values: Any) -> np.ndarray:
+    """Whole numbers as steps of the greatest common divisor of their distances."""
+    distances = np.asarray(values, np.int64) - int(np.min(values))
+    return distances // max(int(np.gcd.reduce(distances)), 1)
+
+
+def in_steps_of(values: Any, frequency: Frequency | None, name: str) -> np.ndarray:
+    """Values, in the frequency's unit, as steps of its size. Without one, the size is found."""
+    if frequency is None or frequency.unit == "consecutive":
+        return from_zero(values)
+    steps = (np.asarray(values) - np.min(values)) / frequency.size
+    # Months that are written as fractions of a year are rounded.
+    if np.abs(steps - np.round(steps)).max() > (0.07 if np.asarray(values).dtype.kind == "f" else 0):
+        step = f"{frequency.size:g}" + (f" {frequency.unit}(s)" if frequency.unit else "")
+        raise InputError(
+            f"The values of {name} are not whole steps of {step} apart. Give a smaller step, or "
+            "frequency='consecutive' to count each value as the next period."
+        )
+    return np.round(steps).astype(np.int64)

@@ -1,0 +1,233 @@
+"""Terms as columns. Each is computed only when it is read, so that a model can be sized, and refused, first."""
+
+import ast
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.formula.evaluation import Evaluator, explained
+from jaxpanel.data.formula.expressions import Variable
+from jaxpanel.data.formula.lineage import Lineage, lineage_of
+from jaxpanel.data.formula.terms import MOST_COLUMNS, Factor, Term
+from jaxpanel.data.formula.text import as_written
+from jaxpanel.data.formula.variables import Basis, Category, category, floats, is_logical, is_numeric
+from jaxpanel.data.rows import column
+from jaxpanel.errors import InputError, counted
+
+MOST_ENTRIES = 3 * 10**8
+MOST_LEVELS = 2000
+
+
+class Part(NamedTuple):
+    """A factor's share in one column: its values by row, or with `codes`, by level."""
+
+    values: np.ndarray
+    codes: np.ndarray | None = None
+
+    def by_row(self) -> np.ndarray:
+        return self.values if self.codes is None else self.values[self.codes]
+
+
+class Evaluated(NamedTuple):
+    """A factor's syntax tree, and its values on every row: floats, a `Basis` or a `Category`."""
+
+    tree: ast.expr
+    values: Any
+
+    def arrays(self) -> list[np.ndarray]:
+        """Arrays that are finite exactly where the factor has a value."""
+        if isinstance(self.values, Category):
+            return [np.where(self.values.codes < 0, np.nan, 0)]
+        return list(self.values.columns.values()) if isinstance(self.values, Basis) else [self.values]
+
+
+@dataclass(frozen=True)
+class Column:
+    """`dummy`: a category is among its factors. `whole`: it is its term's only column, the product of the factors."""
+
+    term: Term
+    factors: tuple[ast.expr, ...]
+    parts: tuple[Part, ...]
+    dummy: bool
+    whole: bool
+
+    @property
+    def optional(self) -> bool:
+        """Whether it may be left out if it is redundant."""
+        return self.dummy or not self.term.typed
+
+    @functools.cached_property
+    def lineage(self) -> Lineage:
+        return lineage_of(list(self.factors))
+
+
+class Columns(Mapping[str, np.ndarray]):
+    """Each column's values by name, NaN where it has none; and in `about`, where it came from."""
+
+    def __init__(self, about: Mapping[str, Column]) -> None:
+        self.about = about
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return functools.reduce(np.multiply, (part.by_row() for part in self.about[name].parts))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.about
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.about)
+
+    def __len__(self) -> int:
+        return len(self.about)
+
+
+def evaluate_factor(factor: Factor, evaluator: Evaluator) -> Evaluated:
+    tree = evaluator.parse(factor.code)
+    with explained(factor.name):
+        values = evaluator.value(tree)
+    if isinstance(values, pd.Series):
+        # Truth values that pandas holds as objects are categories, like any other such column.
+        bare_truth = isinstance(tree, Variable) and is_logical(values) and tree.typed
+        if is_numeric(values) and not (bare_truth and column(evaluator.rows.frame, bare_truth).dtype == object):
+            return Evaluated(tree, floats(values))
+        if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
+            raise InputError(
+                f"{factor.name} holds {values.dtype} values. Turn it into numbers, as with "
+                f"I({factor.name}.dt.year), or write C({factor.name})."
+            )
+        values = category(values, as_integers=False)
+    if is_numeric(values):
+        return Evaluated(tree, np.full(len(evaluator.rows.unit), float(values)))
+    if not isinstance(values, Category | Basis):
+        raise InputError(f"{factor.name} does not give one value for each row. Check that term.")
+    return Evaluated(tree, values)
+
+
+class Side(NamedTuple):
+    """The terms of a piece of a formula, and for each category among their factors, the levels that get dummies."""
+
+    text: str
+    terms: Sequence[Term]
+    intercept: bool
+    levels: Mapping[Factor, list[Any]]
+
+
+def occurring_levels(factors: Mapping[Factor, Evaluated], complete: np.ndarray) -> dict[Factor, list[Any]]:
+    levels = {}
+    for factor, (_, values) in factors.items():
+        if isinstance(values, Category):
+            levels[factor] = [values.levels[j] for j in np.flatnonzero(np.bincount(values.codes[complete]))]
+    return levels
+
+
+def columns_of(side: Side, factors: Mapping[Factor, Evaluated], rows: int, unseen: float = 0.0) -> Columns:
+    """`unseen` is every dummy's value for a level that is not among the side's."""
+    text, terms, intercept, levels = side
+
+    @functools.cache
+    def coded(factor: Factor, reduced: bool) -> dict[str, Part]:
+        return _coded(factor.name, factors[factor].values, reduced, levels.get(factor, []), unseen)
+
+    products = [
+        (term, [coded(*scoped) for scoped in product])
+        for term, scopes in zip(terms, _scopes(terms, intercept, factors), strict=True)
+        for product in scopes
+    ]
+    sizes = [math.prod(map(len, parts)) for _, parts in products]
+    refuse_too_many(sum(sizes), rows, products[int(np.argmax(sizes))][0].name if sizes else "")
+    about: dict[str, Column] = {}
+    for term, parts in products:
+        values = [factors[factor].values for factor in term.factors]
+        dummy, whole = any(isinstance(v, Category) for v in values), all(isinstance(v, np.ndarray) for v in values)
+        trees = tuple(factors[factor].tree for factor in term.factors)
+        # The first factor's level changes fastest.
+        for backwards in itertools.product(*(part.items() for part in parts[::-1])):
+            names, shares = zip(*backwards[::-1], strict=True)
+            name = as_written(":".join(names), text) if whole else ":".join(names)
+            if name in about:
+                raise InputError(f"Two columns would both be called {name}. Rename a column, or drop one of the terms.")
+            about[name] = Column(term, trees, shares, dummy, whole)
+    return Columns(about)
+
+
+def refuse_too_many(columns: int, rows: int, largest: str = "") -> None:
+    if columns > MOST_COLUMNS or columns * rows > MOST_ENTRIES:
+        source = f", most of them for {largest}," if largest else ""
+        raise InputError(
+            f"The formula makes {columns:,} columns{source} which on {rows:,} rows would take "
+            f"{columns * rows * 8 / 1e9:,.1f} GB. That is past the size limit of {MOST_COLUMNS:,} columns and "
+            f"{MOST_ENTRIES // 10**6} million numbers. Use fewer levels or terms; unit=, time_effects and absorb= "
+            "need no dummies."
+        )
+
+
+def _spans_intercept(values: Any) -> bool:
+    return values.spans_intercept if isinstance(values, Category) else getattr(values, "redundant", None) is not None
+
+
+def _scopes(
+    terms: Sequence[Term], intercept: bool, factors: Mapping[Factor, Evaluated]
+) -> list[list[list[tuple[Factor, bool]]]]:
+    """For each term, the products that it adds, and whether each factor there loses a level to an earlier term."""
+    used = list(dict.fromkeys(factor for term in terms for factor in term.factors))
+    if not any(_spans_intercept(factors[factor].values) for factor in used):
+        return [[[(factor, False) for factor in term.factors]] for term in terms]
+    import formulaic
+
+    # formulaic decides that on two rows of stand-ins.
+    frame = {
+        f"f{j}": pd.Categorical(["a", "b"]) if _spans_intercept(factors[f].values) else [0.0, 1.0]
+        for j, f in enumerate(used)
+    }
+    names = dict(zip(used, frame, strict=True))
+    formula = formulaic.Formula(
+        ["1"] * intercept + [":".join(names[factor] for factor in term.factors) for term in terms]
+    )
+    structure = formulaic.model_matrix(formula, pd.DataFrame(frame), context={}).model_spec.structure[intercept:]
+    return [
+        [
+            [(used[int(part.factor.expr[1:])], part.reduced) for part in scope.factors]
+            for scope in scopes
+            if scope.factors
+        ]
+        for _, scopes, _ in structure
+    ]
+
+
+def _coded(name: str, values: Any, reduced: bool, levels: list[Any], unseen: float) -> dict[str, Part]:
+    if isinstance(values, np.ndarray):
+        return {name: Part(values)}
+    if isinstance(values, Basis):
+        kept = (field for field in values.columns if not (reduced and field == values.redundant))
+        return {f"{name}[{field}]": Part(values.columns[field]) for field in kept}
+    if len(levels) > MOST_LEVELS:
+        raise InputError(
+            f"{name} has {counted(len(levels), 'level')}, too many for dummies. Use unit=, time_effects or absorb= for "
+            "such effects, or convert the column to numbers."
+        )
+    if reduced and len(levels) < 2:
+        return {}
+    labels = values.labels or {}
+    with explained(name):
+        contrasts = _contrasts(values.contrasts, labels)
+        coding = contrasts.get_coding_matrix(levels, reduced)
+    form, places = contrasts.get_factor_format(levels, reduced), {level: j for j, level in enumerate(levels)}
+    # Below the levels' rows come one for any other level, and one for a missing value.
+    table = np.vstack([coding.to_numpy(float), np.outer([unseen, np.nan], np.ones(coding.shape[1]))])
+    codes = np.array([*(places.get(level, -2) for level in values.levels), -1])[values.codes]
+    names = (form.format(name=name, field=labels.get(field, field)) for field in coding.columns)
+    return {name: Part(own, codes) for name, own in zip(names, table.T, strict=True)}
+
+
+def _contrasts(given: Any, labels: Mapping[Any, str]) -> Any:
+    from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+
+    given = TreatmentContrasts if given is None else given
+    if isinstance(given, TreatmentContrasts):  # its base may be given by number or by label
+        return replace(given, base=next((code for code, label in labels.items() if label == given.base), given.base))
+    return given() if isinstance(given, type) else given if isinstance(given, Contrasts) else CustomContrasts(given)

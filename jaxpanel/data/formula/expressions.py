@@ -1,0 +1,129 @@
+"""An expression's syntax tree, with each name resolved to a column of the data or to a function."""
+
+import ast
+import builtins
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.formula.text import with_children
+from jaxpanel.data.rows import column_name
+from jaxpanel.errors import InputError, unknown
+
+SHIFTS = ("lag", "lead", "diff")
+_ALIASES = {"ln": "log", "factor": "C", "absolute": "abs"}
+_UFUNCS = ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs", "floor", "ceil", "sign")
+_FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _UFUNCS} | {"np": np, "exp10": lambda x: 10.0**x}
+# These stand for themselves even where they are not called.
+_NOT_COLUMNS = {"np", "contr", "Sum", "Treatment", "Helmert", "Diff", "Poly", "int", "float", "str", "bool"}
+
+
+class Variable(ast.Name):
+    """A column of the data. `id` is the same however it was spelt, and `typed` is that spelling."""
+
+    typed: str
+
+
+# `ast.unparse` finds its rule by the name of the class.
+Variable.__name__ = "Name"
+
+
+def resolved(node: ast.expr, frame: pd.DataFrame) -> ast.expr:
+    """Columns become `Variable`s; `I`, `Q` and synonyms vanish; every choice between two values becomes `if`."""
+
+    def resolve(child: ast.expr) -> ast.expr:
+        return resolved(child, frame)
+
+    if isinstance(node, ast.Name):
+        return node if node.id in _NOT_COLUMNS and node.id not in frame.columns else _variable(node.id, frame)
+    if isinstance(node, ast.Attribute) and all(isinstance(part, _DOTTED) for part in ast.walk(node)):
+        if column_name(frame, ast.unparse(node)) is not None:
+            return _variable(ast.unparse(node), frame)
+        if isinstance(node.value, ast.Name) and node.value.id in ("np", "contr"):
+            return node
+    if isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp | ast.NamedExpr):
+        raise InputError("A formula takes no lambda, loop or assignment. Make that column first.")
+    if not isinstance(node, ast.Call):
+        return with_children(node, resolve)
+
+    function = _function(node.func, frame)
+    call = with_children(ast.Call(ast.Constant(None), node.args, node.keywords), resolve)
+    assert isinstance(call, ast.Call)
+    call.func, given = function, [*call.args, *(option.value for option in call.keywords)]
+    name = ast.unparse(function)
+    if name == "I" and len(given) == 1:
+        return given[0]
+    if name == "Q" and len(given) == 1 and isinstance(given[0], ast.Constant):
+        return _variable(str(given[0].value), frame)
+    if name in ("np.where", "ifelse") and len(call.args) == 3:
+        return ast.IfExp(*call.args)
+    if isinstance(function, ast.Attribute) and function.attr in ("where", "mask") and name != "np.where" and given:
+        values = [function.value, given[1] if len(given) > 1 else ast.Constant(np.nan)]
+        return ast.IfExp(given[0], *(values if function.attr == "where" else values[::-1]))
+    return call
+
+
+_DOTTED = (ast.Attribute, ast.Name, ast.Load)
+
+
+def _variable(name: str, frame: pd.DataFrame) -> Variable:
+    typed = name.strip("`")
+    if (found := column_name(frame, typed)) is None:
+        if re.fullmatch(r"(?i)([lfd]\d*|[ic])\..+", typed):
+            raise InputError(
+                f"There is no column {typed!r}. Stata's L.x, F.x, D.x, i.x and c.x#c.z are lag(x), lead(x), diff(x), "
+                "C(x) and x:z."
+            )
+        raise unknown("column", typed, frame.columns)
+    node = Variable(str(found) if str(found).isidentifier() else f"`{found}`", ast.Load())
+    node.typed = typed
+    return node
+
+
+def _function(node: ast.expr, frame: pd.DataFrame) -> ast.expr:
+    if isinstance(node, ast.Name):
+        return ast.Name(_ALIASES.get(node.id, node.id), ast.Load())
+    if (name := ast.unparse(node)).startswith("np.") and (short := _ALIASES.get(name[3:], name[3:])) in _UFUNCS:
+        return ast.Name(short, ast.Load())
+    return resolved(node, frame)
+
+
+def function_name(node: ast.expr) -> str:
+    """That of a called function or method, without its module or object; "" if the node is no call."""
+    function = node.func if isinstance(node, ast.Call) else None
+    return (
+        function.id if isinstance(function, ast.Name) else function.attr if isinstance(function, ast.Attribute) else ""
+    )
+
+
+def shift_of(node: ast.expr) -> tuple[str, ast.expr, int] | None:
+    """For a call of lag, lead or diff: which of them, of what, and over how many periods."""
+    if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in SHIFTS):
+        return None
+    given = [*node.args, *(option.value for option in node.keywords if option.arg == "periods")]
+    try:
+        periods = ast.literal_eval(given[1]) if len(given) == 2 else 1
+    except ValueError:
+        periods = None
+    if type(periods) is not int or len(given) != len(node.args) + len(node.keywords) or len(given) not in (1, 2):
+        raise InputError(f"A lag is a whole number of periods, as in lag(y, 2), not {ast.unparse(node)}.")
+    return node.func.id, given[0], periods
+
+
+def variables_in(node: ast.expr) -> Iterator[Variable]:
+    return (part for part in ast.walk(node) if isinstance(part, Variable))
+
+
+def named(name: str) -> Any:
+    """What a name that is not a column stands for."""
+    if name in _FUNCTIONS:
+        return _FUNCTIONS[name]
+    from formulaic.transforms import TRANSFORMS
+
+    if name in TRANSFORMS or hasattr(builtins, name):
+        return TRANSFORMS.get(name) or getattr(builtins, name)
+    known = [*SHIFTS, "I", "C", "ln", "ifelse", "center", "scale", "poly", "bs", "cr", *_UFUNCS]
+    raise InputError(f"{unknown('function', name, known)} NumPy's are written as np.sin(x).")

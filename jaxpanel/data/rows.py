@@ -1,0 +1,205 @@
+"""The user's rows with their unit and period: finds columns, refuses duplicates, and shifts by the calendar."""
+
+import functools
+import os
+import re
+import unicodedata
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.calendar.periods import label_text, read_periods
+from jaxpanel.data.calendar.steps import Periods, read_frequency
+from jaxpanel.errors import InputError, counted, listing, unknown, warn
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, str | os.PathLike):
+        from jaxpanel.data.files import read
+
+        data = read(data)
+    elif isinstance(data, dict):
+        data = pd.DataFrame(data)
+    elif not isinstance(data, pd.DataFrame):
+        import narwhals
+
+        try:
+            data = narwhals.from_native(data).lazy().collect().to_pandas()
+        except TypeError:
+            raise InputError(
+                f"The data must be a pandas or polars frame, or a file's path, not {type(data).__name__}."
+            ) from None
+    if not len(data):
+        raise InputError("The data have no rows. Supply one row per unit and period.")
+    return data
+
+
+def column_name(frame: pd.DataFrame, name: Any) -> Any:
+    """The column or index level that `name` means, whatever its case and spacing; None if there is none."""
+    known = [
+        *frame.columns,
+        *(level for level in frame.index.names if level is not None and level not in frame.columns),
+    ]
+    found = [c for c in known if c == name] or [c for c in known if _loosely(c) == _loosely(name)]
+    if len(found) > 1:
+        raise InputError(
+            f"More than one column could be {name!r}: {listing(map(repr, found))}. Rename or remove the others."
+        )
+    return found[0] if found else None
+
+
+def _loosely(name: Any) -> str:
+    return re.sub(r"[\s_]+", "", str(name)).lower()
+
+
+def column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """A column or index level, indexed by position."""
+    found = column_name(frame, name)
+    if found is None:
+        raise unknown("column", name, frame.columns)
+    values = frame[found] if found in frame.columns else frame.index.get_level_values(found)
+    return pd.Series(values.array, name=str(name), copy=False)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """unit and period hold each row's code into `units` and `periods`, or -1 where it has none."""
+
+    frame: pd.DataFrame
+    unit: np.ndarray
+    units: pd.Index
+    period: np.ndarray
+    periods: pd.Index
+    calendar: Periods
+    _said: set[str] = field(default_factory=set, repr=False)
+
+    @functools.cached_property
+    def placed(self) -> np.ndarray:
+        return (self.unit >= 0) & (self.period >= 0)
+
+    @functools.cached_property
+    def step(self) -> np.ndarray:
+        """Each row's place on the calendar."""
+        return self.calendar.steps[self.period]
+
+    @functools.cached_property
+    def _keys(self) -> pd.Index:
+        """A number for each unit and period, and a negative one of its own for a row that lacks either."""
+        keys = self.unit * len(self.periods)
+        keys += self.period
+        keys[~self.placed] = -1 - np.arange(np.count_nonzero(~self.placed))
+        return pd.Index(keys, copy=False)
+
+    def codes_of(self, name: str) -> np.ndarray | None:
+        """Each row's unit or period, if that is what this column names."""
+        for labels, codes in ((self.units, self.unit), (self.periods, self.period)):
+            if labels.name is not None and column_name(self.frame, name) == column_name(self.frame, labels.name):
+                return codes
+        return None
+
+    def describe(self, chosen: np.ndarray) -> str:
+        """Some rows, for a message."""
+        word = self.frame.index.name if self.frame.index.name in ("line", "row") else "row"
+        names = [f"{word} {self.frame.index[i]}{self._identity(i)}" for i in np.flatnonzero(chosen)[:4]]
+        return "; ".join(names) + (f"; and {chosen.sum() - 4:,} more" if chosen.sum() > 4 else "")
+
+    def _identity(self, i: int) -> str:
+        sides = ((self.units, self.unit[i]), (self.periods, self.period[i]))
+        parts = [f"{labels.name} {label_text(labels[code])}" for labels, code in sides if labels.name and code >= 0]
+        return f" ({', '.join(parts)})" if parts else ""
+
+    def refuse_duplicates(self) -> None:
+        if not self._is_unique():
+            twins = self._keys.duplicated(keep=False)
+            shown = twins & self._keys.isin(self._keys[twins][:2])
+            raise InputError(
+                f"{counted(int(twins.sum()), 'row')} share their unit and period with another (duplicates), such as "
+                f"{self.describe(shown)}. Remove or combine them, or check the unit and time columns."
+            )
+
+    def _is_unique(self) -> bool:
+        cells = len(self.units) * len(self.periods)
+        if cells > 20 * len(self.unit):
+            return self._keys.is_unique
+        # A table of flags stays in the cache where a hash table would not. Negative keys count from its end.
+        filled = np.zeros(cells + np.count_nonzero(~self.placed), bool)
+        filled[self._keys.to_numpy()] = True
+        return np.count_nonzero(filled) == len(self.unit)
+
+    def require_order(self, why: str) -> None:
+        if self.periods.name is None:
+            raise InputError(f"{why} needs to know each row's period. Name the time column with time=.")
+        if not self.calendar.ordered:
+            raise InputError(
+                f"{why} needs the periods in order, but the labels {listing(self.periods, 5)} do not show it. "
+                "Use numbers, dates or an ordered categorical."
+            )
+        self.warn_of_doubt()
+
+    def warn_of_doubt(self) -> None:
+        if self.calendar.doubt and self.calendar.doubt not in self._said:
+            self._said.add(self.calendar.doubt)
+            warn(self.calendar.doubt)
+
+    def earlier(self, lag: int) -> np.ndarray:
+        """The position of the same unit's row `lag` periods earlier by the calendar, or -1 where there is none."""
+        self.require_order("A lag, lead or difference")
+        period = pd.Index(self.calendar.steps).get_indexer(pd.Index(self.calendar.steps - lag))[self.period]
+        found = self._keys.get_indexer(pd.Index(self.unit * len(self.periods) + period))
+        return np.where(self.placed & (period >= 0), found, -1)
+
+
+def read_rows(data: Any, unit: Any, time: Any, needs_unit: bool = True, frequency: Any = None) -> Rows:
+    frame, stated = as_frame(data), read_frequency(frequency)
+    if unit is None and time is None and frame.index.nlevels == 2:
+        frame = frame.rename_axis(
+            [level or default for level, default in zip(frame.index.names, ("unit", "time"), strict=True)]
+        )
+        unit, time = frame.index.names
+    if unit is None and needs_unit:
+        raise InputError("Name the column that identifies units with unit=, or index the frame by (unit, time).")
+    if unit is not None and time is not None and column_name(frame, unit) == column_name(frame, time) is not None:
+        raise InputError(f"unit and time are both {unit!r}. Name two different columns.")
+    codes, units = (np.zeros(len(frame), np.int64), pd.Index([0])) if unit is None else _codes(column(frame, unit))
+    if time is None:
+        if stated is not None:
+            raise InputError("frequency describes the time column. Name that with time=.")
+        period = pd.Series(codes).groupby(codes).cumcount().to_numpy()
+        count = int(period.max()) + 1
+        return Rows(frame, codes, units, period, pd.RangeIndex(count), Periods(np.arange(count), ordered=False))
+    period, periods = _codes(column(frame, time))
+    # Labels on rows without a unit, such as a note under the table, are not periods.
+    if (codes < 0).any():
+        period, periods = _codes(column(frame, time).where(codes >= 0))
+    seen = (codes, period) if period.min() >= 0 else (codes[period >= 0], period[period >= 0])
+    calendar = read_periods(periods, str(time), stated, seen)
+    if calendar.names is not None and len(calendar.names) < len(periods):
+        steps, merged = np.unique(calendar.steps, return_inverse=True)
+        period, calendar = np.append(merged, -1)[period], calendar._replace(steps=steps)
+        periods = pd.Index([(calendar.names or {})[step] for step in steps], name=periods.name)
+    return Rows(frame, codes, units, period, periods, calendar)
+
+
+def _codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    codes, labels = pd.factorize(values, size_hint=1024)
+    if pd.api.types.is_string_dtype(labels.dtype) or isinstance(labels, pd.CategoricalIndex):
+        # Spaces around a label, and Unicode's several ways to write a letter, make no new one.
+        tidy = [(unicodedata.normalize("NFKC", x).strip() or None) if isinstance(x, str) else x for x in labels]
+        if tidy != list(labels):
+            merged, labels = pd.factorize(pd.Series(tidy))
+            codes = np.where(codes >= 0, merged[codes], -1)
+        _warn_of_lookalikes(pd.Series([label for label in labels if isinstance(label, str)], dtype=str), values.name)
+    if not len(labels):
+        raise InputError(f"The column {values.name} is empty in every usable row. Name another one.")
+    return codes, pd.Index(labels).rename(values.name)
+
+
+def _warn_of_lookalikes(labels: pd.Series, column: Any) -> None:
+    letters = labels.str.lower().str.rstrip(".,;")
+    if len(alike := labels[letters.duplicated(keep=False)]):
+        warn(
+            f"In {column}, {listing(map(repr, alike), 4)} differ only in case or a final mark, and count as "
+            "different. If they are the same, spell them alike."
+        )

@@ -1,0 +1,118 @@
+"""What a fit reads beside its formula: the subsample, the weights, and the groups that it clusters or absorbs by."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.formula.evaluation import Evaluator, explained
+from jaxpanel.data.formula.expressions import Variable
+from jaxpanel.data.formula.text import split_outside_calls
+from jaxpanel.data.formula.variables import Category, variable
+from jaxpanel.data.rows import Rows, column_name
+from jaxpanel.errors import InputError, counted, warn
+
+OUTSIDE = "where false"
+
+
+class Selection(NamedTuple):
+    """where, weights: an expression, or one value per row. groups: each a column, or several joined by colons."""
+
+    where: Any = None
+    weights: Any = None
+    groups: tuple[str, ...] = ()
+
+
+class Selected(NamedTuple):
+    """left_out: flags by reason, the first that holds being counted. codes: by group, each row's number, or -1."""
+
+    left_out: dict[str, np.ndarray]
+    weights: np.ndarray | None
+    codes: dict[str, np.ndarray]
+    weights_name: str
+
+
+def group_names(given: Any, option: str) -> tuple[str, ...]:
+    """From "a, b:c", "a + b^c" or a list of such."""
+    texts = [given] if isinstance(given, str) else given
+    if not isinstance(texts, Sequence) or not all(isinstance(text, str) and text.strip() for text in texts):
+        raise InputError(
+            f"{option} takes names of columns, such as 'state' or ['state', 'year']. Add yours to the data."
+        )
+    groups = (split_outside_calls(group, ":^#*") for text in texts for group in split_outside_calls(text, ",+"))
+    return tuple(dict.fromkeys(":".join(parts) for parts in groups))
+
+
+def select(selection: Selection, rows: Rows) -> Selected:
+    evaluator, left_out, weights = Evaluator(rows), {}, None
+    inside = rows.placed
+    if selection.where is not None:
+        chosen = _numbers(selection.where, "where", evaluator)
+        if not np.isin(chosen[~np.isnan(chosen)], (0, 1)).all():
+            raise InputError("where must be true or false in each row, as 'year >= 1980' is. Make it a comparison.")
+        left_out, inside = {OUTSIDE: chosen == 0, "no value for where": np.isnan(chosen)}, inside & (chosen == 1)
+        if not inside.any():
+            raise InputError("where is true in no row that has a unit and a period. Check that condition.")
+    if selection.weights is not None:
+        weights = _numbers(selection.weights, "weights", evaluator)
+        if (wrong := inside & ((weights < 0) | np.isinf(weights))).any():
+            raise InputError(
+                f"The weight is negative or infinite in {counted(int(wrong.sum()), 'row')}: {rows.describe(wrong)}. "
+                "Correct them, or make them missing."
+            )
+        if not (inside & (weights > 0)).any():
+            raise InputError("Every weight is zero or missing. Name another column, or leave weights out.")
+        left_out |= {"a missing weight": np.isnan(weights), "a weight of zero": weights == 0}
+    codes = {name: group_codes(name, evaluator) for name in selection.groups}
+    name = selection.weights if isinstance(selection.weights, str) else "the given array"
+    if name in codes:
+        raise InputError(f"{name} is both the weight and a group. Make a copy of that column for one of the two.")
+    return Selected(left_out | {f"missing {name}": own < 0 for name, own in codes.items()}, weights, codes, name)
+
+
+def _numbers(given: Any, option: str, evaluator: Evaluator) -> np.ndarray:
+    frame, refusal = evaluator.rows.frame, f"{option} must give one number, or truth value, for each row of the data."
+    if isinstance(given, str):
+        return evaluator.numbers(evaluator.parse(_code(given, frame)), refusal)
+    if isinstance(given, pd.Series) and not given.index.equals(frame.index):
+        raise InputError(f"{option} has another index than the data. Make it a column of the data, and name that.")
+    if np.shape(given) != (len(frame),):
+        raise InputError(refusal)
+    with explained(option):
+        return pd.Series(given).to_numpy(float, na_value=np.nan)
+
+
+def _code(text: str, frame: pd.DataFrame) -> str:
+    """A column's name needs no backticks when it stands alone."""
+    return f"`{text}`" if re.fullmatch("[^`]+", text) and column_name(frame, text) is not None else text
+
+
+def group_codes(name: str, evaluator: Evaluator) -> np.ndarray:
+    rows, codes = evaluator.rows, None
+    for part in split_outside_calls(name, ":"):
+        tree = evaluator.parse(_code(part, rows.frame))
+        if isinstance(tree, Variable) and (own := rows.codes_of(tree.typed)) is None:
+            own = _numbered(variable(rows, tree.typed, as_category=True), part)
+        elif not isinstance(tree, Variable):
+            with explained(part):
+                values = evaluator.value(tree)
+                own = values.codes if isinstance(values, Category) else _numbered(values, part)
+        assert own is not None
+        if codes is not None:
+            missing = (codes < 0) | (own < 0)
+            own = np.where(missing, -1, pd.factorize(codes * (own.max() + 1) + own, size_hint=1024)[0])
+        codes = own
+    assert codes is not None
+    return codes
+
+
+def _numbered(values: pd.Series, name: str) -> np.ndarray:
+    codes, levels = pd.factorize(values, size_hint=1024)
+    if levels.dtype.kind == "f" and (levels % 1 != 0).any():
+        warn(
+            f"{name} holds fractions, and each of its {len(levels):,} values counts as a group. For a slope in each "
+            f"group, put C(group):{name} in the formula."
+        )
+    return codes

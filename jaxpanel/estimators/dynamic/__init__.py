@@ -1,0 +1,1 @@
+"""Estimators for models with a lagged outcome."""

@@ -1,0 +1,119 @@
+"""Least-squares estimators that reduce the bias of fixed effects in dynamic panels (Hayakawa, Qi and Breitung)."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.core.declaration import estimator
+from jaxpanel.core.filters import difference, masked, raw_floor
+from jaxpanel.core.panel import Panel, history_of, require_varying
+from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, cross, regress
+from jaxpanel.core.results import Estimate, after_periods
+from jaxpanel.core.sharing import shared
+from jaxpanel.core.sums import apply, combine, count, running_sum, sum_periods, total
+from jaxpanel.core.xla import materialise
+from jaxpanel.errors import InputError, check_choice
+from jaxpanel.estimators.dynamic.double_filter import dynamic_estimate
+from jaxpanel.estimators.static.fixed_effects import fe, within_regression
+from jaxpanel.estimators.unit_slopes import Centred, centre, centre_arrays, moments
+
+TOO_SMALL = "The published variance of bcbod is too small. Use variance=joint."
+UNEQUAL = "bcfe needs every unit to have the same number of periods, without gaps. Use hpj or iv-b."
+
+
+@estimator
+def hpj(panel: Panel, *, trend: bool = False) -> Estimate:
+    """Half-panel jackknife: twice FE, less the mean of FE on each half of every unit's rows.
+
+    A unit with an odd number of rows loses its first. The sandwich has FE's bread, and the scores
+    D_i'(y_i - X_i b) with D_i = 2 Q X_i - (X_i filtered within each half).
+    """
+    require_varying(panel, "hpj", 2 * (1 + trend) + 2)
+    whole, *halves = _whole_and_halves(panel, trend)
+    fits = [within_regression(part) for part in (whole, *halves)]
+    coef = 2 * fits[0].coef - (fits[1].coef + fits[2].coef) / 2
+    full, early, late = (moments(part)[1] - apply(moments(part)[0], coef) for part in (whole, *halves))
+    fit = Regression(coef, fits[0].bread, materialise(2 * full - early - late))
+    units = jnp.broadcast_to(whole.rows > 0, (panel.n,))
+    faults = {ONE_UNIT: count(units) < 2, COLLINEAR: fits[1].bread.singular | fits[2].bread.singular}
+    return after_periods(dynamic_estimate(panel, whole, fit, units, faults), panel.T - len(whole.y))
+
+
+def _whole_and_halves(panel: Panel, trend: bool) -> list[Centred]:
+    y, x, T = panel.outcome, panel.regressors, panel.T
+    if panel.observed is None:
+        first, middle = T % 2, T % 2 + T // 2
+        halves = [centre_arrays(y[a:b], x[:, a:b], None, trend) for a, b in ((first, middle), (middle, T))]
+        return [centre_arrays(y[1:], x[:, 1:], None, trend) if first else centre(panel, trend), *halves]
+    rank = running_sum(panel.observed.astype(jnp.int32))
+    odd, half = rank[-1] % 2, rank[-1] // 2
+    usable = panel.observed & (rank > odd) & (half > 1 + trend)
+    early = rank <= odd + half
+    return [centre_arrays(y, x, rows, trend) for rows in (usable, usable & early, usable & ~early)]
+
+
+@estimator
+def bod(panel: Panel) -> Estimate:
+    """Everaert's backward orthogonal deviations: pooled least squares on x and its running unit means."""
+    require_varying(panel, "bod", 2)
+    fit, _ = _on_running_means(panel)
+    own = slice(0, panel.k)
+    return _reported(panel, fit._replace(coef=fit.coef[own]), fit.bread.singular, fit.cov[own, own])
+
+
+@estimator
+def bcbod(panel: Panel, *, variance: str = "joint") -> Estimate:
+    """BOD plus the regression of its residual y - x'b on z = x - running mean, which removes its bias.
+
+    variance: "joint" allows for both steps. "published" is BOD's own, as in the paper's tables; it is
+    too small, and a 5% test with it rejects the truth 20 to 70% of the time.
+    """
+    require_varying(panel, "bcbod", 2)
+    check_choice("variance", variance, ("joint", "published"))
+    (first, means), own = _on_running_means(panel), slice(0, panel.k)
+    z = materialise(panel.regressors - means)
+    second = regress(materialise(panel.outcome - combine(first.coef[own], panel.regressors)), z)
+    scores = second.scores - apply(cross(z, means), first.influence[own])
+    fit = Regression(first.coef[own] + second.coef, second.bread, scores)
+    cov = first.cov[own, own] if variance == "published" else fit.cov
+    result = _reported(panel, fit, first.bread.singular | second.bread.singular, cov)
+    influence = first.influence[own].T if variance == "published" else result.influence
+    return replace(result, cautions={TOO_SMALL: variance == "published"}, influence=influence)
+
+
+@shared
+def _on_running_means(panel: Panel) -> tuple[Regression, Array]:
+    seen = (
+        jnp.arange(1.0, panel.T + 1)[:, None] if panel.observed is None else running_sum(panel.observed.astype(float))
+    )
+    means = materialise(masked(running_sum(panel.regressors) * (1 / jnp.maximum(seen, 1)), panel.observed))
+    columns = materialise(jnp.concatenate([panel.regressors, means]))
+    return regress(panel.outcome, columns, floor=total(raw_floor(columns))), means
+
+
+def _reported(panel: Panel, fit: Regression, singular: Array, cov: Array) -> Estimate:
+    data = centre(panel, False)
+    units = jnp.broadcast_to(data.rows > 0, (panel.n,))
+    return dynamic_estimate(panel, data, fit, units, {ONE_UNIT: count(units) < 2, COLLINEAR: singular}, cov)
+
+
+@estimator
+def bcfe(panel: Panel) -> Estimate:
+    """Hahn and Kuersteiner's correction for a pure AR(1): a + (1 + a)/T from FE's a, with FE's variance."""
+    require_varying(panel, "bcfe", 2)
+    if history_of(panel).terms != ((0, 1),):
+        raise InputError(
+            "bcfe is for the model y ~ lag(y) alone (y_lags=1 and no x). With other regressors use hpj or iv-b."
+        )
+    result, faults = fe(panel), {}
+    T: Array | int = panel.T
+    if panel.observed is not None:
+        rows = centre(panel, False).rows
+        T, neighbours = rows.max(), difference(panel.outcome, panel.observed)[1]
+        assert neighbours is not None
+        faults[UNEQUAL] = ((rows > 0) & (sum_periods(neighbours.astype(float)) != T - 1)).any()
+    faults |= result.faults
+    coef, data = result.coef + (1 + result.coef) / T, centre(panel, False)
+    residuals = data.y - combine(coef, data.x)
+    return Estimate(coef, result.cov, names=panel.names, faults=faults, residuals=residuals.T, used=result.used)

@@ -1,0 +1,292 @@
+"""Difference GMM (Arellano and Bond 1991) and system GMM (Blundell and Bond 1998)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.columns import Grouping
+from jaxpanel.core.declaration import estimator
+from jaxpanel.core.diagnostics import Diagnostic
+from jaxpanel.core.filters import shift
+from jaxpanel.core.linalg import Inverse, invert, quadratic
+from jaxpanel.core.panel import Panel
+from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, cross, sandwich
+from jaxpanel.core.results import Estimate
+from jaxpanel.core.sums import combine, count, gram, sum_periods, total
+from jaxpanel.core.xla import materialise
+from jaxpanel.errors import InputError, check_choice
+from jaxpanel.estimators.dynamic.stacked_equations import ADVICE, Equations, Names, Specification, equations
+from jaxpanel.estimators.linear_model import collinear, split_dummies
+from jaxpanel.inference.covariance import read_variance
+from jaxpanel.inference.influence import over_whole_units
+from jaxpanel.inference.overidentification import after_efficient_step, j_test
+from jaxpanel.inference.p_values import normal_p_value
+
+MANY_INSTRUMENTS = (
+    "There are {n_instruments} instruments for {n_units} units, which biases the estimates. "
+    "Use collapse=true or fewer lags."
+)
+CROWDED = (
+    f"There are more instruments than the units or clusters can support, so the two-step weight is singular. {ADVICE}"
+)
+SPARSE = f"Some instruments rest on too few units, and are left out of the two-step weight and of J. {ADVICE}"
+
+
+@estimator(instruments=True, terms="predetermined", variables="gmm_instruments", columns="cluster")
+def arellano_bond(
+    panel: Panel,
+    *,
+    lags: Any = None,
+    endogenous: Names = (),
+    predetermined: Names = (),
+    collapse: bool = False,
+    steps: int = 1,
+    time_effects: bool = False,
+    vcov: str = "cluster",
+    gmm_instruments: Names = (),
+    orthogonal: bool = False,
+    h: int = 3,
+    hansen_subsets: bool = False,
+    cluster: Any = None,
+) -> Estimate:
+    """Difference GMM: first differences, instrumented by lagged levels.
+
+    Its stats are Hansen's J and Arellano and Bond's AR(1) and AR(2) tests, each NaN where the panel cannot give it.
+
+    Args:
+        panel: The data.
+        lags: How many lags instrument each variable; a range such as (2, 4); or ranges by variable. All by default.
+        endogenous: Variables that are instrumented from their second lag on, as lags of the outcome always are.
+        predetermined: Those instrumented from their first lag on. Whatever a formula makes from a variable of either
+            kind is of that kind too, and every other term instruments itself.
+        collapse: One column per lag, not per lag and period.
+        steps: 1 or 2.
+        time_effects: Add period dummies.
+        vcov: "cluster" is robust, with Windmeijer's (2005) correction after two steps; "classical" is not.
+        gmm_instruments: Variables that are no regressors, whose lags from the second on are instruments too.
+        orthogonal: Forward orthogonal deviations in place of differences.
+        h: The first step's weight, as in xtabond2: that of serially uncorrelated errors (3); the same without the
+            covariances between the two kinds of equation (2); or that of 2SLS (1).
+        hansen_subsets: Add difference-in-Hansen tests of each group of instruments.
+        cluster: A column that groups whole units.
+    """
+    given = Specification(lags, endogenous, predetermined, gmm_instruments, collapse, time_effects, orthogonal)
+    return _estimate(panel, equations(panel, "arellano-bond", given), steps, vcov, h, hansen_subsets, cluster)
+
+
+@estimator(
+    invariant="keeps",
+    instruments=True,
+    terms=("predetermined", "levels_only", "difference_only"),
+    variables="gmm_instruments",
+    columns="cluster",
+)
+def blundell_bond(
+    panel: Panel,
+    *,
+    lags: Any = None,
+    endogenous: Names = (),
+    predetermined: Names = (),
+    collapse: bool = False,
+    steps: int = 1,
+    time_effects: bool = False,
+    intercept: bool = True,
+    vcov: str = "cluster",
+    gmm_instruments: Names = (),
+    orthogonal: bool = False,
+    h: int = 3,
+    hansen_subsets: bool = False,
+    cluster: Any = None,
+    iv: str = "separate",
+    levels_only: Names = (),
+    difference_only: Names = (),
+    ar: str = "plm",
+) -> Estimate:
+    """System GMM: difference GMM plus the equations in levels, instrumented by lagged differences.
+
+    The constant and the time effects instrument the levels only. An exogenous term or outside instrument has a column
+    for each kind of equation, as in plm, or with iv="stacked" one for both, as in xtabond2. `levels_only` and
+    `difference_only` keep any instruments to one kind. The AR tests allow for the estimation error through the
+    transformed equations alone, as in plm, or with ar="xtabond2" through all. The rest is as in `arellano_bond`.
+    """
+    check_choice("ar", ar, ("plm", "xtabond2"))
+    shared = lags, endogenous, predetermined, gmm_instruments, collapse, time_effects, orthogonal
+    given = Specification(*shared, True, intercept, iv, levels_only, difference_only)
+    return _estimate(
+        panel, equations(panel, "blundell-bond", given), steps, vcov, h, hansen_subsets, cluster, ar == "xtabond2"
+    )
+
+
+class Clusters(NamedTuple):
+    """Groups of whole units; by default each unit is its own."""
+
+    way: Grouping | None = None
+
+    def sums(self, by_unit: Array) -> Array:
+        return by_unit if self.way is None else self.way.sums(by_unit[..., None, :])
+
+    def spread(self, by_cluster: Array) -> Array:
+        return by_cluster if self.way is None else self.way.spread(by_cluster)
+
+
+class Step(NamedTuple):
+    """coef; bread, inv(X'Z W Z'X); gain, which maps Z'y to coef; residuals (R, n); scores Z'e by cluster, (L, G)."""
+
+    coef: Array
+    bread: Inverse
+    gain: Array
+    residuals: Array
+    scores: Array
+
+
+def _step(system: Equations, zx: Array, weight: Array, clusters: Clusters) -> Step:
+    bread = invert(zx.T @ weight @ zx)
+    gain = bread.matrix @ zx.T @ weight
+    coef = gain @ cross(system.z, system.y[None])[:, 0]
+    residuals = materialise(system.y - combine(coef, system.x))
+    return Step(coef, bread, gain, residuals, clusters.sums(sum_periods(system.z * residuals)))
+
+
+def _first_meat(system: Equations, h: int) -> Array:
+    """The sum of Z_i'HZ_i. With M the transformation, H = [[MM', M], [M', I]]; h=2 drops the Ms, and h=1 makes it I."""
+    check_choice("h", h, (1, 2, 3))
+    T, z = system.T, system.z
+    if h == 1:
+        return cross(z, z)
+    changed, levels = z[:, : T - 1], z[:, T - 1 :]
+    if system.orthogonal:
+        later = np.arange(T - 1, 0, -1)[:, None]
+        forward = (np.eye(T - 1, T) - np.triu(np.ones((T - 1, T)), 1) / later) * np.sqrt(later / (later + 1))
+        undone = jnp.einsum("lrn,rt->ltn", changed, forward)
+    else:
+        undone = -jnp.diff(changed, axis=1, prepend=0.0, append=0.0)
+    if levels.size:
+        undone = undone + levels if h == 3 else jnp.concatenate([undone, levels], axis=1)
+    undone = materialise(undone)
+    return cross(undone, undone)
+
+
+def _estimate(
+    panel: Panel,
+    system: Equations,
+    steps: int,
+    vcov: str,
+    h: int,
+    subsets: bool,
+    cluster: Any,
+    all_scores: bool = False,
+) -> Estimate:
+    check_choice("steps", steps, (1, 2))
+    check_choice("vcov", vcov, ("cluster", "classical"))
+    variance, faults = over_whole_units(read_variance(panel, vcov, cluster), _rows(system, system.present))
+    if len(variance.clusters) > 1:
+        raise InputError(
+            "Difference and system GMM cluster one way, as their weight must be definite. Name one column."
+        )
+    clusters, T = Clusters(*variance.clusters), system.T
+    first_weight, zx = invert(_first_meat(system, h)), cross(system.z, system.x)
+    first = _step(system, zx, first_weight.matrix, clusters)
+    meat = gram(first.scores)
+    weight, robust = invert(meat), sandwich(first.gain, meat)
+    units, groups = count(system.present.any(0)), variance.groups(system.present)
+    deficient = weight.rank < first_weight.rank
+    crowded = deficient & (first_weight.rank >= groups)
+
+    final = first if steps == 1 else _step(system, zx, weight.matrix, clusters)
+    if vcov == "cluster":
+        cov = robust if steps == 1 else _windmeijer(system, first, final, weight.matrix, robust, clusters)
+    else:
+        spare = count(system.present[: T - 1]).sum() - first.bread.rank
+        scale = 1 if system.orthogonal or h == 1 else 2
+        cov = final.bread.matrix * (1 if steps == 2 else jnp.sum(first.residuals[: T - 1] ** 2) / (scale * spare))
+
+    df = jnp.where(crowded, first_weight.rank, weight.rank) - final.bread.rank
+    j = jnp.where(crowded | (df < 1), jnp.nan, quadratic(total(final.scores), weight.matrix))
+    stats = {"n_instruments": Diagnostic("Instruments", first_weight.rank, count=True), "j": j_test(j, df)}
+    scores = clusters.sums(sum_periods(system.z[:, : T - 1] * final.residuals[: T - 1]))
+    for order in (1, 2):
+        statistic = _serial_correlation(
+            system, final if all_scores else final._replace(scores=scores), cov, order, clusters
+        )
+        stats[f"ar{order}"] = Diagnostic(f"AR({order}) test", statistic, p_value=normal_p_value(statistic))
+    if subsets:
+        stats |= _subset_tests(system, zx, total(first.scores), meat, crowded)
+    faults = {
+        ONE_UNIT: units < 2,
+        COLLINEAR: collinear(first.bread, system.dummies),
+        **faults,
+        **variance.faults(system.present),
+    }
+    if steps == 2:
+        faults[CROWDED] = crowded
+    cautions = {MANY_INSTRUMENTS: first_weight.rank > units, SPARSE: deficient & ~crowded, **system.cautions}
+    result = Estimate(
+        final.coef,
+        cov,
+        names=system.names,
+        stats=stats,
+        faults=faults,
+        cautions=cautions | variance.cautions(system.present),
+        notes=system.notes,
+        collinear=invert(cross(system.x, system.x)).pivots <= 0,
+        fit_stats={
+            "n_equations": Diagnostic("Equations", count(system.present).sum(), count=True),
+            **variance.stats(system.present),
+        },
+        residuals=_rows(system, final.residuals).T,
+        used=_rows(system, system.present).T,
+        clustered=variance.by_unit,
+        variance=variance.label + ", and Windmeijer's correction" * (steps == 2 and vcov == "cluster"),
+        df=groups - 1,
+        in_levels=len(system.y) > T,
+    )
+    return split_dummies(result, system.dummies, T)
+
+
+def _rows(system: Equations, stacked: Array) -> Array:
+    """(T, n): the rows of the equations in levels, if there are any; else those of the transformed ones."""
+    if len(stacked) > system.T:
+        return stacked[-system.T :]
+    return jnp.pad(stacked, ((0, 1) if system.orthogonal else (1, 0), (0, 0)))
+
+
+def _windmeijer(
+    system: Equations, first: Step, second: Step, weight: Array, robust: Array, clusters: Clusters
+) -> Array:
+    """V2 + D V2 + V2 D' + D V1 D', where D is the derivative of the second step in the first's estimate."""
+    direction = weight @ total(second.scores)
+    x_scores = clusters.sums(sum_periods(system.x * combine(direction, system.z)))
+    derivative = cross(system.z, system.x * clusters.spread(direction @ first.scores)) + gram(first.scores, x_scores)
+    d, naive = second.gain @ derivative, second.bread.matrix
+    return naive + d @ naive + naive @ d.T + sandwich(d, robust)
+
+
+def _serial_correlation(system: Equations, fit: Step, cov: Array, order: int, clusters: Clusters) -> Array:
+    """Arellano and Bond's (8) and (9), on the differenced residuals."""
+    rows, x = slice(0, system.T - 1), system.differences[1:]
+    errors = system.differences[0] - combine(fit.coef, x) if system.orthogonal else fit.residuals[rows]
+    earlier = shift(errors, order)
+    products = clusters.sums(sum_periods(errors * earlier))
+    through_coef = cross(x, earlier[None])[:, 0]
+    through_scores = fit.scores @ products
+    variance = total(products**2) - 2 * through_coef @ fit.gain @ through_scores + quadratic(through_coef, cov)
+    available = (system.paired & shift(system.paired, order)).any() & (variance > 0)
+    return jnp.where(available, total(products) / jnp.sqrt(jnp.where(available, variance, 1)), jnp.nan)
+
+
+def _subset_tests(system: Equations, zx: Array, moment: Array, meat: Array, crowded: Array) -> dict[str, Diagnostic]:
+    """The efficient J less that without a subset of the instruments, both under the first step's covariance."""
+
+    def efficient_j(kept: np.ndarray) -> tuple[Array, Array, Array]:
+        weight = invert(meat[np.ix_(kept, kept)])
+        bread = invert(sandwich(zx[kept].T, weight.matrix))
+        return after_efficient_step(moment[kept], zx[kept], weight.matrix, bread.matrix), weight.rank, bread.rank
+
+    (whole, instruments, parameters), tests = efficient_j(np.arange(len(meat))), {}
+    for name, (label, subset) in system.subsets.items():
+        rest, kept, identified = efficient_j(np.flatnonzero(~subset)) if not subset.all() else (0.0, 0, -1)
+        statistic = jnp.where(~crowded & (identified == parameters) & (kept < instruments), whole - rest, jnp.nan)
+        tests[f"difference_j[{name}]"] = j_test(statistic, instruments - kept, f"Difference-in-Hansen, {label}")
+    return tests

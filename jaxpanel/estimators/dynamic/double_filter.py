@@ -1,0 +1,99 @@
+"""IV and GMM on forward-filtered data, with instruments in levels (L) or filtered backward (B).
+
+Hayakawa, Qi and Breitung (2019). The regressors may depend on past errors, as a lagged outcome does.
+`trend` removes a linear trend per unit as well as its effect. Variances are clustered by unit.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.core.declaration import estimator
+from jaxpanel.core.filters import Filtered, forward_backward, masked, shift
+from jaxpanel.core.linalg import invert
+from jaxpanel.core.panel import Panel, require_varying
+from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, regress
+from jaxpanel.core.results import Estimate
+from jaxpanel.core.sharing import shared
+from jaxpanel.core.sums import combine, count, period_cross, sum_axis, total
+from jaxpanel.core.xla import materialise
+from jaxpanel.errors import InputError, check_count
+from jaxpanel.estimators.unit_slopes import Centred, centre, rows_of
+
+
+@estimator
+def iv_l(panel: Panel, *, trend: bool = False) -> Estimate:
+    """IV on forward orthogonal deviations, each regressor instrumented by its own level."""
+    return _double_filter(panel, "iv-l", trend, backward=False, lags=None)
+
+
+@estimator
+def iv_b(panel: Panel, *, trend: bool = False) -> Estimate:
+    """Double-filter IV: forward deviations, instrumented by backward ones. It ignores the size of unit effects."""
+    return _double_filter(panel, "iv-b", trend, backward=True, lags=None)
+
+
+@estimator
+def gmm_l(panel: Panel, *, lags: int = 1, trend: bool = False) -> Estimate:
+    """One-step GMM on forward deviations, with the last `lags` levels as each period's instruments."""
+    return _double_filter(panel, "gmm-l", trend, backward=False, lags=lags)
+
+
+@estimator
+def gmm_b(panel: Panel, *, lags: int = 1, trend: bool = False) -> Estimate:
+    """Double-filter GMM: as gmm-l, with the last `lags` backward deviations as instruments, (S.1) and (S.2)."""
+    return _double_filter(panel, "gmm-b", trend, backward=True, lags=lags)
+
+
+@shared
+def _deviations(data: Centred) -> tuple[Filtered, Filtered]:
+    """Forward and backward deviations of (y, x), stacked as (1 + k, T, n)."""
+    return forward_backward(jnp.concatenate([data.y[None], data.x]), data.observed, data.removed == 2)
+
+
+def _double_filter(panel: Panel, name: str, trend: bool, backward: bool, lags: int | None) -> Estimate:
+    require_varying(panel, name, (1 + backward) * (1 + trend) + 1)
+    data = centre(panel, trend)
+    forward, past = _deviations(data)
+    y, x = forward.values[0], forward.values[1:]
+    z, equations = (
+        (past.values[1:], forward.present & past.present) if backward else (panel.regressors, forward.present)
+    )
+    units = jnp.broadcast_to(equations.any(0), (panel.n,))
+    faults = {ONE_UNIT: count(units) < 2}
+    if lags is not None:
+        check_count("lags", lags)
+        lags = min(lags, panel.T - (1 + backward) * (1 + trend))
+        crowded = (
+            f"{name} has {lags * panel.k} instruments per period, and needs more units than that, or its first "
+            "stage fits perfectly. Use fewer lags."
+        )
+        if panel.n <= lags * panel.k:
+            raise InputError(crowded)
+        faults[crowded] = count(units) <= lags * panel.k
+        z = _first_stages(x, z, equations, lags)
+    fit = regress(y, x, z, symmetric=lags is not None)
+    absorbed = (total(x**2).sum(-1) <= total(data.floor)).any()
+    return dynamic_estimate(panel, data, fit, units, faults | {COLLINEAR: fit.bread.singular | absorbed})
+
+
+def _first_stages(x: Array, z: Array, equations: Array, lags: int) -> Array:
+    """Period by period, the fit of x across units on z and its lags; a lag that is missing counts as zero."""
+    instruments = materialise(masked(jnp.concatenate([shift(z, lag) for lag in range(lags)]), equations))
+    inverse = invert(period_cross(instruments, instruments)).matrix
+    slopes = materialise(sum_axis(inverse[:, :, None] * period_cross(instruments, x)[None], 1))
+    return materialise(sum_axis(slopes[..., None] * instruments[:, None], 0))
+
+
+def dynamic_estimate(
+    panel: Panel, data: Centred, fit: Regression, units: Array, faults: dict[str, Array], cov: Array | None = None
+) -> Estimate:
+    """Report a fit with common slopes. Its residuals are net of the unit effects."""
+    return Estimate(
+        fit.coef,
+        fit.cov if cov is None else cov,
+        names=panel.names,
+        faults=faults,
+        residuals=(data.y - combine(fit.coef, data.x)).T,
+        used=rows_of(data, units).T,
+        influence=fit.influence[: panel.k].T,
+    )

@@ -1,0 +1,143 @@
+"""Which lags of which variables instrument each equation of difference and system GMM."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.filters import difference, masked
+from jaxpanel.core.panel import History, Panel
+from jaxpanel.core.results import as_names
+from jaxpanel.errors import InputError, check_count, unknown
+from jaxpanel.estimators.dynamic.endogeneity import inherited_first_lags
+
+Names = str | Sequence[str]
+Ranges = dict[int, tuple[int, int]]
+# By variable: whether it instruments the transformed equations, and those in levels.
+Uses = Mapping[int, tuple[bool, bool]]
+
+
+def lag_ranges(
+    panel: Panel, history: History, lags: Any, endogenous: Names, predetermined: Names, further: Names
+) -> tuple[Ranges, dict[str, bool]]:
+    """The first and last lag, from the date of the differenced equation, by instrumenting variable; and cautions."""
+    periods = history.series.shape[1]
+    dated = {name: (source, 0) for source, name in enumerate(history.names)} | dict(
+        zip(panel.names, history.terms, strict=True)
+    )
+
+    def find(name: str) -> tuple[int, int]:
+        for own in dated:
+            if own.replace(" ", "") == name.replace(" ", ""):
+                return dated[own]
+        raise unknown("variable", name, dated)
+
+    counted = lags is None or hasattr(lags, "__index__")
+    given = {} if counted else _read_ranges(lags, periods)
+    spans = {find(name)[0]: span for name, span in given.items() if name is not None}
+    first = {0: 2} if any(source == 0 for source, _ in history.terms) else {}
+    first |= {find(name)[0]: 2 for name in (*as_names(further), *as_names(endogenous))}
+    for name in as_names(predetermined):
+        source, lag = find(name)
+        # A plain lag names its variable. Of any other term, only what is said holds: that it is itself predetermined.
+        if first.setdefault(source, 1 if name.startswith("lag(") else 1 + lag) != 1 and not lag:
+            raise InputError(f"{name} cannot be predetermined: it is the outcome, or also listed as endogenous.")
+
+    named = {source: min(low, 2) for source, (low, _) in spans.items()} | first
+    exogenous = {dated[name][0] for name in panel.instrument_names if name in dated}
+    inherited, cautions = inherited_first_lags(history, named, exogenous)
+    for source, low in inherited.items():
+        if low == 2 and (source, 0) in map(find, as_names(predetermined)):
+            raise InputError(
+                f"{history.names[source]} cannot be predetermined: it is made from the outcome or from an endogenous "
+                "variable of the same period. Leave it out of predetermined=."
+            )
+        first[source] = max(first.get(source, 0), low)
+    if counted:
+        check_count("lags", periods if lags is None else lags)
+        ranges = {source: (low, low - 1 + (lags or periods)) for source, low in first.items()}
+    else:
+        ranges = {source: given.get(None, (low, periods)) for source, low in first.items()} | spans
+    if not ranges:
+        raise InputError(
+            "The model has no lag of the outcome, and no endogenous or predetermined term. Add one, or use fd."
+        )
+    if ranges.get(0, (2, 2))[0] < 2:
+        raise InputError("Lags of the outcome are valid instruments only from lag 2 on. Start its range at 2.")
+    for name in (*as_names(predetermined), *filter(None, given)):
+        if (found := find(name))[1] and ranges[found[0]][0] < 2:
+            variable = history.names[found[0]]
+            cautions.append(
+                f"{name} stands for the variable {variable}, whose first lag is therefore an instrument. If {variable} "
+                f"is endogenous, and only its lag predetermined, write endogenous={variable!r}."
+            )
+    return ranges, dict.fromkeys(cautions, True)
+
+
+def _read_ranges(lags: Any, periods: int) -> dict[str | None, tuple[int, int]]:
+    """Ranges by variable, or under None for all: from (2, 4), {"y": (2, 4)}, "2:4", or "y:2:4" and "x:1:"."""
+    wrong = InputError(
+        f"Cannot read lags={lags!r}. Give how many lags to use, or a first and a last one: (2, 4), or by "
+        "variable {'y': (2, 4), 'x': (1, None)}; as text, 2:4 or y:2:4,x:1:"
+    )
+    spans: dict[str | None, Any] = dict(lags) if isinstance(lags, Mapping) else {None: lags}
+    if isinstance(lags, str) or (isinstance(lags, tuple | list) and all(isinstance(part, str) for part in lags)):
+        parts = [part.strip() for text in as_names(lags) for part in re.split(r",(?![^(]*\))", text)]
+        found = [re.fullmatch(r"(?:(.+):)?(\d+):(\d*)", part) for part in parts]
+        spans = {m[1]: (int(m[2]), int(m[3]) if m[3] else None) for m in found if m}
+        if len(spans) < len(found):
+            raise wrong
+    try:
+        ranges = {name: (int(low), periods + low if high is None else int(high)) for name, (low, high) in spans.items()}
+    except (TypeError, ValueError):
+        raise wrong from None
+    if any(not 0 <= low <= high for low, high in ranges.values()):
+        raise wrong
+    return ranges
+
+
+def count_columns(ranges: Ranges, uses: Uses, periods: int, T: int, collapse: bool) -> int:
+    """The number of columns that `lag_columns` would make, without making them."""
+    dates = np.arange(periods - T, periods)
+    columns = 0
+    for source, (low, high) in ranges.items():
+        per_equation = np.maximum(np.minimum(dates[1:], high) - low + 1, 0)
+        in_levels = dates >= max(low, 1)
+        reduce = np.max if collapse else np.sum
+        columns += int(np.dot(uses[source], [reduce(per_equation), reduce(in_levels)]))
+    return columns
+
+
+def lag_columns(
+    history: History, ranges: Ranges, uses: Uses, T: int, collapse: bool, system: bool
+) -> tuple[Array, list[tuple[int, bool]]]:
+    """Instruments (L, rows, n) for the T - 1 differenced equations and, if `system`, the T in levels.
+
+    A differenced equation gets lagged levels. One in levels gets the difference dated one period after
+    the first of those lags. What is missing is zero. Also returns each column's variable, and whether it serves the
+    levels.
+    """
+    variables, periods, n = history.series.shape
+    levels = masked(history.series, history.known)
+    known = [None] * variables if history.known is None else history.known
+    changes = jnp.stack([difference(levels[v], known[v])[0] for v in range(variables)])
+    pool = jnp.concatenate([levels.reshape(-1, n), changes.reshape(-1, n), jnp.zeros((1, n))])
+    nothing, offset = len(pool) - 1, periods - T
+
+    columns: dict[tuple[int, ...], np.ndarray] = {}
+
+    def put(key: tuple[int, ...], row: int, place: int) -> None:
+        key = key if collapse else (*key, row)
+        columns.setdefault(key, np.full(T - 1 + T * system, nothing))[row] = place
+
+    for source, (low, high) in ranges.items():
+        for row, date in enumerate(range(offset + 1, periods) if uses[source][0] else ()):
+            for lag in range(low, min(high, date) + 1):
+                put((source, lag), row, source * periods + date - lag)
+        for row, date in enumerate(range(offset, periods) if uses[source][1] else (), T - 1):
+            if date >= max(low, 1):
+                put((source, -1), row, variables * periods + source * (periods - 1) + date - max(low, 1))
+    return pool[np.array(list(columns.values()))], [(key[0], key[1] < 0) for key in columns]

@@ -1,0 +1,228 @@
+"""The transformed equations of difference GMM, any in levels below them, and the instruments of both."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.filters import difference, forward_backward, masked, raw_floor, within, without_noise
+from jaxpanel.core.panel import History, Panel, history_of, positions, require_varying
+from jaxpanel.core.results import as_names
+from jaxpanel.core.sums import total
+from jaxpanel.core.xla import materialise
+from jaxpanel.errors import InputError, check_choice, listing
+from jaxpanel.estimators.dynamic import lag_instruments
+from jaxpanel.estimators.linear_model import period_dummies
+
+Names = str | Sequence[str]
+
+_MOST_INSTRUMENTS = 4000
+_MOST_BEYOND_UNITS = 500
+_MOST_ENTRIES = 4 * 10**8
+ADVICE = "Use collapse=true, or limit the lags, as with lags=2."
+
+
+class Specification(NamedTuple):
+    """The options of `arellano_bond` and `blundell_bond` that shape the equations."""
+
+    lags: Any
+    endogenous: Names
+    predetermined: Names
+    gmm_instruments: Names
+    collapse: bool
+    time_effects: bool
+    orthogonal: bool
+    system: bool = False
+    intercept: bool = False
+    iv: str = "separate"
+    levels_only: Names = ()
+    difference_only: Names = ()
+
+
+class Equations(NamedTuple):
+    """y (R, n), x (K, R, n), z (L, R, n) and present (R, n): T - 1 transformed rows, then any T in levels.
+
+    differences: (1 + K, T - 1, n), of y and x, and `paired`, where they exist. subsets: by a stat's name, its label and
+    the (L,) flags of the instruments that it tests.
+    """
+
+    y: Array
+    x: Array
+    z: Array
+    present: Array
+    differences: Array
+    paired: Array
+    T: int
+    orthogonal: bool
+    names: tuple[str, ...]
+    dummies: int
+    subsets: dict[str, tuple[str, np.ndarray]]
+    notes: tuple[str, ...]
+    cautions: dict[str, bool]
+
+
+def equations(panel: Panel, name: str, given: Specification) -> Equations:
+    require_varying(panel, name, 2)
+    check_choice("iv", given.iv, ("separate", "stacked"))
+    panel = _with_further_variables(panel, as_names(given.gmm_instruments))
+    history, T, n, system = history_of(panel), panel.T, panel.n, given.system
+    ranges, cautions = lag_instruments.lag_ranges(
+        panel, history, given.lags, given.endogenous, given.predetermined, given.gmm_instruments
+    )
+    exogenous = [j for j, (source, _) in enumerate(history.terms) if source not in ranges]
+    own_names = [*(panel.names[j] for j in exogenous), *panel.instrument_names]
+    own = panel.regressors[np.array(exogenous, int)]
+    own = own if panel.outside is None else jnp.concatenate([own, panel.outside])
+    uses = _uses(panel, history, ranges, own_names, given)
+    # The first period is the base, unless there are equations in levels and no constant to stand for it.
+    dummies = 0 if not given.time_effects else T if system and not given.intercept else T - 1
+    constants = dummies + bool(given.intercept)
+    lagged = lag_instruments.count_columns(ranges, uses.lagged, history.series.shape[1], T, given.collapse)
+    _check_size(name, lagged, lagged + len(uses.own) + constants, panel.k + constants, T - 1 + T * system, n)
+
+    deterministic = jnp.concatenate([period_dummies(T, n, T - dummies), jnp.ones((int(bool(given.intercept)), T, n))])
+    observed = jnp.ones((T, n), bool) if panel.observed is None else panel.observed
+
+    def transformed(values: Array, orthogonal: bool = given.orthogonal) -> tuple[Array, Any]:
+        changes, present = _deviations(values, observed) if orthogonal else difference(values, observed)
+        return without_noise(changes, total(raw_floor(values))), present
+
+    levels = jnp.concatenate([panel.outcome[None], deterministic, panel.regressors])
+    variables, present = transformed(levels)
+    differences, paired = transformed(levels, False) if given.orthogonal else (variables, present)
+    if system:
+        present, variables = jnp.concatenate([present, observed]), jnp.concatenate([variables, levels], axis=1)
+        chosen, rows = np.array([j for j, _ in uses.own], int), np.array([use for _, use in uses.own]).reshape(-1, 2)
+        stacked = jnp.concatenate([transformed(own)[0], own], axis=1)[chosen]
+        standard = jnp.where(np.repeat(rows.astype(bool), [T - 1, T], axis=1)[..., None], stacked, 0)
+        standard = jnp.concatenate([jnp.pad(deterministic, ((0, 0), (T - 1, 0), (0, 0))), standard])
+    else:
+        standard = transformed(jnp.concatenate([deterministic, own]))[0]
+    columns, origins = lag_instruments.lag_columns(history, ranges, uses.lagged, T, given.collapse, system)
+    variables, z = materialise((masked(variables, present), masked(jnp.concatenate([standard, columns]), present)))
+    return Equations(
+        variables[0],
+        variables[1:],
+        z,
+        present,
+        differences,
+        paired,
+        T,
+        given.orthogonal,
+        (*[""] * dummies, *["const"] * bool(given.intercept), *panel.names),
+        dummies,
+        _subsets(history, origins, len(standard), range(dummies, constants)),
+        _described(history, ranges, uses, own_names, given),
+        cautions,
+    )
+
+
+def _with_further_variables(panel: Panel, names: tuple[str, ...]) -> Panel:
+    """Move the named outside instruments into the history, unless a formula has put those variables there."""
+    history = history_of(panel)
+    if not (wanted := [name for name in names if name not in (*history.names, *panel.names)]):
+        return panel
+    chosen = np.array(positions(wanted, panel.instrument_names, "instrument"))
+    assert panel.outside is not None
+    earlier = ((0, 0), (history.series.shape[1] - panel.T, 0), (0, 0))
+    seen = jnp.broadcast_to(True if panel.observed is None else panel.observed, panel.outside[chosen].shape)
+    known = jnp.ones(history.series.shape, bool) if history.known is None else history.known
+    history = replace(
+        history,
+        series=jnp.concatenate([history.series, jnp.pad(panel.outside[chosen], earlier)]),
+        known=jnp.concatenate([known, jnp.pad(seen, earlier)]),
+        names=(*history.names, *wanted),
+        made_of=history.made_of and (*history.made_of, *[()] * len(wanted)),
+    )
+    others = tuple(name for name in panel.instrument_names if name not in wanted)
+    return replace(panel, history=history, outside=jnp.delete(panel.outside, chosen, 0), instrument_names=others)
+
+
+class Uses(NamedTuple):
+    """Whether an instrument serves the transformed equations, and those in levels.
+
+    own: for each column of an instrument that is taken as it is, its position and use. lagged: by variable.
+    """
+
+    own: list[tuple[int, tuple[bool, bool]]]
+    lagged: dict[int, tuple[bool, bool]]
+
+
+def _uses(panel: Panel, history: History, ranges: lag_instruments.Ranges, own: list[str], given: Specification) -> Uses:
+    levels, changes = set(as_names(given.levels_only)), set(as_names(given.difference_only))
+    known = (*history.names, *panel.names, *panel.instrument_names)
+    positions(sorted(levels | changes), known, "instrument")
+    source_of = {name: source for name, (source, _) in zip(panel.names, history.terms, strict=True)}
+
+    def use(*names: str) -> tuple[bool, bool]:
+        if levels & set(names) and changes & set(names):
+            raise InputError(f"{names[0]} is in both levels_only and difference_only. Leave it out of one.")
+        return not levels & set(names), given.system and not changes & set(names)
+
+    columns = []
+    for j, name in enumerate(own):
+        both = use(name, *([history.names[source_of[name]]] if name in source_of else []))
+        apart = all(both) and given.iv == "separate"
+        columns += [(j, (False, True)), (j, (True, False))] if apart else [(j, both)]
+    lagged = {
+        source: use(history.names[source], *(n for n in source_of if source_of[n] == source)) for source in ranges
+    }
+    return Uses(sorted(columns, key=lambda column: column[1][0]), lagged)
+
+
+def _deviations(values: Array, observed: Array) -> tuple[Array, Array]:
+    """Forward orthogonal deviations. Each stands a period late, where the difference with its instruments would."""
+    forward = forward_backward(within(values, observed), observed, False)[0]
+    return forward.values[..., :-1, :], forward.present[:-1]
+
+
+def _check_size(name: str, lagged: int, columns: int, parameters: int, rows: int, n: int) -> None:
+    if not lagged or columns < parameters:
+        raise InputError(
+            f"{name} has {columns} instruments ({lagged} of them lags) for {parameters} coefficients. "
+            "Use more periods, or a range of lags that the panel reaches."
+        )
+    if columns > min(_MOST_INSTRUMENTS, max(n, _MOST_BEYOND_UNITS)) or columns * rows * n > _MOST_ENTRIES:
+        raise InputError(
+            f"{name} would use {columns:,} instruments for {n:,} units, in an array of "
+            f"{columns * rows * n * 8 / 1e9:.2g} GB: too many to estimate with. {ADVICE}"
+        )
+
+
+def _subsets(
+    history: History, origins: list[tuple[int, bool]], standard: int, constant: range
+) -> dict[str, tuple[str, np.ndarray]]:
+    sources = np.array([-1] * standard + [source for source, _ in origins])
+    in_levels = np.array([False] * standard + [level for _, level in origins])
+    subsets = {"levels": ("the lagged differences for the levels", in_levels)}
+    subsets |= {f"gmm({history.names[s]})": (f"the lags of {history.names[s]}", sources == s) for s, _ in origins}
+    subsets["iv"] = ("the other instruments", (sources < 0) & ~np.isin(np.arange(len(sources)), constant))
+    return {name: subset for name, subset in subsets.items() if subset[1].any()}
+
+
+def _described(
+    history: History, ranges: lag_instruments.Ranges, uses: Uses, own: list[str], given: Specification
+) -> tuple[str, ...]:
+    def lags(source: int, in_levels: bool) -> str:
+        name, (low, high) = history.names[source], ranges[source]
+        if in_levels:
+            return f"diff({name}), lag {max(low, 1) - 1}"
+        last = "on" if high >= history.series.shape[1] - 1 else f"to {high}"
+        return f"{name}, lag {low}" if low == high else f"{name}, lags {low} {last}"
+
+    lines, form = [], "collapsed" if given.collapse else "by period"
+    for in_levels, kind in enumerate(
+        ["deviations" if given.orthogonal else "differences", "levels"][: 1 + given.system]
+    ):
+        lagged = "; ".join(lags(source, bool(in_levels)) for source, use in uses.lagged.items() if use[in_levels])
+        plain = list(dict.fromkeys(own[j] for j, use in uses.own if use[in_levels]))
+        if in_levels == given.system:
+            plain += ["period dummies"] * bool(given.time_effects) + ["const"] * bool(given.intercept)
+        lines.append(
+            f"Instruments for the {kind}, {form}: {lagged or 'no lags'}."
+            + f" In {kind}: {listing(plain, 20)}." * bool(plain)
+        )
+    return tuple(lines)

@@ -1,0 +1,49 @@
+"""Pesaran and Yamagata's (2008) test that all units have the same slopes."""
+
+import jax.numpy as jnp
+
+from jaxpanel.core.declaration import estimator
+from jaxpanel.core.diagnostics import Diagnostic
+from jaxpanel.core.filters import masked
+from jaxpanel.core.panel import Panel, require_varying
+from jaxpanel.core.regression import COLLINEAR, regress_moments
+from jaxpanel.core.results import Test
+from jaxpanel.core.sums import apply, combine, count, divide, sum_axis, sum_periods, total
+from jaxpanel.estimators.static.fixed_effects import within_regression_over
+from jaxpanel.estimators.time_effects import UNIDENTIFIED, residual_effects, residuals_given
+from jaxpanel.estimators.unit_slopes import NO_MOVERS, centre, moments, unit_fits
+from jaxpanel.inference.p_values import normal_p_value
+
+
+@estimator(layout="rows")
+def pesaran_yamagata(panel: Panel, *, time_effects: bool = False) -> Test:
+    """Pesaran and Yamagata's test of equal slopes. A rejection favours mg or tmg over fe.
+
+    The adjusted delta: the sum over units of (d_i - k) / v_i over the root of their number, where
+    d_i = (b_i - b)' X_i'X_i (b_i - b) / s_i^2 and v_i^2 = 2k (T_i - k - 1) / (T_i + 1). s_i^2 comes from FE's
+    residuals, and b is FE weighted by 1 / s_i^2. It is standard normal for errors without serial correlation, whose
+    variance may differ between units but not within one. The test is two-sided. Units need k + 2 rows.
+    """
+    require_varying(panel, "pesaran-yamagata")
+    require_varying(panel, "pesaran-yamagata", panel.k + 2, " (so that each unit's own regression leaves a residual)")
+    data, k, faults = centre(panel, False), panel.k, {}
+    if time_effects:
+        effects = residual_effects(data, True)
+        data = data._replace(y=residuals_given(data, effects.phi, jnp.zeros(k)))
+        faults[UNIDENTIFIED] = effects.inverse.singular
+    fits, (psi, xy) = unit_fits(data), moments(data)
+    kept = fits.mover & (data.rows > k + 1)
+    pooled = within_regression_over(data, kept)
+    squares = sum_periods((data.y - combine(pooled.coef, data.x)) ** 2)
+    precision = masked(divide(data.rows - 1, squares), kept)
+    gaps = fits.slopes - regress_moments(precision * psi, precision * xy).coef[:, None]
+    dispersion, n = precision * sum_axis(gaps * apply(psi, gaps), 0), count(kept)
+    spread = jnp.sqrt(jnp.where(kept, 2 * k * (data.rows - k - 1) / (data.rows + 1), 1))
+    statistic = total(masked((dispersion - k) / spread, kept)) / jnp.sqrt(n)
+    stats = {
+        "delta": Diagnostic("Delta, not adjusted", total(masked(dispersion - k, kept)) / jnp.sqrt(2 * k * n)),
+        "units_tested": Diagnostic("Units with slopes and a residual", n, count=True),
+    }
+    faults = {NO_MOVERS: n < 2, COLLINEAR: pooled.bread.singular, **faults}
+    label = "Pesaran and Yamagata's test of equal slopes"
+    return Test(statistic, normal_p_value(statistic), label=label, stats=stats, faults=faults)

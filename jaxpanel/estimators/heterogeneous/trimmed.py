@@ -1,0 +1,73 @@
+"""Pesaran and Yang's trimmed mean group estimator."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpanel.core.declaration import estimator
+from jaxpanel.core.diagnostics import Diagnostic
+from jaxpanel.core.filters import partial_out, raw_floor
+from jaxpanel.core.linalg import invert, quadratic
+from jaxpanel.core.panel import Panel, require_unit_slopes
+from jaxpanel.core.restrictions import read_restrictions
+from jaxpanel.core.results import Estimate
+from jaxpanel.errors import InputError
+from jaxpanel.estimators.heterogeneous.hausman import hausman_tmg
+from jaxpanel.estimators.heterogeneous.mean_group import average_slopes, check_alpha, focal_data
+from jaxpanel.estimators.unit_slopes import (
+    Centred,
+    centre,
+    centre_arrays,
+)
+from jaxpanel.estimators.weighting import unit_weights
+from jaxpanel.inference.p_values import chi2_p_value
+
+
+@estimator(layout="rows", terms="subset", columns="weights", companions={"hausman": hausman_tmg})
+def tmg(
+    panel: Panel,
+    *,
+    alpha: float | str = 1 / 3,
+    time_effects: bool = False,
+    subset: str | Sequence[str] = (),
+    restrictions: Any = None,
+    weights: Any = None,
+) -> Estimate:
+    """Trimmed mean group: an average of unit slopes that shrinks those of units that barely move.
+
+    With d_i = det(X_i'X_i) and a = mean(d) n^-alpha, unit i has weight w_i = min(1, d_i / a), and
+    b = sum w_i b_i / sum w_i, with the variance (4.13) of Pesaran and Yang. alpha="hill" takes the
+    exponent from the tail index. `subset` names the regressors of interest and trims on those alone.
+    `restrictions`, such as "x1 + x2 = 1" or a pair (R, r), estimates R b - r and adds its Wald test.
+    `weights`, by unit, multiply w_i.
+    """
+    require_unit_slopes(panel, "tmg")
+    check_alpha(alpha)
+    weigh = partial(unit_weights, panel, weights)
+    if restrictions is None:
+        data, names = focal_data(panel, subset, time_effects)
+        return average_slopes(data, alpha, time_effects, names, weigh)
+    if subset or time_effects:
+        raise InputError("restrictions cannot be combined with subset or time_effects. Choose one of them.")
+    data, names = _restricted_data(panel, restrictions)
+    result = average_slopes(data, alpha, False, names, weigh)
+    wald = quadratic(result.coef, invert(result.cov).matrix)
+    test = Diagnostic("Wald test of the restrictions", wald, p_value=chi2_p_value(wald, len(names)))
+    # The test rests on this covariance, so no other may take its place.
+    return replace(result, stats={**result.stats, "wald": test}, influence=None)
+
+
+def _restricted_data(panel: Panel, restrictions: Any) -> tuple[Centred, tuple[str, ...]]:
+    matrix, target, labels = read_restrictions(restrictions, panel.names)
+    rotation = np.linalg.pinv(matrix)
+    null_space = np.linalg.svd(matrix)[2][len(target) :]
+    focal = jnp.tensordot(rotation.T, panel.regressors, 1)
+    controls = jnp.tensordot(null_space, panel.regressors, 1)
+    data = centre_arrays(panel.outcome - jnp.tensordot(target, focal, 1), focal, panel.observed)
+    centred_controls = jnp.tensordot(null_space, centre(panel, False).x, 1)
+    net = partial_out(data.x, centred_controls, raw_floor(controls))
+    return data._replace(x=net, floor=raw_floor(focal)), labels

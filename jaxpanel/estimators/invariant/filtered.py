@@ -1,0 +1,83 @@
+"""Fixed effects filtered, with and without instruments, and the vector decomposition that it corrects."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.declaration import estimator
+from jaxpanel.core.linalg import invert
+from jaxpanel.core.panel import Panel
+from jaxpanel.core.regression import sandwich
+from jaxpanel.core.results import Estimate
+from jaxpanel.core.sums import apply, combine, gram, total
+from jaxpanel.core.xla import materialise
+from jaxpanel.estimators.invariant.first_step import (
+    FirstStep,
+    Names,
+    checked,
+    first_step,
+    report,
+    second_step,
+    unit_instruments,
+)
+
+INVALID_ERRORS = "FEVD's standard errors are invalid: they are far too small. Use fef, which gives valid ones."
+
+
+@estimator(layout="rows", invariant="separates")
+def fef(panel: Panel) -> Estimate:
+    """Fixed effects filtered: regress the unit means of the within residuals on the invariant terms.
+
+    The variance of (const, g) is the robust one of that regression plus C V_b C', the part that the
+    within slopes contribute through C, the regression of the mean of x on the same terms.
+    """
+    first = first_step(checked(panel, "fef"))
+    return _filtered(panel, first, first.invariant)
+
+
+@estimator(layout="rows", invariant="separates", instruments=True)
+def fef_iv(panel: Panel, *, endogenous: Names = None) -> Estimate:
+    """FEF with two-stage least squares in the second step.
+
+    The instruments are the exogenous invariant terms and the unit means of the panel's instruments. By
+    default every invariant term is endogenous, unless an instrument has its name.
+    """
+    first = first_step(checked(panel, "fef-iv"))
+    return _filtered(panel, first, unit_instruments(panel, first, endogenous))
+
+
+@estimator(layout="rows", invariant="separates")
+def fevd(panel: Panel, *, intercept: bool = True) -> Estimate:
+    """Fixed effects vector decomposition, for comparison only: its standard errors are invalid.
+
+    With `intercept` in its second step the estimates equal FEF's; without, they are biased. The third
+    step, pooled least squares with the second step's residual as a regressor, returns those same
+    estimates and the within residuals, so only its classical covariance needs computing.
+    """
+    first = first_step(checked(panel, "fevd"))
+    ones, k = first.design[:1], first.k
+    level = total(first.u) / first.n
+    centred = first.u - level * ones[0]
+    z = first.design[1 + k :] + (0 if intercept else first.means[k:, None] * ones)
+    second = invert(gram(z))
+    g = apply(second.matrix, gram(z, centred[None])[:, 0])
+    columns = jnp.concatenate([first.design, (centred - combine(g, z))[None]])
+    third = invert(gram(columns * first.rows, columns) + first.place(first.psi, len(columns)))
+    cov = third.matrix[:-1, :-1] * first.rss / (total(first.rows) - len(columns))
+    const = level if intercept else level + g @ first.means[k:]
+    result = report(panel, first, jnp.concatenate([const[None], first.within.coef, g]), cov, third.singular)
+    return replace(result, cautions={INVALID_ERRORS: True}, clustered=False)
+
+
+def _filtered(panel: Panel, first: FirstStep, instruments: Array) -> Estimate:
+    design, k = first.invariant, first.k
+    maps, singular = second_step(design, instruments)
+    g = maps @ first.u
+    robust = gram(materialise(maps * (first.u - combine(g, design))))
+    through_x = gram(maps, first.design[1 : 1 + k])
+    slopes_map = jnp.concatenate([-through_x[:1], jnp.eye(k), -through_x[1:]])
+    own_map = jnp.eye(len(first.design))[:, np.r_[0, 1 + k : len(first.design)]]
+    cov = sandwich(slopes_map, first.within.cov) + sandwich(own_map, robust)
+    return report(panel, first, jnp.concatenate([g[:1], first.within.coef, g[1:]]), cov, singular)

@@ -1,0 +1,57 @@
+"""The first-difference estimator."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxpanel.core.columns import weights_of
+from jaxpanel.core.declaration import estimator
+from jaxpanel.core.filters import difference, raw_floor
+from jaxpanel.core.panel import Panel, require_varying
+from jaxpanel.core.results import Estimate, after_periods
+from jaxpanel.core.sums import total
+from jaxpanel.estimators import linear_model
+from jaxpanel.estimators.linear_model import Sample
+from jaxpanel.estimators.weighting import weighted
+from jaxpanel.inference.covariance import read_variance
+
+
+@estimator(instruments=True, columns=("weights", "cluster"))
+def fd(
+    panel: Panel,
+    *,
+    intercept: bool = True,
+    time_effects: bool = False,
+    endogenous: str | Sequence[str] = (),
+    vcov: str = "cluster",
+    weights: Any = None,
+    cluster: Any = None,
+    bandwidth: int | None = None,
+    wild: int = 0,
+    wild_seed: int = 0,
+) -> Estimate:
+    """Least squares on first differences, never taken across a gap.
+
+    The intercept is a common trend in levels. Time effects, relative to the first period, replace it.
+    A difference has the weight and the cluster of its later row. The other options are as in `fe`.
+    """
+    require_varying(panel, "fd", 2)
+    columns, names, dummies = [panel.regressors], panel.names, panel.T - 1 if time_effects else 0
+    if time_effects:
+        columns.insert(0, linear_model.period_dummies(panel.T, panel.n, 1))
+        names = (*[""] * dummies, *names)
+    elif intercept:
+        columns.insert(0, jnp.broadcast_to(jnp.arange(panel.T, dtype=float)[:, None], (1, panel.T, panel.n)))
+        names = ("const", *names)
+    levels = jnp.concatenate(columns)
+    y, present = difference(panel.outcome, panel.observed)
+    outside = None if panel.outside is None else difference(panel.outside, panel.observed)[0]
+    used, floor = linear_model.all_rows(y, present), total(raw_floor(levels))
+    sample = Sample(y, difference(levels, panel.observed)[0], outside, names, used, floor, dummies=dummies)
+    by_row, variance = weights_of(panel, weights), read_variance(panel, vcov, cluster, bandwidth).from_row(1)
+    sample = weighted(sample, None if by_row is None else by_row[1 - panel.T :])
+    result = linear_model.split_dummies(linear_model.estimate(sample, endogenous, variance), dummies, panel.T)
+    result = linear_model.with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
+    return replace(after_periods(result, 1), in_levels=False)

@@ -1,0 +1,176 @@
+"""The estimators that use the variation between units: pooled, between and random effects."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.core.columns import as_mask, by_period, groupings_of, weights_of
+from jaxpanel.core.declaration import estimator
+from jaxpanel.core.diagnostics import Diagnostic
+from jaxpanel.core.filters import masked, raw_floor, row_counts, unit_means, within, without_noise
+from jaxpanel.core.panel import Panel, require
+from jaxpanel.core.regression import cross
+from jaxpanel.core.results import Estimate
+from jaxpanel.core.sums import count, total
+from jaxpanel.estimators import linear_model
+from jaxpanel.estimators.linear_model import Sample
+from jaxpanel.estimators.weighting import net_of_effects, unit_weights, weighted
+from jaxpanel.inference.covariance import read_variance
+from jaxpanel.inference.influence import over_whole_units
+
+Names = str | Sequence[str]
+
+NO_COMPONENTS = (
+    "Random effects need more units than regressors, and units seen more than once, to estimate the two "
+    "variances. Drop terms, or use pooled."
+)
+
+
+@estimator(
+    layout="rows", invariant="keeps", instruments=True, single_period=True, columns=("weights", "cluster", "absorb")
+)
+def pooled(
+    panel: Panel,
+    *,
+    intercept: bool = True,
+    time_effects: bool = False,
+    endogenous: Names = (),
+    vcov: str = "cluster",
+    weights: Any = None,
+    cluster: Any = None,
+    absorb: Any = None,
+    bandwidth: int | None = None,
+    wild: int = 0,
+    wild_seed: int = 0,
+) -> Estimate:
+    """Pooled least squares on all rows, ignoring unit effects. Time effects are relative to the first period.
+
+    Effects that `absorb` names take in the intercept and any time effects. The other options are as in `fe`.
+    """
+    require(panel, "pooled")
+    variance, further = read_variance(panel, vcov, cluster, bandwidth), groupings_of(panel, absorb, "absorb")
+    sample, means = _levels(panel, intercept and not further, time_effects and not further)
+    if further:
+        further += (by_period(panel.T),) * time_effects
+        sample = net_of_effects(sample, weights_of(panel, weights), 0, further)[0]
+    else:
+        sample = weighted(sample, weights_of(panel, weights))
+    result = _reported(linear_model.estimate(sample, endogenous, variance), sample, means)
+    return linear_model.with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
+
+
+@estimator(layout="rows", invariant="keeps", instruments=True, single_period=True, columns=("weights", "cluster"))
+def between(
+    panel: Panel,
+    *,
+    intercept: bool = True,
+    endogenous: Names = (),
+    vcov: str = "cluster",
+    weights: Any = None,
+    cluster: Any = None,
+) -> Estimate:
+    """Least squares on unit means, each unit counting once, or by its own weight."""
+    require(panel, "between")
+    sample, means = _levels(panel, intercept, False)
+    averaged, rows = _unit_means(sample, panel.observed, 1.0), as_mask(sample.used)
+    by_unit, faults = unit_weights(panel, weights, rows.any(0))
+    averaged = weighted(averaged, by_unit)
+    variance, across = over_whole_units(read_variance(panel, vcov, cluster), rows)
+    result = linear_model.estimate(averaged._replace(faults=faults | across), endogenous, variance)
+    residuals = jnp.broadcast_to(result.residuals, (panel.n, panel.T))
+    return _reported(
+        replace(result, residuals=residuals, used=(rows & as_mask(averaged.used)).T, in_levels=False), sample, means
+    )
+
+
+@estimator(layout="rows", invariant="keeps", instruments=True, columns="cluster")
+def re(
+    panel: Panel,
+    *,
+    intercept: bool = True,
+    time_effects: bool = False,
+    endogenous: Names = (),
+    vcov: str = "cluster",
+    cluster: Any = None,
+    bandwidth: int | None = None,
+) -> Estimate:
+    """Random effects: GLS with Swamy and Arora's variance components.
+
+    Least squares on v_it - theta_i mean_i(v), with theta_i = 1 - sqrt(s2_e / (s2_e + T_i s2_a)). For unequal
+    T_i, s2_a has Baltagi and Chang's (1994) trace correction. With `endogenous` it is G2SLS.
+    """
+    require(panel, "re", 2)
+    sample, means = _levels(panel, intercept, time_effects)
+    observed, rows = panel.observed, jnp.broadcast_to(row_counts(panel.observed, panel.T), (panel.n,))
+    n, total_rows = count(rows > 0), total(rows)
+
+    inside = _transformed(sample, lambda values: within(values, observed))
+    inside_fit = linear_model.solve(inside, endogenous)
+    inside_df = total_rows - n - inside_fit.bread.rank
+    error_variance = jnp.sum(linear_model.residuals(inside, inside_fit) ** 2) / inside_df
+
+    across = _unit_means(sample, observed, jnp.sqrt(rows))
+    across_fit = linear_model.solve(across, endogenous)
+    across_df = n - across_fit.bread.rank
+    excess = jnp.sum(linear_model.residuals(across, across_fit) ** 2) - across_df * error_variance
+    trace = jnp.sum(across_fit.bread.matrix * cross(across.x * rows, across.x))
+    unit_variance = jnp.maximum(excess / (total_rows - trace), 0)
+
+    theta = 1 - jnp.sqrt(error_variance / (error_variance + rows * unit_variance))
+    gls = _transformed(sample, lambda v: masked(v - theta * unit_means(v, observed)[..., None, :], observed))
+    result = linear_model.estimate(gls, endogenous, read_variance(panel, vcov, cluster, bandwidth))
+    faults = {NO_COMPONENTS: (inside_df < 1) | (across_df < 1), **result.faults}
+    stats = {
+        **linear_model.variance_components(error_variance, unit_variance),
+        "theta_min": Diagnostic("Least theta", jnp.where(rows > 0, theta, 1).min()),
+        "theta_max": Diagnostic("Greatest theta", theta.max()),
+        **result.stats,
+    }
+    return _reported(replace(result, stats=stats, faults=faults, in_levels=False), sample, means)
+
+
+def _levels(panel: Panel, intercept: bool, time_effects: bool) -> tuple[Sample, Array | None]:
+    """Columns (dummies, const, x, invariant), and the means at which the last two were centred.
+
+    Centring costs nothing in the estimates, and keeps them accurate when a regressor is far from zero.
+    """
+    x, outside, names = panel.regressors, panel.outside, panel.names + panel.invariant_names
+    if panel.unit_regressors is not None:
+        spread = jnp.broadcast_to(panel.unit_regressors[:, None], (len(panel.invariant_names), panel.T, panel.n))
+        x = jnp.concatenate([x, masked(spread, panel.observed)])
+    floor, means, leading = total(raw_floor(x)), None, []
+    if time_effects:
+        leading.append(linear_model.period_dummies(panel.T, panel.n, int(intercept)))
+    dummies = sum(len(block) for block in leading)
+    if intercept:
+        rows = panel.T * panel.n if panel.observed is None else count(panel.observed).sum()
+        means = total(x).sum(-1) / rows
+        x, names = x - means[:, None, None], ("const", *names)
+        if outside is not None:
+            outside = masked(outside - (total(outside).sum(-1) / rows)[:, None, None], panel.observed)
+        leading.append(jnp.ones((1, panel.T, panel.n)))
+    x = masked(jnp.concatenate([*leading, x]), panel.observed)
+    floor = jnp.pad(floor, (len(x) - len(floor), 0))
+    used = linear_model.all_rows(panel.outcome, panel.observed)
+    return Sample(panel.outcome, x, outside, (*[""] * dummies, *names), used, floor, dummies=dummies), means
+
+
+def _reported(result: Estimate, sample: Sample, means: Array | None) -> Estimate:
+    result = linear_model.split_dummies(result, sample.dummies, len(sample.y))
+    return result if means is None else linear_model.restore_intercept(result, means)
+
+
+def _transformed(sample: Sample, transform: Callable[[Array], Array]) -> Sample:
+    def columns(values: Array, floor: Array | float = 0.0) -> Array:
+        return without_noise(transform(values), jnp.maximum(floor, total(raw_floor(values))))
+
+    outside = None if sample.outside is None else columns(sample.outside)
+    return sample._replace(y=transform(sample.y), x=columns(sample.x, sample.floor), outside=outside)
+
+
+def _unit_means(sample: Sample, observed: Array | None, weight: Array | float) -> Sample:
+    means = _transformed(sample, lambda values: (unit_means(values, observed) * weight)[..., None, :])
+    return means._replace(used=linear_model.all_rows(means.y, None if observed is None else observed.any(0)[None]))

@@ -1,0 +1,56 @@
+"""The Wald test of linear or nonlinear restrictions on any estimate."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxpanel.core.diagnostics import degrees_of_freedom
+from jaxpanel.core.linalg import invert, quadratic
+from jaxpanel.core.restrictions import read_restrictions
+from jaxpanel.core.results import Estimate, Test
+from jaxpanel.core.xla import in_full_precision
+from jaxpanel.errors import InputError
+from jaxpanel.gmm.parameters import Parameters
+from jaxpanel.inference.p_values import chi2_p_value
+
+NO_VARIANCE = "The restrictions have a singular covariance: one follows from the others, or there are too few clusters."
+
+
+@in_full_precision
+def wald(estimate: Estimate, restrictions: Any) -> Test:
+    """Test restrictions: text such as "a + b = 1, c = d = 0" or "C(year)", a pair (R, r), or a function.
+
+    A function gets the coefficients by name or position and returns values that are zero under the null.
+    """
+    if estimate.cov is None:
+        raise InputError("A Wald test needs a covariance, and this estimate has none. Bootstrap it first.")
+    coef = jnp.asarray(estimate.coef, float)
+    names = tuple(estimate.names or (f"b{j + 1}" for j in range(len(coef))))
+    if callable(restrictions):
+        gap, slopes = linearised(restrictions, coef, names)
+    else:
+        matrix, target, _ = read_restrictions(restrictions, names)
+        slopes = jnp.asarray(matrix, coef.dtype)
+        gap = slopes @ coef - jnp.asarray(target, coef.dtype)
+    weight = invert(slopes @ jnp.asarray(estimate.cov) @ slopes.T)
+    statistic, faults = quadratic(gap, weight.matrix), {NO_VARIANCE: weight.singular}
+    return Test(
+        statistic,
+        chi2_p_value(statistic, len(gap)),
+        label="Wald test",
+        stats={"df": degrees_of_freedom(len(gap))},
+        ok=estimate.ok,
+        faults=faults,
+    )
+
+
+def linearised(function: Callable[[Any], Any], coef: Any, names: tuple[str, ...]) -> tuple[jax.Array, jax.Array]:
+    """The values, (m,), and the derivatives, (m, k), of a function that reads coefficients by name or position."""
+    named = Parameters(coef, names, True, None)
+
+    def flat(theta: jax.Array) -> jax.Array:
+        return jnp.ravel(jnp.asarray(function(named.present(theta)), float))
+
+    return flat(jnp.asarray(coef)), jax.jacfwd(flat)(jnp.asarray(coef))

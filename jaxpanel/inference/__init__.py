@@ -1,0 +1,1 @@
+"""Covariances from scores, and p-values from statistics."""

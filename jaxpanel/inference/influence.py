@@ -1,0 +1,97 @@
+"""The options that every estimator takes without naming them, given what its result hands over."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxpanel.core.columns import by_unit
+from jaxpanel.core.declaration import DRISCOLL_KRAAY
+from jaxpanel.core.diagnostics import T_DF, Diagnostic
+from jaxpanel.core.panel import Panel
+from jaxpanel.core.results import Estimate
+from jaxpanel.core.sums import sum_periods
+from jaxpanel.errors import InputError, check_choice
+from jaxpanel.inference.covariance import BY_ROW, Variance, read_variance
+
+ACROSS_UNITS = (
+    "This estimator's variance rests on whole units, but a unit lies in several clusters. Cluster by something that "
+    "is constant within units, or use pooled, fe or fd."
+)
+
+
+def with_inference(
+    result: Any,
+    panel: Any,
+    label: str,
+    cluster: Any = None,
+    vcov: str | None = None,
+    bandwidth: int | None = None,
+    distribution: str = "normal",
+) -> Any:
+    check_choice("distribution", distribution, ("normal", "t"))
+    # An estimator's own covariance stands for vcov="cluster" only if that is what it is.
+    own = (
+        cluster is None
+        and bandwidth is None
+        and vcov in (None, "cluster" if getattr(result, "clustered", False) else None)
+    )
+    if own and distribution == "normal":
+        return result
+    if not isinstance(result, Estimate):
+        raise InputError(f"{label} is a test, and takes no cluster, vcov or distribution. Leave them out.")
+    if not isinstance(panel, Panel) and (not own or result.df is None):
+        raise InputError(f"{label} does not work on a Panel, so it takes no cluster, vcov or distribution.")
+    if not own:
+        result = _from_influence(result, panel, label, read_variance(panel, vcov or "cluster", cluster, bandwidth))
+    if distribution == "normal":
+        return result
+    if result.df is None and not result.clustered:
+        raise InputError(
+            f"{label} has no degrees of freedom for a t distribution. Return them as df=, or leave it out."
+        )
+    df = Variance().groups(_used(result, panel)) - 1 if result.df is None else result.df
+    return replace(result, stats={**result.stats, T_DF: Diagnostic("Degrees of freedom of t", df, count=True)})
+
+
+def _used(result: Estimate, panel: Any) -> Any:
+    if result.used is not None:
+        return jnp.asarray(result.used).T
+    return jnp.ones(panel.outcome.shape, bool) if panel.observed is None else panel.observed
+
+
+def _from_influence(result: Estimate, panel: Any, label: str, variance: Variance) -> Estimate:
+    k = jnp.size(result.coef)
+    shapes = [(panel.n, panel.T, k)] if variance.kind in BY_ROW else [(panel.n, k), (panel.n, panel.T, k)]
+    if getattr(result.influence, "shape", None) not in shapes:
+        raise InputError(
+            f"{label} cannot take {'that vcov' if variance.kind in BY_ROW else 'cluster'}. Use pooled, fe, re or fd; "
+            f"or return influence= from your own function, of shape {' or '.join(map(str, shapes))}."
+        )
+    influence, used = result.influence.T, _used(result, panel)
+    variance, faults = over_whole_units(variance, used) if influence.ndim == 2 else (variance, {})
+    cov = variance.meat(influence if influence.ndim == 2 else sum_periods(influence), lambda: influence)
+    cov, repairs = variance.repaired(cov)
+    effects = result.time_effects
+    return replace(
+        result,
+        cov=cov,
+        df=used.sum() - len(cov) if variance.kind == "robust" else variance.groups(used) - 1,
+        variance=variance.label,
+        clustered=False,
+        faults={**result.faults, **faults, **variance.faults(used)},
+        cautions={**result.cautions, **variance.cautions(used), **repairs},
+        fit_stats={**result.fit_stats, **variance.stats(used)},
+        time_effects=effects and replace(effects, cov=None),
+    )
+
+
+def over_whole_units(variance: Variance, used: Any) -> tuple[Variance, dict[str, Any]]:
+    """The same clusters for an estimator that has one score per unit, and a fault if they cut across units."""
+    if variance.kind == DRISCOLL_KRAAY:
+        raise InputError("Driscoll-Kraay needs a score for each period, and this estimator has one for each unit.")
+    if not variance.clusters:
+        return variance, {}
+    nested = jnp.stack([by_unit(used.shape[1]).nested_in(way, used) for way in variance.clusters]).all()
+    ways = (way._replace(codes=jnp.where(used, way.codes, 0).max(0, keepdims=True)) for way in variance.clusters)
+    return variance._replace(clusters=tuple(ways)), {ACROSS_UNITS: ~nested}

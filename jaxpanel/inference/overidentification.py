@@ -1,0 +1,21 @@
+"""The test of overidentifying restrictions."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxpanel.core.diagnostics import Diagnostic
+from jaxpanel.core.linalg import quadratic
+from jaxpanel.inference.p_values import chi2_p_value
+
+
+def j_test(statistic: Array, df: Any, label: str = "Hansen's J") -> Diagnostic:
+    return Diagnostic(label, statistic, df=df, p_value=chi2_p_value(statistic, df))
+
+
+def after_efficient_step(moment: Array, slopes: Array, weight: Array, bread: Array) -> Array:
+    """The J that one efficient step from any estimate would leave; with linear moments, the two-step minimum.
+
+    moment g, (q,); slopes G, (q, k); the efficient weight W, (q, q); bread inv(G'WG), (k, k).
+    """
+    return quadratic(moment, weight) - quadratic(slopes.T @ weight @ moment, bread)

@@ -1,0 +1,61 @@
+"""What is the same in every cell of a study, and the traces of its cells."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpanel import random
+from jaxpanel.errors import check_choice
+from jaxpanel.montecarlo import keys
+from jaxpanel.montecarlo.cells import Cell, value_key
+from jaxpanel.montecarlo.replication import Recipe, Replication, replication_of
+
+
+@dataclass(frozen=True)
+class Experiment:
+    design: Callable[..., Any]
+    traced: tuple[str, ...]
+    seed: int
+    sampler: str
+    dtype: str
+
+    def values(self, cells: Sequence[Mapping[str, Any]]) -> np.ndarray:
+        return np.array([[settings[name] for name in self.traced] for settings in cells], float)
+
+    def recipe(self, cell: Cell) -> Recipe:
+        static = {name: value for name, value in cell.settings.items() if name not in self.traced}
+        return Recipe(self.design, static, self.traced, cell.estimators, self.sampler, self.dtype)
+
+
+def new_experiment(
+    design: Callable[..., Any], traced: tuple[str, ...], seed: int, sampler: str, dtype: Any
+) -> Experiment:
+    precision = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    check_choice("dtype", precision, ("float64", "float32"))
+    check_choice("sampler", sampler, random.SAMPLERS)
+    keys.seed_words(seed)
+    return Experiment(design, traced, seed, sampler, precision)
+
+
+class Traces:
+    """The traces of one run. Users' code is traced once, and held, so that an edit during the run cannot reach it."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment = experiment
+        self._held: dict[Hashable, Replication] = {}
+
+    def key(self, cell: Cell) -> Hashable:
+        """Equal for cells that differ only in traced settings."""
+        static = [(name, value) for name, value in cell.settings.items() if name not in self.experiment.traced]
+        # 1 and 1.0 are the same cell, but not the same argument.
+        return id(cell.estimators), frozenset((name, type(value), value_key(value)) for name, value in static)
+
+    def of(self, cell: Cell) -> Replication:
+        if (key := self.key(cell)) in self._held:
+            return self._held[key]
+        replication = replication_of(self.experiment.recipe(cell))
+        if replication.recipe.call is None:
+            self._held[key] = replication
+        return replication

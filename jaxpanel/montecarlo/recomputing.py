@@ -1,0 +1,74 @@
+"""Where identities cannot be compared: sees whether today's code still gives some of the stored replications."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpanel.errors import listing
+from jaxpanel.montecarlo.cells import Cell
+from jaxpanel.montecarlo.outputs import NOT_FINITE, NOT_OK, Draws
+from jaxpanel.montecarlo.runner import Runner
+from jaxpanel.montecarlo.store.memory import Store
+
+CHECKED_REPS = 100
+# Relative gaps allowed in a typical replication, and in any. Draws can differ in their last float32 digit between
+# processors, and a nearly singular sample magnifies that.
+_TOLERANCES = {"float64": (1e-6, 1e-3), "float32": (1e-3, 1e-1)}
+
+
+class Pair(NamedTuple):
+    """A cell as it would be run now, and the id of results in a store that it may have made."""
+
+    cell: Cell
+    stored: str
+
+
+def differences(runner: Runner, store: Store, pairs: Sequence[Pair]) -> list[str]:
+    """For each pair, how its first stored replications differ from what the cell gives now; empty if they agree."""
+    cells = [replace(pair.cell, id=str(j)) for j, pair in enumerate(pairs)]
+    ranges = {cell.id: [store.first_stored(pair.stored, CHECKED_REPS)] for cell, pair in zip(cells, pairs, strict=True)}
+    scratch, found = Store(), []
+    runner.fill(scratch, cells, ranges)
+    for cell, pair in zip(cells, pairs, strict=True):
+        ((_, stop),) = ranges[cell.id]
+        old = {draws.output.label: draws for draws in store.read(pair.stored, stop)[1]}
+        changes = (
+            _change(old[new.output.label], new, runner.traces.experiment.dtype)
+            for new in scratch.read(cell.id, stop)[1]
+        )
+        found.append(listing(filter(None, changes), 3))
+    return found
+
+
+def _change(old: Draws, new: Draws, dtype: str) -> str:
+    label = old.output.label
+    if old.output.columns != new.output.columns:
+        return f"{label!r} now reports other parameters or stats"
+    if (flipped := old.failed != new.failed).any():
+        reasons = {new.output.reason(code) for code in new.codes[flipped]}
+        if not old.output.reasons and not old.failed[flipped].any() and not reasons & {NOT_OK, NOT_FINITE}:
+            return (
+                f"a fault of {label!r} now fails its replication, which was not so when these results were stored "
+                "(to continue the old figures, return that flag under cautions= in place of faults=)"
+            )
+        return f"{label!r} now fails in other replications"
+    before, now = (np.concatenate([d.estimate, d.se, d.truth, d.stats])[:, ~old.failed] for d in (old, new))
+    return "" if _close(before, now, dtype) else f"{label!r} now gives other figures"
+
+
+def _close(before: np.ndarray, now: np.ndarray, dtype: str) -> bool:
+    """Each row holds one figure over the replications."""
+    finite = np.isfinite(before) & np.isfinite(now)
+    if not np.array_equal(before[~finite], now[~finite], equal_nan=True):
+        return False
+    if not finite.any():
+        return True
+    before, now = np.where(finite, before, 0), np.where(finite, now, 0)
+    usual = np.median(np.abs(before), axis=1, keepdims=True)
+    # A figure that is zero but for rounding has no scale of its own.
+    noise = 1e3 * np.finfo(dtype).eps * usual.max()
+    gaps = np.maximum(np.abs(before - now) - noise, 0) / np.maximum(np.abs(before) + usual, np.finfo(float).tiny)
+    typical, largest = _TOLERANCES[dtype]
+    return bool((np.median(gaps, axis=1) <= typical).all() and (gaps <= largest).all())

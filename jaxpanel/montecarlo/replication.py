@@ -1,0 +1,168 @@
+"""One replication of a design and its estimators, traced, with the identity of each."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr
+
+from jaxpanel import random
+from jaxpanel.core.declaration import parameters_of
+from jaxpanel.core.sharing import sharing
+from jaxpanel.core.xla import full_precision, is_traced, materialise
+from jaxpanel.errors import InputError, warn
+from jaxpanel.montecarlo import keys
+from jaxpanel.montecarlo.outputs import Output, pack, split_design_result
+from jaxpanel.runtime.identity import Identity, by_value, combined, identities
+from jaxpanel.runtime.kernels import Kernel
+from jaxpanel.runtime.recent import Recent
+from jaxpanel.runtime.specs import Estimator, built_in_call, is_built_in, name_of
+from jaxpanel.runtime.tracing import Traits, explained, jax_settings
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to trace: a design at fixed `static` settings, the names of its `traced` ones, and its estimators."""
+
+    design: Callable[..., Any]
+    static: Mapping[str, Any]
+    traced: tuple[str, ...]
+    estimators: tuple[Estimator, ...]
+    sampler: str
+    dtype: str
+
+    @property
+    def call(self) -> str | None:
+        """A name for a recipe of built-ins with plain options, which always traces alike; else None."""
+        parts = [built_in_call(self.design, self.static), *(estimator.call for estimator in self.estimators)]
+        return None if None in parts else combined([], parts, self.traced, self.sampler, self.dtype).digest
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        with jax.enable_x64(self.dtype == "float64"), random.sampler(self.sampler), full_precision():
+            yield
+
+    def arguments(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        """The seed, the replication's number and the traced settings."""
+        shapes = (((2,), "uint32"), ((), "uint32"), ((len(self.traced),), self.dtype))
+        return tuple(jax.ShapeDtypeStruct(*shape) for shape in shapes)
+
+    def draw(self, seed: Array, rep: Array, values: Array) -> tuple[Any, Any]:
+        """The data and the truth of one replication."""
+        settings = {**self.static, **dict(zip(self.traced, values, strict=True))}
+        if "fixed_key" in parameters_of(self.design):
+            settings["fixed_key"] = keys.fixed_key(seed)
+        key = keys.replication_key(seed, rep)
+        with explained(f"The design {name_of(self.design)!r}", self.traced, own=is_built_in(self.design)):
+            return split_design_result(self.design(key, **settings))
+
+
+class Replication(NamedTuple):
+    """closed: from `Recipe.arguments` to the packed results, first of its outputs. data_size: the numbers drawn."""
+
+    recipe: Recipe
+    closed: ClosedJaxpr
+    outputs: tuple[Output, ...]
+    data_size: int
+    traits: Traits
+    design: Identity
+    estimators: Mapping[str, Identity]
+
+    @property
+    def identity(self) -> Identity:
+        return combined([self.design, *self.estimators.values()], self.recipe.dtype)
+
+
+_built_in: Recent[Replication] = Recent(48)
+_repeatable: Recent[Replication | None] = Recent(4096)
+
+
+def replication_of(recipe: Recipe) -> Replication:
+    """Users' functions are traced on every call, and twice the first time that they give a program."""
+    if (call := recipe.call) is not None:
+        return _built_in.get((call, jax_settings()), lambda: trace(recipe))
+    first = trace(recipe)
+    if first.identity not in _repeatable:
+        first = _checked_against(first, trace(recipe))
+        if first.identity.complete:
+            _repeatable.get(first.identity, lambda: None)
+    return first
+
+
+def trace(recipe: Recipe) -> Replication:
+    seen: dict[str, Any] = {}
+
+    def replicate(seed: Array, rep: Array, values: Array) -> list[Array]:
+        data, truth = recipe.draw(seed, rep, values)
+        drawn, seen["fixed"] = _drawn_and_fixed(data, truth)
+        seen["size"] = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(data))
+        # However the design built its arrays, the estimators find them stored, with units last.
+        data, results = materialise(data), []
+        with sharing():
+            for estimator in recipe.estimators:
+                key = keys.estimator_key(seed, rep, estimator.label) if estimator.takes_key else None
+                results.append((estimator, estimator(data, key)))
+        seen["outputs"], vectors = pack(data, truth, results)
+        return [jnp.concatenate(vectors), *vectors, *drawn]
+
+    with recipe.scope():
+        closed = jax.make_jaxpr(replicate)(*recipe.arguments())
+    outputs, found = seen["outputs"], identities(closed)[1:]
+    estimators = {output.label: combined([own], output.columns) for output, own in zip(outputs, found, strict=False)}
+    design = combined(found[len(outputs) :], seen["fixed"], recipe.traced)
+    return Replication(recipe, closed, outputs, seen["size"], Traits(closed.jaxpr), design, estimators)
+
+
+def redraw(recipe: Recipe, seed: np.ndarray, rep: int, values: np.ndarray) -> tuple[tuple[Any, Any], Identity]:
+    """One replication's data and truth as NumPy arrays, and the identity of the design that drew them."""
+    seen: dict[str, Any] = {}
+
+    def draw(seed: Array, rep: Array, values: Array) -> list[Array]:
+        seen["result"] = recipe.draw(seed, rep, values)
+        drawn, seen["fixed"] = _drawn_and_fixed(*seen["result"])
+        return drawn
+
+    with recipe.scope():
+        kernel = Kernel(draw, *recipe.arguments())
+        drawn = iter(kernel(seed, np.uint32(rep), values.astype(recipe.dtype)))
+    result = jax.tree.map(lambda leaf: next(drawn) if _is_array(leaf) else leaf, seen["result"])
+    return result, combined(kernel.outputs, seen["fixed"], recipe.traced)
+
+
+def _is_array(leaf: Any) -> bool:
+    return is_traced(leaf) or (isinstance(leaf, jax.Array | np.ndarray | np.generic) and leaf.dtype.kind in "biufc")
+
+
+def _drawn_and_fixed(data: Any, truth: Any) -> tuple[list[Array], tuple[Any, ...]]:
+    """A design's arrays, and a description of the rest of what it returns: the structure, names and plain values."""
+    leaves, structure = jax.tree.flatten((data, truth))
+    plain = [by_value(leaf) for leaf in leaves if not _is_array(leaf)]
+    return list(filter(_is_array, leaves)), (re.sub(r" at 0x\w+", "", str(structure)), plain)
+
+
+def _checked_against(first: Replication, second: Replication) -> Replication:
+    """What differs between two traces was drawn or counted while tracing, and would be frozen into the program."""
+    if first.design != second.design:
+        raise InputError(
+            f"The design {name_of(first.recipe.design)!r} gives other constants each time that it is called, as it "
+            "does if it draws from NumPy (np.random) or Python's random. Those numbers would be drawn once, and "
+            "repeated in every replication. Draw with jp.random or jax.random from the design's key. To hold "
+            "regressors fixed, draw them from fixed_key, outside the design, or from a generator that is seeded "
+            "inside it, such as np.random.default_rng(0)."
+        )
+    estimators = dict(first.estimators)
+    for label, identity in first.estimators.items():
+        if identity != second.estimators[label]:
+            warn(
+                f"The estimator {label!r} has other constants each time that it is called, as it does if it or the "
+                "design draws from NumPy (np.random). Every replication gets the same ones. For fresh draws, give it "
+                "the keyword key, and use jp.random."
+            )
+            estimators[label] = identity._replace(complete=False)
+    return first._replace(estimators=estimators)

@@ -1,0 +1,230 @@
+"""Decides which stored cell each cell of a run continues, and refuses a folder whose results came from other code."""
+
+import ast
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxpanel.core.declaration import takes_any_keyword
+from jaxpanel.errors import InputError, counted, listing, warn
+from jaxpanel.montecarlo import recomputing
+from jaxpanel.montecarlo.cells import Cell, describe, labels_key, new_cell, numbered, text_of, unnumbered
+from jaxpanel.montecarlo.grid import check_limits
+from jaxpanel.montecarlo.recomputing import CHECKED_REPS, Pair
+from jaxpanel.montecarlo.runner import Runner
+from jaxpanel.montecarlo.store import manifest as manifests
+from jaxpanel.montecarlo.store.folder import FolderStore
+from jaxpanel.runtime.specs import name_of
+
+
+def resume(
+    store: FolderStore, runner: Runner, cells: Sequence[Cell], columns: Sequence[str], own_estimators: bool
+) -> list[Cell]:
+    """The run's cells under the ids and labels that the folder has for them. Nothing is written.
+
+    With `own_estimators` each cell has its own, as in a paper's tables, and cells outside the run are left alone.
+    """
+    check = _Check(store, runner, list(dict.fromkeys([*store.manifest["columns"], *columns])))
+    if not own_estimators:
+        check.same_settings(cells)
+    matched = check.match(cells)
+    placed = _placed(store, cells, matched)
+    if len(matched) < len(cells) and not own_estimators:
+        # New cells must come from the design that made the old ones, even if this run has none of those.
+        check.others(placed, set(matched.values()))
+    check.finish()
+    store.add_cells(placed)
+    return placed
+
+
+class _Check:
+    def __init__(self, store: FolderStore, runner: Runner, columns: Sequence[str]) -> None:
+        self.store, self.runner, self.columns = store, runner, columns
+        self.stored = {key: cell for key, cell in store.manifest["cells"].items() if store.chunks.get(key)}
+        self.experiment = runner.traces.experiment
+        self.recomputed: list[Pair] = []
+        self.unchecked: list[str] = []
+
+    def same_settings(self, cells: Sequence[Cell]) -> None:
+        """A setting that is in no grid would not show in any table, so it may not change."""
+        now = cells[0].labels
+        for before in (cell["settings"] for cell in self.stored.values()):
+            if before.keys() != now.keys() and not takes_any_keyword(self.experiment.design):
+                raise self._refusal(
+                    f"its design has the settings {listing(before) or 'none'}, not {listing(now) or 'none'}"
+                )
+            for name in sorted(before.keys() & now.keys() - set(self.columns)):
+                if text_of(before[name]) != text_of(now[name]):
+                    raise self._refusal(f"the default of {name} was {before[name]}, and is now {now[name]}")
+
+    def match(self, cells: Sequence[Cell]) -> dict[Cell, str]:
+        """The stored results that each cell continues. Of several that print alike, those that its code made."""
+        alike = defaultdict(list)
+        for key, stored in self.stored.items():
+            alike[labels_key(stored["settings"], unnumbered), self.store.estimators(key)].append(key)
+        pairs = [
+            Pair(cell, key)
+            for cell in cells
+            for key in alike[labels_key(cell.labels, unnumbered), frozenset(e.label for e in cell.estimators)]
+        ]
+        # Equal labels first, for values that give equal results.
+        pairs.sort(key=lambda pair: labels_key(pair.cell.labels) != labels_key(self.stored[pair.stored]["settings"]))
+        changes = self._changes(pairs)
+        matched: dict[Cell, str] = {}
+        taken: set[str] = set()
+        for pair, change in zip(pairs, changes, strict=True):
+            if not change and pair.cell not in matched and pair.stored not in taken:
+                matched[pair.cell] = pair.stored
+                taken.add(pair.stored)
+        for pair, change in zip(pairs, changes, strict=True):
+            if pair.cell not in matched and pair.stored not in taken:
+                raise self._refusal(change, pair)
+        self.recomputed = [pair for pair in self.recomputed if matched.get(pair.cell) == pair.stored]
+        return matched
+
+    def others(self, cells: Sequence[Cell], matched: set[str]) -> None:
+        """Check the stored cells that this run does not have, with their settings made again from their labels."""
+        values: dict[str, dict[str, Any]] = defaultdict(dict)
+        for cell in cells:
+            for name, value in cell.settings.items():
+                values[name][text_of(cell.labels[name])] = value
+        pairs = []
+        for key, stored in self.stored.items():
+            if key not in matched:
+                if (remade := self._remade(stored, values, cells[0])) is None:
+                    self.unchecked.append(key)
+                else:
+                    pairs.append(Pair(remade, key))
+        for pair, change in zip(pairs, self._changes(pairs), strict=True):
+            if change:
+                raise self._refusal(change, pair)
+
+    def finish(self) -> None:
+        for cell, key in self.recomputed:
+            self.store.adopt_program(key, self.runner.traces.of(cell))
+        if self.recomputed:
+            warn(
+                f"The code that made {self.store.folder} cannot be compared with today's, as happens with other "
+                "versions, another machine, other traced settings or Python callbacks. The first "
+                f"{CHECKED_REPS} replications, at most, of {counted(len(self.recomputed), 'stored cell')} were "
+                "recomputed. They agree, so the run resumes."
+            )
+        if self.unchecked:
+            cells = listing((f"({describe(self.stored[key]['settings'], self.columns)})" for key in self.unchecked), 3)
+            warn(
+                f"{self.store.folder} also holds cells that this run cannot make again, so they were not checked "
+                f"against today's code: {cells}. To have them checked, keep them in the grid."
+            )
+
+    def _remade(self, stored: Mapping[str, Any], values: Mapping[str, Mapping[str, Any]], model: Cell) -> Cell | None:
+        labels, arrays = stored["settings"], stored.get("arrays", {})
+        try:
+            settings = {
+                name: np.array(*arrays[name]) if name in arrays else _value_of(x, values[name])
+                for name, x in labels.items()
+            }
+            cell = new_cell(settings, model.estimators, labels)
+            check_limits(self.experiment.design, settings)
+            self.experiment.values([settings])
+            if self.experiment.recipe(cell).call is None:
+                self.runner.traces.of(cell)
+        except (KeyError, SyntaxError, TypeError, ValueError):
+            return None
+        return cell if all(settings[name] is not None for name in self.experiment.traced) else None
+
+    def _changes(self, pairs: Sequence[Pair]) -> list[str]:
+        """What has changed for each pair; empty if nothing has."""
+        by_identity = [self._by_identity(pair) for pair in pairs]
+        doubtful = [pair for pair, change in zip(pairs, by_identity, strict=True) if change is None]
+        self.recomputed += doubtful
+        by_results = iter(recomputing.differences(self.runner, self.store, doubtful))
+        changes = []
+        for change in by_identity:
+            if change is None:
+                change = next(by_results)
+                change = change and f"the code has changed, for when stored replications are recomputed, {change}"
+            changes.append(change)
+        return changes
+
+    def _by_identity(self, pair: Pair) -> str | None:
+        """None if the identities cannot tell."""
+        if (before := self.stored[pair.stored]["program"]) is None:
+            return None
+        comparable = manifests.made_here(self.store.manifest, before) and before["traced"] == [*self.experiment.traced]
+        if comparable and before["call"] is not None and before["call"] == self.experiment.recipe(pair.cell).call:
+            return ""
+        now = manifests.identities_of(self.runner.traces.of(pair.cell))
+        design = (before["design"], now["design"])
+        estimators = {label: (before["estimators"].get(label), own) for label, own in now["estimators"].items()}
+        if comparable and None not in design and design[0] != design[1]:
+            old, new = self.store.manifest["design"], name_of(self.experiment.design)
+            return (
+                f"the code of the design {new!r}, or a value that it reads, has changed"
+                if old == new
+                else f"its design is {old}, not {new}"
+            )
+        changed = [label for label, both in estimators.items() if None not in both and both[0] != both[1]]
+        if comparable and changed:
+            return f"the code or the options of the estimator {listing(map(repr, changed))} have changed"
+        return "" if all(old is not None and old == new for old, new in (design, *estimators.values())) else None
+
+    def _refusal(self, change: str, pair: Pair | None = None) -> InputError:
+        where, cure = "", ""
+        if pair is not None and self.columns:
+            where = f" (in the cell with {describe(pair.cell.labels, self.columns)})"
+            if _has_objects(pair.cell, self.columns):
+                cure = " To add a value that prints like a stored one, keep the stored one in the grid too."
+        return InputError(
+            f"{self.store.folder} holds another study: {change}{where}. Use a new folder, or run it as before.{cure}"
+        )
+
+
+def _has_objects(cell: Cell, columns: Sequence[str]) -> bool:
+    return any(isinstance(cell.labels.get(name), str) and not isinstance(cell.settings[name], str) for name in columns)
+
+
+def _value_of(label: Any, values: Mapping[str, Any]) -> Any:
+    """A stored label's value, given this run's `values` of the setting by their labels. Raises if there is none."""
+    if text_of(label) in values:
+        return values[text_of(label)]
+    if not isinstance(label, str) or all(
+        isinstance(value, bool | int | float | str | None) for value in values.values()
+    ):
+        return label
+    return ast.literal_eval(label)
+
+
+def _placed(store: FolderStore, cells: Sequence[Cell], matched: Mapping[Cell, str]) -> list[Cell]:
+    """A value keeps the number that it has in the folder, wherever it now stands in the grid."""
+    stored = store.manifest["cells"]
+    renamed = {
+        (name, text_of(label)): stored[key]["settings"][name]
+        for cell, key in matched.items()
+        for name, label in cell.labels.items()
+    }
+    in_use = {(name, text_of(label)) for (name, _), label in renamed.items()}
+
+    def label_for(name: str, label: Any) -> Any:
+        if (name, text_of(label)) not in renamed:
+            free, number = label, 1
+            while (name, text_of(free)) in in_use:
+                free, number = numbered(unnumbered(label), number), number + 1
+            renamed[name, text_of(label)] = free
+            in_use.add((name, text_of(free)))
+        return renamed[name, text_of(label)]
+
+    empty = {labels_key(cell["settings"]): key for key, cell in stored.items() if not store.chunks.get(key)}
+    placed = []
+    for cell in cells:
+        if cell in matched:
+            placed.append(replace(cell, id=matched[cell], labels=stored[matched[cell]]["settings"]))
+            continue
+        new = new_cell(cell.settings, cell.estimators, {name: label_for(name, x) for name, x in cell.labels.items()})
+        key = empty.pop(labels_key(new.labels), new.id)
+        while store.chunks.get(key):  # an id that a cell without results once handed on
+            key += "0"
+        placed.append(replace(new, id=key))
+    return placed

@@ -1,0 +1,138 @@
+"""Where jobs run: threads over the local devices, worker processes, or a Dask cluster."""
+
+import functools
+import pickle
+import uuid
+import weakref
+from collections.abc import Collection, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any, Protocol
+
+import jax
+
+from jaxpanel.errors import InputError, check_count
+from jaxpanel.runtime import cluster, limits, sizing, worker
+from jaxpanel.runtime.remote import Processes, Remote, process_pool
+from jaxpanel.runtime.sizing import Hardware
+from jaxpanel.runtime.tracing import Traits
+
+
+class Job(Protocol):
+    """A program that workers can run. One that goes to another process is pickled."""
+
+    def compile(self, device: Any) -> Any: ...
+
+    def run(self, device: Any, *arguments: Any) -> Any: ...
+
+
+class Threads:
+    """Each local device has threads of its own, and a task goes to the one with least to do."""
+
+    def __init__(self, count: int, wide: bool, stack: ExitStack) -> None:
+        self.devices = jax.local_devices()[:count]
+        shares = [len(range(j, count, len(self.devices))) for j in range(len(self.devices))]
+        self._pools = [stack.enter_context(ThreadPoolExecutor(share, "jaxpanel")) for share in shares]
+        self._tasks: list[list[Future[Any]]] = [[] for _ in shares]
+        # Beside a GPU the cores are free to compile.
+        self._compilers = self._pools
+        if wide:
+            compilers = ThreadPoolExecutor(max(limits.cores(), len(shares)), "jaxpanel")
+            stack.callback(compilers.shutdown, cancel_futures=True)
+            self._compilers = [compilers] * len(shares)
+
+    def prepare(self, job: Job) -> None:
+        for pool, device in zip(self._compilers, self.devices, strict=True):
+            pool.submit(job.compile, device)
+
+    def submit(self, job: Job, *arguments: Any) -> "Future[Any]":
+        self._tasks = [[task for task in tasks if not task.done()] for tasks in self._tasks]
+        j = min(range(len(self.devices)), key=lambda j: len(self._tasks[j]))
+        self._tasks[j].append(self._pools[j].submit(job.run, self.devices[j], *arguments))
+        return self._tasks[j][-1]
+
+
+class Workers:
+    """Sends jobs to `remote` if there is one, else to threads, or to processes where threads are unsafe.
+
+    count: how many tasks can run at once. devices: over how many devices.
+    """
+
+    def __init__(self, count: int, remote: Remote | None, stack: ExitStack) -> None:
+        self.count, self.remote, self._stack = count, remote, stack
+        self.devices = count if remote else min(count, jax.local_device_count())
+        self._elsewhere = remote
+        self._sent: weakref.WeakKeyDictionary[Job, tuple[str, Any]] = weakref.WeakKeyDictionary()
+
+    @functools.cached_property
+    def hardware(self) -> Hardware:
+        """What the workers run on, which on a cluster need not be what this process has."""
+        if self.remote is None:
+            return sizing.hardware_of(jax.local_devices()[0])
+        with self.remote.explained():
+            asked = self.remote.submit(worker.hardware)
+        return self.result(*self.finished([asked]))
+
+    def in_this_process(self, traits: Traits) -> bool:
+        return self.remote is None and not (traits.batched_lapack and self.hardware.platform == "cpu")
+
+    def prepare(self, job: Job, traits: Traits) -> None:
+        """Start compiling, on every device at once, a job that will be needed soon. An error surfaces when it runs."""
+        if self.in_this_process(traits):
+            self._threads.prepare(job)
+
+    def submit(self, job: Job, traits: Traits, *arguments: Any) -> "Future[Any]":
+        if self.in_this_process(traits):
+            return self._threads.submit(job, *arguments)
+        remote = self._elsewhere = self._elsewhere or Processes(process_pool(self.count), self._stack)
+        with remote.explained():
+            if job not in self._sent:
+                self._sent[job] = uuid.uuid4().hex, remote.send(pickle.dumps(job))
+            return remote.submit(worker.run, *self._sent[job], *arguments)
+
+    def finished(self, tasks: "Collection[Future[Any]]") -> "set[Future[Any]]":
+        """Wait for at least one."""
+        while not (done := wait(tasks, 1, FIRST_COMPLETED).done):
+            if self.remote is not None:
+                self.remote.check()
+        return done
+
+    def result(self, task: "Future[Any]") -> Any:
+        with nullcontext() if self._elsewhere is None else self._elsewhere.explained():
+            return task.result()
+
+    @functools.cached_property
+    def _threads(self) -> Threads:
+        return Threads(self.count, self.hardware.wide, self._stack)
+
+
+@contextmanager
+def open_workers(workers: int | None, scheduler: Any) -> Iterator[Workers]:
+    """`scheduler` is None, "processes", a Dask address or Client, or any concurrent.futures executor."""
+    if workers is not None:
+        check_count("workers", workers)
+    devices = jax.local_devices()
+    wide = sizing.hardware_of(devices[0]).wide
+    count = len(devices) if wide else max(len(devices), limits.cores())
+    with ExitStack() as stack:
+        remote: Remote | None = None
+        if scheduler is None:
+            count *= sizing.BATCHES_IN_FLIGHT if wide else 1
+        elif scheduler == "processes":
+            remote = Processes(process_pool(workers or count), stack)
+        elif isinstance(scheduler, Executor):
+            remote = Processes(scheduler, stack) if isinstance(scheduler, ProcessPoolExecutor) else Remote(scheduler)
+        else:
+            if isinstance(scheduler, str) and ":" not in scheduler:
+                raise InputError(
+                    f"scheduler must be 'processes', or an address such as tcp://HOST:8786, not {scheduler!r}."
+                )
+            client = stack.enter_context(cluster.connect(scheduler)) if isinstance(scheduler, str) else scheduler
+            if not hasattr(client, "get_executor"):
+                raise InputError(
+                    f"scheduler must be a Dask address, a Client such as Client(cluster), or 'processes', "
+                    f"not {scheduler!r}."
+                )
+            remote = cluster.Cluster(client, patient=workers is not None)
+            count = remote.threads() or count
+        yield Workers(workers or count, remote, stack)

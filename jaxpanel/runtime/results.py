@@ -1,0 +1,93 @@
+"""Checks what an estimator returned: its shapes and names while it is traced, and whether it failed once it has run."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.results import Estimate, Test
+from jaxpanel.errors import InputError, listing
+
+
+def check_result(label: str, result: Any) -> None:
+    if not isinstance(result, Estimate | Test):
+        raise InputError(
+            f"The estimator {label!r} returned {type(result).__name__}. "
+            "Return jp.Estimate(coef, cov), or jp.Test(statistic, p_value) from a test."
+        )
+    for kind, flags in (("fault", result.faults), ("caution", result.cautions)):
+        for sentence, flag in flags.items():
+            if isinstance(flag, str) or jnp.size(flag) != 1:
+                raise InputError(
+                    f"The {kind} {sentence!r} of {label!r} needs one flag, not {type(flag).__name__} of shape "
+                    f"{np.shape(flag)}. The sentence is the key and the flag its value; reduce an array with .any()."
+                )
+
+
+def checked(label: str, result: Estimate) -> tuple[Array, Array | None]:
+    """An estimate's coefficients (k,) and covariance (k, k), or an error that says what is misshapen."""
+    coef = jnp.atleast_1d(jnp.asarray(result.coef, float))
+    k = coef.shape[0]
+    if coef.ndim != 1:
+        raise InputError(f"The estimator {label!r} returned coef of shape {coef.shape}. It must be (k,): flatten it.")
+    if result.names is not None and len(result.names) != k:
+        raise InputError(f"The estimator {label!r} returned {k} coefficients but {len(result.names)} names.")
+    if result.cov is None:
+        return coef, None
+    cov = jnp.asarray(result.cov, float)
+    if cov.shape != (k, k) and not cov.size == k == 1:
+        raise InputError(
+            f"The estimator {label!r} returned cov of shape {cov.shape} for {k} coefficients. It must be "
+            f"({k}, {k}); from standard errors, use jnp.diag(se**2)."
+        )
+    return coef, cov.reshape(k, k)
+
+
+def coefficient_names(label: str, result: Estimate, k: int, data: Any, truth: Any = ()) -> tuple[str, ...]:
+    if result.names is not None:
+        return tuple(result.names)
+    varying = tuple(getattr(data, "names", ()))
+    by_truth = tuple(truth) if isinstance(truth, dict) else tuple(f"b{j + 1}" for j in range(len(truth)))
+    for names in (varying, varying + getattr(data, "invariant_names", ()), by_truth):
+        if len(names) == k:
+            return names
+    terms = f"the terms are {listing(varying or by_truth)}" if varying or by_truth else "the design names no terms"
+    raise InputError(
+        f"The estimator {label!r} returned {k} coefficients, but {terms}. "
+        "Return one per term, or name them with jp.Estimate(coef, cov, names=[...])."
+    )
+
+
+def one_number(label: str, what: str, value: Any) -> Array:
+    if isinstance(value, str) or jnp.size(value) != 1:
+        raise InputError(f"{what} of {label!r} has shape {np.shape(value)}, but must be one number. Reduce it to one.")
+    return jnp.asarray(value, float).reshape(1)
+
+
+def named(label: str, result: Any, data: Any) -> Estimate | Test:
+    """The result with its shapes checked and its coefficients named."""
+    check_result(label, result)
+    if isinstance(result, Test):
+        return result
+    coef, cov = checked(label, result)
+    return replace(result, coef=coef, cov=cov, names=coefficient_names(label, result, len(coef), data))
+
+
+def failure(result: Estimate | Test) -> str:
+    """Why this result cannot be used; empty if it can."""
+    for cause, flag in result.faults.items():
+        if flag:
+            return cause
+    if not result.ok:
+        return "The estimator reported ok=False on these data. Check what it needs of them."
+    figures = [result.statistic] if isinstance(result, Test) else [result.coef]
+    if isinstance(result, Estimate) and result.cov is not None:
+        figures += [result.cov, np.where(np.diag(result.cov) < 0, np.nan, 0)]
+    if not all(np.isfinite(figure).all() for figure in figures):
+        return (
+            "The estimate or its variance is not a finite, valid number. Look for extreme values, or use more "
+            "units or fewer terms."
+        )
+    return ""

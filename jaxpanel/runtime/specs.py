@@ -1,0 +1,202 @@
+"""Turns what a user names (a built-in, `file.py:function`, a function, options as text) into functions."""
+
+import functools
+import importlib.util
+import inspect
+import re
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from jaxpanel.core.declaration import (
+    Needs,
+    for_coefficients,
+    needs_of,
+    option_defaults,
+    option_names,
+    parameters_of,
+    shared_options,
+    takes_any_keyword,
+)
+from jaxpanel.designs import DESIGNS
+from jaxpanel.errors import InputError, unknown
+from jaxpanel.estimators.registry import REGISTRY
+from jaxpanel.inference.influence import with_inference
+from jaxpanel.runtime.identity import by_value
+from jaxpanel.runtime.options import read_options, read_value, split_list
+from jaxpanel.runtime.tracing import explained
+
+_FILE_AND_NAME = re.compile(r"(?P<file>.+\.py):(?P<name>\w+)(?::(?P<options>.*))?")
+_BUILT_IN_NAMES = {id(function): name for name, function in (*REGISTRY.items(), *DESIGNS.items())}
+# The members of the files that one call has run. The next call runs them again, as they or what they read may change.
+Files = dict[Path, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A function of the data with its options. `only` limits the parameters that a study records."""
+
+    label: str
+    function: Callable[..., Any]
+    options: Mapping[str, Any] = field(default_factory=dict)
+    only: tuple[str, ...] | None = None
+
+    @property
+    def takes_key(self) -> bool:
+        return "key" in list(parameters_of(self.function))[1:] and "key" not in self.options
+
+    @property
+    def needs(self) -> Needs:
+        return needs_of(self.function)
+
+    @property
+    def call(self) -> str | None:
+        """See `built_in_call`."""
+        call = built_in_call(self.function, self.options)
+        return call and f"{self.label!r}: {call}, {self.only}"
+
+    def __call__(self, data: Any, key: Any = None) -> Any:
+        with explained(f"The estimator {self.label!r}", own=is_built_in(self.function)):
+            shared, own = shared_options(self.function, self.options), for_coefficients(self.function, self.options)
+            result = self.function(data, **own, **({"key": key} if self.takes_key else {}))
+            return with_inference(result, data, name_of(self.function), **shared) if shared else result
+
+
+def is_built_in(function: Callable[..., Any]) -> bool:
+    return id(function) in _BUILT_IN_NAMES
+
+
+def built_in_call(function: Callable[..., Any], options: Mapping[str, Any]) -> str | None:
+    """A built-in with plain options reads nothing else, so this text stands for its trace. Other calls have none."""
+    given = by_value(dict(sorted(options.items()))) if is_built_in(function) else None
+    return given and f"{name_of(function)}({given})"
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    """The registered name of a built-in, else the function's own."""
+    own = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+    return _BUILT_IN_NAMES.get(id(function), own)
+
+
+def resolve_design(design: str | Callable[..., Any], files: Files) -> Callable[..., Any]:
+    if callable(design):
+        return design
+    if located := _FILE_AND_NAME.fullmatch(str(design)):
+        return _from_file(located["file"], located["name"], files)
+    return DESIGNS[_known("design", design, DESIGNS)]
+
+
+def resolve_estimator(
+    spec: Any, label: str | None = None, options: Mapping[str, Any] | None = None, files: Files | None = None
+) -> Estimator:
+    """`spec` is a function, or text: a name or `file.py:function`, then any `:option=value` parts."""
+    if isinstance(spec, str):
+        located = _FILE_AND_NAME.fullmatch(spec)
+        name, _, written = spec.partition(":")
+        if located:
+            function, written = (
+                _from_file(located["file"], located["name"], {} if files is None else files),
+                located["options"] or "",
+            )
+            spec = spec[located.start("name") :]
+        else:
+            function = REGISTRY[_known("estimator", name, REGISTRY)]
+        given = read_options(re.split(r":(?=[\w-]+=)", written) if written else [])
+        label = label or spec
+    elif callable(spec):
+        unwrap = isinstance(spec, functools.partial) and not spec.args
+        function, given = (spec.func, dict(spec.keywords)) if unwrap else (spec, {})
+        label = label or ":".join([name_of(function), *(f"{key}={value}" for key, value in given.items())])
+    else:
+        raise InputError(f"An estimator is a name or a function of a panel, not {spec!r}.")
+    given |= options or {}
+    for option in for_coefficients(function, given):
+        if option not in parameters_of(function) and not takes_any_keyword(function):
+            raise unknown(f"{name_of(function)} option", option, option_names(function))
+        default = getattr(parameters_of(function).get(option), "default", None)
+        if isinstance(default, bool) and given[option] not in (True, False):
+            raise InputError(f"{option} is true or false, not {given[option]!r}.")
+    return Estimator(label, function, given)
+
+
+def resolve_estimators(estimators: Any, files: Files) -> tuple[Estimator, ...]:
+    if isinstance(estimators, Mapping):
+        resolved = [resolve_estimator(spec, str(label), files=files) for label, spec in estimators.items()]
+    else:
+        specs = [estimators] if isinstance(estimators, str) or callable(estimators) else estimators
+        resolved = [resolve_estimator(spec, files=files) for spec in specs]
+    labels = [estimator.label for estimator in resolved]
+    if not labels:
+        raise InputError("A study needs at least one estimator, such as ['fe'].")
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise InputError(f"Two estimators are both called {repeated[0]!r}. Pass a dict that labels each one.")
+    return tuple(resolved)
+
+
+def split_estimators(text: str) -> list[str]:
+    """Split a list of estimators, where a comma may also continue an option: fe:endogenous=a,b,mg."""
+    specs: list[str] = []
+    for part in split_list(text):
+        name = _spelt(part.partition(":")[0])
+        starts_one = not specs or "=" not in specs[-1] or name in REGISTRY or name.endswith(".py")
+        joint = None if starts_one else _joint(specs[-1], part)
+        if joint is None:
+            specs.append(part)
+        else:
+            specs[-1] += joint + part
+    return specs
+
+
+def _joint(spec: str, part: str) -> str | None:
+    """ ":" if the part is another option of this estimator, "," if it lengthens the last one's list, else None."""
+    function = REGISTRY.get(_spelt(spec.partition(":")[0]))
+    defaults = {} if function is None else option_defaults(function)
+    option, _, value = re.split(r":(?=[\w-]+=)", spec)[-1].partition("=")
+    # An option takes a list if it holds text, and its default is not a single word or number.
+    takes_list = defaults.get(option.replace("-", "_")) in (None, ()) and isinstance(read_value(value), str | tuple)
+    assigned = re.match(r"([\w-]+)=", part)
+    if assigned and (not takes_list or function is None or assigned[1].replace("-", "_") in defaults):
+        return ":"
+    return "," if takes_list else None
+
+
+def _spelt(name: Any) -> str:
+    return str(name).strip().lower().replace("_", "-")
+
+
+def _known(kind: str, name: Any, known: Mapping[str, Any]) -> str:
+    spelt = _spelt(name)
+    if spelt not in known:
+        raise unknown(kind, name, known)
+    return spelt
+
+
+def _from_file(file: str, name: str, files: Files) -> Callable[..., Any]:
+    path = Path(file).resolve()
+    if not path.is_file():
+        raise InputError(f"There is no file {file}. Give the path of the Python file that defines {name}.")
+    if path not in files:
+        files[path] = _run_file(path)
+    members = files[path]
+    if not callable(members.get(name)):
+        functions = [key for key, value in members.items() if inspect.isfunction(value)]
+        raise unknown(f"function in {path.name}:", name, functions)
+    return members[name]
+
+
+def _run_file(path: Path) -> dict[str, Any]:
+    spec = importlib.util.spec_from_file_location(f"jaxpanel_user_{path.stem}", path)
+    assert spec is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    try:
+        exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
+    except Exception as error:
+        raise InputError(f"Running {path.name} failed: {type(error).__name__}: {error}") from error
+    finally:
+        # Left unregistered, its functions are pickled by value, so no worker needs a copy of the file.
+        del sys.modules[spec.name]
+    return vars(module)

@@ -1,0 +1,94 @@
+"""Calls users' functions while JAX traces them, and reads what the trace contains."""
+
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+from jaxpanel.core.retracing import afresh, remembered
+from jaxpanel.errors import InputError, listing
+
+_NEEDS_A_VALUE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+_MANY_SCATTERED = 256
+_LAPACK = {"lu", "cholesky", "triangular_solve", "qr", "geqrf", "geqp3", "svd", "eig", "eigh", "schur"}
+
+
+@contextmanager
+def explained(culprit: str, traced: Sequence[str] = (), own: bool = False) -> Iterator[None]:
+    """Call a function as it is now, and turn an exception from it into a message with its place and a cure.
+
+    Only for jaxpanel's `own` functions may JAX reuse what it traced of their parts before.
+    """
+    try:
+        with remembered() if own else afresh():
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = (str(error).strip().splitlines() or [""])[0].rstrip(".")
+        if isinstance(error, _NEEDS_A_VALUE) or "Tracer" in str(error):
+            cure = "Shapes, `if` and NumPy cannot depend on the data: use jax.numpy, jnp.where and masks."
+            if traced:
+                cure = (
+                    f"The float settings ({listing(traced)}) are traced. If one of them sets a shape or an "
+                    f"`if`, name it in static=[...] (--static on the command line). {cure}"
+                )
+        else:
+            cure = "Check that line. A panel's y is (n, T) and its x is (n, T, k)."
+        raise InputError(f"{culprit} failed{_place(error)}: {type(error).__name__}: {cause}. {cure}") from error
+
+
+def _place(error: Exception) -> str:
+    libraries = (str(Path(jax.__file__).parents[1]), str(Path(__file__).parents[1]))
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(libraries)]
+    frames = [frame for frame in frames if not frame.filename.endswith("contextlib.py")]
+    return f" at {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""
+
+
+def jax_settings() -> str:
+    """JAX's options in this thread, some of which change what a function traces or compiles to."""
+    return repr(jax.config.values)
+
+
+def equations(jaxpr: Jaxpr, platform: str | None = None) -> Iterator[JaxprEqn]:
+    """Every equation, at any depth; a function that is called twice is read once.
+
+    With a platform, a choice between platforms is replaced by that one's branch.
+    """
+    pending = [jaxpr]
+    seen: set[int] = set()
+    while pending:
+        for equation in pending.pop().eqns:
+            inner = list(jaxprs_in_params(equation.params))
+            if platform and (served := equation.params.get("branches_platforms")):
+                inner = [next(j for j, names in zip(inner, served, strict=True) if names is None or platform in names)]
+            else:
+                yield equation
+            inner = [found for found in inner if id(found) not in seen]
+            seen.update(map(id, inner))
+            pending += inner
+
+
+class Traits:
+    """What in a replication decides how it may be batched, and where it may run. Loops and LAPACK are a CPU's."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        everything, on_cpu = list(equations(jaxpr)), list(equations(jaxpr, "cpu"))
+        names = {eqn.primitive.name for eqn in everything}
+        self.calls_host = any("callback" in name or name.startswith("debug_") for name in names)
+        self.largest_array = max((getattr(out.aval, "size", 0) for eqn in everything for out in eqn.outvars), default=0)
+        lapack: list[Any] = [eqn.invars[0].aval for eqn in on_cpu if eqn.primitive.name in _LAPACK]
+        self.loops = self.calls_host or any(eqn.primitive.name in ("while", "cond") for eqn in on_cpu)
+        indices: list[Any] = [eqn.invars[1].aval for eqn in on_cpu if eqn.primitive.name.startswith("scatter")]
+        self.scatters = any(aval.size >= _MANY_SCATTERED for aval in indices)
+        self.lapack = bool(lapack)
+        self.batched_lapack = any(aval.ndim > 2 for aval in lapack)

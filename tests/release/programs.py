@@ -1,0 +1,93 @@
+"""Programs of a user's, which `record.py` ran with a release and the tests run again. Do not change them."""
+
+import inspect
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxpanel as jp
+
+WEIGHTS = np.linspace(0.5, 1.5, 4)
+
+
+def design(key, *, n: int = 30, slope: float = 1.0, shape=jnp.tanh):
+    x_key, error_key = jp.random.split(key)
+    x = shape(jp.random.normal(x_key, (n, 4))) * WEIGHTS
+    return jp.Panel.from_arrays(slope * x + jp.random.t(error_key, 5, (n, 4)), x, names=["x"]), {"x": slope}
+
+
+def halved(panel, key):
+    """Least squares on a random half of the units. It fails now and then."""
+    kept = jp.random.uniform(key, (panel.n, 1)) < 0.5
+    x = panel.x[:, :, 0] * kept
+    return jp.Estimate((x * panel.y).sum() / (x * x).sum(), 0.1, stats={"kept": kept.sum()}, ok=kept.sum() > 13)
+
+
+def faulty(panel):
+    return jp.Estimate(panel.y.mean(), faults={"The first outcome is negative.": panel.y[0, 0] < 0})
+
+
+SHAPES = [lambda v: v, lambda v: v**3]
+# By folder, a call that takes `reps` and `out`.
+STUDIES = {
+    "built_in": partial(jp.simulate, "pesaran-yang", ["fe", "tmg", "hausman-tmg"], {"n": 40, "psi": [0, 0.5]}, seed=5),
+    "own_design": partial(jp.simulate, design, ["fe", halved], {"slope": [0, 1]}, seed=2),
+    "alike": partial(jp.simulate, design, ["fe"], {"shape": SHAPES}),
+    "faulty": partial(jp.simulate, design, [faulty]),
+    "paper": partial(jp.replicate, "pesaran-zhou", "B1", where={"n": 500, "T": 3}),
+}
+DESIGNS = {
+    "pesaran-yang": {"n": 6, "T": 3, "x_process": "ar1_interactive", "serial": True, "variances": "fixed"},
+    "pesaran-zhou": {"n": 6, "dgp": "C", "error_case": 3},
+    "hayakawa-qi-breitung": {"n": 6, "T": 3, "model": "trend"},
+    "iv-mean-group": {"n": 6, "T": 3},
+    "juodis": {"T": 2, "cohorts": 3, "factors": 2},
+}
+
+
+def every_distribution(key, *, fixed_key):
+    draw, (first, second) = jp.random, jp.random.split(key)
+    parts = [draw.uniform(first, (2, 3)), draw.normal(first, (3,)), draw.exponential(second, (3,))]
+    parts += [draw.chisquare(second, 3, (2,)), draw.chisquare(second, 0.7, (2,)), draw.t(draw.fold_in(key, 7), 4, (2,))]
+    return [*parts, draw.normal(fixed_key, (2,)), jax.random.normal(key, (2,))], None
+
+
+def first_number(data, key):
+    return jp.Estimate(jnp.stack([jax.tree.leaves(data)[0].ravel()[0], jp.random.normal(key)]), names=["data", "own"])
+
+
+def draws(name):
+    """All the numbers of one replication, and what the estimators saw of the first three."""
+    if name == "bootstrap":
+        fit = jp.fit("inv ~ value", jp.example("grunfeld"), unit="firm", time="year")
+        return fit.bootstrap(20, seed=3).std_errors.tolist()
+    design, grid = (name, DESIGNS[name]) if name in DESIGNS else (every_distribution, None)
+    study = jp.simulate(design, [first_number], grid, 3, 2**40 + 9, sampler="jax" if name == "jax" else "fast")
+    numbers = [np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(study.data(2)[0])]
+    return [*np.concatenate(numbers).tolist(), *study.draws()["estimate"]]
+
+
+DRAWS = [*DESIGNS, "fast", "jax", "bootstrap"]
+
+
+def signatures():
+    """Every public function, class, method and command, with its parameters' names, kinds and defaults."""
+    from jaxpanel.cli import commands
+
+    found = {f"jp.{name}": getattr(jp, name) for name in jp.__all__}
+    for name, module in list(found.items()):
+        if inspect.ismodule(module):
+            found |= {f"{name}.{member}": getattr(module, member) for member in module.__all__}
+        elif inspect.isclass(module) and not issubclass(module, Exception):
+            found |= {f"{name}.{member}": getattr(module, member) for member in vars(module) if member[0] != "_"}
+    found |= {f"command {name}": getattr(commands, name) for name in ("fit", "simulate", "replicate")}
+    return {name: _parameters(value) for name, value in found.items()}
+
+
+def _parameters(value):
+    if not callable(value) or (inspect.isclass(value) and issubclass(value, Exception)):
+        return []
+    public = (p for p in inspect.signature(value).parameters.values() if not p.name.startswith("_"))
+    return [[p.name, p.kind.name, repr(p.default)] for p in public]
