@@ -12,6 +12,7 @@ from tests.helpers import ROOT, run_python
 LAYERS = [
     "cli",
     "papers",
+    "validity",
     "fitting",
     "data",
     "montecarlo",

@@ -20,7 +20,7 @@ app = App(
     version=jaxpanel.__version__,
     default_parameter=Parameter(negative=()),
 )
-for command in (commands.fit, commands.simulate, commands.replicate):
+for command in (commands.fit, commands.simulate, commands.replicate, commands.validity):
     app.command(command)
 app.command(commands.list_names, name="list")
 

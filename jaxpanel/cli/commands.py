@@ -338,6 +338,63 @@ def replicate(
         output.save_plot(plot, [result.plot for result in shown])
 
 
+def validity(
+    *,
+    estimator: Repeated = (),
+    n: Repeated = (),
+    condition: Repeated = (),
+    reps: int = 4000,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    format: Format = "text",
+) -> None:
+    """Simulate every estimator, variance and test where its assumptions hold, and print its bias and size.
+
+    Parameters
+    ----------
+    estimator
+        Only these names from `jaxpanel list`.
+    n
+        The numbers of units; by default 100 and 1000.
+    condition
+        Only these of plain, unbalanced, time_effects, trend, large, heteroskedastic and all.
+    reps
+        Replications per cell.
+    seed
+        The same seed gives the same draws.
+    workers
+        Threads or processes to use, by default one per core; on a cluster, how many workers to expect.
+    scheduler
+        The address of a Dask scheduler, or "processes".
+    format
+        Of the output.
+    """
+    from jaxpanel.cli import output
+    from jaxpanel.runtime.options import read_value, split_list
+    from jaxpanel.validity.record import CONDITIONS, SIZES, record
+    from jaxpanel.validity.tables import tables
+
+    use_compilation_cache()
+    names, sizes, conditions = (
+        list(dict.fromkeys(one for several in given for one in split_list(several)))
+        for given in (estimator, n, condition)
+    )
+    found = record(
+        [name.replace("_", "-") for name in names],
+        [read_value(size) for size in sizes] or SIZES,
+        [name.replace("-", "_") for name in conditions] or list(CONDITIONS),
+        reps,
+        seed,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    if format in ("csv", "json"):
+        output.write_frame(found.round(6), format)
+    else:
+        output.write_tables(tables(found, reps), format)
+
+
 def list_names() -> None:
     """List the estimators, tests, designs, papers and example data, with their options."""
     import inspect

@@ -21,7 +21,7 @@ Options = Mapping[str, Any]
 _TIME_EFFECTS, _INTERCEPT, _ENDOGENOUS = "time_effects", "intercept", "endogenous"
 # Options that name columns of the data, for an estimator that declares so.
 WEIGHTS, CLUSTER, ABSORB = "weights", "cluster", "absorb"
-_VCOV, _BANDWIDTH, _DISTRIBUTION = "vcov", "bandwidth", "distribution"
+_VCOV, _BANDWIDTH, _DISTRIBUTION, _VARIANCE = "vcov", "bandwidth", "distribution", "variance"
 DRISCOLL_KRAAY = "driscoll-kraay"
 _DECLARATION = "_jaxpanel_declaration"
 # Each of these layouts also gives what the earlier ones promise.
@@ -57,7 +57,7 @@ class Needs:
         return "periods" if self.layout == "rows" and has_time_effects(options) else self.layout
 
     def companions_with(self, options: Options) -> dict[str, Callable[..., Any]]:
-        options = {name: value for name, value in options.items() if name != _DISTRIBUTION}
+        options = {name: value for name, value in options.items() if name not in (_DISTRIBUTION, _VARIANCE)}
         return {name: test for name, test in self.companions.items() if options.keys() <= set(option_names(test))}
 
     def options_for(self, options: Options, intercept: bool, endogenous: Sequence[str]) -> dict[str, Any]:
@@ -122,7 +122,7 @@ def estimator(
             those columns and supplies them as `panel.column(name)`. The last two arrive as tuples of names.
         variables: Options that name further variables, whose every period `fit` adds to the panel's history.
         companions: Tests that a fit reports too, by the name of their stat. Each gets the fit's options, and is left
-            out if it does not take them all.
+            out if it does not take them all, but for `variance` and `distribution`.
         fit_defaults: Options' defaults in `fit`, where one sample can afford more work than a replication.
     """
     check_choice("layout", layout, get_args(Layout))
@@ -249,6 +249,7 @@ class Call(NamedTuple):
     needs: Needs
     options: Options
     result: Any
+    data: Any
 
 
 _calls: ContextVar[list[Call] | None] = ContextVar("calls", default=None)
@@ -270,5 +271,6 @@ def _noted(function: Callable[..., Any], needs: Needs, arguments: tuple[Any, ...
         result = function(*arguments, **options)
     if (calls := _calls.get()) is not None:
         by_position = dict(zip(list(parameters_of(function))[1:], arguments[1:], strict=False))
-        calls.append(Call(function, needs, {**option_defaults(function), **by_position, **options}, result))
+        data = arguments[0] if arguments else options.get(next(iter(parameters_of(function)), ""))
+        calls.append(Call(function, needs, {**option_defaults(function), **by_position, **options}, result, data))
     return result

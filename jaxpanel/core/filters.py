@@ -100,16 +100,32 @@ def zero_sum_inverse(normal_matrix: Array, size: Array | None = None) -> Inverse
     return Inverse(padded - padded.mean(1, keepdims=True), inverse.pivots)
 
 
-def demeaning_sum(observed: Array) -> Array:
-    """The sum over units of their (T, T) demeaning matrices."""
+def demeaning_sum(observed: Array, trend: bool = False) -> Array:
+    """The sum over units of the (T, T) matrices that `within` applies."""
     present = observed.astype(float)
-    return jnp.diag(total(present)) - divide(present, row_counts(observed, len(observed))) @ present.T
+    summed = jnp.diag(total(present)) - divide(present, row_counts(observed, len(observed))) @ present.T
+    if not trend:
+        return summed
+    time = within(_calendar(present), observed)
+    return summed - divide(time, sum_periods(time**2)) @ time.T
 
 
-def net_of_periods(centred: Array, effects: Array, observed: Array | None) -> Array:
-    """Take zero-sum period effects (..., T) from data that are already net of unit means."""
+def net_of_periods(centred: Array, effects: Array, observed: Array | None, trend: bool = False) -> Array:
+    """Take zero-sum period effects (..., T) from data that are already net of unit means, or of unit trends."""
     effects = effects[..., None]
-    return centred - (effects if observed is None else within(effects, observed))
+    return centred - (effects if observed is None and not trend else within(effects, observed, trend))
+
+
+def common_level(values: Array, observed: Array | None, trend: bool = False) -> Array:
+    """(..., T, n) -> (..., T): the fit of all rows together on a constant and, with `trend`, on calendar time."""
+    means = period_means(values, observed)
+    weight = jnp.ones(values.shape[-2]) if observed is None else count(observed)
+    level = (means @ weight / weight.sum())[..., None] * jnp.ones_like(weight)
+    if not trend:
+        return level
+    time = _calendar(values)[:, 0]
+    time -= time @ weight / weight.sum()
+    return level + divide(means @ (weight * time), weight @ time**2)[..., None] * time
 
 
 class Filtered(NamedTuple):

@@ -5,12 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.core.filters import demeaning_sum, masked, net_of_periods, zero_sum_inverse
-from jaxpanel.core.linalg import Inverse
+from jaxpanel.core.filters import (
+    demeaning_sum,
+    masked,
+    net_of_periods,
+    raw_floor,
+    within,
+    without_noise,
+    zero_sum_inverse,
+)
+from jaxpanel.core.linalg import Inverse, invert_general
 from jaxpanel.core.regression import sandwich
 from jaxpanel.core.results import TimeEffects
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import add_up, combine, count, gram, sum_periods, total
+from jaxpanel.core.sums import add_up, apply, combine, count, gram, sum_periods, total
 from jaxpanel.core.xla import materialise
 from jaxpanel.estimators.unit_slopes import Centred, loadings, unit_fits
 
@@ -21,34 +29,52 @@ UNIDENTIFIED = (
 
 
 def demeaning_matrix_sum(data: Centred, keep: Array | None) -> Array:
-    """The sum of the kept units' demeaning matrices, (T, T)."""
+    """The sum of the kept units' demeaning or detrending matrices, (T, T)."""
     if data.observed is not None:
-        return demeaning_sum(data.observed if keep is None else data.observed & keep)
+        return demeaning_sum(data.observed if keep is None else data.observed & keep, data.trend)
     T, n = data.y.shape
-    return (jnp.eye(T) - 1 / T) * (n if keep is None else count(keep))
+    own = within(jnp.eye(T), None, True) if data.trend else jnp.eye(T) - 1 / T
+    return own * (n if keep is None else count(keep))
 
 
 class PeriodSweep(NamedTuple):
-    """Removes period effects exactly from data net of unit means, in balanced and unbalanced panels."""
+    """Removes period effects exactly from data net of unit means or trends, in balanced and unbalanced panels."""
 
     inverse: Inverse
     observed: Array | None
     keep: Array | None
+    trend: bool
 
     def effects(self, centred: Array) -> Array:
         """(..., T, n) -> (..., T)."""
         return total(masked(centred, self.keep)) @ self.inverse.matrix
 
     def remove(self, centred: Array) -> Array:
-        return materialise(masked(net_of_periods(centred, self.effects(centred), self.observed), self.keep))
+        return materialise(masked(net_of_periods(centred, self.effects(centred), self.observed, self.trend), self.keep))
+
+    def two_way(self, data: Centred) -> Centred:
+        """The data net of period effects too. A regressor that they absorb comes back as zeros."""
+        floor = total(data.floor) + total(raw_floor(data.x))
+        return data._replace(y=self.remove(data.y), x=without_noise(self.remove(data.x), floor))
+
+    def influence(self, errors: Array) -> Array:
+        """Each unit's share, (T, n), of the error in the period effects of these two-way residuals."""
+        return errors / errors.shape[-1] if self.observed is None else self.inverse.matrix @ errors
+
+    def estimate(self, data: Centred, slopes: Array, influence: Array, errors: Array, skipped: int = 0) -> TimeEffects:
+        """The effects that go with common slopes, given those slopes' (k, n) influence and two-way residuals."""
+        x_effects = self.effects(data.x)
+        cov = gram(self.influence(errors) - apply(x_effects.T, influence))
+        periods = range(skipped, skipped + len(errors))
+        return TimeEffects(self.effects(data.y) - slopes @ x_effects, cov, periods=periods, ok=~self.inverse.singular)
 
 
 def period_sweep(data: Centred, keep: Array | None = None) -> PeriodSweep:
     if data.observed is not None:
-        return PeriodSweep(zero_sum_inverse(demeaning_matrix_sum(data, keep)), data.observed, keep)
+        return PeriodSweep(zero_sum_inverse(demeaning_matrix_sum(data, keep)), data.observed, keep, data.trend)
     T, n = data.y.shape
     inverse = (jnp.eye(T) - 1 / T) / (n if keep is None else count(keep))
-    return PeriodSweep(Inverse(inverse, jnp.ones(T - 1)), None, keep)
+    return PeriodSweep(Inverse(inverse, jnp.ones(T - 1)), None, keep, data.trend)
 
 
 def slopes_given(data: Centred, phi: Array) -> Array:
@@ -58,11 +84,14 @@ def slopes_given(data: Centred, phi: Array) -> Array:
 
 def residuals_given(data: Centred, phi: Array, slopes: Array) -> Array:
     """y_i - phi - X_i b, net of the unit's mean, for slopes (k,) or (k, n)."""
-    return net_of_periods(data.y, phi, data.observed) - combine(slopes, data.x)
+    return net_of_periods(data.y, phi, data.observed, data.trend) - combine(slopes, data.x)
 
 
 class ResidualEffects(NamedTuple):
-    """phi (T,); the inverse of the sum of M_i; slopes (k, n) given phi; residuals M_i (y_i - phi), (T, n)."""
+    """phi (T,); the inverse of the sum of M_i; slopes (k, n) given phi; residuals M_i (y_i - phi), (T, n).
+
+    The last times that inverse is each unit's share of the error in phi.
+    """
 
     phi: Array
     inverse: Inverse
@@ -71,6 +100,10 @@ class ResidualEffects(NamedTuple):
 
     def estimate(self) -> TimeEffects:
         return TimeEffects(self.phi, sandwich(self.inverse.matrix, gram(self.residuals)))
+
+    def shifts(self, response: Array) -> Array:
+        """(k, n): each unit's share of what the error in phi does to an estimate with this (k, T) response to it."""
+        return materialise(apply(response @ self.inverse.matrix, self.residuals))
 
 
 @shared
@@ -85,3 +118,32 @@ def residual_effects(data: Centred, movers_only: bool) -> ResidualEffects:
     phi = materialise(inverse.matrix @ total(masked(data.y - combine(fits.slopes, data.x), keep)))
     slopes = slopes_given(data, phi)
     return ResidualEffects(phi, inverse, slopes, materialise(masked(residuals_given(data, phi, slopes), keep)))
+
+
+def effects_given_maps(data: Centred, maps: Array, keep: Array) -> ResidualEffects:
+    """The same for any unit slopes P_i y_i, with `maps` P_i (k, T, n), where M_i = I - X_i P_i need not be symmetric.
+
+    Periods without rows and unit trends leave some effects free, which no slope depends on. Only a further loss of
+    rank makes the inverse singular.
+    """
+    maps, demeaning = materialise(masked(maps, keep)), demeaning_matrix_sum(data, keep)
+    T, size = len(demeaning), jnp.abs(demeaning).max()
+    estimable = jnp.pad(zero_sum_inverse(demeaning).pivots > 0, (1, 0))
+    both = estimable[:, None] & estimable
+    normal = demeaning - add_up(gram(data.x[j], maps[j]) for j in range(len(maps)))
+    inverse = invert_general(jnp.where(both, normal / size, jnp.eye(T)))
+    exploded = jnp.abs(inverse.matrix).max() > jnp.finfo(size.dtype).eps ** -0.6
+    matrix = jnp.where(both, inverse.matrix, 0) / size
+    matrix -= matrix.mean(0)
+    phi = matrix @ total(masked(data.y - combine(sum_periods(maps * data.y), data.x), keep))
+    slopes = sum_periods(maps * (data.y - phi[:, None]))
+    residuals = materialise(masked(residuals_given(data, phi, slopes), keep))
+    return ResidualEffects(phi, Inverse(matrix, jnp.where(exploded, 0, inverse.pivots)), slopes, residuals)
+
+
+def reported_effects(effects: ResidualEffects, data: Centred, keep: Array, skipped: int) -> TimeEffects | None:
+    """Those of `effects_given_maps`, for a panel whose first periods were `skipped`. Unit trends leave them free."""
+    if data.trend:
+        return None
+    complete = ~zero_sum_inverse(demeaning_matrix_sum(data, keep)).singular
+    return TimeEffects(effects.phi, effects.estimate().cov, periods=range(skipped, skipped + len(data.y)), ok=complete)

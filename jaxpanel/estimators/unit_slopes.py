@@ -1,5 +1,7 @@
 """Each unit's own regression: the building blocks of the within and mean-group families."""
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,11 +14,14 @@ from jaxpanel.core.panel import Panel
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import apply, combine, count, divide, sum_periods, total, unit_cross
 from jaxpanel.core.xla import materialise
+from jaxpanel.errors import InputError, check_count
+from jaxpanel.inference.reliability import dominate
 
 NO_MOVERS = (
     "Fewer than two units have regressors that vary enough over time to give them slopes of their own. "
     "Drop terms that are constant or collinear within units, or use a pooled estimator such as fe."
 )
+_FEW_SPARE_ROWS = 2
 
 
 class Centred(NamedTuple):
@@ -33,6 +38,10 @@ class Centred(NamedTuple):
     observed: Array | None
     removed: int
 
+    @property
+    def trend(self) -> bool:
+        return self.removed == 2
+
 
 def centre_arrays(y: Array, x: Array, observed: Array | None, trend: bool = False) -> Centred:
     rows = row_counts(observed, y.shape[0])
@@ -44,6 +53,35 @@ def centre_arrays(y: Array, x: Array, observed: Array | None, trend: bool = Fals
 @shared
 def centre(panel: Panel, trend: bool) -> Centred:
     return centre_arrays(panel.outcome, panel.regressors, panel.observed, trend)
+
+
+@shared
+def long_enough(data: Centred, min_rows: int | None) -> Centred:
+    """The same data without the units that have fewer rows."""
+    if min_rows is None:
+        return data
+    check_count("min_rows", min_rows)
+    if min_rows > len(data.y):
+        raise InputError(f"min_rows is {min_rows}, but no unit can have more than {len(data.y)} usable rows. Lower it.")
+    if data.observed is None:
+        return data
+    kept = data.rows >= min_rows
+    y, x, rows = (masked(values, kept) for values in (data.y, data.x, data.rows))
+    return data._replace(y=y, x=x, rows=rows, observed=data.observed & kept)
+
+
+def short_units_caution(influence: Array, rows: Array, needed: int, trimmed: bool = False) -> dict[str, Array]:
+    """Whether units with hardly more than the `needed` rows make most of the variance of an average, (k, n).
+
+    Their slopes have no finite variance. Trimming is the cure for a panel of such units, but a few may still rule it.
+    """
+    short, counted = rows <= needed + _FEW_SPARE_ROWS, influence[0] != 0
+    flag = dominate(short, influence) & (count(short & counted) < count(counted) / 4 if trimmed else True)
+    sentence = (
+        f"Units with at most {needed + _FEW_SPARE_ROWS} usable rows make most of the variance, as their own slopes are "
+        f"very noisy. Leave them out with min_rows={needed + _FEW_SPARE_ROWS + 1}"
+    )
+    return {sentence + ("." if trimmed else ", or in a static model shrink them with tmg."): flag}
 
 
 def net_of_controls(data: Centred, controls: Array, floor: Array) -> Centred:
@@ -72,17 +110,19 @@ class UnitFits(NamedTuple):
 def unit_fits(data: Centred) -> UnitFits:
     """Least squares for every unit, and the rule that tells movers from stayers."""
     psi, xy = moments(data)
-    k, squares = psi.shape[0], diagonal(psi)
     inverse = invert(psi, data.floor)
-    mover, size = inverse.pivots[0] > 0, inverse.pivots[0]
-    if k > 1:
-        mover = _product(divide(inverse.pivots, squares)) > rank_tolerance(psi)
-        # Scaled, as a product of many sums of squares can overflow.
-        size = _product(inverse.pivots * divide(psi.shape[-1], total(squares))[:, None])
+    k, factors = len(psi), inverse.pivots
     if data.observed is not None:
-        mover &= data.rows >= k + data.removed
         # A short history alone must not shrink a unit.
-        size = divide(size, _product(data.rows - jnp.arange(1, k + 1)[:, None]))
+        factors = masked(divide(factors, data.rows - jnp.arange(1, k + 1)[:, None]), data.rows >= k + data.removed)
+    mover, size = factors[0] > 0, factors[0]
+    if k > 1:
+        # The others leave the share 1 / inflation of a regressor, in whatever order they stand.
+        inflation = diagonal(inverse.matrix) * diagonal(psi)
+        mover = functools.reduce(operator.and_, (factors > 0) & (inflation * rank_tolerance(psi) < 1))
+        # Scaled, as a product of many sums of squares can overflow or vanish.
+        size = functools.reduce(operator.mul, factors * divide(psi.shape[-1], total(factors))[:, None])
+        size = jnp.maximum(size, jnp.finfo(size.dtype).tiny)
     matrix, size = materialise((inverse.matrix, jnp.where(mover, size, 0)))
     return UnitFits(matrix, materialise(apply(matrix, xy)), size, size > 0, count(size > 0))
 
@@ -103,10 +143,3 @@ def stayers(data: Centred) -> Diagnostic:
     """How many units have rows but no slopes."""
     present = data.y.shape[-1] if data.observed is None else count(data.rows > 0)
     return Diagnostic("Units without slopes (stayers)", present - unit_fits(data).n, count=True)
-
-
-def _product(factors: Array) -> Array:
-    result = factors[0]
-    for factor in factors[1:]:
-        result = result * factor
-    return result

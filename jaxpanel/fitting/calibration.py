@@ -2,27 +2,36 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import optimize
 
 from jaxpanel import random
 from jaxpanel.core.declaration import ABSORB, has_time_effects, named_columns
 from jaxpanel.core.filters import masked, net_of_periods, unit_means
-from jaxpanel.core.linalg import diagonal
+from jaxpanel.core.linalg import diagonal, invert
 from jaxpanel.core.panel import Panel, history_of
 from jaxpanel.core.sums import apply, combine, sum_periods
 from jaxpanel.data.redundancy import invariant_terms
-from jaxpanel.errors import InputError, listing, warn
+from jaxpanel.designs.common import autoregress
+from jaxpanel.errors import InputError, check_choice, listing, warn
 from jaxpanel.estimators.static.fixed_effects import fe
-from jaxpanel.estimators.unit_slopes import centre, moments, unit_fits
+from jaxpanel.estimators.time_effects import residual_effects
+from jaxpanel.estimators.unit_slopes import centre, loadings, moments, unit_fits
+from jaxpanel.fitting import variation
 from jaxpanel.fitting.layout import lay_out
 from jaxpanel.fitting.result import FitResult
+from jaxpanel.fitting.variation import OwnFits
 from jaxpanel.runtime.kernels import kernel_for
+
+NO_RESIDUALS = (
+    "No unit has more rows than coefficients, so the variances of slopes and errors were estimated jointly. That "
+    "overstates the slopes' if they are tied to the regressors; slope_sd={term: value} sets it."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +39,8 @@ class CalibratedDesign:
     """A design for `simulate` that keeps a panel's regressors, missing cells, and unit and time effects.
 
     Each replication draws normal errors with standard deviation `error_sd`, and unit slopes around `slopes`
-    with standard deviations `slope_sd`. The settings are
+    with standard deviations `slope_sd`. The errors are an AR(1) with the coefficient `serial_correlation`, and
+    `unit_error_sd`, if not None, holds each unit's own standard deviation. The settings are
       correlation: between a unit's slope and the variance of that regressor within the unit;
       heterogeneity, noise: multiples of `slope_sd` and `error_sd`.
     Lags of the outcome are generated afresh from the observed first values, with a common coefficient.
@@ -42,8 +52,14 @@ class CalibratedDesign:
     _panel: Panel
     _effects: np.ndarray
     _movement: np.ndarray
+    serial_correlation: float = 0.0
+    unit_error_sd: np.ndarray | None = None
 
     limits = (("correlation must lie between -1 and 1", lambda correlation: abs(correlation) <= 1),)
+    correction = (
+        "calibrate now takes the errors' variance from the units' own residuals. To continue the old figures, pass "
+        "it variances='joint'"
+    )
 
     def __call__(
         self, key: Array, *, correlation: float = 0.0, heterogeneity: float = 1.0, noise: float = 1.0
@@ -60,7 +76,10 @@ class CalibratedDesign:
         slopes = jnp.where(
             np.isin(range(panel.k), list(own_lags))[:, None], 0, means + heterogeneity * spreads * shocks
         )
-        errors = noise * self.error_sd * random.normal(error_key, (panel.n, panel.T)).T
+        errors, rho = random.normal(error_key, (panel.n, panel.T)).T, self.serial_correlation
+        if rho:
+            errors = jnp.concatenate([errors[:1], autoregress(rho, (1 - rho**2) ** 0.5 * errors[1:], errors[0])])
+        errors = noise * (self.error_sd if self.unit_error_sd is None else self.unit_error_sd) * errors
         fresh = self._effects + combine(slopes, panel.regressors) + errors
         observed = jnp.ones(fresh.shape, bool) if panel.observed is None else panel.observed
         first = history.series.shape[1] - panel.T
@@ -81,18 +100,40 @@ class CalibratedDesign:
         terms = "; ".join(
             f"{name}: mean {slope:.4g}, sd {self.slope_sd[name]:.4g}" for name, slope in self.slopes.items()
         )
+        errors = f"{self.error_sd:.4g}"
+        if self.unit_error_sd is not None:
+            errors += f", by unit from {self.unit_error_sd.min():.4g} to {self.unit_error_sd.max():.4g}"
+        if self.serial_correlation:
+            errors += f", serial correlation {self.serial_correlation:.3g}"
         return (
             f"<Design calibrated to {self._panel.n:,} units by {self._panel.T} periods. Slopes of {terms}. Error "
-            f"sd {self.error_sd:.4g}>"
+            f"sd {errors}>"
         )
 
 
-def calibrate(result: FitResult, *, slope_sd: dict[str, float] | None = None) -> CalibratedDesign:
+def calibrate(
+    result: FitResult,
+    *,
+    slope_sd: dict[str, float] | None = None,
+    heteroskedastic: bool = False,
+    serial_correlation: bool | float = False,
+    variances: str = "residuals",
+) -> CalibratedDesign:
     """A design like the panel behind a fit, to see by `simulate` which estimator can be trusted on it.
 
-    The mean slopes are the fit's. The variances of slopes and errors are estimated together, from how the
-    units' sums of squares grow with their regressors'; `slope_sd` replaces the estimates for some terms.
+    Args:
+        result: The fit, whose coefficients become the mean slopes.
+        slope_sd: Standard deviations of the slopes, by term, in place of the estimates.
+        heteroskedastic: Give each unit an error variance of its own.
+        serial_correlation: Make the errors an AR(1): True estimates its coefficient, and a number sets it.
+        variances: "residuals" takes the errors' variance from what the units' own regressions leave, and the slopes'
+            from the spread of theirs. "joint" estimates both from how the units' sums of squares grow with their
+            regressors'. It serves where no unit has a residual, but is far off if slopes are tied to the regressors.
     """
+    check_choice("variances", variances, ("residuals", "joint"))
+    check_choice("heteroskedastic", heteroskedastic, (True, False))
+    if not isinstance(serial_correlation, Real) or not (serial_correlation is True or -1 < serial_correlation < 1):
+        raise InputError(f"serial_correlation is True, or a number between -1 and 1, not {serial_correlation!r}.")
     origin = result._origin if isinstance(result, FitResult) else None
     if origin is None or not isinstance(origin.layout.data, Panel) or origin.model.instruments:
         raise InputError(
@@ -124,27 +165,35 @@ def calibrate(result: FitResult, *, slope_sd: dict[str, float] | None = None) ->
             "Only its plain lags are drawn afresh."
         )
     slopes, time_effects = (result.params[list(panel.names)], has_time_effects(origin.estimator.options))
+    varying = np.array([source != 0 for source, _ in history.terms])
     decompose = partial(_decompose, time_effects=time_effects)
     with jax.enable_x64(True):
         arguments = panel, slopes.to_numpy()
         pieces = kernel_for(("decompose", time_effects), decompose, *arguments)(*arguments)
-    effects, squares, rows, explained, left, movers = pieces
+    effects, squares, rows, explained, left, movers, fits = jax.tree.map(np.asarray, pieces)
 
-    # E explained = sum_j var(slope_j) Psi_jj + k var(error), and E left = (T_i - 1 - k) var(error).
-    varying = np.array([source != 0 for source, _ in history.terms])
-    design = np.block(
-        [[squares.T * varying, np.full((panel.n, 1), panel.k)], [0 * squares.T, rows[:, None] - 1 - panel.k]]
-    )
     if movers.sum() < 2:
         raise InputError(
             "calibrate needs units with more periods than regressors, and regressors that vary. Use fewer terms."
         )
-    scale = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
-    kept = np.tile(movers, 2)
-    *spreads, error_sd = np.sqrt(
-        optimize.nnls(design[kept] / scale, np.concatenate([explained, left])[kept])[0] / scale
-    )
-    estimated = dict(zip(panel.names, map(float, spreads), strict=True))
+    if variances == "residuals" and fits.degrees >= 1:
+        rho = _serial_correlation(fits, serial_correlation)
+        common, own_variances = variation.error_variances(fits, rho)
+        spreads = np.zeros(panel.k)
+        spreads[varying] = variation.slope_variances(fits, own_variances, rho)
+        unit_sd = _unit_error_sd(fits, common, own_variances) if heteroskedastic else None
+    elif heteroskedastic or serial_correlation:
+        raise InputError(
+            "heteroskedastic and serial_correlation need variances='residuals', and units with more rows than "
+            "coefficients. Leave them out, or use fewer terms."
+        )
+    else:
+        if variances == "residuals":
+            warn(NO_RESIDUALS)
+        by_unit = (array[..., movers] for array in (squares * varying[:, None], rows, explained, left))
+        joint = variation.joint_variances(*by_unit)
+        spreads, common, rho, unit_sd = joint[:-1], joint[-1], 0.0, None
+    estimated = dict(zip(panel.names, map(float, np.sqrt(spreads)), strict=True))
     if strangers := (slope_sd or {}).keys() - estimated.keys():
         raise InputError(
             f"slope_sd names {strangers.pop()!r}, which is not among the varying terms {', '.join(estimated)}."
@@ -160,8 +209,36 @@ def calibrate(result: FitResult, *, slope_sd: dict[str, float] | None = None) ->
     centred = np.where(movers, variance - variance[:, movers].mean(1, keepdims=True), 0)
     movement = centred / np.maximum(centred[:, movers].std(1, keepdims=True), 1e-9 * variance.max(1, keepdims=True))
     return CalibratedDesign(
-        {str(name): float(b) for name, b in slopes.items()}, estimated, float(error_sd), panel, effects, movement
+        {str(name): float(b) for name, b in slopes.items()},
+        estimated,
+        float(np.sqrt(common)),
+        panel,
+        effects,
+        movement,
+        rho,
+        unit_sd,
     )
+
+
+def _serial_correlation(fits: OwnFits, given: bool | float) -> float:
+    if given is not True:
+        return float(given)
+    if (fits.spare > 1).sum() < 2 or not fits.residuals.any():
+        raise InputError(
+            "To estimate serial correlation, units need two rows more than their coefficients, and errors. Give "
+            "serial_correlation as a number."
+        )
+    rho = variation.error_correlation(fits)
+    if abs(rho) == variation.MOST_CORRELATION:
+        warn(f"The errors are more persistent than a stationary AR(1) can match, so its coefficient was set to {rho}.")
+    return rho
+
+
+def _unit_error_sd(fits: OwnFits, common: float, own: np.ndarray) -> np.ndarray:
+    variances = variation.without_sampling_noise(common, own, fits.spare) if common else own
+    if not np.ptp(variances):
+        warn("These data show no spread in the units' error variances, so heteroskedastic has no effect.")
+    return np.sqrt(variances)
 
 
 def _decompose(panel: Panel, slopes: Array, time_effects: bool) -> tuple[Any, ...]:
@@ -180,4 +257,23 @@ def _decompose(panel: Panel, slopes: Array, time_effects: bool) -> tuple[Any, ..
         explained,
         sum_periods(errors**2) - explained,
         fits.mover,
+        _own_fits(panel, slopes, time_effects),
     )
+
+
+def _own_fits(panel: Panel, slopes: Array, time_effects: bool) -> OwnFits:
+    """Lags of the outcome keep their common coefficient, as they do in the design."""
+    data = centre(panel, False)
+    varying = np.array([source != 0 for source, _ in history_of(panel).terms])
+    data = data._replace(y=data.y - combine(slopes, data.x), x=jnp.where(varying[:, None, None], data.x, 0))
+    fits, periods = unit_fits(data), jnp.zeros((), int)
+    pivots = invert(moments(data)[0], data.floor).pivots > 0
+    gaps, residuals = fits.slopes, data.y - combine(fits.slopes, data.x)
+    if time_effects:
+        effects = residual_effects(data, False)
+        gaps, residuals, periods = effects.slopes, effects.residuals, effects.inverse.rank
+    present = jnp.ones(data.y.shape, bool) if data.observed is None else data.observed
+    spare = jnp.maximum(data.rows - 1 - pivots.sum(0), 0)
+    movers = pivots[varying].all(0) & (data.rows > varying.sum())
+    pieces: Any = present, data.x[varying], loadings(data)[varying], residuals, spare, gaps[varying], movers, periods
+    return OwnFits(*pieces)

@@ -22,6 +22,7 @@ from jaxpanel.fitting.origin import Origin
 from jaxpanel.gmm.hypotheses import linearised
 from jaxpanel.inference.covariance import FEW_PERIODS
 from jaxpanel.inference.p_values import f_p_value
+from jaxpanel.inference.reliability import TOO_LARGE
 from jaxpanel.report.fit_table import fit_table
 from jaxpanel.report.table import Table
 from jaxpanel.runtime.results import failure
@@ -207,7 +208,7 @@ class FitResult:
             cov=draws.cov(),
             stats=stats,
             labels=labels,
-            notes=(*(kept for kept in self.notes if kept != FEW_PERIODS), note),
+            notes=(*(kept for kept in self.notes if kept not in (FEW_PERIODS, TOO_LARGE)), note),
             variance="bootstrap",
         )
 

@@ -13,6 +13,7 @@ from jaxpanel.core.results import Estimate
 from jaxpanel.core.sums import sum_periods
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.inference.covariance import BY_ROW, Variance, read_variance
+from jaxpanel.inference.reliability import TOO_LARGE
 
 ACROSS_UNITS = (
     "This estimator's variance rests on whole units, but a unit lies in several clusters. Cluster by something that "
@@ -80,7 +81,7 @@ def _from_influence(result: Estimate, panel: Any, label: str, variance: Variance
         variance=variance.label,
         clustered=False,
         faults={**result.faults, **faults, **variance.faults(used)},
-        cautions={**result.cautions, **variance.cautions(used), **repairs},
+        cautions={**result.cautions, TOO_LARGE: False, **variance.cautions(used), **repairs},
         fit_stats={**result.fit_stats, **variance.stats(used)},
         time_effects=effects and replace(effects, cov=None),
     )

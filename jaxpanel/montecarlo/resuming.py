@@ -12,6 +12,7 @@ from jaxpanel.core.declaration import takes_any_keyword
 from jaxpanel.errors import InputError, counted, listing, warn
 from jaxpanel.montecarlo import recomputing
 from jaxpanel.montecarlo.cells import Cell, describe, labels_key, new_cell, numbered, text_of, unnumbered
+from jaxpanel.montecarlo.corrected import named_corrections
 from jaxpanel.montecarlo.grid import check_limits
 from jaxpanel.montecarlo.recomputing import CHECKED_REPS, Pair
 from jaxpanel.montecarlo.runner import Runner
@@ -177,6 +178,10 @@ class _Check:
             where = f" (in the cell with {describe(pair.cell.labels, self.columns)})"
             if _has_objects(pair.cell, self.columns):
                 cure = " To add a value that prints like a stored one, keep the stored one in the grid too."
+        # Only the first release stored no programs.
+        if pair is not None and self.stored[pair.stored]["program"] is None:
+            corrections = named_corrections(self.experiment.recipe(pair.cell))
+            cure += "".join(f" A correction since it was stored: {sentence}." for sentence in corrections)
         return InputError(
             f"{self.store.folder} holds another study: {change}{where}. Use a new folder, or run it as before.{cure}"
         )

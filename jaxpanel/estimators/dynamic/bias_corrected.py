@@ -1,6 +1,7 @@
 """Least-squares estimators that reduce the bias of fixed effects in dynamic panels (Hayakawa, Qi and Breitung)."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,20 +17,29 @@ from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.dynamic.double_filter import dynamic_estimate
 from jaxpanel.estimators.static.fixed_effects import fe, within_regression
+from jaxpanel.estimators.swept_panel import with_time_effects
 from jaxpanel.estimators.unit_slopes import Centred, centre, centre_arrays, moments
+from jaxpanel.inference.reliability import bias_matters
 
 TOO_SMALL = "The published variance of bcbod is too small. Use variance=joint."
+BIAS_REMAINS = (
+    "With this many units for so few periods, the bias that this correction leaves is likely to make tests reject too "
+    "often. Use iv-b, which is consistent at any T."
+)
+BOD_IS_BIASED = "bod is biased at any fixed T, and here by enough to make tests reject too often. Use iv-b or bcbod."
 UNEQUAL = "bcfe needs every unit to have the same number of periods, without gaps. Use hpj or iv-b."
 
 
 @estimator
-def hpj(panel: Panel, *, trend: bool = False) -> Estimate:
+def hpj(panel: Panel, *, trend: bool = False, time_effects: bool = False) -> Estimate:
     """Half-panel jackknife: twice FE, less the mean of FE on each half of every unit's rows.
 
     A unit with an odd number of rows loses its first. The sandwich has FE's bread, and the scores
     D_i'(y_i - X_i b) with D_i = 2 Q X_i - (X_i filtered within each half).
     """
     require_varying(panel, "hpj", 2 * (1 + trend) + 2)
+    if time_effects:
+        return with_time_effects(partial(hpj, trend=trend), panel, trend)
     whole, *halves = _whole_and_halves(panel, trend)
     fits = [within_regression(part) for part in (whole, *halves)]
     coef = 2 * fits[0].coef - (fits[1].coef + fits[2].coef) / 2
@@ -37,7 +47,10 @@ def hpj(panel: Panel, *, trend: bool = False) -> Estimate:
     fit = Regression(coef, fits[0].bread, materialise(2 * full - early - late))
     units = jnp.broadcast_to(whole.rows > 0, (panel.n,))
     faults = {ONE_UNIT: count(units) < 2, COLLINEAR: fits[1].bread.singular | fits[2].bread.singular}
-    return after_periods(dynamic_estimate(panel, whole, fit, units, faults), panel.T - len(whole.y))
+    result = after_periods(dynamic_estimate(panel, whole, fit, units, faults), panel.T - len(whole.y))
+    # The term of order 1 / T^2 is roughly 4 / T times the one that was removed.
+    rows = total(jnp.broadcast_to(whole.rows, (panel.n,))) / count(units)
+    return replace(result, cautions={BIAS_REMAINS: bias_matters((coef - fits[0].coef) * 4 / rows, result.cov)})
 
 
 def _whole_and_halves(panel: Panel, trend: bool) -> list[Centred]:
@@ -54,32 +67,45 @@ def _whole_and_halves(panel: Panel, trend: bool) -> list[Centred]:
 
 
 @estimator
-def bod(panel: Panel) -> Estimate:
+def bod(panel: Panel, *, time_effects: bool = False) -> Estimate:
     """Everaert's backward orthogonal deviations: pooled least squares on x and its running unit means."""
     require_varying(panel, "bod", 2)
+    if time_effects:
+        return with_time_effects(bod, panel)
     fit, _ = _on_running_means(panel)
     own = slice(0, panel.k)
-    return _reported(panel, fit._replace(coef=fit.coef[own]), fit.bread.singular, fit.cov[own, own])
+    result = _reported(panel, fit._replace(coef=fit.coef[own]), fit.bread.singular, fit.cov[own, own])
+    return replace(result, cautions={BOD_IS_BIASED: bias_matters(_correction(panel).coef, result.cov)})
 
 
 @estimator
-def bcbod(panel: Panel, *, variance: str = "joint") -> Estimate:
-    """BOD plus the regression of its residual y - x'b on z = x - running mean, which removes its bias.
+def bcbod(panel: Panel, *, variance: str = "joint", time_effects: bool = False) -> Estimate:
+    """BOD plus the regression of its residual y - x'b on z = x - running mean, which removes most of its bias.
 
     variance: "joint" allows for both steps. "published" is BOD's own, as in the paper's tables; it is
     too small, and a 5% test with it rejects the truth 20 to 70% of the time.
     """
     require_varying(panel, "bcbod", 2)
     check_choice("variance", variance, ("joint", "published"))
+    if time_effects:
+        return with_time_effects(partial(bcbod, variance=variance), panel)
     (first, means), own = _on_running_means(panel), slice(0, panel.k)
-    z = materialise(panel.regressors - means)
-    second = regress(materialise(panel.outcome - combine(first.coef[own], panel.regressors)), z)
-    scores = second.scores - apply(cross(z, means), first.influence[own])
+    second, overlap = _correction(panel), cross(panel.regressors - means, means)
+    scores = second.scores - apply(overlap, first.influence[own])
     fit = Regression(first.coef[own] + second.coef, second.bread, scores)
     cov = first.cov[own, own] if variance == "published" else fit.cov
     result = _reported(panel, fit, first.bread.singular | second.bread.singular, cov)
     influence = first.influence[own].T if variance == "published" else result.influence
-    return replace(result, cautions={TOO_SMALL: variance == "published"}, influence=influence)
+    # The correction itself rests on BOD's estimate, and keeps this share of its bias.
+    remaining = second.bread.matrix @ overlap @ second.coef
+    cautions = {TOO_SMALL: variance == "published", BIAS_REMAINS: bias_matters(remaining, fit.cov)}
+    return replace(result, cautions=cautions, influence=influence)
+
+
+def _correction(panel: Panel) -> Regression:
+    first, means = _on_running_means(panel)
+    errors = panel.outcome - combine(first.coef[: panel.k], panel.regressors)
+    return regress(*materialise((errors, panel.regressors - means)))
 
 
 @shared
@@ -99,13 +125,15 @@ def _reported(panel: Panel, fit: Regression, singular: Array, cov: Array) -> Est
 
 
 @estimator
-def bcfe(panel: Panel) -> Estimate:
+def bcfe(panel: Panel, *, time_effects: bool = False) -> Estimate:
     """Hahn and Kuersteiner's correction for a pure AR(1): a + (1 + a)/T from FE's a, with FE's variance."""
     require_varying(panel, "bcfe", 2)
     if history_of(panel).terms != ((0, 1),):
         raise InputError(
             "bcfe is for the model y ~ lag(y) alone (y_lags=1 and no x). With other regressors use hpj or iv-b."
         )
+    if time_effects:
+        return with_time_effects(bcfe, panel)
     result, faults = fe(panel), {}
     T: Array | int = panel.T
     if panel.observed is not None:
@@ -116,4 +144,14 @@ def bcfe(panel: Panel) -> Estimate:
     faults |= result.faults
     coef, data = result.coef + (1 + result.coef) / T, centre(panel, False)
     residuals = data.y - combine(coef, data.x)
-    return Estimate(coef, result.cov, names=panel.names, faults=faults, residuals=residuals.T, used=result.used)
+    cautions = {BIAS_REMAINS: bias_matters(coef - result.coef + _nickell_bias(coef, T), result.cov)}
+    return Estimate(
+        coef, result.cov, names=panel.names, faults=faults, cautions=cautions, residuals=residuals.T, used=result.used
+    )
+
+
+def _nickell_bias(a: Array, T: Array | int) -> Array:
+    """That of FE in a stationary AR(1), as n grows: Nickell (1981)."""
+    a = jnp.clip(a, -0.99, 0.99)
+    share = 1 - (1 - a**T) / (T * (1 - a))
+    return -(1 + a) / (T - 1) * share / (1 - 2 * a * share / ((1 - a) * (T - 1)))

@@ -14,7 +14,7 @@ from jaxpanel.core.linalg import Inverse, invert, quadratic
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, cross, sandwich
 from jaxpanel.core.results import Estimate
-from jaxpanel.core.sums import combine, count, gram, sum_periods, total
+from jaxpanel.core.sums import combine, count, gram, sum_periods, total, unit_cross
 from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.dynamic.stacked_equations import ADVICE, Equations, Names, Specification, equations
@@ -23,6 +23,7 @@ from jaxpanel.inference.covariance import read_variance
 from jaxpanel.inference.influence import over_whole_units
 from jaxpanel.inference.overidentification import after_efficient_step, j_test
 from jaxpanel.inference.p_values import normal_p_value
+from jaxpanel.inference.reliability import weak_gmm
 
 MANY_INSTRUMENTS = (
     "There are {n_instruments} instruments for {n_units} units, which biases the estimates. "
@@ -32,6 +33,12 @@ CROWDED = (
     f"There are more instruments than the units or clusters can support, so the two-step weight is singular. {ADVICE}"
 )
 SPARSE = f"Some instruments rest on too few units, and are left out of the two-step weight and of J. {ADVICE}"
+WEAK = (
+    "The instruments are weak or many for this sample, as happens with large unit effects, persistent series and many "
+    "missing rows. The first step is then biased, and tests can reject far too often or too seldom. Compare with "
+    "steps=2, with collapse=true, and with iv-b."
+)
+FIRST_STEP_J = "J at the one-step estimate is not chi-squared, and rejects too often. Use j=efficient."
 
 
 @estimator(instruments=True, terms="predetermined", variables="gmm_instruments", columns="cluster")
@@ -50,6 +57,7 @@ def arellano_bond(
     h: int = 3,
     hansen_subsets: bool = False,
     cluster: Any = None,
+    j: str = "efficient",
 ) -> Estimate:
     """Difference GMM: first differences, instrumented by lagged levels.
 
@@ -71,9 +79,11 @@ def arellano_bond(
             covariances between the two kinds of equation (2); or that of 2SLS (1).
         hansen_subsets: Add difference-in-Hansen tests of each group of instruments.
         cluster: A column that groups whole units.
+        j: After one step, the "efficient" J is the two-step minimum, as in xtabond2. "first_step" is plm's, taken at
+            the one-step estimate; it rejects too often. After two steps they are the same.
     """
     given = Specification(lags, endogenous, predetermined, gmm_instruments, collapse, time_effects, orthogonal)
-    return _estimate(panel, equations(panel, "arellano-bond", given), steps, vcov, h, hansen_subsets, cluster)
+    return _estimate(panel, equations(panel, "arellano-bond", given), steps, vcov, h, hansen_subsets, cluster, j)
 
 
 @estimator(
@@ -103,6 +113,7 @@ def blundell_bond(
     levels_only: Names = (),
     difference_only: Names = (),
     ar: str = "plm",
+    j: str = "efficient",
 ) -> Estimate:
     """System GMM: difference GMM plus the equations in levels, instrumented by lagged differences.
 
@@ -115,7 +126,7 @@ def blundell_bond(
     shared = lags, endogenous, predetermined, gmm_instruments, collapse, time_effects, orthogonal
     given = Specification(*shared, True, intercept, iv, levels_only, difference_only)
     return _estimate(
-        panel, equations(panel, "blundell-bond", given), steps, vcov, h, hansen_subsets, cluster, ar == "xtabond2"
+        panel, equations(panel, "blundell-bond", given), steps, vcov, h, hansen_subsets, cluster, j, ar == "xtabond2"
     )
 
 
@@ -176,9 +187,11 @@ def _estimate(
     h: int,
     subsets: bool,
     cluster: Any,
+    j: str,
     all_scores: bool = False,
 ) -> Estimate:
     check_choice("steps", steps, (1, 2))
+    check_choice("j", j, ("efficient", "first_step"))
     check_choice("vcov", vcov, ("cluster", "classical"))
     variance, faults = over_whole_units(read_variance(panel, vcov, cluster), _rows(system, system.present))
     if len(variance.clusters) > 1:
@@ -203,8 +216,14 @@ def _estimate(
         cov = final.bread.matrix * (1 if steps == 2 else jnp.sum(first.residuals[: T - 1] ** 2) / (scale * spare))
 
     df = jnp.where(crowded, first_weight.rank, weight.rank) - final.bread.rank
-    j = jnp.where(crowded | (df < 1), jnp.nan, quadratic(total(final.scores), weight.matrix))
-    stats = {"n_instruments": Diagnostic("Instruments", first_weight.rank, count=True), "j": j_test(j, df)}
+    if steps == 1 and j == "efficient":
+        minimum = after_efficient_step(total(first.scores), zx, weight.matrix, invert(zx.T @ weight.matrix @ zx).matrix)
+    else:
+        minimum = quadratic(total(final.scores), weight.matrix)
+    stats = {
+        "n_instruments": Diagnostic("Instruments", first_weight.rank, count=True),
+        "j": j_test(jnp.where(crowded | (df < 1), jnp.nan, minimum), df),
+    }
     scores = clusters.sums(sum_periods(system.z[:, : T - 1] * final.residuals[: T - 1]))
     for order in (1, 2):
         statistic = _serial_correlation(
@@ -222,6 +241,8 @@ def _estimate(
     if steps == 2:
         faults[CROWDED] = crowded
     cautions = {MANY_INSTRUMENTS: first_weight.rank > units, SPARSE: deficient & ~crowded, **system.cautions}
+    cautions[WEAK] = _weak(system, first, first_weight.matrix, robust, clusters, panel.k)
+    cautions[FIRST_STEP_J] = steps == 1 and j == "first_step"
     result = Estimate(
         final.coef,
         cov,
@@ -243,6 +264,13 @@ def _estimate(
         in_levels=len(system.y) > T,
     )
     return split_dummies(result, system.dummies, T)
+
+
+def _weak(system: Equations, first: Step, weight: Array, cov: Array, clusters: Clusters, k: int) -> Array:
+    """For the last k coefficients, the slopes."""
+    bread = first.bread.matrix
+    jacobians = clusters.sums(unit_cross(jnp.tensordot(bread[-k:], system.x, 1), system.z))
+    return weak_gmm(jacobians, first.scores, weight, jnp.diagonal(bread)[-k:], cov[-k:, -k:])
 
 
 def _rows(system: Equations, stacked: Array) -> Array:

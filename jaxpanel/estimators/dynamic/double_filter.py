@@ -1,8 +1,11 @@
 """IV and GMM on forward-filtered data, with instruments in levels (L) or filtered backward (B).
 
 Hayakawa, Qi and Breitung (2019). The regressors may depend on past errors, as a lagged outcome does.
-`trend` removes a linear trend per unit as well as its effect. Variances are clustered by unit.
+`trend` removes a linear trend per unit as well as its effect, and `time_effects` each variable's period effects.
+Variances are clustered by unit.
 """
+
+from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,44 +17,52 @@ from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, regress
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import combine, count, period_cross, sum_axis, total
+from jaxpanel.core.sums import combine, count, divide, period_cross, sum_axis, sum_periods, total
 from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_count
+from jaxpanel.estimators.swept_panel import with_time_effects
 from jaxpanel.estimators.unit_slopes import Centred, centre, rows_of
+from jaxpanel.inference.reliability import LEAST_F, weak_exact
+
+WEAK = f"The instruments are weak: a first-stage F is under {LEAST_F}. Estimates and tests are then unreliable."
 
 
 @estimator
-def iv_l(panel: Panel, *, trend: bool = False) -> Estimate:
+def iv_l(panel: Panel, *, trend: bool = False, time_effects: bool = False) -> Estimate:
     """IV on forward orthogonal deviations, each regressor instrumented by its own level."""
-    return _double_filter(panel, "iv-l", trend, backward=False, lags=None)
+    return _double_filter(panel, "iv-l", trend, time_effects, backward=False, lags=None)
 
 
 @estimator
-def iv_b(panel: Panel, *, trend: bool = False) -> Estimate:
+def iv_b(panel: Panel, *, trend: bool = False, time_effects: bool = False) -> Estimate:
     """Double-filter IV: forward deviations, instrumented by backward ones. It ignores the size of unit effects."""
-    return _double_filter(panel, "iv-b", trend, backward=True, lags=None)
+    return _double_filter(panel, "iv-b", trend, time_effects, backward=True, lags=None)
 
 
 @estimator
-def gmm_l(panel: Panel, *, lags: int = 1, trend: bool = False) -> Estimate:
+def gmm_l(panel: Panel, *, lags: int = 1, trend: bool = False, time_effects: bool = False) -> Estimate:
     """One-step GMM on forward deviations, with the last `lags` levels as each period's instruments."""
-    return _double_filter(panel, "gmm-l", trend, backward=False, lags=lags)
+    return _double_filter(panel, "gmm-l", trend, time_effects, backward=False, lags=lags)
 
 
 @estimator
-def gmm_b(panel: Panel, *, lags: int = 1, trend: bool = False) -> Estimate:
+def gmm_b(panel: Panel, *, lags: int = 1, trend: bool = False, time_effects: bool = False) -> Estimate:
     """Double-filter GMM: as gmm-l, with the last `lags` backward deviations as instruments, (S.1) and (S.2)."""
-    return _double_filter(panel, "gmm-b", trend, backward=True, lags=lags)
+    return _double_filter(panel, "gmm-b", trend, time_effects, backward=True, lags=lags)
 
 
 @shared
 def _deviations(data: Centred) -> tuple[Filtered, Filtered]:
     """Forward and backward deviations of (y, x), stacked as (1 + k, T, n)."""
-    return forward_backward(jnp.concatenate([data.y[None], data.x]), data.observed, data.removed == 2)
+    return forward_backward(jnp.concatenate([data.y[None], data.x]), data.observed, data.trend)
 
 
-def _double_filter(panel: Panel, name: str, trend: bool, backward: bool, lags: int | None) -> Estimate:
+def _double_filter(
+    panel: Panel, name: str, trend: bool, time_effects: bool, backward: bool, lags: int | None
+) -> Estimate:
     require_varying(panel, name, (1 + backward) * (1 + trend) + 1)
+    if time_effects:
+        return with_time_effects(lambda net: _double_filter(net, name, trend, False, backward, lags), panel, trend)
     data = centre(panel, trend)
     forward, past = _deviations(data)
     y, x = forward.values[0], forward.values[1:]
@@ -73,7 +84,25 @@ def _double_filter(panel: Panel, name: str, trend: bool, backward: bool, lags: i
         z = _first_stages(x, z, equations, lags)
     fit = regress(y, x, z, symmetric=lags is not None)
     absorbed = (total(x**2).sum(-1) <= total(data.floor)).any()
-    return dynamic_estimate(panel, data, fit, units, faults | {COLLINEAR: fit.bread.singular | absorbed})
+    result = dynamic_estimate(panel, data, fit, units, faults | {COLLINEAR: fit.bread.singular | absorbed})
+    weak = _weak(fit, x, z, equations, units, lags)
+    return replace(
+        result,
+        cautions={
+            WEAK + ("" if backward else " Those of iv-b and gmm-b are not weakened by large unit effects."): weak
+        },
+    )
+
+
+def _weak(fit: Regression, x: Array, z: Array, equations: Array, units: Array, lags: int | None) -> Array:
+    """Whether a first-stage F, given the other regressors, is low."""
+    bread = fit.bread.matrix
+    if lags is None:
+        return weak_exact(sum_periods(jnp.tensordot(bread, z, 1) * x), units)
+    # By chance alone, each of a period's instruments explains as much as one of its rows holds.
+    rows = count(jnp.broadcast_to(equations, x.shape[1:]))
+    by_chance = lags * len(x) * divide(total(masked(jnp.tensordot(bread, x, 1), equations) ** 2), rows).sum(-1)
+    return (by_chance * LEAST_F > jnp.diagonal(bread)).any()
 
 
 def _first_stages(x: Array, z: Array, equations: Array, lags: int) -> Array:

@@ -5,9 +5,12 @@ source enters only through F'F = Q, so the data are simply demeaned or detrended
 
 Options: `lags`, the longest lag of x among the instruments (1, or 4 with `average`); `average`, to weight
 the sets with 1, ..., `lags` lags by Kuersteiner and Okui's criterion; `trend`; and `presample`, the number
-of first periods that only supply lags, which puts several estimators on the same rows. `weights` are by unit.
+of first periods that only supply lags, which puts several estimators on the same rows. `weights` are by unit,
+and `min_rows` leaves out the units that have fewer usable rows. The mean-group estimators take `time_effects` from
+what the units' own regressions leave, as if the period dummies were common regressors and their own instruments.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +21,7 @@ from jax import Array
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.filters import both, masked
+from jaxpanel.core.filters import both, masked, net_of_periods
 from jaxpanel.core.linalg import collinearity_floor, invert, rank_tolerance, sweep
 from jaxpanel.core.panel import Panel, history_of, require_varying
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, mean_group, sandwich
@@ -29,24 +32,71 @@ from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_count, counted
 from jaxpanel.estimators.dynamic.averaging import MOST_SETS, averaging_weights
 from jaxpanel.estimators.heterogeneous.mean_group import average_slopes
-from jaxpanel.estimators.unit_slopes import Centred, centre_arrays, rows_of
+from jaxpanel.estimators.time_effects import UNIDENTIFIED, effects_given_maps, period_sweep, reported_effects
+from jaxpanel.estimators.unit_slopes import (
+    Centred,
+    centre_arrays,
+    loadings,
+    long_enough,
+    rows_of,
+    short_units_caution,
+    unit_fits,
+)
 from jaxpanel.estimators.weighting import unit_weights
+from jaxpanel.inference.reliability import LEAST_F, bias_matters, dominate
 
 FEW_UNITS = (
     "Fewer than two units have more rows than instruments, and regressors whose lags explain the lagged "
     "outcome. Use fewer lags, or iv-pooled."
 )
+SHORT_HISTORIES = (
+    "Each unit's least squares has a bias of order 1/T, which does not average out, and with this many units makes "
+    "tests reject too often. Use ivmg."
+)
+WEAK_UNITS = (
+    "Units whose lags of x are weak instruments make most of the variance. Their estimates have very heavy tails, so "
+    "tests are unreliable. Look at unit_estimates(); if the slopes may be common, use iv-pooled or iv-b."
+)
+MANY_LAGS = (
+    "With more than one lag, each unit's IV estimate is biased toward least squares. That does not average out, and "
+    "with this many units is likely to make tests reject too often. Use lags=1."
+)
 
 
 @estimator(columns="weights")
-def lsmg(panel: Panel, *, trend: bool = False, presample: int | None = None, weights: Any = None) -> Estimate:
+def lsmg(
+    panel: Panel,
+    *,
+    trend: bool = False,
+    presample: int | None = None,
+    weights: Any = None,
+    time_effects: bool = False,
+    min_rows: int | None = None,
+) -> Estimate:
     """Least-squares mean group for a dynamic model: the average of the units' own regressions, (45) and (52)."""
     require_varying(panel, "lsmg")
     skip = _rows_to_skip(panel, presample, 0)
     require_varying(panel, "lsmg", skip + panel.k + 1 + trend)
     observed = None if panel.observed is None else panel.observed[skip:]
-    data = centre_arrays(panel.outcome[skip:], panel.regressors[:, skip:], observed, trend)
-    return after_periods(average_slopes(data, None, False, panel.names, partial(unit_weights, panel, weights)), skip)
+    data = long_enough(centre_arrays(panel.outcome[skip:], panel.regressors[:, skip:], observed, trend), min_rows)
+    fits = unit_fits(data)
+    effects = effects_given_maps(data, loadings(data), fits.mover) if time_effects else None
+    result = average_slopes(data, None, effects or False, panel.names, partial(unit_weights, panel, weights))
+    if effects is not None:
+        result = replace(result, time_effects=reported_effects(effects, data, fits.mover, skip))
+    if (0, 1) in (terms := history_of(panel).terms):
+        biased = _short_history_bias(result, data, terms.index((0, 1)))
+        result = replace(result, cautions={**result.cautions, SHORT_HISTORIES: biased})
+    return after_periods(result, skip)
+
+
+def _short_history_bias(result: Estimate, data: Centred, lag: int) -> Array:
+    """An AR(1)'s least-squares bias is (1 + 3a) / (1 - a^2) times its variance, and a regressor lessens both alike."""
+    fits, a = unit_fits(data), jnp.clip(result.coef[lag], 0, 0.95)
+    spare = data.rows - data.removed - len(data.x)
+    variances = fits.inverse[lag, lag] * divide(sum_periods(result.residuals.T**2), spare)
+    bias = (1 + 3 * a) / (1 - a**2) * total(masked(jnp.minimum(variances, 1), fits.mover)) / fits.n
+    return bias_matters(bias, result.cov[lag : lag + 1, lag : lag + 1])
 
 
 @estimator(columns="weights")
@@ -58,6 +108,8 @@ def ivmg(
     trend: bool = False,
     presample: int | None = None,
     weights: Any = None,
+    time_effects: bool = False,
+    min_rows: int | None = None,
 ) -> Estimate:
     """IV mean group: the average of each unit's own IV estimate, (17), with the variance (22) over n.
 
@@ -65,39 +117,68 @@ def ivmg(
     """
     model = _model(panel, "ivmg", lags, average, trend, presample, per_unit=True)
     data, products = _stacked(panel, model.skip, model.stacked_lags, trend)
-    fit = _solve(model, products, data.floor, jnp.broadcast_to(data.rows, (panel.n,)), average)
-    kept = fit.solvable & (data.rows - data.removed > model.instruments)
+    data, needed = long_enough(data, min_rows), data.removed + model.instruments
+    rows, faults, effects = jnp.broadcast_to(data.rows, (panel.n,)), {}, None
+    if time_effects:
+        plain = _solve(model, products, data.floor, rows, False)
+        own, informative = data._replace(x=data.x[model.regressor_rows]), plain.solvable & (rows > needed)
+        effects = effects_given_maps(own, _maps(model, plain, data, products), informative)
+        faults[UNIDENTIFIED] = effects.inverse.singular
+        data = data._replace(y=materialise(net_of_periods(data.y, effects.phi, data.observed, trend)))
+        products = _products(data)
+    fit = _solve(model, products, data.floor, rows, average)
+    kept, maps = fit.solvable & (rows > needed), _maps(model, fit, data, products)
     by_unit, wrong = unit_weights(panel, weights, kept)
     coef, cov, _, shares = mean_group(fit.coef, kept, weights=by_unit)
+    if effects is not None:
+        shares -= effects.shifts(mean_group(maps.reshape(-1, panel.n), kept, weights=by_unit).coef.reshape(panel.k, -1))
+        cov = gram(materialise(shares))
 
     errors = data.y - combine(fit.coef, data.x[model.regressor_rows])
-    fitted = sum_axis(fit.first_stage[:, :, None] * data.x[: model.instruments, None], 0)
-    bread = invert(_bread(model, fit, products)).matrix
-    influence = sum_axis(bread[:, :, None] * (fitted * errors)[None], 1)
-    unit_variance = sum_periods(influence**2) * divide(data.rows, data.rows - data.removed - panel.k)
+    unit_variance = sum_periods((maps * errors) ** 2) * divide(data.rows, data.rows - data.removed - panel.k)
     n, present = count(kept), panel.n if data.observed is None else count(data.rows > 0)
+    # The variance of a unit's coefficient on the lag is about 1 / F of its first stage, and each further lag adds to
+    # its bias in proportion. The factor is a rough one, from the validity record's design.
+    weakness, lag = unit_variance[model.lag_position], slice(model.lag_position, model.lag_position + 1)
+    bias = 0.1 * total(masked(jnp.minimum((model.lags - 1) * weakness, 1), kept)) / n
+    cautions = short_units_caution(shares, rows, needed) | {
+        WEAK_UNITS: dominate(weakness > 1 / LEAST_F, shares[lag]),
+        MANY_LAGS: bias_matters(bias, cov[lag, lag]),
+    }
     dropped = Diagnostic("Units without an estimate", present - n, count=True)
     result = Estimate(
         coef,
         cov,
         names=panel.names,
         stats={"units_dropped": dropped, **_weight_stats(total(masked(fit.weights, kept)) / n, average)},
-        faults={FEW_UNITS: n < 2, **wrong},
+        faults={FEW_UNITS: n < 2, **wrong, **faults},
+        cautions=cautions,
         residuals=errors.T,
         used=rows_of(data, kept).T,
         units=UnitEstimates(fit.coef.T, jnp.sqrt(unit_variance).T, kept, by_unit),
         influence=shares.T,
+        time_effects=None if effects is None else reported_effects(effects, data, informative, model.skip),
     )
     return after_periods(result, model.skip)
 
 
 @estimator
 def iv_pooled(
-    panel: Panel, *, lags: int | None = None, average: bool = False, trend: bool = False, presample: int | None = None
+    panel: Panel,
+    *,
+    lags: int | None = None,
+    average: bool = False,
+    trend: bool = False,
+    presample: int | None = None,
+    time_effects: bool = False,
 ) -> Estimate:
     """One IV regression on all units' filtered rows, clustered by unit. It misses the mean if slopes differ."""
     model = _model(panel, "iv-pooled", lags, average, trend, presample, per_unit=False)
     data, products = _stacked(panel, model.skip, model.stacked_lags, trend)
+    raw, sweep = data, period_sweep(data) if time_effects else None
+    if sweep is not None:
+        data = sweep.two_way(data)
+        products = _products(data)
     kept = jnp.broadcast_to(data.rows > data.removed, (panel.n,))
     summed, rows = total(products)[..., None], total(masked(data.rows, kept))[None]
     fit = _solve(model, summed, total(data.floor)[:, None], rows, average)
@@ -119,6 +200,9 @@ def iv_pooled(
         used=rows_of(data, kept).T,
         influence=apply(bread, scores).T,
     )
+    if sweep is not None and not trend:
+        own = raw._replace(x=raw.x[model.regressor_rows])
+        result = replace(result, time_effects=sweep.estimate(own, coef, result.influence.T, errors, model.skip))
     return after_periods(result, model.skip)
 
 
@@ -183,8 +267,12 @@ def _stacked(panel: Panel, skip: int, lags: int, trend: bool) -> tuple[Centred, 
         observed = both(observed, jnp.stack([history.known[window] for window in windows]).all(0))
     columns = materialise(jnp.stack([history.series[window] for window in windows]))
     data = centre_arrays(panel.outcome[skip:], columns, observed, trend)
+    return data, _products(data)
+
+
+def _products(data: Centred) -> Array:
     stacked = materialise(jnp.concatenate([data.x, data.y[None]]))
-    return data, unit_cross(stacked, stacked)
+    return unit_cross(stacked, stacked)
 
 
 class Solution(NamedTuple):
@@ -232,6 +320,12 @@ def _solve(model: Model, products: Array, floor: Array, rows: Array, average: bo
 def _bread(model: Model, fit: Solution, products: Array) -> Array:
     """H'W for each unit."""
     return sum_axis(fit.first_stage[:, :, None] * products[: model.instruments, model.regressor_rows][:, None], 0)
+
+
+def _maps(model: Model, fit: Solution, data: Centred, products: Array) -> Array:
+    """inv(H'W) H', which maps a unit's outcomes to its coefficients: (k + 1, T, n)."""
+    fitted = sum_axis(fit.first_stage[:, :, None] * data.x[: model.instruments, None], 0)
+    return sum_axis(invert(_bread(model, fit, products)).matrix[:, :, None] * fitted[None], 1)
 
 
 def _weight_stats(weights: Array, average: bool) -> dict[str, Diagnostic]:

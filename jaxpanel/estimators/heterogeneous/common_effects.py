@@ -1,5 +1,6 @@
 """Common correlated effects (Pesaran 2006)."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,26 +14,48 @@ from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.regression import COLLINEAR, mean_group, sandwich
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import apply, combine, gram, sum_periods, unit_cross
+from jaxpanel.core.sums import apply, combine, count, gram, sum_periods, total, unit_cross
+from jaxpanel.errors import check_choice
 from jaxpanel.estimators.heterogeneous.mean_group import average_slopes, with_unit_terms
 from jaxpanel.estimators.static.fixed_effects import within_regression
-from jaxpanel.estimators.unit_slopes import NO_MOVERS, Centred, centre, moments, rows_of, stayers, unit_fits
+from jaxpanel.estimators.time_effects import period_sweep
+from jaxpanel.estimators.unit_slopes import (
+    NO_MOVERS,
+    Centred,
+    centre,
+    long_enough,
+    moments,
+    rows_of,
+    short_units_caution,
+    stayers,
+    unit_fits,
+)
 from jaxpanel.estimators.weighting import unit_weights
 
 _WHY = " (for each unit's intercept, slopes, and loadings on the period means of y and x)"
+WHO_IS_PRESENT = (
+    "On an unbalanced panel the raw period means move with who is present, which biases the slopes if unit effects "
+    "are large. Use means=adjusted."
+)
 
 
 @estimator(layout="periods", columns="weights")
-def cce_mg(panel: Panel, *, intercept: bool = False, weights: Any = None) -> Estimate:
+def cce_mg(
+    panel: Panel, *, intercept: bool = False, weights: Any = None, means: str = "adjusted", min_rows: int | None = None
+) -> Estimate:
     """Mean group with the period means of y and x as further regressors, which stand in for common factors.
 
     `intercept` also reports the average intercept and the average loadings, named y.bar, x.bar, ...
-    `weights`, by unit, apply to the average of the slopes.
+    `weights`, by unit, apply to the average of the slopes, and `min_rows` leaves out the units that have fewer rows.
+    The "adjusted" `means` are the period effects of a two-way fit, which do not depend on who is present. The "raw"
+    ones, over the units present, are plm's. On a balanced panel they are the same.
     """
     require_varying(panel, "cce-mg")
     require_varying(panel, "cce-mg", 2 * panel.k + 2, _WHY)
-    data, averages = _net_of_averages(panel)
+    net, averages = _net_of_averages(panel, means)
+    data = long_enough(net, min_rows)
     result = average_slopes(data, None, False, panel.names, partial(unit_weights, panel, weights))
+    result = replace(result, cautions={**result.cautions, **_cautions(panel, means)})
     if not intercept:
         return result
     slopes = unit_fits(data).slopes
@@ -46,18 +69,19 @@ def cce_mg(panel: Panel, *, intercept: bool = False, weights: Any = None) -> Est
 
 
 @estimator(layout="periods")
-def cce_pooled(panel: Panel) -> Estimate:
+def cce_pooled(panel: Panel, *, means: str = "adjusted", min_rows: int | None = None) -> Estimate:
     """Pooled least squares on data net of each unit's regression on the period means of y and x.
 
     The variance is Pesaran's (69), from the spread of the unit slopes: n/(n - 1) times the sandwich with
-    scores Psi_i (b_i - b_mg). It holds whether or not the slopes differ.
+    scores Psi_i (b_i - b_mg). It holds whether or not the slopes differ. The options are as in `cce_mg`.
     """
     require_varying(panel, "cce-pooled")
     require_varying(panel, "cce-pooled", 2 * panel.k + 2, _WHY)
-    data, _ = _net_of_averages(panel)
+    data = long_enough(_net_of_averages(panel, means)[0], min_rows)
     fits, fit = unit_fits(data), within_regression(data)
     psi, xy = moments(data)
-    scores = xy - apply(psi, mean_group(fits.slopes, fits.mover)[0])
+    average = mean_group(fits.slopes, fits.mover)
+    scores = xy - apply(psi, average.coef)
     cov = sandwich(fit.bread.matrix, gram(scores)) * fits.n / (fits.n - 1)
     faults = {COLLINEAR: fit.bread.singular, NO_MOVERS: fits.n < 2}
     used = rows_of(data, jnp.broadcast_to(data.rows > data.removed, (panel.n,)))
@@ -67,6 +91,7 @@ def cce_pooled(panel: Panel) -> Estimate:
         names=panel.names,
         stats={"stayers": stayers(data)},
         faults=faults,
+        cautions=short_units_caution(average.influence, data.rows, panel.k + data.removed) | _cautions(panel, means),
         residuals=(data.y - combine(fit.coef, data.x)).T,
         used=used.T,
         influence=apply(fit.bread.matrix, scores).T * jnp.sqrt(fits.n / (fits.n - 1)),
@@ -74,12 +99,21 @@ def cce_pooled(panel: Panel) -> Estimate:
 
 
 @shared
-def _net_of_averages(panel: Panel) -> tuple[Centred, Array]:
-    variables = jnp.concatenate([panel.outcome[None], panel.regressors])
-    averages = masked(
-        jnp.broadcast_to(period_means(variables, panel.observed)[..., None], variables.shape), panel.observed
-    )
+def _net_of_averages(panel: Panel, means: str) -> tuple[Centred, Array]:
+    check_choice("means", means, ("adjusted", "raw"))
     data = centre(panel, False)
+    variables = jnp.concatenate([panel.outcome[None], panel.regressors])
     stacked = jnp.concatenate([data.y[None], data.x])
+    if means == "raw" or panel.observed is None:
+        by_period = period_means(variables, panel.observed)
+    else:
+        effects = period_sweep(data).effects(stacked)
+        levels = unit_means(variables - effects[..., None], panel.observed)
+        by_period = effects + (total(levels) / count(data.rows > 0))[:, None]
+    averages = masked(jnp.broadcast_to(by_period[..., None], variables.shape), panel.observed)
     net = partial_out(stacked, within(averages, panel.observed), raw_floor(averages))
     return data._replace(y=net[0], x=net[1:], floor=raw_floor(panel.regressors), removed=panel.k + 2), averages
+
+
+def _cautions(panel: Panel, means: str) -> dict[str, bool]:
+    return {WHO_IS_PRESENT: means == "raw" and panel.observed is not None}

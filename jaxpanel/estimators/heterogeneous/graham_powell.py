@@ -13,7 +13,7 @@ from jaxpanel.core.order import quantiles
 from jaxpanel.core.panel import Panel, require_unit_slopes
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import add_up, apply, combine, count, gram, sum_axis, sum_periods, total
+from jaxpanel.core.sums import add_up, combine, count, gram, sum_axis, sum_periods, total
 from jaxpanel.core.xla import materialise
 from jaxpanel.estimators.heterogeneous.mean_group import check_alpha, share_trimmed
 from jaxpanel.estimators.time_effects import (
@@ -23,21 +23,39 @@ from jaxpanel.estimators.time_effects import (
     residuals_given,
     slopes_given,
 )
-from jaxpanel.estimators.unit_slopes import NO_MOVERS, Centred, centre, loadings, rows_of, stayers, unit_fits
+from jaxpanel.estimators.unit_slopes import (
+    NO_MOVERS,
+    Centred,
+    centre,
+    loadings,
+    long_enough,
+    rows_of,
+    short_units_caution,
+    stayers,
+    unit_fits,
+)
 from jaxpanel.estimators.weighting import unit_weights
+
+_FEW_DROPPED = 40
+FEW_DROPPED = (
+    f"The time effects rest on fewer than {_FEW_DROPPED} units that barely move, so tests reject too often. Use tmg, "
+    "or more periods."
+)
 
 
 @estimator(layout="rows", columns="weights")
-def gp(panel: Panel, *, alpha: float = 1 / 3, time_effects: bool = False, weights: Any = None) -> Estimate:
+def gp(
+    panel: Panel, *, alpha: float = 1 / 3, time_effects: bool = False, weights: Any = None, min_rows: int | None = None
+) -> Estimate:
     """Graham-Powell: the mean of the unit slopes over the units that move enough.
 
     For T = k a unit is kept if |det(1, X_i)| exceeds min(sd, IQR / 1.34) n^-alpha / 2, and for T > k if
     d_i exceeds mean(d) n^(-2 alpha). Time effects come from the dropped units when T = k, and from all
-    units' residuals otherwise (Pesaran and Yang, sections 4 and S.1). `weights` are by unit.
+    units' residuals otherwise (Pesaran and Yang, sections 4 and S.1). `weights` and `min_rows` are as in `mg`.
     """
     require_unit_slopes(panel, "gp")
     check_alpha(alpha, hill_allowed=False)
-    data = centre(panel, False)
+    data = long_enough(centre(panel, False), min_rows)
     fits = unit_fits(data)
     shortest = panel.k + 1 == panel.T
     eligible = None if panel.observed is None else data.rows > panel.k
@@ -56,22 +74,25 @@ def gp(panel: Panel, *, alpha: float = 1 / 3, time_effects: bool = False, weight
     def weighted(values: Array) -> Array:
         return masked(values if by_unit is None else by_unit * values, kept)
 
+    cautions = {}
     slopes, errors, effects = fits.slopes, data.y - combine(fits.slopes, data.x), None
     if time_effects:
         dropped = ~kept if eligible is None else eligible & ~kept
         effects = _effects_of_dropped(panel, data, dropped) if shortest else residual_effects(data, False)
         slopes, errors = effects.slopes, residuals_given(data, effects.phi, effects.slopes)
         faults[UNIDENTIFIED] = effects.inverse.singular
+        cautions[FEW_DROPPED] = shortest and count(dropped) < _FEW_DROPPED
     coef = total(weighted(slopes)) / m
     influence = weighted(slopes - coef[:, None]) / m
     if effects is not None:
-        influence -= apply(loadings(data) @ (share / m) @ effects.inverse.matrix, effects.residuals)
+        influence -= effects.shifts(loadings(data) @ (share / m))
     return Estimate(
         coef,
         gram(materialise(influence)),
         names=panel.names,
         stats={"stayers": stayers(data), "share_trimmed": share_trimmed(1 - m / n)},
         faults=faults,
+        cautions=short_units_caution(influence, data.rows, panel.k + 1, trimmed=True) | cautions,
         time_effects=None if effects is None else effects.estimate(),
         residuals=errors.T,
         used=rows_of(data, jnp.ones_like(kept) if eligible is None else eligible).T,

@@ -15,6 +15,7 @@ from jaxpanel.core.xla import materialise
 from jaxpanel.estimators.heterogeneous.mean_group import (
     average_slopes,
     check_alpha,
+    effects_of_whole,
     focal_data,
     mean_loadings,
     shortest_feedback,
@@ -22,15 +23,25 @@ from jaxpanel.estimators.heterogeneous.mean_group import (
 )
 from jaxpanel.estimators.static.fixed_effects import within_regression_over
 from jaxpanel.estimators.time_effects import period_sweep, residual_effects, residuals_given, slopes_given
-from jaxpanel.estimators.unit_slopes import centre, unit_fits
+from jaxpanel.estimators.unit_slopes import centre, long_enough, unit_fits
 from jaxpanel.inference.p_values import chi2_p_value
+from jaxpanel.inference.reliability import overstated
 
 IDENTICAL = "FE and TMG weight every unit alike on these data, so there is no difference to test."
+TOO_SELDOM = (
+    "With time effects, no spare period and a trending regressor, this Hausman test rejects too seldom. That it does "
+    "not reject is then weak evidence for fe."
+)
 
 
 @estimator(layout="rows", terms="subset")
 def hausman_tmg(
-    panel: Panel, *, alpha: float | str = 1 / 3, time_effects: bool = False, subset: str | Sequence[str] = ()
+    panel: Panel,
+    *,
+    alpha: float | str = 1 / 3,
+    time_effects: bool = False,
+    subset: str | Sequence[str] = (),
+    min_rows: int | None = None,
 ) -> Test:
     """Hausman test of FE against TMG. A rejection says that FE is biased by correlated slopes.
 
@@ -40,16 +51,25 @@ def hausman_tmg(
     """
     require_unit_slopes(panel, "hausman-tmg")
     check_alpha(alpha)
-    full, (data, names) = centre(panel, False), focal_data(panel, subset, time_effects)
+    full = long_enough(centre(panel, False), min_rows)
+    (data, names), focal = focal_data(panel, full, subset), np.array(positions(subset or panel.names, panel.names))
     fits, trim = unit_fits(data), trimming(data, alpha)
-    trimmed = average_slopes(data, alpha, time_effects, names)
+    effects = time_effects and effects_of_whole(full, data, alpha) if subset else time_effects
+    trimmed = average_slopes(data, alpha, effects, names)
     share = trim.weight / trim.weight_sum
 
     if time_effects:
-        sweep = period_sweep(data, fits.mover)
-        pooled = regress(sweep.remove(data.y), sweep.remove(data.x), floor=total(data.floor))
-        phi = sweep.effects(data.y) - pooled.coef @ sweep.effects(data.x)
-        coef, influence, slopes = pooled.coef, pooled.influence, slopes_given(data, phi)
+        sweep = period_sweep(full, fits.mover)
+        pooled = regress(sweep.remove(full.y), sweep.remove(full.x), floor=total(full.floor))
+    else:
+        pooled = within_regression_over(full, fits.mover)
+    coef, influence = (pooled.coef[focal], pooled.influence[focal]) if subset else (pooled.coef, pooled.influence)
+
+    if time_effects and subset:
+        theirs = trimmed.influence.T
+    elif time_effects:
+        phi = sweep.effects(data.y) - coef @ sweep.effects(data.x)
+        slopes = slopes_given(data, phi)
         theirs = share * (slopes - coef[:, None])
         if panel.k + 1 == panel.T:
             theirs = apply(shortest_feedback(data, trim)[1], theirs)
@@ -57,15 +77,18 @@ def hausman_tmg(
             through_phi = mean_loadings(data, trim) @ residual_effects(data, True).inverse.matrix
             theirs -= apply(through_phi, materialise(masked(residuals_given(data, phi, slopes), fits.mover)))
     else:
-        pooled = within_regression_over(full, fits.mover)
-        coef, influence = pooled.coef, pooled.influence
-        if subset:
-            focal = np.array(positions(subset, panel.names))
-            coef, influence = coef[focal], influence[focal]
         # The focal columns are net of the controls, so Q_i'r_i needs only the focal slopes.
         theirs = share * (fits.slopes - coef[:, None])
 
-    weight = invert(gram(materialise(influence - theirs)), noise_floor(diagonal(trimmed.cov)))
+    cov = gram(materialise(influence - theirs))
+    weight = invert(cov, noise_floor(diagonal(trimmed.cov)))
+    timid = bool(time_effects) and panel.k + 1 == panel.T and overstated(cov, influence - trimmed.influence.T)
     statistic = quadratic(coef - trimmed.coef, weight.matrix)
     faults = {**trimmed.faults, COLLINEAR: pooled.bread.singular, IDENTICAL: weight.singular}
-    return Test(statistic, chi2_p_value(statistic, len(names)), label="Hausman test of FE against TMG", faults=faults)
+    return Test(
+        statistic,
+        chi2_p_value(statistic, len(names)),
+        label="Hausman test of FE against TMG",
+        faults=faults,
+        cautions={TOO_SELDOM: timid},
+    )

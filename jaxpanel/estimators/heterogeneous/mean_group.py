@@ -13,7 +13,7 @@ from jaxpanel.core.declaration import estimator
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.filters import masked, raw_floor, unit_means
-from jaxpanel.core.linalg import invert_general
+from jaxpanel.core.linalg import Inverse, invert_general
 from jaxpanel.core.panel import Panel, positions, require_unit_slopes
 from jaxpanel.core.regression import Average, mean_group, sandwich
 from jaxpanel.core.results import Estimate, TimeEffects
@@ -24,6 +24,7 @@ from jaxpanel.errors import InputError
 from jaxpanel.estimators.heterogeneous.tail_index import NO_TAIL, tail_index
 from jaxpanel.estimators.time_effects import (
     UNIDENTIFIED,
+    ResidualEffects,
     residual_effects,
     residuals_given,
     slopes_given,
@@ -33,27 +34,38 @@ from jaxpanel.estimators.unit_slopes import (
     Centred,
     centre,
     loadings,
+    long_enough,
     net_of_controls,
     rows_of,
+    short_units_caution,
     stayers,
     unit_fits,
 )
 from jaxpanel.estimators.weighting import unit_weights
+from jaxpanel.inference.reliability import TOO_LARGE, overstated
 
 # From the units that have slopes, to their weights and any faults in them.
 Weigher = Callable[[Array], tuple[Array | None, dict[str, Array]]]
 
 
 @estimator(layout="rows", columns="weights")
-def mg(panel: Panel, *, time_effects: bool = False, intercept: bool = False, weights: Any = None) -> Estimate:
+def mg(
+    panel: Panel,
+    *,
+    time_effects: bool = False,
+    intercept: bool = False,
+    weights: Any = None,
+    min_rows: int | None = None,
+) -> Estimate:
     """Mean group: the plain average of the units' own least-squares slopes.
 
     Pesaran and Yang's (2.5) and (2.6). The covariance comes from the spread of the unit slopes. Units
     whose regressors do not vary are left out and counted as `stayers`. `intercept` also reports the
     average unit intercept, as `const`, in a model without time effects. `weights` are by unit.
+    `min_rows` leaves out the units that have fewer rows.
     """
     require_unit_slopes(panel, "mg")
-    data = centre(panel, False)
+    data = long_enough(centre(panel, False), min_rows)
     result = average_slopes(data, None, time_effects, panel.names, partial(unit_weights, panel, weights))
     if time_effects or not intercept:
         return result
@@ -70,13 +82,10 @@ def check_alpha(alpha: Any, hill_allowed: bool = True) -> None:
         raise InputError(f"alpha must be a positive number such as 1/3{other}, not {alpha!r}.")
 
 
-def focal_data(panel: Panel, subset: str | Sequence[str], time_effects: bool) -> tuple[Centred, tuple[str, ...]]:
-    """The centred data with the regressors in `subset` net of the others (section 7), and their names."""
-    data = centre(panel, False)
+def focal_data(panel: Panel, data: Centred, subset: str | Sequence[str]) -> tuple[Centred, tuple[str, ...]]:
+    """The panel's centred data with the regressors in `subset` net of the others (section 7), and their names."""
     if not subset:
         return data, panel.names
-    if time_effects:
-        raise InputError("subset is defined only without time effects. Leave one of the two out.")
     focal = np.array(positions(subset, panel.names))
     others = np.setdiff1d(np.arange(panel.k), focal)
     chosen = data._replace(x=data.x[focal], floor=raw_floor(panel.regressors[focal]))
@@ -123,20 +132,27 @@ def shortest_feedback(data: Centred, trim: Trimming) -> tuple[Array, Array, Arra
 
 
 def average_slopes(
-    data: Centred, alpha: Any, time_effects: bool, names: Sequence[str], weigh: Weigher | None = None
+    data: Centred,
+    alpha: Any,
+    time_effects: bool | ResidualEffects,
+    names: Sequence[str],
+    weigh: Weigher | None = None,
+    variance: str = "joint",
 ) -> Estimate:
-    """MG (alpha None) or TMG on centred data, with or without time effects."""
+    """MG (alpha None) or TMG on centred data, with time effects that are to be estimated here, are given, or none."""
     fits, trim = unit_fits(data), trimming(data, alpha)
     k, T, _ = data.x.shape
     weights, wrong = (None, {}) if weigh is None else weigh(fits.mover)
     faults = {NO_MOVERS: fits.n < 2, **wrong}
-    effects = None
+    effects: Estimate | None = None
     if not time_effects:
         slopes, errors = fits.slopes, data.y - combine(fits.slopes, data.x)
         average = mean_group(slopes, fits.mover, trim, weights)
     else:
-        if k + 1 < T:
-            average, slopes, effects, faults[UNIDENTIFIED] = _longer_with_effects(data, trim, weights)
+        if isinstance(time_effects, ResidualEffects) or k + 1 < T:
+            given = time_effects if isinstance(time_effects, ResidualEffects) else residual_effects(data, True)
+            average = _average_given(data, given, trim, weights, variance)
+            slopes, effects, faults[UNIDENTIFIED] = given.slopes, given.estimate(), given.inverse.singular
         elif weights is None:
             average, slopes, effects, faults[UNIDENTIFIED] = _shortest_with_effects(data, trim)
         else:
@@ -145,6 +161,9 @@ def average_slopes(
             )
         errors = residuals_given(data, effects.coef, slopes)
 
+    cautions = short_units_caution(average.influence, data.rows, k + data.removed, alpha is not None)
+    if alpha is not None or time_effects:
+        cautions[TOO_LARGE] = overstated(average.cov, average.influence)
     stats = {"stayers": stayers(data)}
     if alpha is not None:
         stats["share_trimmed"] = share_trimmed(count(fits.mover & (trim.weight < 1)) / fits.n)
@@ -157,6 +176,7 @@ def average_slopes(
         names=names,
         stats=stats,
         faults=faults,
+        cautions=cautions,
         residuals=errors.T,
         used=rows_of(data, fits.mover).T,
         units=UnitEstimates(
@@ -179,25 +199,36 @@ def with_unit_terms(result: Estimate, unit_coef: Array, names: Sequence[str]) ->
     return replace(result, coef=coef, cov=cov, names=names, units=units, influence=influence.T)
 
 
-def _longer_with_effects(
-    data: Centred, trim: Trimming, weights: Array | None
-) -> tuple[Average, Array, Estimate, Array]:
-    """T > k: the variance adds the uncertainty of phi, (S.1.23), for MG, and for TMG once T >= 2k + 1."""
-    fits, effects = unit_fits(data), residual_effects(data, True)
+def effects_of_whole(whole: Centred, focal: Centred, alpha: Any) -> ResidualEffects:
+    """Time effects from the model with all its regressors, and the focal slopes given them."""
+    k, T, _ = whole.x.shape
+    if k + 1 < T:
+        effects = residual_effects(whole, False)
+        return effects._replace(slopes=slopes_given(focal, effects.phi))
+    fits, trim = unit_fits(whole), trimming(whole, alpha)
+    average, _, estimate, singular = _shortest_with_effects(whole, trim)
+    errors = masked(residuals_given(whole, estimate.coef, average.coef), fits.mover)
+    influence = errors / fits.n - apply(shortest_feedback(whole, trim)[0].T, average.influence)
+    identity = Inverse(jnp.eye(T), jnp.where(singular | (fits.n < 2), 0, jnp.ones(T)))
+    return ResidualEffects(estimate.coef, identity, slopes_given(focal, estimate.coef), influence)
+
+
+def _average_given(
+    data: Centred, effects: ResidualEffects, trim: Trimming, weights: Array | None, variance: str
+) -> Average:
+    """The variance adds the uncertainty of phi, (S.1.23). As published, it does so only once T >= 2k + 1."""
+    fits = unit_fits(data)
     average = mean_group(effects.slopes, fits.mover, trim, weights)
     if weights is not None:
         trim = Trimming(weights * trim.weight, total(weights * trim.weight), trim.alpha)
     k, T, _ = data.x.shape
     longest = T if data.observed is None else jnp.where(fits.mover, data.rows, 0).max()
-    adds = trim.alpha is None or longest >= 2 * (k + 1) + 1
-    if adds is not False:
-        shifts = materialise(apply(mean_loadings(data, trim) @ effects.inverse.matrix, effects.residuals))
-        mixed = gram(shifts, average.deviations) / trim.weight_sum
-        average = average._replace(
-            cov=average.cov + jnp.where(adds, gram(shifts) - mixed - mixed.T, 0),
-            influence=average.influence - jnp.where(adds, shifts, 0),
-        )
-    return average, effects.slopes, effects.estimate(), effects.inverse.singular
+    adds = variance != "published" or longest >= 2 * (k + 1) + 1
+    if adds is False:
+        return average
+    shifts = jnp.where(adds, effects.shifts(mean_loadings(data, trim)), 0)
+    mixed = gram(shifts, average.deviations) / trim.weight_sum
+    return average._replace(cov=average.cov + gram(shifts) - mixed - mixed.T, influence=average.influence - shifts)
 
 
 def _shortest_with_effects(data: Centred, trim: Trimming) -> tuple[Average, Array, Estimate, Array]:
@@ -212,4 +243,6 @@ def _shortest_with_effects(data: Centred, trim: Trimming) -> tuple[Average, Arra
     cov = sandwich(gain, own.cov)
     errors = masked(residuals_given(data, phi, coef), fits.mover)
     phi_cov = sandwich(x_bar.T, cov) + gram(errors) / (fits.n * (fits.n - 1))
-    return Average(coef, cov, own.deviations, apply(gain, own.influence)), slopes, TimeEffects(phi, phi_cov), singular
+    # The paper's variance leaves out this part, the error in y_bar - coef x_bar, which matters if x_bar moves.
+    influence = apply(gain, own.influence - apply(mean_loadings(data, trim), errors) / fits.n)
+    return Average(coef, cov, own.deviations, influence), slopes, TimeEffects(phi, phi_cov), singular

@@ -4,11 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.core.declaration import estimator
+from jaxpanel.core.filters import period_means
 from jaxpanel.core.order import smallest
 from jaxpanel.core.panel import Panel, require_unit_slopes
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import divide
+from jaxpanel.core.sums import divide, total
 from jaxpanel.errors import InputError
 from jaxpanel.estimators.unit_slopes import Centred, centre, rows_of, stayers, unit_fits
 
@@ -16,6 +17,11 @@ NO_TAIL = (
     "The tail index is undefined: too few units move, or the ones that move least all move equally. "
     "Give alpha as a number."
 )
+MOVE_TOGETHER = (
+    "A regressor moves mostly with time, so few units come near to not moving, and the index tends to be too high. "
+    "Do not take it as a sign that mg needs no trimming."
+)
+_MOST_TOGETHER = 3 / 4
 
 
 @estimator(layout="rows")
@@ -30,6 +36,7 @@ def hill(panel: Panel, *, cutoff: float = 1 / 2) -> Estimate:
         raise InputError(f"cutoff is an exponent between 0 and 1, such as 1/2 or 1/3, not {cutoff!r}.")
     data = centre(panel, False)
     index, m = tail_index(data, cutoff)
+    together = divide((period_means(data.x, data.observed) * total(data.x)).sum(-1), total(data.x**2).sum(-1))
     faults = {NO_TAIL: ~(index > 0)}
     return Estimate(
         index[None],
@@ -37,6 +44,7 @@ def hill(panel: Panel, *, cutoff: float = 1 / 2) -> Estimate:
         names=["tail_index"],
         stats={"stayers": stayers(data)},
         faults=faults,
+        cautions={MOVE_TOGETHER: (together > _MOST_TOGETHER).any()},
         used=rows_of(data, unit_fits(data).mover).T,
     )
 

@@ -1,6 +1,7 @@
 """Fixed effects filtered, with and without instruments, and the vector decomposition that it corrects."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,47 +17,57 @@ from jaxpanel.core.xla import materialise
 from jaxpanel.estimators.invariant.first_step import (
     FirstStep,
     Names,
-    checked,
+    check_terms,
     first_step,
     report,
     second_step,
     unit_instruments,
 )
+from jaxpanel.estimators.swept_panel import with_time_effects
 
 INVALID_ERRORS = "FEVD's standard errors are invalid: they are far too small. Use fef, which gives valid ones."
 
 
 @estimator(layout="rows", invariant="separates")
-def fef(panel: Panel) -> Estimate:
+def fef(panel: Panel, *, time_effects: bool = False) -> Estimate:
     """Fixed effects filtered: regress the unit means of the within residuals on the invariant terms.
 
     The variance of (const, g) is the robust one of that regression plus C V_b C', the part that the
     within slopes contribute through C, the regression of the mean of x on the same terms.
     """
-    first = first_step(checked(panel, "fef"))
+    check_terms(panel, "fef")
+    if time_effects:
+        return with_time_effects(fef, panel, has_constant=True)
+    first = first_step(panel)
     return _filtered(panel, first, first.invariant)
 
 
 @estimator(layout="rows", invariant="separates", instruments=True)
-def fef_iv(panel: Panel, *, endogenous: Names = None) -> Estimate:
+def fef_iv(panel: Panel, *, endogenous: Names = None, time_effects: bool = False) -> Estimate:
     """FEF with two-stage least squares in the second step.
 
     The instruments are the exogenous invariant terms and the unit means of the panel's instruments. By
     default every invariant term is endogenous, unless an instrument has its name.
     """
-    first = first_step(checked(panel, "fef-iv"))
+    check_terms(panel, "fef-iv")
+    if time_effects:
+        return with_time_effects(partial(fef_iv, endogenous=endogenous), panel, has_constant=True)
+    first = first_step(panel)
     return _filtered(panel, first, unit_instruments(panel, first, endogenous))
 
 
 @estimator(layout="rows", invariant="separates")
-def fevd(panel: Panel, *, intercept: bool = True) -> Estimate:
+def fevd(panel: Panel, *, intercept: bool = True, time_effects: bool = False) -> Estimate:
     """Fixed effects vector decomposition, for comparison only: its standard errors are invalid.
 
     With `intercept` in its second step the estimates equal FEF's; without, they are biased. The third
     step, pooled least squares with the second step's residual as a regressor, returns those same
     estimates and the within residuals, so only its classical covariance needs computing.
     """
-    first = first_step(checked(panel, "fevd"))
+    check_terms(panel, "fevd")
+    if time_effects:
+        return with_time_effects(partial(fevd, intercept=intercept), panel, has_constant=True)
+    first = first_step(panel)
     ones, k = first.design[:1], first.k
     level = total(first.u) / first.n
     centred = first.u - level * ones[0]

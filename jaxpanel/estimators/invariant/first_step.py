@@ -65,7 +65,7 @@ class FirstStep(NamedTuple):
         return jnp.pad(block, (1, (size or len(self.design)) - 1 - self.k))
 
 
-def checked(panel: Panel, estimator: str) -> Panel:
+def check_terms(panel: Panel, estimator: str) -> None:
     require(panel, estimator, 2)
     if not panel.invariant_names:
         raise InputError(
@@ -73,7 +73,6 @@ def checked(panel: Panel, estimator: str) -> Panel:
             "Use fe. A function of your own gets such terms there by @jp.estimator(invariant='separates')."
         )
     require_varying(panel, estimator, 2)
-    return panel
 
 
 @shared

@@ -1,6 +1,8 @@
 """Hausman and Taylor's (1981) estimator, and Pesaran and Zhou's modification of it."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,7 @@ from jaxpanel.errors import InputError, check_choice, counted
 from jaxpanel.estimators.invariant.first_step import (
     FirstStep,
     Names,
-    checked,
+    check_terms,
     default_endogenous,
     first_step,
     report,
@@ -26,17 +28,21 @@ from jaxpanel.estimators.invariant.first_step import (
     unit_instruments,
 )
 from jaxpanel.estimators.linear_model import goodness_of_fit, variance_components
+from jaxpanel.estimators.swept_panel import with_time_effects
 from jaxpanel.estimators.unit_slopes import centre, moments
 
 
 @estimator(layout="rows", invariant="separates")
-def ht(panel: Panel, *, endogenous: Names = None, vcov: str = "classical") -> Estimate:
+def ht(panel: Panel, *, endogenous: Names = None, vcov: str = "classical", time_effects: bool = False) -> Estimate:
     """Hausman-Taylor: the exogenous varying terms instrument the endogenous invariant ones.
 
     `endogenous` names the terms, of either kind, that are correlated with the unit effect. By default
     these are the invariant terms, except any that an instrument is named after. Conventions are plm's.
     """
-    first = first_step(checked(panel, "ht"))
+    check_terms(panel, "ht")
+    if time_effects:
+        return _with_time_effects(partial(ht, endogenous=endogenous, vcov=vcov), panel)
+    first = first_step(panel)
     terms = panel.names + panel.invariant_names
     chosen = positions(default_endogenous(panel) if endogenous is None else endogenous, terms)
     varying = [j for j in range(panel.k) if j not in chosen]
@@ -57,13 +63,26 @@ def ht(panel: Panel, *, endogenous: Names = None, vcov: str = "classical") -> Es
 
 
 @estimator(layout="rows", invariant="separates", instruments=True)
-def ht_modified(panel: Panel, *, endogenous: Names = None, vcov: str = "classical") -> Estimate:
+def ht_modified(
+    panel: Panel, *, endogenous: Names = None, vcov: str = "classical", time_effects: bool = False
+) -> Estimate:
     """Modified Hausman-Taylor: GLS-weighted 2SLS with the instruments of FEF-IV (Pesaran and Zhou, section A)."""
-    first = first_step(checked(panel, "ht-modified"))
+    check_terms(panel, "ht-modified")
+    if time_effects:
+        return _with_time_effects(partial(ht_modified, endogenous=endogenous, vcov=vcov), panel)
+    first = first_step(panel)
     instruments = unit_instruments(panel, first, endogenous)
     maps, _ = second_step(first.invariant, instruments)
     preliminary = first.u - combine(maps @ first.u, first.invariant)
     return _hausman_taylor(panel, first, preliminary, instruments, vcov, own_variance=False)
+
+
+def _with_time_effects(estimate: Callable[[Panel], Estimate], panel: Panel) -> Estimate:
+    result = with_time_effects(estimate, panel, has_constant=True)
+    rss, degrees = result.fit_stats["rss"], result.fit_stats["df_residual"]
+    spare = degrees - (panel.T - 1)
+    cov = result.cov if result.clustered else result.cov * degrees / spare
+    return replace(result, cov=cov, fit_stats=goodness_of_fit(rss, spare))
 
 
 def _hausman_taylor(

@@ -25,6 +25,7 @@ from jaxpanel.inference.p_values import chi2_p_value
 _BIC_RATE = 0.75 / math.log(5)
 _MANY_STARTS = {"starts": 20}
 OTHER_MINIMUM = "Another minimum fits nearly as well with different slopes: the model may not be globally identified."
+TWO_STEP = "With method=two_step, tests reject too often if loadings are large or cells are empty. Use method=profile."
 NEGATIVE = "The Hausman statistic is negative, so it has no p-value. Use pseudo-wald."
 THIN = (
     "Every cohort needs as many cells as there are factors, and every period as many cohorts. "
@@ -56,14 +57,18 @@ def pseudo_factor(
         check_count("factors, unless it is 'bic',", factors)
         fit = _fit(cells, int(factors), method, starts)
         result, objectives = _report(data, cells, int(factors), fit), Diagnostic("Objective by start", fit.minima.value)
-        return replace(result, fit_stats={**result.fit_stats, "objectives": objectives})
+        return _cautioned(replace(result, fit_stats={**result.fit_stats, "objectives": objectives}), method)
     one, two = (_report(data, cells, L, _fit(cells, L, method, starts)) for L in (1, 2))
     size = cells.counts.sum() / (cells.used.sum() if bic_size == "mean" else 1)
     bic = [fit.stats["j"] - _BIC_RATE * jnp.log(size) * fit.stats["j_df"] for fit in (one, two)]
     chosen = jax.tree.map(lambda a, b: jnp.where(bic[0] <= bic[1], a, b), one, two)
     faults = {**chosen.faults, **{cause: two.faults[cause] for cause in (THIN, pseudo.TOO_FEW_CELLS)}}
     criteria = {"bic_1": Diagnostic("BIC with one factor", bic[0]), "bic_2": Diagnostic("BIC with two factors", bic[1])}
-    return replace(chosen, stats={**chosen.stats, **criteria}, faults=faults)
+    return _cautioned(replace(chosen, stats={**chosen.stats, **criteria}, faults=faults), method)
+
+
+def _cautioned(result: Estimate, method: str) -> Estimate:
+    return replace(result, cautions={**result.cautions, TWO_STEP: method == "two_step"})
 
 
 @estimator(layout="cells", fit_defaults=_MANY_STARTS)

@@ -13,7 +13,7 @@ from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.regression import FEW_REGRESSORS, Regression, regress, regress_moments
 from jaxpanel.core.results import Estimate, TimeEffects
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import apply, count, gram, total
+from jaxpanel.core.sums import count, total
 from jaxpanel.estimators import linear_model
 from jaxpanel.estimators.linear_model import Sample
 from jaxpanel.estimators.time_effects import period_sweep
@@ -71,13 +71,9 @@ def _two_way(panel: Panel, endogenous: Any, variance: Variance) -> tuple[Estimat
         further=(by_period(panel.T),),
     )
     fit = linear_model.solve(sample, endogenous)
-    x_effects = sweep.effects(data.x)
-    phi = sweep.effects(data.y) - fit.coef @ x_effects
-    errors = linear_model.residuals(sample, fit)
-    own = errors / panel.n if panel.observed is None else sweep.inverse.matrix @ errors
-    cov = gram(own - apply(x_effects.T, fit.influence)) if variance.by_unit or variance.kind == "classical" else None
-    result = linear_model.estimate(sample, endogenous, variance, fit)
-    return replace(result, time_effects=TimeEffects(phi, cov, ok=~sweep.inverse.singular)), sample
+    effects = sweep.estimate(data, fit.coef, fit.influence, linear_model.residuals(sample, fit))
+    effects = effects if variance.by_unit or variance.kind == "classical" else replace(effects, cov=None)
+    return replace(linear_model.estimate(sample, endogenous, variance, fit), time_effects=effects), sample
 
 
 def _absorbing(
@@ -107,9 +103,7 @@ def within_sample(panel: Panel, data: Centred, instruments: bool) -> Sample:
     units = panel.n if data.observed is None else count(data.rows > data.removed)
     used, outside = linear_model.all_rows(data.y, informative), None
     if instruments and panel.outside is not None:
-        outside = without_noise(
-            within(panel.outside, panel.observed, data.removed == 2), total(raw_floor(panel.outside))
-        )
+        outside = without_noise(within(panel.outside, panel.observed, data.trend), total(raw_floor(panel.outside)))
     return Sample(
         data.y,
         data.x,

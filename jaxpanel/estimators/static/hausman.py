@@ -1,30 +1,83 @@
 """The Hausman test of fixed against random effects."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic, degrees_of_freedom
-from jaxpanel.core.linalg import invert_general, quadratic
+from jaxpanel.core.filters import masked, raw_floor, unit_means
+from jaxpanel.core.linalg import invert, invert_general, quadratic
 from jaxpanel.core.panel import Panel, require_varying
+from jaxpanel.core.regression import COLLINEAR
 from jaxpanel.core.results import Test
+from jaxpanel.core.sums import count, total
+from jaxpanel.errors import check_choice
+from jaxpanel.estimators import linear_model
 from jaxpanel.estimators.static.fixed_effects import fe
-from jaxpanel.estimators.static.levels import re
+from jaxpanel.estimators.static.levels import quasi_demeaned, re
+from jaxpanel.inference.covariance import CLUSTERED, Variance, read_variance
 from jaxpanel.inference.p_values import chi2_p_value
 
 SAME_VARIANCE = (
     "FE and RE have the same variance in some direction, as with period dummies or a common trend among the "
     "terms. Use time_effects in their place."
 )
+FEW_FOR_TERMS = "There are too few clusters to test this many terms. Drop terms, or cluster by something finer."
+UNRELIABLE = (
+    "The unit effects are large beside the errors, or the statistic was negative. The classical Hausman test then "
+    "rejects a true null too often, 11 to 17% of the time at the 5% level. Use vcov=cluster."
+)
+NO_CONTRAST = "No regressor's unit means differ between units, so FE and RE are the same and there is nothing to test."
+_LABEL = "Hausman test of FE against RE"
+_LARGE_THETA = 0.8
 
 
-@estimator(layout="rows", invariant="separates")
-def hausman(panel: Panel, *, time_effects: bool = False) -> Test:
+@estimator(layout="rows", invariant="separates", columns="cluster")
+def hausman(panel: Panel, *, time_effects: bool = False, vcov: str | None = None, cluster: Any = None) -> Test:
     """Hausman test of fixed against random effects. A rejection says that RE is biased.
 
-    |d' inv(V_fe - V_re) d| over the slopes that both estimate, each with its classical variance. The
-    stat `negative` is 1 when the quadratic form was below zero, as it can be in finite samples.
+    The default, vcov="classical", is |d' inv(V_fe - V_re) d| over the slopes that both estimate. Its stat `negative`
+    is 1 when the quadratic form was below zero, as it can be in finite samples. It assumes errors that are independent
+    and of equal variance, and even then rejects too often if the unit effects are large.
+
+    vcov="cluster", or a `cluster`, assumes none of that: it adds the regressors' unit means to the random effects
+    regression, and tests them by a clustered Wald statistic (Mundlak 1978, Arellano 1993).
     """
     require_varying(panel, "hausman", 2)
+    vcov = vcov or ("classical" if cluster is None else "cluster")
+    check_choice("vcov", vcov, ("classical", *CLUSTERED))
+    variance = read_variance(panel, vcov, cluster)
+    return _classical(panel, time_effects) if vcov == "classical" else _clustered(panel, time_effects, variance)
+
+
+def _clustered(panel: Panel, time_effects: bool, variance: Variance) -> Test:
+    gls, k = quasi_demeaned(panel, True, time_effects, ()), panel.k
+    sample, first = gls.sample, gls.sample.dummies + 1
+    varying = sample.x[first : first + k]
+    means = masked(jnp.broadcast_to(unit_means(varying, panel.observed)[:, None], varying.shape), panel.observed)
+    floor = jnp.concatenate([sample.floor, total(raw_floor(varying)) + sample.floor[first : first + k]])
+    names = (*sample.names, *panel.names)
+    result = linear_model.estimate(
+        sample._replace(x=jnp.concatenate([sample.x, means]), names=names, floor=floor), (), variance
+    )
+    # A mean that the other columns reproduce, as that of a common trend, was left out and is not tested.
+    weight, df = invert(result.cov[-k:, -k:]), count(~result.collinear[-k:])
+    statistic = quadratic(result.coef[-k:], weight.matrix)
+    # A regressor that does not vary within units, given the others, is its own mean, and FE has no slope for it.
+    collinear = result.collinear[sample.dummies : -k].any() | fe(panel, time_effects=time_effects).faults[COLLINEAR]
+    faults = {**gls.faults, **result.faults, COLLINEAR: collinear, NO_CONTRAST: df < 1, FEW_FOR_TERMS: weight.rank < df}
+    return Test(
+        statistic,
+        chi2_p_value(statistic, df),
+        label=f"{_LABEL}, {variance.label}",
+        stats={"df": degrees_of_freedom(df), **variance.stats(sample.used)},
+        faults=faults,
+        cautions=result.cautions,
+    )
+
+
+def _classical(panel: Panel, time_effects: bool) -> Test:
     fixed, random = (f(panel, time_effects=time_effects, vcov="classical") for f in (fe, re))
     common = slice(1, 1 + panel.k)
     weight = invert_general((fixed.cov - random.cov[common, common]) / jnp.outer(fixed.se, fixed.se))
@@ -35,7 +88,8 @@ def hausman(panel: Panel, *, time_effects: bool = False) -> Test:
     return Test(
         jnp.abs(form),
         chi2_p_value(jnp.abs(form), panel.k),
-        label="Hausman test of FE against RE",
+        label=_LABEL,
         stats=stats,
         faults=faults,
+        cautions={UNRELIABLE: (random.stats["theta_max"] > _LARGE_THETA) | (form < 0)},
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -103,6 +103,22 @@ def re(
     T_i, s2_a has Baltagi and Chang's (1994) trace correction. With `endogenous` it is G2SLS.
     """
     require(panel, "re", 2)
+    gls = quasi_demeaned(panel, intercept, time_effects, endogenous)
+    result = linear_model.estimate(gls.sample, endogenous, read_variance(panel, vcov, cluster, bandwidth))
+    stats, faults = {**gls.stats, **result.stats}, {**gls.faults, **result.faults}
+    return _reported(replace(result, stats=stats, faults=faults, in_levels=False), gls.sample, gls.means)
+
+
+class QuasiDemeaned(NamedTuple):
+    """The sample of random effects; the means at which its regressors were centred; how it was weighted."""
+
+    sample: Sample
+    means: Array | None
+    stats: dict[str, Diagnostic]
+    faults: dict[str, Array]
+
+
+def quasi_demeaned(panel: Panel, intercept: bool, time_effects: bool, endogenous: Names) -> QuasiDemeaned:
     sample, means = _levels(panel, intercept, time_effects)
     observed, rows = panel.observed, jnp.broadcast_to(row_counts(panel.observed, panel.T), (panel.n,))
     n, total_rows = count(rows > 0), total(rows)
@@ -121,15 +137,12 @@ def re(
 
     theta = 1 - jnp.sqrt(error_variance / (error_variance + rows * unit_variance))
     gls = _transformed(sample, lambda v: masked(v - theta * unit_means(v, observed)[..., None, :], observed))
-    result = linear_model.estimate(gls, endogenous, read_variance(panel, vcov, cluster, bandwidth))
-    faults = {NO_COMPONENTS: (inside_df < 1) | (across_df < 1), **result.faults}
     stats = {
         **linear_model.variance_components(error_variance, unit_variance),
         "theta_min": Diagnostic("Least theta", jnp.where(rows > 0, theta, 1).min()),
         "theta_max": Diagnostic("Greatest theta", theta.max()),
-        **result.stats,
     }
-    return _reported(replace(result, stats=stats, faults=faults, in_levels=False), sample, means)
+    return QuasiDemeaned(gls, means, stats, {NO_COMPONENTS: (inside_df < 1) | (across_df < 1)})
 
 
 def _levels(panel: Panel, intercept: bool, time_effects: bool) -> tuple[Sample, Array | None]:

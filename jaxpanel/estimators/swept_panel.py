@@ -1,0 +1,77 @@
+"""Time effects for any estimator with common slopes: it runs on a panel from which they have been taken out."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.filters import common_level, masked, within
+from jaxpanel.core.panel import Panel, positions
+from jaxpanel.core.regression import regress
+from jaxpanel.core.results import Estimate
+from jaxpanel.core.sharing import shared
+from jaxpanel.core.sums import apply, combine, gram
+from jaxpanel.core.xla import materialise
+from jaxpanel.estimators.time_effects import period_sweep
+from jaxpanel.estimators.unit_slopes import Centred, centre
+
+
+def with_time_effects(
+    estimate: Callable[[Panel], Estimate], panel: Panel, trend: bool = False, has_constant: bool = False
+) -> Estimate:
+    """Run `estimate` on every variable less its period effects in a two-way fit, with unit trends if `trend`.
+
+    The units keep their own levels. The common level goes too, unless the estimator `has_constant` to report it.
+    """
+    data = centre(panel, trend)
+    net, sweep, two_way = _swept(panel, trend, has_constant), period_sweep(data), _two_way(data)
+
+    def shifted(phi: Array) -> tuple[Array, Estimate]:
+        result = estimate(replace(net, outcome=masked(net.outcome + phi[:, None], net.observed)))
+        return result.coef, result
+
+    # Where every period's mean is zero, as in a balanced panel, an error in the effects moves no coefficient.
+    response, result = (
+        (None, estimate(net)) if panel.observed is None else jax.jacrev(shifted, has_aux=True)(jnp.zeros(panel.T))
+    )
+    own = np.array(positions(panel.names, result.names or panel.names))
+    errors = materialise(two_way.y - combine(result.coef[own], two_way.x))
+    if response is not None:
+        shifts = apply(response @ sweep.inverse.matrix, errors)
+        if result.influence is None:
+            result = replace(result, cov=result.cov + gram(shifts))
+        else:
+            influence = materialise(result.influence.T - shifts)
+            result = replace(result, cov=gram(influence), influence=influence.T)
+    if trend:
+        return result
+    influence = regress(two_way.y, two_way.x).influence if result.influence is None else result.influence.T[own]
+    return replace(result, time_effects=sweep.estimate(data, result.coef[own], influence, errors))
+
+
+@shared
+def _two_way(data: Centred) -> Centred:
+    return period_sweep(data).two_way(data)
+
+
+@shared
+def _swept(panel: Panel, trend: bool, has_constant: bool) -> Panel:
+    data, observed = centre(panel, trend), panel.observed
+    sweep = period_sweep(data)
+
+    def net(values: Array, centred: Array) -> Array:
+        values = values - sweep.effects(centred)[..., None]
+        if not has_constant:
+            values = values - common_level(values, observed, trend)[..., None]
+        return materialise(masked(values, observed))
+
+    moves = (_two_way(data).x != 0).any((1, 2))
+    return replace(
+        panel,
+        outcome=net(panel.outcome, data.y),
+        regressors=jnp.where(moves[:, None, None], net(panel.regressors, data.x), 0),
+        outside=None if panel.outside is None else net(panel.outside, within(panel.outside, observed, trend)),
+    )

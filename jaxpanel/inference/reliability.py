@@ -1,0 +1,52 @@
+"""Gauges of when a normal test cannot be trusted, for cautions. A study never computes them."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.core.linalg import diagonal
+from jaxpanel.core.sums import count, divide, total
+
+# A bias of this many standard errors makes a 5% test reject 6.5% of the time.
+_MOST_BIAS = 0.35
+# A variance that is too large by this factor makes it reject 3.2% of the time.
+_MOST_INFLATION = 1.2
+# Staiger and Stock's (1997) rule of thumb.
+LEAST_F = 10
+
+# It lapses where another covariance takes the place of the estimator's own.
+TOO_LARGE = (
+    "The estimator's own variance is too large here, so tests reject too seldom. That happens if trimmed slopes are far "
+    "from zero, or with time effects, no spare period and a trending regressor. Cluster by the unit for a better one."
+)
+
+
+def bias_matters(bias: Array, cov: Array) -> Array:
+    """Whether any of these rough biases, (k,), would distort a test."""
+    return (bias**2 > _MOST_BIAS**2 * diagonal(cov)).any()
+
+
+def overstated(cov: Array, influence: Array) -> Array:
+    """Whether a variance is well above that of the (k, n) influence."""
+    return (diagonal(cov) > _MOST_INFLATION * total(influence**2)).any()
+
+
+def dominate(units: Array, influence: Array) -> Array:
+    """Whether these units make most of the variance of any coefficient."""
+    squares = influence**2
+    return (divide(total(jnp.where(units, squares, 0)), total(squares)) > 1 / 2).any()
+
+
+def weak_exact(own: Array, units: Array) -> Array:
+    """For exact identification. own (k, n): the diagonal of inv(Z'X) Z_i'X_i, whose sum has the variance 1 / F."""
+    return (total(own**2) - 1 / count(units) > 1 / LEAST_F).any()
+
+
+def weak_gmm(jacobians: Array, scores: Array, weight: Array, bread: Array, cov: Array) -> Array:
+    """Whether GMM's instruments are weak, or so many that each unit's pull on its own first stage biases it.
+
+    For k of the coefficients: jacobians (k, L, n), Z_i'X_i times their columns of the bread; bread (k,), its diagonal.
+    """
+    centred = jacobians - jacobians.mean(-1, keepdims=True)
+    weighted = weight @ centred
+    noise, bias = (weighted * centred).sum((1, 2)), (weighted * scores).sum((1, 2))
+    return (noise * LEAST_F > bread).any() | bias_matters(bias, cov)

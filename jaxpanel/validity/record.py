@@ -1,0 +1,150 @@
+"""Runs the record's cases, and collects each one's bias and size."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+from jax import Array
+
+from jaxpanel import random
+from jaxpanel.core.results import Estimate, no_fault
+from jaxpanel.errors import InputError, JaxpanelWarning, check_choice, check_count, listing, unknown
+from jaxpanel.estimators.registry import REGISTRY
+from jaxpanel.fitting.bootstrap import Resample
+from jaxpanel.montecarlo.simulate import simulate
+from jaxpanel.runtime.specs import Estimator, resolve_estimator
+from jaxpanel.validity.cases import CASES, COVERAGE, TIME_EFFECTS, UNBALANCED, Case
+from jaxpanel.validity.models import Cohorts, Conditions, Model
+
+REPS, SIZES, RESAMPLES = 4000, (100, 1000), 199
+PLAIN, ALL = "plain", "all"
+CONDITIONS: dict[str, tuple[str, ...]] = {
+    PLAIN: (),
+    **{name: (name,) for name in Conditions._fields},
+    ALL: Conditions._fields,
+}
+_CAUTIONED = "cautioned"
+
+
+def record(
+    names: Sequence[str] = (),
+    sizes: Sequence[int] = SIZES,
+    conditions: Sequence[str] = tuple(CONDITIONS),
+    reps: int = REPS,
+    seed: int = 0,
+    **run_options: Any,
+) -> pd.DataFrame:
+    """One row per figure, n and condition, for the estimators with these registered names; by default all."""
+    for condition in conditions:
+        check_choice("condition", condition, CONDITIONS)
+    for n in sizes:
+        check_count("n", n, 20)
+    rows = []
+    for model, cases in chosen_cases(names).items():
+        found: list[dict[str, Any]] = []
+        # Cases that meet the same cells are one study, and share its draws.
+        alike = defaultdict(list)
+        for case in cases:
+            alike[case.without, case.measure == COVERAGE].append(case)
+        for group in alike.values():
+            found += _run(model, group, sizes, conditions, {"reps": reps, "seed": seed, **run_options})
+        place = {(case.spec, case.measure): j for j, case in enumerate(cases)}
+        rows += sorted(found, key=lambda row: place[row["estimator"], row["measure"]])
+    if not rows:
+        raise InputError(
+            f"The assumptions of {listing(names)} rule out {listing(conditions)}. Choose other conditions."
+        )
+    return pd.DataFrame(rows)
+
+
+def chosen_cases(names: Sequence[str]) -> dict[Model | Cohorts, list[Case]]:
+    covered = {_name(case) for cases in CASES.values() for case in cases}
+    if lacking := REGISTRY.keys() - covered:
+        raise NotImplementedError(f"{listing(sorted(lacking))} has no row in jaxpanel/validity/cases.py. Add one.")
+    for name in names:
+        if name not in covered:
+            raise unknown("estimator", name, REGISTRY)
+    return {model: [case for case in cases if not names or _name(case) in names] for model, cases in CASES.items()}
+
+
+def _name(case: Case) -> str:
+    return case.spec.partition(":")[0]
+
+
+def _run(
+    model: Model | Cohorts,
+    cases: list[Case],
+    sizes: Sequence[int],
+    conditions: Sequence[str],
+    options: Mapping[str, Any],
+) -> Iterator[dict[str, Any]]:
+    without = cases[0].without
+    if cases[0].measure == COVERAGE:
+        sizes, conditions = [min(sizes)], [name for name in conditions if name in (PLAIN, ALL)]
+    settings = {
+        condition: {name: float(name in CONDITIONS[condition] and name not in without) for name in Conditions._fields}
+        for condition in conditions
+        if condition not in without
+    }
+    for time_effects in (0.0, 1.0):
+        cells = [
+            (n, condition) for n in sizes for condition in settings if settings[condition][TIME_EFFECTS] == time_effects
+        ]
+        if not cells:
+            continue
+        grid = [{"n": n, **settings[name], UNBALANCED: bool(settings[name][UNBALANCED])} for n, name in cells]
+        estimators = {case.spec: _function(case, bool(time_effects)) for case in cases}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Some replications failed", JaxpanelWarning)  # the record counts them
+            summary = simulate(model, estimators, grid, **options).summary()
+        for (n, condition), cell in zip(cells, grid, strict=True):
+            here = summary[(summary[list(cell)] == pd.Series(cell)).all(axis=1)]
+            for case in cases:
+                about = {"design": model.title, "T": model.T, "estimator": case.spec, "measure": case.measure}
+                own = here[here["estimator"] == case.spec].set_index(["parameter", "statistic"])
+                for figure in case.figures:
+                    yield {**about, "figure": figure, "n": n, "condition": condition, **_figures(own, case, figure)}
+
+
+def _figures(summary: pd.DataFrame, case: Case, figure: str) -> dict[str, Any]:
+    def of(parameter: str, statistic: str) -> Any:
+        return summary.loc[(parameter, statistic), ["value", "mcse"]].to_numpy(float)
+
+    if (figure, "bias") in summary.index:
+        rate, bias = of(figure, "coverage" if case.measure == COVERAGE else "size"), of(figure, "bias")
+    else:
+        rate, bias = of("", f"{figure}_rejection" if figure else "rejection"), (float("nan"),) * 2
+    return {
+        **dict(zip(("rate", "rate_mcse", "bias", "bias_mcse"), (*rate, *bias), strict=True)),
+        _CAUTIONED: of("", _CAUTIONED)[0],
+        "failed": int(summary.xs("failed", level="statistic")["value"].iloc[0]),
+    }
+
+
+def _function(case: Case, time_effects: bool) -> Callable[..., Any]:
+    """The case's estimator, which also reports whether a fit would have cautioned."""
+    estimator = resolve_estimator(f"{case.spec}:{case.for_periods}" if time_effects and case.for_periods else case.spec)
+
+    def watched(data: Any, key: Array) -> Any:
+        result = estimator(data, key)
+        if case.measure == COVERAGE:
+            result = replace(result, cov=_bootstrap_cov(estimator, data, key))
+        return replace(result, stats={**result.stats, _CAUTIONED: ~no_fault(result.cautions)})
+
+    return watched
+
+
+def _bootstrap_cov(estimator: Estimator, data: Any, key: Array) -> Array:
+    """As `FitResult.bootstrap` has it: over the resamples that gave an estimate."""
+
+    def resampled(key: Array) -> tuple[Array, Array]:
+        result: Estimate = estimator(Resample(data, {})(key)[0])
+        return result.coef, result.ok & jnp.isfinite(result.coef).all()
+
+    coef, ok = jax.lax.map(resampled, random.split(key, RESAMPLES))
+    return jnp.atleast_2d(jnp.cov(jnp.where(ok[:, None], coef, 0).T, fweights=ok.astype(int)))
