@@ -42,6 +42,8 @@ def fit_case(case):
     terms, options = case["x"], {"time_effects": kind == "twfe" or given.get("time_effects", False)}
     if given["vcov"] in ("classical", "cluster_sss") and kind != "hausman_test":
         options["vcov"] = "plm" if given["vcov"] == "cluster_sss" else "classical"
+    if kind.startswith("cce"):
+        options["means"] = "raw"
     if kind == "cd_test":
         options["residuals"] = given["residuals"]
     if kind == "hausman_taylor":
@@ -49,6 +51,7 @@ def fit_case(case):
     if "gmm" in kind:
         terms = [term(name, lag) for name, lags in given["lags"].items() for lag in lags]
         options |= {"steps": given["steps"], "collapse": given["collapse"], "lags": given["gmm_instruments"]}
+        options["j"] = "first_step"
     formula = f"{case['y']} ~ {' + '.join(terms)}" + " - 1" * (given.get("intercept") is False or "pcce" in case["id"])
     return jp.fit(formula, frame, unit=case["unit"], time=case["time"], estimator=NAMES.get(kind, kind), **options)
 

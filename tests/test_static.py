@@ -122,7 +122,9 @@ def test_small_sample_factors(vcov, k):
 def test_common_correlated_effects_and_cd_match_numpy(gaps):
     y, x = static_arrays(25, 14, 2)
     frame = long_frame(y, x, random_mask(25, 14) if gaps else None)
-    means = frame.groupby("year")[["y", "x1", "x2"]].transform("mean").assign(const=1)
+    years, units = (pd.get_dummies(frame[name], dtype=float) for name in ("year", "id"))
+    two_way = np.linalg.lstsq(np.hstack([years, units]), frame[["y", "x1", "x2"]])[0]
+    means = (years @ two_way[:14]).assign(const=1)
     net = [
         rows[["y", "x1", "x2"]].to_numpy()
         - means.loc[rows.index].to_numpy() @ np.linalg.lstsq(means.loc[rows.index], rows[["y", "x1", "x2"]])[0]

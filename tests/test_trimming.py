@@ -1,5 +1,7 @@
 """Pesaran and Yang's estimators and tests against NumPy, and against the paper's empirical tables."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,7 +34,8 @@ def test_family_matches_numpy(T, k, gaps, time_effects):
     units = ref.units_of(y, x, mask)
 
     def family(panel):
-        return [f(panel, time_effects=time_effects) for f in (est.fe, est.mg, est.tmg, est.hausman_tmg)]
+        as_published = partial(est.tmg, variance="published")
+        return [f(panel, time_effects=time_effects) for f in (est.fe, est.mg, as_published, est.hausman_tmg)]
 
     fe, mg, tmg, test = run(family, jp.Panel.from_arrays(y, x, mask=mask))
     coef, _, influence = ref.fixed_effects(units, time_effects)
@@ -116,6 +119,7 @@ def test_nicaragua_to_the_printed_digit(period, time_effects):
             time="year",
             estimator=name,
             time_effects=time_effects == "1",
+            **({"variance": "published"} if name == "tmg" else {}),
         )
         for name in ("fe", "tmg", "gp")
     }

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpanel.core.absorbing import Effects
 from jaxpanel.core.columns import Grouping, as_mask, by_unit
@@ -24,6 +24,11 @@ from jaxpanel.inference.overidentification import after_efficient_step, j_test
 from jaxpanel.inference.wild import wild_bootstrap
 
 NO_DEGREES = "There are no more rows than parameters, so no variance can be estimated. Drop terms or add data."
+MANY_EFFECTS = (
+    "Many absorbed effects cut across the clusters. They shrink the residuals, so these standard errors are too "
+    "small. Use vcov=fixest, which allows for that, or cluster by something that holds them."
+)
+_MOST_EFFECTS = 0.04
 
 
 class Sample(NamedTuple):
@@ -102,7 +107,7 @@ def estimate(
         names=sample.names,
         stats=_instrument_tests(sample, chosen, errors, variance) if chosen else {},
         faults=faults,
-        cautions={**variance.cautions(used), **repairs},
+        cautions={**variance.cautions(used), **repairs, MANY_EFFECTS: _many_effects(sample, counts, variance)},
         # Instruments that explain too little do not make a regressor redundant.
         collinear=no_fault(sample.faults)
         & ((invert(cross(sample.x, sample.x), sample.floor) if chosen else fit.bread).pivots <= 0),
@@ -123,6 +128,16 @@ def estimate(
         variance=variance.label,
         df=variance.df(counts),
     )
+
+
+def _many_effects(sample: Sample, counts: Counts, variance: Variance) -> Any:
+    """Whether absorbed effects that cut across the clusters shrink the residuals by more than the variance allows."""
+    if sample.root is None or not sample.further or variance.kind not in ("cluster", "plm"):
+        return False
+    most = counts.rows * _MOST_EFFECTS
+    further = sample.absorbed - sample.per_unit * count(sample.used.any(0))
+    # Finding out what is nested takes a pass over the rows.
+    return lax.cond(further > most, lambda: counts.unnested(variance.clusters) > most, lambda: jnp.asarray(False))
 
 
 def _covariance(fit: Regression, errors: Array, columns: Any, counts: Counts, variance: Variance) -> Array:

@@ -86,10 +86,10 @@ def without_sampling_noise(common: float, own: np.ndarray, spare: np.ndarray) ->
 
 
 def slope_variances(fits: OwnFits, own: np.ndarray, rho: float) -> np.ndarray:
-    """The spread of the unit slopes less its sampling part. Units that barely move are shrunk, as TMG shrinks them."""
+    """The spread of the unit slopes less its sampling part. Units that barely move get TMG's weights, squared."""
     maps, gaps = fits.maps[..., fits.movers], fits.gaps[:, fits.movers]
     noise, precision = (maps * _correlated(maps, rho)).sum(1), 1 / (maps**2).sum(1)
-    weights = np.minimum(1, precision / (precision.mean(1, keepdims=True) * gaps.shape[1] ** (-1 / 3)))
+    weights = np.minimum(1, precision / (precision.mean(1, keepdims=True) * gaps.shape[1] ** (-1 / 3))) ** 2
     centred = gaps - np.average(gaps, 1, weights)[:, None]
     squares = centred**2 * gaps.shape[1] / (gaps.shape[1] - 1)
     return np.maximum(np.average(squares - own[fits.movers] * noise, 1, weights), 0)

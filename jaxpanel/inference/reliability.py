@@ -2,27 +2,32 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy import special
 
 from jaxpanel.core.linalg import diagonal
 from jaxpanel.core.sums import count, divide, total
 
-# A bias of this many standard errors makes a 5% test reject 6.5% of the time.
-_MOST_BIAS = 0.35
+# Of a 5% test. A bias of 0.35 standard errors gives this.
+_MOST_SIZE = 0.064
 # A variance that is too large by this factor makes it reject 3.2% of the time.
 _MOST_INFLATION = 1.2
 # Staiger and Stock's (1997) rule of thumb.
 LEAST_F = 10
+# With exact identification a t test rejects too seldom, unless endogeneity is strong: 3.3% of the time at this F.
+_LEAST_EXACT_F = 25
 
 # It lapses where another covariance takes the place of the estimator's own.
 TOO_LARGE = (
-    "The estimator's own variance is too large here, so tests reject too seldom. That happens if trimmed slopes are far "
-    "from zero, or with time effects, no spare period and a trending regressor. Cluster by the unit for a better one."
+    "The estimator's own variance is too large here, so tests reject too seldom. That happens if trimmed slopes are "
+    "far from zero, or with time effects, no spare period and a trending regressor. Cluster by the unit for a better "
+    "one."
 )
 
 
-def bias_matters(bias: Array, cov: Array) -> Array:
-    """Whether any of these rough biases, (k,), would distort a test."""
-    return (bias**2 > _MOST_BIAS**2 * diagonal(cov)).any()
+def bias_matters(bias: Array, cov: Array, spread: Array | float = 1.0) -> Array:
+    """Whether any of these rough biases, (k,), would distort a test. `spread`: the true error over the reported one."""
+    shift = bias / jnp.sqrt(diagonal(cov))
+    return (special.ndtr((shift - 1.96) / spread) + special.ndtr((-shift - 1.96) / spread) > _MOST_SIZE).any()
 
 
 def overstated(cov: Array, influence: Array) -> Array:
@@ -38,7 +43,7 @@ def dominate(units: Array, influence: Array) -> Array:
 
 def weak_exact(own: Array, units: Array) -> Array:
     """For exact identification. own (k, n): the diagonal of inv(Z'X) Z_i'X_i, whose sum has the variance 1 / F."""
-    return (total(own**2) - 1 / count(units) > 1 / LEAST_F).any()
+    return (total(own**2) - 1 / count(units) > 1 / _LEAST_EXACT_F).any()
 
 
 def weak_gmm(jacobians: Array, scores: Array, weight: Array, bread: Array, cov: Array) -> Array:

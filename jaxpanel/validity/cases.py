@@ -61,9 +61,9 @@ CASES: dict[Model | Cohorts, list[Case]] = {
         *_each(["fe:endogenous=x", "fd:endogenous=x"], "x", "j"),
         *_each(["fe:endogenous=x:vcov=classical"], "x", "j", without=_EQUAL),
     ],
-    Model("Shocks to 50 groups, in 10 regions", T=8, shocks="groups"): [
-        *_each(["fe:cluster=group:vcov=fixest:distribution=t", "fe:weights=size:absorb=group:time"]),
-        *_each(["tmg:cluster=group:distribution=t"]),
+    Model("Shocks to 50 groups, in 10 regions", T=8, slope=0.0, shocks="groups"): [
+        *_each(["fe:cluster=group:vcov=fixest:distribution=t", "tmg:cluster=group:distribution=t"]),
+        *_each(["fe:weights=size:absorb=group:time", "fe:weights=size:absorb=group:time:vcov=fixest"]),
         *_each(["fe:cluster=region:wild=199"], "wild[x]"),
     ],
     Model("Shocks to all units", T=100, shocks="factor"): [

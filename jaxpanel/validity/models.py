@@ -73,7 +73,7 @@ class Conditions(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """y = lag y_(t-1) + x + x2 + z + unit effect + error, where every slope has mean 1 and each x is an AR(1).
+    """y = lag y_(t-1) + b x + b x2 + z + unit effect + error, where b has the mean `slope`, and each x is an AR(1).
 
     T: the periods after any lag. effects: "tied" to the last x, "random", or "none". x_effects: each x has its own.
     own_slopes: slopes have standard deviation 1/2, and a lag's is uniform within 0.2 of its mean.
@@ -87,6 +87,7 @@ class Model:
     regressors: int = 1
     effects: Literal["tied", "random", "none"] = "tied"
     x_effects: bool = True
+    slope: float = 1.0
     own_slopes: bool = False
     lag: float = 0.0
     endogenous: bool = False
@@ -120,7 +121,7 @@ class Model:
         x = moves.swapaxes(0, 1) + given.shock(time)
         x = x.at[0].add(given.rise(time, self.T) + shared_by_x + (0 if outside is None else outside.sum(0) + errors))
         x_levels = given.levels(x_effects.at[-1].add(effect * (self.effects == "tied")) * self.x_effects)
-        slopes = 1 + 0.5 * draw.normal(k, 1, n) if self.own_slopes else jnp.ones((k, 1, 1))
+        slopes = self.slope + (0.5 * draw.normal(k, 1, n) if self.own_slopes else jnp.zeros((k, 1, 1)))
         lag = self.lag + (0.4 * draw.uniform(n) - 0.2 if self.own_slopes and self.lag else 0)
         y = (slopes * x[:k]).sum(0) + 2 * given.shock(time) + errors + shared_by_errors
         y = autoregress(lag, y) if self.lag else y
@@ -144,7 +145,7 @@ class Model:
             columns=_columns(n, draw) if self.shocks == "groups" else None,
         )
         # For normal x, a unit's sum of squares is near zero as a chi-squared on T - 1 degrees of freedom is.
-        return panel, {"x": 1.0, "z": 1.0, "lag(y)": self.lag, "tail_index": (self.T - 1) / 2}
+        return panel, {"x": self.slope, "z": 1.0, "lag(y)": self.lag, "tail_index": (self.T - 1) / 2}
 
     def _shocks(self, draw: Draws, T: int, n: int) -> Any:
         if self.shocks == "groups":

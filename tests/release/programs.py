@@ -38,6 +38,30 @@ STUDIES = {
     "faulty": partial(jp.simulate, design, [faulty]),
     "paper": partial(jp.replicate, "pesaran-zhou", "B1", where={"n": 500, "T": 3}),
 }
+
+
+def gappy(key):
+    x, errors = jp.random.normal(key, (2, 40, 9))
+    mask = jp.random.uniform(key, (40, 9)) > 0.05
+    return jp.Panel.from_arrays(x + errors + 3 * x[:, :1], x, mask=mask), {"x": 1.0}
+
+
+def wrapped(panel):
+    return jp.estimators.tmg(panel, time_effects=True)
+
+
+def calibrated(**options):
+    return jp.calibrate(jp.fit("inv ~ value", jp.example("grunfeld"), unit="firm", time="year"), **options)
+
+
+# Studies whose figures were later corrected: the design, the estimator and the grid.
+CORRECTED = {
+    "tmg": (lambda: "pesaran-yang", "tmg:time_effects=true", {"n": 40, "T": 3}),
+    "wrapped": (lambda: "pesaran-yang", wrapped, {"n": 40, "T": 3}),
+    "cce": (lambda: gappy, "cce-pooled", None),
+    "j": (lambda: "hayakawa-qi-breitung", "arellano-bond", {"n": 40, "T": 3}),
+    "calibrated": (calibrated, "fe", None),
+}
 DESIGNS = {
     "pesaran-yang": {"n": 6, "T": 3, "x_process": "ar1_interactive", "serial": True, "variances": "fixed"},
     "pesaran-zhou": {"n": 6, "dgp": "C", "error_case": 3},

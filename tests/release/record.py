@@ -40,5 +40,8 @@ if __name__ == "__main__":
     for name, run in programs.STUDIES.items():
         if not (folder / name).exists():
             run(reps=8, out=folder / name, workers=1)
+    for name, (design, estimator, grid) in programs.CORRECTED.items():
+        if not (out := folder / "corrected" / name).exists():
+            programs.jp.simulate(design(), [estimator], grid, 4, out=out, workers=1)
     for lock in folder.rglob("_lock"):
         lock.unlink()

@@ -111,3 +111,30 @@ def test_figures_from_before_faults_counted_are_not_mixed_with_later_ones(tmp_pa
 
     with pytest.warns(jp.JaxpanelWarning, match="They agree"):
         assert len(jp.simulate(programs.design, {"faulty": as_before}, reps=12, out=folder).draws()) == 12
+
+
+@pytest.mark.parametrize(
+    ("name", "option"), [("tmg", "variance=published"), ("cce", "means=raw"), ("j", "j=first_step")]
+)
+@pytest.mark.slow
+def test_a_corrected_folder_names_the_option_that_continues_it(name, option, tmp_path):
+    (design, estimator, grid), folder = programs.CORRECTED[name], copied(f"corrected/{name}", tmp_path)
+    before = jp.load(folder).draws()
+    with pytest.raises(jp.InputError, match=f"A correction since it was stored.*add the option {option}"):
+        jp.simulate(design(), [estimator], grid, 6, out=folder)
+    with pytest.warns(jp.JaxpanelWarning, match="They agree"):
+        after = jp.simulate(design(), [f"{estimator}:{option}"], grid, 6, out=folder).draws()
+    assert after["rep"].max() == 5
+    pd.testing.assert_frame_equal(after.query("rep < 4").reset_index(drop=True), before)
+
+
+@pytest.mark.slow
+def test_a_correction_is_named_within_a_users_function_and_for_a_calibrated_design(tmp_path):
+    design, estimator, grid = programs.CORRECTED["wrapped"]
+    with pytest.raises(jp.InputError, match="in 'wrapped', TMG's variance.*variance=published"):
+        jp.simulate(design(), [estimator], grid, 6, out=copied("corrected/wrapped", tmp_path))
+    folder = copied("corrected/calibrated", tmp_path)
+    with pytest.raises(jp.InputError, match="own residuals.*variances='joint'"):
+        jp.simulate(programs.calibrated(), ["fe"], None, 6, out=folder)
+    with pytest.warns(jp.JaxpanelWarning, match="They agree"):
+        jp.simulate(programs.calibrated(variances="joint"), ["fe"], None, 6, out=folder)

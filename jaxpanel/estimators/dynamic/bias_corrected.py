@@ -144,7 +144,7 @@ def bcfe(panel: Panel, *, time_effects: bool = False) -> Estimate:
     faults |= result.faults
     coef, data = result.coef + (1 + result.coef) / T, centre(panel, False)
     residuals = data.y - combine(coef, data.x)
-    cautions = {BIAS_REMAINS: bias_matters(coef - result.coef + _nickell_bias(coef, T), result.cov)}
+    cautions = {BIAS_REMAINS: bias_matters(coef - result.coef + _nickell_bias(coef, T), result.cov, 1 + 1 / T)}
     return Estimate(
         coef, result.cov, names=panel.names, faults=faults, cautions=cautions, residuals=residuals.T, used=result.used
     )

@@ -24,7 +24,7 @@ from jaxpanel.estimators.swept_panel import with_time_effects
 from jaxpanel.estimators.unit_slopes import Centred, centre, rows_of
 from jaxpanel.inference.reliability import LEAST_F, weak_exact
 
-WEAK = f"The instruments are weak: a first-stage F is under {LEAST_F}. Estimates and tests are then unreliable."
+WEAK = "The instruments are weak, by their first-stage F, so estimates and tests are unreliable."
 
 
 @estimator

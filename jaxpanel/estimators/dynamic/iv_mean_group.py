@@ -140,7 +140,7 @@ def ivmg(
     # The variance of a unit's coefficient on the lag is about 1 / F of its first stage, and each further lag adds to
     # its bias in proportion. The factor is a rough one, from the validity record's design.
     weakness, lag = unit_variance[model.lag_position], slice(model.lag_position, model.lag_position + 1)
-    bias = 0.1 * total(masked(jnp.minimum((model.lags - 1) * weakness, 1), kept)) / n
+    bias = 0.25 * total(masked(jnp.minimum((model.lags - 1) * weakness, 1), kept)) / n
     cautions = short_units_caution(shares, rows, needed) | {
         WEAK_UNITS: dominate(weakness > 1 / LEAST_F, shares[lag]),
         MANY_LAGS: bias_matters(bias, cov[lag, lag]),

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.core.declaration import estimator
-from jaxpanel.core.filters import period_means
 from jaxpanel.core.order import smallest
 from jaxpanel.core.panel import Panel, require_unit_slopes
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import divide, total
 from jaxpanel.errors import InputError
+from jaxpanel.estimators.time_effects import period_sweep
 from jaxpanel.estimators.unit_slopes import Centred, centre, rows_of, stayers, unit_fits
 
 NO_TAIL = (
@@ -36,7 +36,7 @@ def hill(panel: Panel, *, cutoff: float = 1 / 2) -> Estimate:
         raise InputError(f"cutoff is an exponent between 0 and 1, such as 1/2 or 1/3, not {cutoff!r}.")
     data = centre(panel, False)
     index, m = tail_index(data, cutoff)
-    together = divide((period_means(data.x, data.observed) * total(data.x)).sum(-1), total(data.x**2).sum(-1))
+    together = divide((period_sweep(data).effects(data.x) * total(data.x)).sum(-1), total(data.x**2).sum(-1))
     faults = {NO_TAIL: ~(index > 0)}
     return Estimate(
         index[None],
