@@ -12,6 +12,7 @@ nav:
   - fitting.md
   - inference.md
   - estimators.md
+  - validity.md
   - gmm.md
   - large-runs.md
   - benchmarks.md

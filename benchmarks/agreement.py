@@ -37,7 +37,7 @@ STUDIES = [
         ["iv-l", "gmm-l", "iv-b", "gmm-b", "hpj", "bod", "bcbod", "bcfe", "arellano-bond:steps=2", "blundell-bond"],
         {},
     ),
-    ("iv-mean-group", ["lsmg", "ivmg:average=true", "iv-pooled"], {}),
+    ("iv-mean-group", ["lsmg", "ivmg:average=true", "iv-pooled", "ivmg:time_effects=true"], {}),
     ("juodis", ["pseudo-linear", "pseudo-factor", "pseudo-wald:method=two_step", "pseudo-hausman"], {}),
 ]
 

@@ -12,6 +12,12 @@ if jax.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + QUICK
 
 
+def pytest_configure(config):
+    """The quick tests spend their time compiling for tiny arrays. The slow ones run fully optimised code."""
+    if jax.__version__.startswith("0.10.") and "not slow" in config.getoption("markexpr"):
+        os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0"
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -120,6 +120,8 @@ def test_the_clustered_hausman_test_leaves_out_a_common_trend_and_the_classical_
     frame = long_frame(y + 20 * np.random.default_rng(2).normal(size=(50, 1)), x)
     assert fit("y ~ x1 + I(year)", frame, "hausman", vcov="cluster").stats["df"] == 1
     assert said(fit("y ~ x1", frame, "hausman"), "vcov=cluster")
+    with pytest.raises(jp.InputError, match="too few clusters"):
+        fit("y ~ x1 + I(x1**2)", frame.assign(half=frame["id"] % 2), "hausman", cluster="half")
 
 
 @pytest.mark.parametrize(
@@ -152,3 +154,11 @@ def test_the_caution_on_tmgs_own_variance_goes_with_that_variance():
     own, clustered = fit("y ~ x1", frame, "tmg"), fit("y ~ x1", frame, "tmg", cluster="id")
     assert said(own, "too large") and not said(clustered, "too large")
     assert clustered.std_errors["x1"] < own.std_errors["x1"] / 2
+
+
+@slow
+def test_clustering_does_not_silence_the_caution_on_barely_identified_slopes():
+    y, x = np.random.default_rng(0).normal(size=(2, 300, 2, 1))
+    for trend, warns in ((0, False), (4, True)):
+        frame = long_frame(y[..., 0], x + trend * np.arange(2)[:, None])
+        assert said(fit("y ~ x1", frame, "tmg", time_effects=True, cluster="id"), "hard to tell") == warns

@@ -143,3 +143,14 @@ def test_a_term_that_moves_only_with_time_is_refused_by_name(name):
     frame = long_frame(*dynamic_arrays(30, 12, 1), random_mask(30, 12, 0.05))
     with pytest.raises(jp.InputError, match="price"):
         fit("y ~ lag(y) + x1 + price", frame.assign(price=np.sin(frame["year"])), name, time_effects=True)
+
+
+@slow
+def test_what_the_time_effects_absorb_is_named():
+    frame = long_frame(*dynamic_arrays(30, 8, 1)).assign(
+        z=lambda rows: rows["id"] % 3, age=lambda rows: rows["id"] + rows["year"]
+    )
+    with pytest.raises(jp.InputError, match="age"):
+        fit("y ~ x1 + age + z", frame, "fef", time_effects=True)
+    with pytest.raises(jp.InputError, match="use time_effects"):
+        fit("y ~ lag(y) + C(year)", frame, "iv-b")

@@ -153,4 +153,6 @@ def _with_effects(result: FitResult, estimate: Estimate, origin: Origin) -> FitR
         )
     index = pd.Index([periods[period] for period in effects.periods], name=origin.model.rows.periods.name)
     errors = np.nan if effects.cov is None else np.sqrt(np.diag(effects.cov))
+    if effects.cov is None:
+        result = replace(result, notes=(*result.notes, "With these options the time effects have no standard errors."))
     return replace(result, time_effects=pd.DataFrame({"estimate": effects.coef, "std_error": errors}, index))

@@ -40,7 +40,8 @@ def with_inference(
     if own and distribution == "normal":
         return result
     if not isinstance(result, Estimate):
-        raise InputError(f"{label} is a test, and takes no cluster, vcov or distribution. Leave them out.")
+        option = "cluster" if cluster is not None else "distribution" if own else "vcov"
+        raise InputError(f"{label} is a test, and takes no {option}. Leave it out.")
     if not isinstance(panel, Panel) and (not own or result.df is None):
         raise InputError(f"{label} does not work on a Panel, so it takes no cluster, vcov or distribution.")
     if not own:
@@ -66,8 +67,9 @@ def _from_influence(result: Estimate, panel: Any, label: str, variance: Variance
     shapes = [(panel.n, panel.T, k)] if variance.kind in BY_ROW else [(panel.n, k), (panel.n, panel.T, k)]
     if getattr(result.influence, "shape", None) not in shapes:
         raise InputError(
-            f"{label} cannot take {'that vcov' if variance.kind in BY_ROW else 'cluster'}. Use pooled, fe, re or fd; "
-            f"or return influence= from your own function, of shape {' or '.join(map(str, shapes))}."
+            f"{label} cannot take {'that vcov' if variance.kind in BY_ROW else 'cluster'}. Leave it out, or use "
+            f"pooled, fe, re or fd. A function of your own can, if it returns influence= of shape "
+            f"{' or '.join(map(str, shapes))}."
         )
     influence, used = result.influence.T, _used(result, panel)
     variance, faults = over_whole_units(variance, used) if influence.ndim == 2 else (variance, {})

@@ -26,7 +26,7 @@ BIAS_REMAINS = (
     "With this many units for so few periods, the bias that this correction leaves is likely to make tests reject too "
     "often. Use iv-b, which is consistent at any T."
 )
-BOD_IS_BIASED = "bod is biased at any fixed T, and here by enough to make tests reject too often. Use iv-b or bcbod."
+BOD_IS_BIASED = "bod is biased at any fixed T, and here by enough to make tests reject too often. Use iv-b."
 UNEQUAL = "bcfe needs every unit to have the same number of periods, without gaps. Use hpj or iv-b."
 
 

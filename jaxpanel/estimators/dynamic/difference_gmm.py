@@ -38,6 +38,7 @@ WEAK = (
     "missing rows. The first step is then biased, and tests can reject far too often or too seldom. Compare with "
     "steps=2, with collapse=true, and with iv-b."
 )
+SAME_J = "After two steps, j=first_step changes nothing: J is the two-step minimum, as in plm."
 FIRST_STEP_J = "J at the one-step estimate is not chi-squared, and rejects too often. Use j=efficient."
 
 
@@ -250,7 +251,7 @@ def _estimate(
         stats=stats,
         faults=faults,
         cautions=cautions | variance.cautions(system.present),
-        notes=system.notes,
+        notes=(*system.notes, *([SAME_J] if steps == 2 and j == "first_step" else [])),
         collinear=invert(cross(system.x, system.x)).pivots <= 0,
         fit_stats={
             "n_equations": Diagnostic("Equations", count(system.present).sum(), count=True),

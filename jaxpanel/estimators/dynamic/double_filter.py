@@ -20,11 +20,13 @@ from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import combine, count, divide, period_cross, sum_axis, sum_periods, total
 from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_count
+from jaxpanel.estimators.static.fixed_effects import within_regression
 from jaxpanel.estimators.swept_panel import with_time_effects
 from jaxpanel.estimators.unit_slopes import Centred, centre, rows_of
 from jaxpanel.inference.reliability import LEAST_F, weak_exact
 
-WEAK = "The instruments are weak, by their first-stage F, so estimates and tests are unreliable."
+WEAK = "The instruments are weak, or many for what they explain, so estimates and tests may be unreliable."
+NOT_IDENTIFIED = f"{COLLINEAR} In place of period dummies, use time_effects."
 
 
 @estimator
@@ -84,13 +86,11 @@ def _double_filter(
         z = _first_stages(x, z, equations, lags)
     fit = regress(y, x, z, symmetric=lags is not None)
     absorbed = (total(x**2).sum(-1) <= total(data.floor)).any()
-    result = dynamic_estimate(panel, data, fit, units, faults | {COLLINEAR: fit.bread.singular | absorbed})
+    result = dynamic_estimate(panel, data, fit, units, faults | {NOT_IDENTIFIED: fit.bread.singular | absorbed})
     weak = _weak(fit, x, z, equations, units, lags)
+    advice = "Compare with iv-b, which has few, and is not weakened by large unit effects."
     return replace(
-        result,
-        cautions={
-            WEAK + ("" if backward else " Those of iv-b and gmm-b are not weakened by large unit effects."): weak
-        },
+        result, cautions={f"{WEAK} {'Longer histories help.' if backward and lags is None else advice}": weak}
     )
 
 
@@ -122,6 +122,7 @@ def dynamic_estimate(
         fit.cov if cov is None else cov,
         names=panel.names,
         faults=faults,
+        collinear=within_regression(data).bread.pivots <= 0,
         residuals=(data.y - combine(fit.coef, data.x)).T,
         used=rows_of(data, units).T,
         influence=fit.influence[: panel.k].T,

@@ -18,7 +18,7 @@ from jaxpanel.core.panel import Panel, positions, require_unit_slopes
 from jaxpanel.core.regression import Average, mean_group, sandwich
 from jaxpanel.core.results import Estimate, TimeEffects
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import apply, combine, count, gram, total
+from jaxpanel.core.sums import apply, combine, count, gram, sum_periods, total
 from jaxpanel.core.xla import is_traced, materialise
 from jaxpanel.errors import InputError
 from jaxpanel.estimators.heterogeneous.tail_index import NO_TAIL, tail_index
@@ -42,8 +42,12 @@ from jaxpanel.estimators.unit_slopes import (
     unit_fits,
 )
 from jaxpanel.estimators.weighting import unit_weights
-from jaxpanel.inference.reliability import TOO_LARGE, overstated
+from jaxpanel.inference.reliability import TOO_LARGE, overstated, weak_exact
 
+BARELY_IDENTIFIED = (
+    "With no spare period and a regressor that moves mostly with time, the slopes are hard to tell from the time "
+    "effects. Estimates and tests are unreliable, under any variance. Use more periods, or fe."
+)
 # From the units that have slopes, to their weights and any faults in them.
 Weigher = Callable[[Array], tuple[Array | None, dict[str, Array]]]
 
@@ -164,6 +168,8 @@ def average_slopes(
     cautions = short_units_caution(average.influence, data.rows, k + data.removed, alpha is not None)
     if alpha is not None or time_effects:
         cautions[TOO_LARGE] = overstated(average.cov, average.influence)
+    if time_effects and not isinstance(time_effects, ResidualEffects) and k + 1 == T:
+        cautions[BARELY_IDENTIFIED] = _barely_identified(data, trim)
     stats = {"stayers": stayers(data)}
     if alpha is not None:
         stats["share_trimmed"] = share_trimmed(count(fits.mover & (trim.weight < 1)) / fits.n)
@@ -229,6 +235,14 @@ def _average_given(
     shifts = jnp.where(adds, effects.shifts(mean_loadings(data, trim)), 0)
     mixed = gram(shifts, average.deviations) / trim.weight_sum
     return average._replace(cov=average.cov + gram(shifts) - mixed - mixed.T, influence=average.influence - shifts)
+
+
+def _barely_identified(data: Centred, trim: Trimming) -> Array:
+    """Whether I - Qbar'Xbar is small beside its own sampling error."""
+    x_bar, gain, _ = shortest_feedback(data, trim)
+    answers = sum_periods(jnp.tensordot(gain, loadings(data), 1) * x_bar[..., None])
+    own = trim.weight / trim.weight_sum * (jnp.diagonal(gain)[:, None] - answers)
+    return weak_exact(own, unit_fits(data).mover)
 
 
 def _shortest_with_effects(data: Centred, trim: Trimming) -> tuple[Average, Array, Estimate, Array]:

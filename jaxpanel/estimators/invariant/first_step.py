@@ -139,5 +139,6 @@ def report(panel: Panel, first: FirstStep, coef: Array, cov: Array, singular: Ar
     fitted = combine(coef[1 : 1 + k], panel.regressors - first.means[:k, None, None])
     errors = panel.outcome - fitted - coef[0] - combine(coef[1 + k :], first.design[1 + k :])
     used = all_rows(errors, panel.observed)
-    result = Estimate(coef, cov, names=names, faults=faults, residuals=errors.T, used=used.T)
+    collinear = first.place(first.within.bread.pivots <= 0)
+    result = Estimate(coef, cov, names=names, faults=faults, collinear=collinear, residuals=errors.T, used=used.T)
     return restore_intercept(result, first.means)

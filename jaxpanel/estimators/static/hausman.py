@@ -16,7 +16,7 @@ from jaxpanel.errors import check_choice
 from jaxpanel.estimators import linear_model
 from jaxpanel.estimators.static.fixed_effects import fe
 from jaxpanel.estimators.static.levels import quasi_demeaned, re
-from jaxpanel.inference.covariance import CLUSTERED, Variance, read_variance
+from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, Variance, read_variance
 from jaxpanel.inference.p_values import chi2_p_value
 
 SAME_VARIANCE = (
@@ -24,6 +24,7 @@ SAME_VARIANCE = (
     "terms. Use time_effects in their place."
 )
 FEW_FOR_TERMS = "There are too few clusters to test this many terms. Drop terms, or cluster by something finer."
+FEW_FOR_SIZE = "With only {n_clusters} clusters, this test tends to reject too often."
 UNRELIABLE = (
     "The unit effects are large beside the errors, or the statistic was negative. The classical Hausman test then "
     "rejects a true null too often, 11 to 17% of the time at the 5% level. Use vcov=cluster."
@@ -66,14 +67,20 @@ def _clustered(panel: Panel, time_effects: bool, variance: Variance) -> Test:
     statistic = quadratic(result.coef[-k:], weight.matrix)
     # A regressor that does not vary within units, given the others, is its own mean, and FE has no slope for it.
     collinear = result.collinear[sample.dummies : -k].any() | fe(panel, time_effects=time_effects).faults[COLLINEAR]
-    faults = {**gls.faults, **result.faults, COLLINEAR: collinear, NO_CONTRAST: df < 1, FEW_FOR_TERMS: weight.rank < df}
+    faults = {
+        **gls.faults,
+        **result.faults,
+        COLLINEAR: collinear,
+        NO_CONTRAST: df < 1,
+        FEW_FOR_TERMS: (weight.rank < df) | (variance.groups(sample.used) <= df),
+    }
     return Test(
         statistic,
         chi2_p_value(statistic, df),
         label=f"{_LABEL}, {variance.label}",
         stats={"df": degrees_of_freedom(df), **variance.stats(sample.used)},
         faults=faults,
-        cautions=result.cautions,
+        cautions={FEW_FOR_SIZE if text == FEW_CLUSTERS else text: flag for text, flag in result.cautions.items()},
     )
 
 
