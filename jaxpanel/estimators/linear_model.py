@@ -12,14 +12,15 @@ from jax import Array, lax
 
 from jaxpanel.core.absorbing import Effects
 from jaxpanel.core.columns import Grouping, as_mask, by_unit
+from jaxpanel.core.declaration import DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.linalg import Inverse, invert, quadratic
 from jaxpanel.core.panel import positions
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, cross, project, regress, sandwich
 from jaxpanel.core.results import Estimate, TimeEffects, no_fault
-from jaxpanel.core.sums import apply, combine, count, divide, sum_periods
+from jaxpanel.core.sums import apply, combine, count, divide, sum_periods, total
 from jaxpanel.errors import InputError, counted
-from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, Counts, Variance, unnested_parameters
+from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, Counts, Variance, bartlett, unnested_parameters
 from jaxpanel.inference.overidentification import after_efficient_step, j_test
 from jaxpanel.inference.wild import wild_bootstrap
 
@@ -28,7 +29,11 @@ MANY_EFFECTS = (
     "Many absorbed effects cut across the clusters. They shrink the residuals, so these standard errors are too "
     "small. Use vcov=fixest, which allows for that, or cluster by something that holds them."
 )
-_MOST_EFFECTS = 0.04
+SLOW_REGRESSOR = (
+    "A regressor drifts in common across units. With this many periods, Driscoll-Kraay standard errors are then too "
+    "small. Add time_effects, which take the drift out."
+)
+_MOST_EFFECTS, _MOST_LONG_RUN = 0.04, 0.02
 
 
 class Sample(NamedTuple):
@@ -107,7 +112,12 @@ def estimate(
         names=sample.names,
         stats=_instrument_tests(sample, chosen, errors, variance) if chosen else {},
         faults=faults,
-        cautions={**variance.cautions(used), **repairs, MANY_EFFECTS: _many_effects(sample, counts, variance)},
+        cautions={
+            **variance.cautions(used),
+            **repairs,
+            MANY_EFFECTS: _many_effects(sample, counts, variance),
+            SLOW_REGRESSOR: _slow_regressor(sample, variance),
+        },
         # Instruments that explain too little do not make a regressor redundant.
         collinear=no_fault(sample.faults)
         & ((invert(cross(sample.x, sample.x), sample.floor) if chosen else fit.bread).pivots <= 0),
@@ -138,6 +148,16 @@ def _many_effects(sample: Sample, counts: Counts, variance: Variance) -> Any:
     further = sample.absorbed - sample.per_unit * count(sample.used.any(0))
     # Finding out what is nested takes a pass over the rows.
     return lax.cond(further > most, lambda: counts.unnested(variance.clusters) > most, lambda: jnp.asarray(False))
+
+
+def _slow_regressor(sample: Sample, variance: Variance) -> Any:
+    """Whether fitting a regressor that drifts in common takes a notable share of Driscoll-Kraay's long-run variance."""
+    if variance.kind != DRISCOLL_KRAAY:
+        return False
+    x = sample.x[np.array([name not in ("", "const") for name in sample.names])]
+    paths = divide(total(x), jnp.sqrt(count(as_mask(sample.used))))
+    share = divide(jnp.diagonal(bartlett(paths, variance.bandwidth)), total(x**2).sum(-1))
+    return (share > _MOST_LONG_RUN * variance.groups(sample.used)).any()
 
 
 def _covariance(fit: Regression, errors: Array, columns: Any, counts: Counts, variance: Variance) -> Array:

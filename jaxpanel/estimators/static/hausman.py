@@ -26,8 +26,8 @@ SAME_VARIANCE = (
 FEW_FOR_TERMS = "There are too few clusters to test this many terms. Drop terms, or cluster by something finer."
 FEW_FOR_SIZE = "With only {n_clusters} clusters, this test tends to reject too often."
 UNRELIABLE = (
-    "The unit effects are large beside the errors, or the statistic was negative. The classical Hausman test then "
-    "rejects a true null too often, 11 to 17% of the time at the 5% level. Use vcov=cluster."
+    "The unit effects are large, or RE is hardly more precise than FE. The classical Hausman test then rejects a true "
+    "null too often, some 11 to 17% of the time at the 5% level. Use vcov=cluster."
 )
 NO_CONTRAST = "No regressor's unit means differ between units, so FE and RE are the same and there is nothing to test."
 _LABEL = "Hausman test of FE against RE"
@@ -91,6 +91,9 @@ def _classical(panel: Panel, time_effects: bool) -> Test:
     form = quadratic((fixed.coef - random.coef[common]) / fixed.se, weight.matrix)
     faults = {message: fixed.faults.get(message, False) | flag for message, flag in random.faults.items()}
     faults[SAME_VARIANCE] = weight.singular
+    # The two fits' error variances differ by about k / rows by chance, which must be small beside RE's gain.
+    gain = 1 - (random.se[common] / fixed.se) ** 2
+    slight = (gain < 5 * panel.k / fixed.fit_stats["df_residual"]).any()
     stats = {"df": degrees_of_freedom(panel.k), "negative": Diagnostic("Negative before taking its size", form < 0)}
     return Test(
         jnp.abs(form),
@@ -98,5 +101,5 @@ def _classical(panel: Panel, time_effects: bool) -> Test:
         label=_LABEL,
         stats=stats,
         faults=faults,
-        cautions={UNRELIABLE: (random.stats["theta_max"] > _LARGE_THETA) | (form < 0)},
+        cautions={UNRELIABLE: (random.stats["theta_max"] > _LARGE_THETA) | slight | (form < 0)},
     )
