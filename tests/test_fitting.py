@@ -259,7 +259,7 @@ def changed(row, column, value):
         ),
         ("y ~ lag(y)", FRAME, {"estimator": "arellano-bond", "steps": 2}, "two-step weight is singular.*collapse"),
         ("y ~ x1", FRAME, {"estimator": "mg", "vcov": "classical"}, "Unknown mg option 'vcov'"),
-        ("y ~ x1", FRAME, {"estimator": "iv-b", "time_effects": True}, "Unknown iv-b option 'time_effects'"),
+        ("y ~ x1", FRAME, {"estimator": "cce-mg", "time_effects": True}, "Unknown cce-mg option 'time_effects'"),
         ("y ~ x1", FRAME, {"vcov": "hc3"}, "Unknown vcov 'hc3'"),
         ("y ~ [x1 ~ x2]", FRAME, {"estimator": "mg"}, "takes no instruments"),
         ("y ~ x1", FRAME, {"endogenous": "x1"}, "1 endogenous regressor but 0 outside"),

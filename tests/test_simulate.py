@@ -94,6 +94,7 @@ def test_power_and_size_adjusted_power():
         study.summary(null={"mu": 3})
 
 
+@pytest.mark.slow  # equal to the last bit, which only the optimised code that users run promises
 def test_draws_do_not_depend_on_reps_chunks_workers_cells_or_estimators():
     def noisy(sample, key):
         return jp.Estimate(jp.random.normal(key, (1,)))

@@ -117,7 +117,7 @@ def calibrate(
     slope_sd: dict[str, float] | None = None,
     heteroskedastic: bool = False,
     serial_correlation: bool | float = False,
-    variances: str = "residuals",
+    variances: str = "separate",
 ) -> CalibratedDesign:
     """A design like the panel behind a fit, to see by `simulate` which estimator can be trusted on it.
 
@@ -126,11 +126,11 @@ def calibrate(
         slope_sd: Standard deviations of the slopes, by term, in place of the estimates.
         heteroskedastic: Give each unit an error variance of its own.
         serial_correlation: Make the errors an AR(1): True estimates its coefficient, and a number sets it.
-        variances: "residuals" takes the errors' variance from what the units' own regressions leave, and the slopes'
+        variances: "separate" takes the errors' variance from what the units' own regressions leave, and the slopes'
             from the spread of theirs. "joint" estimates both from how the units' sums of squares grow with their
             regressors'. It serves where no unit has a residual, but is far off if slopes are tied to the regressors.
     """
-    check_choice("variances", variances, ("residuals", "joint"))
+    check_choice("variances", variances, ("separate", "joint"))
     check_choice("heteroskedastic", heteroskedastic, (True, False))
     if not isinstance(serial_correlation, Real) or not (serial_correlation is True or -1 < serial_correlation < 1):
         raise InputError(f"serial_correlation is True, or a number between -1 and 1, not {serial_correlation!r}.")
@@ -176,7 +176,7 @@ def calibrate(
         raise InputError(
             "calibrate needs units with more periods than regressors, and regressors that vary. Use fewer terms."
         )
-    if variances == "residuals" and fits.degrees >= 1:
+    if variances == "separate" and fits.degrees >= 1:
         rho = _serial_correlation(fits, serial_correlation)
         common, own_variances = variation.error_variances(fits, rho)
         spreads = np.zeros(panel.k)
@@ -184,11 +184,11 @@ def calibrate(
         unit_sd = _unit_error_sd(fits, common, own_variances) if heteroskedastic else None
     elif heteroskedastic or serial_correlation:
         raise InputError(
-            "heteroskedastic and serial_correlation need variances='residuals', and units with more rows than "
+            "heteroskedastic and serial_correlation need variances='separate', and units with more rows than "
             "coefficients. Leave them out, or use fewer terms."
         )
     else:
-        if variances == "residuals":
+        if variances == "separate":
             warn(NO_RESIDUALS)
         by_unit = (array[..., movers] for array in (squares * varying[:, None], rows, explained, left))
         joint = variation.joint_variances(*by_unit)
