@@ -93,7 +93,7 @@ CASES: dict[Model | Cohorts, list[Case]] = {
         *_each(["fef", "fevd"], "z"),
         *_each(["fef"], "z", measure=COVERAGE),
     ],
-    Model("An endogenous constant term", T=8, regressors=2, invariant="endogenous"): [
+    Model("An endogenous constant term", T=8, regressors=2, invariant="instrumented"): [
         *_each(["fef-iv", "ht:endogenous=x2,z:vcov=cluster", "ht-modified:vcov=cluster"], "z"),
         *_each(["ht:endogenous=x2,z", "ht-modified"], "z", without=_EQUAL),
     ],

@@ -78,7 +78,7 @@ class Model:
     T: the periods after any lag. effects: "tied" to the last x, "random", or "none". x_effects: each x has its own.
     own_slopes: slopes have standard deviation 1/2, and a lag's is uniform within 0.2 of its mean.
     endogenous: x holds the error, and two outside instruments explain it.
-    invariant: z is "exogenous", or "endogenous" and explained by an instrument and by the mean of x.
+    invariant: z is "exogenous", or endogenous and "instrumented" by an outside variable and the mean of x.
     shocks: those that x and the error share by "groups" of units, or as a "factor" with unequal loadings.
     """
 
@@ -91,7 +91,7 @@ class Model:
     own_slopes: bool = False
     lag: float = 0.0
     endogenous: bool = False
-    invariant: Literal["none", "exogenous", "endogenous"] = "none"
+    invariant: Literal["none", "exogenous", "instrumented"] = "none"
     shocks: Literal["none", "groups", "factor"] = "none"
 
     def __call__(
@@ -130,7 +130,7 @@ class Model:
         z, instruments = None, None if outside is None else outside.T
         if self.invariant != "none":
             z = x_effects[0] + draw.normal(n)
-            if self.invariant == "endogenous":
+            if self.invariant == "instrumented":
                 instruments = draw.normal(n)[:, None]
                 z += instruments[:, 0] + effect
             y += z
