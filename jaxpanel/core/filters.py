@@ -17,6 +17,11 @@ def masked(values: Array, observed: Array | None) -> Array:
     return values if observed is None else jnp.where(observed, values, 0)
 
 
+def full_mask(observed: Array | None, shape: tuple[int, ...]) -> Array:
+    """The mask as an array, also for a balanced panel."""
+    return jnp.ones(shape, bool) if observed is None else observed
+
+
 def both(first: Array | None, second: Array | None) -> Array | None:
     return second if first is None else first if second is None else first & second
 

@@ -59,6 +59,11 @@ class Inverse(NamedTuple):
     def singular(self) -> Array:
         return ~(self.pivots > 0).all(0)
 
+    @property
+    def exploded(self) -> Array:
+        """For one matrix that was summed from terms of size 1: whether they cancelled, which no pivot shows."""
+        return jnp.abs(self.matrix).max() > jnp.finfo(self.matrix.dtype).eps ** -0.6
+
 
 def sweep(matrix: Array, start: int, stop: int, floor: Array) -> tuple[Array, Array]:
     """Sweep a symmetric matrix on pivots start..stop-1 (Goodnight 1979), skipping those up to `floor`.

@@ -15,7 +15,7 @@ from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import apply, combine, gram
 from jaxpanel.core.xla import materialise
-from jaxpanel.estimators.time_effects import period_sweep
+from jaxpanel.estimators.time_effects import PeriodSweep, period_sweep
 from jaxpanel.estimators.unit_slopes import Centred, centre
 
 
@@ -27,7 +27,7 @@ def with_time_effects(
     The units keep their own levels. The common level goes too, unless the estimator `has_constant` to report it.
     """
     data = centre(panel, trend)
-    net, sweep, two_way = _swept(panel, trend, has_constant), period_sweep(data), _two_way(data)
+    net, sweep, two_way = _swept(panel, trend, has_constant)
 
     def shifted(phi: Array) -> tuple[Array, Estimate]:
         result = estimate(replace(net, outcome=masked(net.outcome + phi[:, None], net.observed)))
@@ -53,14 +53,11 @@ def with_time_effects(
 
 
 @shared
-def _two_way(data: Centred) -> Centred:
-    return period_sweep(data).two_way(data)
-
-
-@shared
-def _swept(panel: Panel, trend: bool, has_constant: bool) -> Panel:
+def _swept(panel: Panel, trend: bool, has_constant: bool) -> tuple[Panel, PeriodSweep, Centred]:
+    """The panel less its period effects; the sweep that found them; and the data net of unit effects too."""
     data, observed = centre(panel, trend), panel.observed
     sweep = period_sweep(data)
+    two_way = sweep.two_way(data)
 
     def net(values: Array, centred: Array) -> Array:
         values = values - sweep.effects(centred)[..., None]
@@ -68,10 +65,11 @@ def _swept(panel: Panel, trend: bool, has_constant: bool) -> Panel:
             values = values - common_level(values, observed, trend)[..., None]
         return materialise(masked(values, observed))
 
-    moves = (_two_way(data).x != 0).any((1, 2))
-    return replace(
+    moves = (two_way.x != 0).any((1, 2))
+    swept = replace(
         panel,
         outcome=net(panel.outcome, data.y),
         regressors=jnp.where(moves[:, None, None], net(panel.regressors, data.x), 0),
         outside=None if panel.outside is None else net(panel.outside, within(panel.outside, observed, trend)),
     )
+    return swept, sweep, two_way

@@ -132,13 +132,12 @@ def effects_given_maps(data: Centred, maps: Array, keep: Array) -> ResidualEffec
     both = estimable[:, None] & estimable
     normal = demeaning - add_up(gram(data.x[j], maps[j]) for j in range(len(maps)))
     inverse = invert_general(jnp.where(both, normal / size, jnp.eye(T)))
-    exploded = jnp.abs(inverse.matrix).max() > jnp.finfo(size.dtype).eps ** -0.6
     matrix = jnp.where(both, inverse.matrix, 0) / size
     matrix -= matrix.mean(0)
     phi = matrix @ total(masked(data.y - combine(sum_periods(maps * data.y), data.x), keep))
     slopes = sum_periods(maps * (data.y - phi[:, None]))
     residuals = materialise(masked(residuals_given(data, phi, slopes), keep))
-    return ResidualEffects(phi, Inverse(matrix, jnp.where(exploded, 0, inverse.pivots)), slopes, residuals)
+    return ResidualEffects(phi, Inverse(matrix, jnp.where(inverse.exploded, 0, inverse.pivots)), slopes, residuals)
 
 
 def reported_effects(effects: ResidualEffects, data: Centred, keep: Array, skipped: int) -> TimeEffects | None:

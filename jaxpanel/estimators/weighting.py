@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpanel.core.absorbing import NOT_CONVERGED, Effects, parameters_absorbed, without_singletons
 from jaxpanel.core.columns import Grouping, as_mask, weights_of
-from jaxpanel.core.filters import masked
+from jaxpanel.core.filters import full_mask, masked
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.sums import count, divide, sum_periods, total
 from jaxpanel.estimators.linear_model import Sample, centred_squares
@@ -69,7 +69,7 @@ def unit_weights(panel: Panel, weights: Any, kept: Array) -> tuple[Array | None,
     """(n,) weights with mean 1 over the kept units, and what is wrong with them."""
     if (given := weights_of(panel, weights)) is None:
         return None, {}
-    observed = jnp.ones(panel.outcome.shape, bool) if panel.observed is None else panel.observed
+    observed = full_mask(panel.observed, panel.outcome.shape)
     given, faults = _checked(given, observed & kept)
     own = given.max(0)
     faults[NOT_BY_UNIT] = (masked(own - given, observed & kept) > 1e-6 * own).any()

@@ -14,6 +14,7 @@ from jax import Array
 from jaxpanel import random
 from jaxpanel.core.columns import Column
 from jaxpanel.core.declaration import CLUSTER, WEIGHTS, for_coefficients, named_columns
+from jaxpanel.core.filters import full_mask
 from jaxpanel.core.panel import Panel
 from jaxpanel.errors import InputError, warn
 from jaxpanel.fitting.origin import Origin
@@ -62,9 +63,7 @@ class ResampleUnitsByCluster:
         position = jnp.asarray(np.cumsum(sizes))[chosen[slot]] - (ends[slot] - place)
         panel, real = _taken(self.data, jnp.take(order, position, mode="clip")), place < ends[-1]
         if np.ptp(sizes):
-            panel = replace(
-                panel, observed=jnp.ones(panel.outcome.shape, bool) if panel.observed is None else panel.observed
-            )
+            panel = replace(panel, observed=full_mask(panel.observed, panel.outcome.shape))
             panel = jax.tree.map(lambda array: jnp.where(real, array, jnp.zeros_like(array)), panel)
         return panel, self.truth
 

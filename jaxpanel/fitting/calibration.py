@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxpanel import random
 from jaxpanel.core.declaration import ABSORB, has_time_effects, named_columns
-from jaxpanel.core.filters import masked, net_of_periods, unit_means
+from jaxpanel.core.filters import full_mask, masked, net_of_periods, unit_means
 from jaxpanel.core.linalg import diagonal, invert
 from jaxpanel.core.panel import Panel, history_of
 from jaxpanel.core.sums import apply, combine, sum_periods
@@ -81,7 +81,7 @@ class CalibratedDesign:
             errors = jnp.concatenate([errors[:1], autoregress(rho, (1 - rho**2) ** 0.5 * errors[1:], errors[0])])
         errors = noise * (self.error_sd if self.unit_error_sd is None else self.unit_error_sd) * errors
         fresh = self._effects + combine(slopes, panel.regressors) + errors
-        observed = jnp.ones(fresh.shape, bool) if panel.observed is None else panel.observed
+        observed = full_mask(panel.observed, fresh.shape)
         first = history.series.shape[1] - panel.T
 
         def period(t: Array, y: Array) -> Array:
@@ -272,7 +272,7 @@ def _own_fits(panel: Panel, slopes: Array, time_effects: bool) -> OwnFits:
     if time_effects:
         effects = residual_effects(data, False)
         gaps, residuals, periods = effects.slopes, effects.residuals, effects.inverse.rank
-    present = jnp.ones(data.y.shape, bool) if data.observed is None else data.observed
+    present = full_mask(data.observed, data.y.shape)
     spare = jnp.maximum(data.rows - 1 - pivots.sum(0), 0)
     movers = pivots[varying].all(0) & (data.rows > varying.sum())
     pieces: Any = present, data.x[varying], loadings(data)[varying], residuals, spare, gaps[varying], movers, periods

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxpanel.core.columns import by_unit
 from jaxpanel.core.declaration import DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
+from jaxpanel.core.filters import full_mask
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sums import sum_periods
@@ -59,7 +60,7 @@ def with_inference(
 def _used(result: Estimate, panel: Any) -> Any:
     if result.used is not None:
         return jnp.asarray(result.used).T
-    return jnp.ones(panel.outcome.shape, bool) if panel.observed is None else panel.observed
+    return full_mask(panel.observed, panel.outcome.shape)
 
 
 def _from_influence(result: Estimate, panel: Any, label: str, variance: Variance) -> Estimate:

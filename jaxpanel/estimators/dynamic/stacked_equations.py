@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.filters import difference, forward_backward, masked, raw_floor, within, without_noise
+from jaxpanel.core.filters import difference, forward_backward, full_mask, masked, raw_floor, within, without_noise
 from jaxpanel.core.panel import History, Panel, history_of, positions, require_varying
 from jaxpanel.core.results import as_names
 from jaxpanel.core.sums import total
@@ -84,7 +84,7 @@ def equations(panel: Panel, name: str, given: Specification) -> Equations:
     _check_size(name, lagged, lagged + len(uses.own) + constants, panel.k + constants, T - 1 + T * system, n)
 
     deterministic = jnp.concatenate([period_dummies(T, n, T - dummies), jnp.ones((int(bool(given.intercept)), T, n))])
-    observed = jnp.ones((T, n), bool) if panel.observed is None else panel.observed
+    observed = full_mask(panel.observed, (T, n))
 
     def transformed(values: Array, orthogonal: bool = given.orthogonal) -> tuple[Array, Any]:
         changes, present = _deviations(values, observed) if orthogonal else difference(values, observed)

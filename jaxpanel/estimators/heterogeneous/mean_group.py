@@ -131,8 +131,7 @@ def shortest_feedback(data: Centred, trim: Trimming) -> tuple[Array, Array, Arra
     scale = jnp.sqrt(total(data.x**2).sum(-1))
     feedback = (jnp.eye(len(x_bar)) - mean_loadings(data, trim) @ x_bar.T) * scale[:, None] / scale
     inverse = invert_general(feedback)
-    exploded = jnp.abs(inverse.matrix).max() > jnp.finfo(scale.dtype).eps ** -0.6
-    return x_bar, inverse.matrix * scale / scale[:, None], inverse.singular | exploded
+    return x_bar, inverse.matrix * scale / scale[:, None], inverse.singular | inverse.exploded
 
 
 def average_slopes(
@@ -149,14 +148,16 @@ def average_slopes(
     weights, wrong = (None, {}) if weigh is None else weigh(fits.mover)
     faults = {NO_MOVERS: fits.n < 2, **wrong}
     effects: Estimate | None = None
+    if time_effects and not isinstance(time_effects, ResidualEffects) and k + 1 < T:
+        time_effects = residual_effects(data, True)
     if not time_effects:
         slopes, errors = fits.slopes, data.y - combine(fits.slopes, data.x)
         average = mean_group(slopes, fits.mover, trim, weights)
     else:
-        if isinstance(time_effects, ResidualEffects) or k + 1 < T:
-            given = time_effects if isinstance(time_effects, ResidualEffects) else residual_effects(data, True)
-            average = _average_given(data, given, trim, weights, variance)
-            slopes, effects, faults[UNIDENTIFIED] = given.slopes, given.estimate(), given.inverse.singular
+        if isinstance(time_effects, ResidualEffects):
+            average = _average_given(data, time_effects, trim, weights, variance)
+            slopes, effects = time_effects.slopes, time_effects.estimate()
+            faults[UNIDENTIFIED] = time_effects.inverse.singular
         elif weights is None:
             average, slopes, effects, faults[UNIDENTIFIED] = _shortest_with_effects(data, trim)
         else:
@@ -168,7 +169,7 @@ def average_slopes(
     cautions = short_units_caution(average.influence, data.rows, k + data.removed, alpha is not None)
     if alpha is not None or time_effects:
         cautions[TOO_LARGE] = overstated(average.cov, average.influence)
-    if time_effects and not isinstance(time_effects, ResidualEffects) and k + 1 == T:
+    if time_effects and not isinstance(time_effects, ResidualEffects):
         cautions[BARELY_IDENTIFIED] = _barely_identified(data, trim)
     stats = {"stayers": stayers(data)}
     if alpha is not None:
