@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxpanel.core.panel import Panel
     from jaxpanel.core.pseudo_panel import PseudoPanel
     from jaxpanel.core.results import Estimate, Test, TimeEffects
+    from jaxpanel.core.units.mapping import over_units
     from jaxpanel.data.examples import example
     from jaxpanel.data.files import read
     from jaxpanel.data.wide import to_long
@@ -47,6 +48,7 @@ _HOMES = {
     "fit": "fitting.fit",
     "fit_gmm": "fitting.fit_gmm",
     "load": "montecarlo.simulate",
+    "over_units": "core.units.mapping",
     "read": "data.files",
     "replicate": "papers.replicate",
     "simulate": "montecarlo.simulate",
@@ -55,7 +57,7 @@ _HOMES = {
 __all__ = [
     "Diagnostic", "Estimate", "FitResult", "InputError", "JaxpanelWarning", "Panel", "PseudoPanel", "Study", "Test",
     "TimeEffects", "UnitEstimates", "calibrate", "compare", "designs", "estimator", "estimators", "example", "fit",
-    "fit_gmm", "gmm", "load", "random", "read", "replicate", "simulate", "to_long",
+    "fit_gmm", "gmm", "load", "over_units", "random", "read", "replicate", "simulate", "to_long",
 ]  # fmt: skip
 
 # Hidden from type checkers, which would else accept any name.

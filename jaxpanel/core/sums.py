@@ -1,7 +1,9 @@
 """Sums and products over periods (the second-last axis) and units (the last), as long vector operations."""
 
 import functools
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,6 +31,32 @@ def sum_axis(values: Array, axis: int) -> Array:
     blocks = add_up(lax.slice_in_dim(values, j, j + rows, axis=axis) for j in range(0, whole, rows))
     summed = lax.squeeze(blocks, (axis,)) if rows == 1 else sum_axis(materialise(blocks), axis)
     return summed + sum_axis(lax.slice_in_dim(values, whole, size, axis=axis), axis) if whole < size else summed
+
+
+def sum_axes(values: Array, axes: Sequence[int]) -> Array:
+    for axis in sorted(axes, reverse=True):
+        values = sum_axis(values, axis) if axis == min(axes) else materialise(sum_axis(values, axis))
+    return values
+
+
+def is_short_product(terms: int, entries: int) -> bool:
+    """Whether a unit's matrix product, with this many entries of so many terms each, is best written out."""
+    return 0 < terms <= UNROLLED_TERMS or (0 < terms <= UNROLLED_TERMS**2 and entries <= 4 * _SMALL_GRAM)
+
+
+def contract(a: Array, b: Array, dimensions: Any, trailing: int = 0) -> Array:
+    """`lax.dot_general` written out as a sum of products. Both may have `trailing` further axes, which stay last."""
+
+    def arranged(array: Array, side: int) -> tuple[Array, int]:
+        leading = (*dimensions[0][side], *dimensions[1][side])
+        return jnp.moveaxis(array, leading, range(len(leading))), array.ndim - len(leading) - trailing
+
+    (a, own), (b, others) = arranged(a, 0), arranged(b, 1)
+    shared = a.ndim - own - trailing
+    a = jnp.expand_dims(a, tuple(range(shared + own, shared + own + others)))
+    products = a * jnp.expand_dims(b, tuple(range(shared, shared + own)))
+    summed = len(dimensions[0][0])
+    return sum_axis(products.reshape(math.prod(products.shape[:summed]), *products.shape[summed:]), 0)
 
 
 def sum_periods(values: Array) -> Array:
@@ -59,7 +87,7 @@ def gram(a: Array, b: Array | None = None) -> Array:
 
 def unit_cross(a: Array, b: Array) -> Array:
     """Each unit's A_i'B_i: (p, T, n), (q, T, n) -> (p, q, n)."""
-    if a.shape[1] > UNROLLED_TERMS and a.shape[0] * b.shape[0] > 4 * _SMALL_GRAM:
+    if not is_short_product(a.shape[1], len(a) * len(b)):
         return jnp.einsum("ptn,qtn->pqn", a, b)
     return sum_periods(a[:, None] * b[None])
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpanel.errors import warn
 from jaxpanel.montecarlo import keys
 from jaxpanel.montecarlo.cells import Cell
 from jaxpanel.montecarlo.experiment import Traces
@@ -20,6 +21,11 @@ from jaxpanel.runtime.executors import Workers
 from jaxpanel.runtime.sizing import DoesNotFit, Shape
 
 FIRST_CHECK = 1000
+USE_OVER_UNITS = (
+    "This study solves its units' small systems one by one, as jnp.linalg does under jax.vmap or on a stack of "
+    "matrices. Write one unit's algebra as a function, and map it with jp.over_units in place of jax.vmap: the "
+    "results are the same, and come several times sooner."
+)
 # By cell id, the ranges of replications to compute.
 Ranges = Mapping[str, Sequence[tuple[int, int]]]
 Block = tuple[list[Cell], int, int]
@@ -46,11 +52,14 @@ class Runner:
 
     def check(self, cells: Sequence[Cell]) -> None:
         """Trace all of the user's code, and the largest and smallest cell, where a lack of memory or periods shows."""
-        groups = self._groups(cells)
+        groups, hinted = self._groups(cells), False
         for group in groups:
             recipe = self.traces.experiment.recipe(group[0])
             if group is groups[0] or group is groups[-1] or recipe.call is None:
-                needed = sizing.least_bytes(self.traces.of(group[0]).data_size)
+                replication = self.traces.of(group[0])
+                if not hinted and (hinted := recipe.call is None and replication.traits.small_batched_lapack):
+                    warn(USE_OVER_UNITS)
+                needed = sizing.least_bytes(replication.data_size)
                 if self.workers.remote is None:
                     sizing.refuse_if_too_large(needed, self.workers.hardware, recipe.static)
 

@@ -8,12 +8,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.extend.core.primitives import closed_call_p
 
-from jaxpanel.core.sums import UNROLLED_TERMS, sum_axis
+from jaxpanel.core.sums import UNROLLED_TERMS, contract, sum_axis
 
 _LEAST_OUTPUT = 256
 
@@ -46,7 +45,7 @@ def _unrolled(equation: JaxprEqn) -> Callable[..., Array] | None:
         axes = equation.params["axes"]
         short = len(axes) == 1 and first.shape[axes[0]] <= UNROLLED_TERMS
         return (lambda values: sum_axis(values, axes[0])) if short else None
-    (left, right), (left_batch, right_batch) = equation.params["dimension_numbers"]
+    (left, _), (left_batch, _) = equation.params["dimension_numbers"]
     # Only a matrix times a vector, batched or not: a product of two matrices has a good routine already.
     if (
         len(left) != 1
@@ -54,11 +53,4 @@ def _unrolled(equation: JaxprEqn) -> Callable[..., Array] | None:
         or min(aval.ndim for aval in inputs) > len(left_batch) + 1
     ):
         return None
-
-    def product(a: Array, b: Array) -> Array:
-        leading = range(len(left_batch) + 1)
-        a, b = jnp.moveaxis(a, (*left, *left_batch), leading), jnp.moveaxis(b, (*right, *right_batch), leading)
-        a, b = (array.reshape(array.shape + (1,) * (result.ndim + 1 - array.ndim)) for array in (a, b))
-        return sum_axis(a * b, 0)
-
-    return product
+    return lambda a, b: contract(a, b, equation.params["dimension_numbers"])

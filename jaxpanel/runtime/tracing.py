@@ -10,6 +10,7 @@ import jax
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxpanel.core.retracing import afresh, remembered
+from jaxpanel.core.units.solvers import is_small
 from jaxpanel.errors import InputError, listing
 
 _NEEDS_A_VALUE = (
@@ -92,3 +93,12 @@ class Traits:
         self.scatters = any(aval.size >= _MANY_SCATTERED for aval in indices)
         self.lapack = bool(lapack)
         self.batched_lapack = any(aval.ndim > 2 for aval in lapack)
+        self.small_batched_lapack = any(map(_is_small_batch, on_cpu))
+
+
+def _is_small_batch(equation: JaxprEqn) -> bool:
+    """Whether this factorises a batch of matrices that `over_units` has a rule for."""
+    if equation.primitive.name not in ("lu", "cholesky") and equation.params.get("name") != "_lstsq":
+        return False
+    matrix: Any = equation.invars[0].aval
+    return matrix.ndim > 2 and is_small(matrix.shape[-2:], square=False)

@@ -1,0 +1,75 @@
+"""The public function, which reads its arguments as `jax.vmap` does."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxpanel.core.units.evaluation import evaluate
+from jaxpanel.core.units.values import Value
+from jaxpanel.core.xla import materialise
+
+
+def over_units(
+    function: Callable[..., Any],
+    in_axes: Any = 0,
+    out_axes: Any = 0,
+    axis_name: Hashable | None = None,
+    axis_size: int | None = None,
+) -> Callable[..., Any]:
+    """`jax.vmap`, for a function of one unit's small arrays: the same arguments and results, several times sooner.
+
+    Products, sums and `jnp.linalg`'s solve, inv, det, slogdet, cholesky and lstsq become arithmetic on long vectors,
+    with row pivoting. Any other step is left to `vmap`, as is the whole function if `axis_name` is given.
+
+        slopes = jp.over_units(lambda y, x: jnp.linalg.solve(x.T @ x, x.T @ y))(panel.y, panel.x)
+    """
+    plain = jax.vmap(function, in_axes, out_axes, axis_name, axis_size)
+    if axis_name is not None:
+        return plain
+    in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+
+    @functools.wraps(function)
+    def mapped(*arguments: Any, **keywords: Any) -> Any:
+        leaves, structure = jax.tree.flatten((arguments, keywords))
+        try:
+            axes = _leaf_axes((in_axes, 0), (arguments, keywords))
+            columns = {j: _units_last(leaves[j], axis) for j, axis in enumerate(axes) if axis is not None}
+            (n,) = {column.array.shape[-1] for column in columns.values()} | ({axis_size} - {None})
+        except (TypeError, ValueError):
+            return plain(*arguments, **keywords)  # which says what is wrong with them
+
+        def one_unit(*own: Any) -> Any:
+            given = dict(zip(columns, own, strict=True))
+            arguments, keywords = structure.unflatten([given.get(j, leaf) for j, leaf in enumerate(leaves)])
+            return function(*arguments, **keywords)
+
+        try:
+            closed, shapes = jax.make_jaxpr(one_unit, return_shape=True)(*(c.one_unit for c in columns.values()))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            return plain(*arguments, **keywords)  # outside `jit`, it knows the values that all units share
+        results, tree = evaluate(closed, list(columns.values())), jax.tree.structure(shapes)
+        if type(out_axes) is int and out_axes == 0:
+            return tree.unflatten([jnp.moveaxis(result.stored().wide(n), -1, 0) for result in results])
+        arrays, axes = [result.stored().array for result in results], [-1 if r.varies else None for r in results]
+        return jax.vmap(lambda *own: tree.unflatten(own), tuple(axes), out_axes, axis_size=n)(*arrays)
+
+    return mapped
+
+
+def _leaf_axes(axes: Any, tree: Any) -> list[int | None]:
+    found: list[int | None] = []
+
+    def spread(axis: int | None, branch: Any) -> None:
+        found.extend([axis] * len(jax.tree.leaves(branch)))
+
+    jax.tree.map(spread, axes, tree, is_leaf=lambda axis: axis is None)
+    return found
+
+
+def _units_last(array: Any, axis: int) -> Value:
+    # A panel stores its axes in reverse, so this copies nothing of one.
+    stored = materialise(jnp.moveaxis(jnp.asarray(array), axis, 0).T)
+    return Value(jnp.moveaxis(stored.T, 0, -1), True, is_stored=True)

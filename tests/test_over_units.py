@@ -1,0 +1,195 @@
+"""`over_units` means what `vmap` means."""
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as scipy_linalg
+import numpy as np
+import pytest
+
+import jaxpanel as jp
+from jaxpanel.runtime.tracing import Traits
+
+pytestmark = pytest.mark.usefixtures("x64")
+linalg = jnp.linalg
+
+
+def same(ours, theirs, tolerance=1e-9):
+    assert jax.tree.structure(ours) == jax.tree.structure(theirs)
+    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        scale = np.abs(np.nan_to_num(np.asarray(b, complex), posinf=0, neginf=0)).max(initial=1)
+        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance * scale)
+
+
+def agree(function, *arrays, tolerance=1e-9, **axes):
+    ours, theirs = (jax.jit(mapper(function, **axes))(*arrays) for mapper in (jp.over_units, jax.vmap))
+    same(ours, theirs, tolerance)
+
+
+def uses_lapack(function, *arrays):
+    return Traits(jax.make_jaxpr(jp.over_units(function))(*arrays).jaxpr).lapack
+
+
+def normals(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def definite(a):
+    return a @ a.T + jnp.eye(len(a))
+
+
+# Each takes two (k, k) matrices to a third. The matrices that are solved are unsymmetric and indefinite.
+STEPS = [
+    lambda a, b: a @ b,
+    lambda a, b: a.T @ a - b,
+    lambda a, b: linalg.solve(a, b),
+    lambda a, b: linalg.solve(a + a.T, b[0]) * b,
+    lambda a, b: linalg.inv(a) + b[::-1],
+    lambda a, b: linalg.det(a) * b + linalg.solve(a, b),
+    lambda a, b: linalg.slogdet(a)[1] + linalg.slogdet(a)[0] * b,
+    lambda a, b: linalg.cholesky(definite(a)) + b,
+    lambda a, b: linalg.lstsq(jnp.vstack([a, b]), jnp.vstack([b * b, a]))[0],
+    lambda a, b: scipy_linalg.cho_solve(scipy_linalg.cho_factor(definite(a)), b),
+    lambda a, b: scipy_linalg.solve(definite(a), b, assume_a="pos"),
+    lambda a, b: jnp.where(a > b.mean(0), a, jax.nn.softplus(b)) - a.sum(),
+    lambda a, b: jnp.outer(jnp.diag(a), b[:, -1]) + jnp.trace(b) * jnp.diag(a[0]) + a,
+    lambda a, b: jnp.einsum("ij,ij,jk->ik", a, b, a) + b,
+    lambda a, b: jnp.einsum("sij,sjk->ik", jnp.stack([a, b]), jnp.stack([b, a.T])),
+    lambda a, b: jnp.sort(a, axis=0) + jnp.cumsum(b, 1) + a.ravel()[jnp.argmax(b)],
+    lambda a, b: jax.lax.scan(lambda last, row: (jnp.tanh(a @ last) + row,) * 2, b[0], b)[1],
+    lambda a, b: jax.lax.cond(a[0, 0] > 0, lambda: a * b, lambda: a.at[0].add(b[-1])),
+    lambda a, b: jax.grad(lambda a: linalg.solve(definite(a), b).sum())(a) + b,
+    lambda a, b: linalg.eigvalsh(definite(a)) + b,
+]
+
+
+@pytest.mark.parametrize("seed", [pytest.param(j, marks=[pytest.mark.slow] * (j % 4 > 0)) for j in range(len(STEPS))])
+def test_random_functions_and_their_gradients_are_vmaps(seed):
+    rng = np.random.default_rng(seed)
+    k, steps = int(rng.integers(1, 6)), rng.permutation([seed, *rng.integers(len(STEPS), size=2)])
+    axes = [(0, 0), (0, None), (None, 0), (2, 1)][rng.integers(4)]
+    arrays = [rng.standard_normal((k, k) if axis is None else np.insert([k, k], axis, 7)) for axis in axes]
+
+    def function(a, b):
+        for step in steps:
+            a, b = b, jnp.arcsinh(STEPS[step](a, b))
+        return b
+
+    def with_gradients(mapper):
+        value, backward = jax.vjp(mapper(function, axes), *arrays)
+        return value, backward(jnp.cos(value))
+
+    same(*(jax.jit(with_gradients, static_argnums=0)(mapper) for mapper in (jp.over_units, jax.vmap)), 1e-7)
+
+
+@pytest.mark.parametrize("step", STEPS[:11])
+def test_the_linear_algebra_needs_no_lapack(step):
+    assert not uses_lapack(step, normals(3, 4, 4), normals(3, 4, 4))
+    assert uses_lapack(lambda a, b: linalg.eigh(step(a, b)), normals(3, 4, 4), normals(3, 4, 4))
+
+
+def test_it_pivots():
+    exchange = np.eye(4)[[2, 0, 3, 1]]
+    matrices = np.stack([exchange, exchange + 1e-18 * np.eye(4), np.diag([1.0, -1, 2, -3]), normals(4, 4)])
+    agree(lambda a, b: (linalg.solve(a, b), linalg.det(a), linalg.slogdet(a), linalg.inv(a)), matrices, normals(4, 4))
+    agree(lambda a: (linalg.det(a), linalg.slogdet(a)), matrices)
+
+
+def test_a_singular_unit_fails_alone_and_visibly():
+    matrices = np.stack([np.zeros((4, 4)), np.ones((4, 4)), -np.eye(4), 2 * np.eye(4)])
+    agree(lambda a: (linalg.det(a), linalg.slogdet(a), linalg.cholesky(a)), matrices)
+    solved, size = jp.over_units(lambda a: (linalg.solve(a, jnp.arange(4.0)), linalg.det(a)))(matrices)
+    assert np.isfinite(solved).all(1).tolist() == [False, False, True, True]
+    same(size, linalg.det(matrices))
+
+
+@pytest.mark.parametrize("rcond", [None, 1e-4])
+def test_least_squares_gives_the_shortest_solution_of_a_collinear_unit(rcond):
+    x = normals(5, 8, 3)
+    x[0, :, 2], x[1, :, 0], x[2], x[3, :, 1] = x[0, :, 0] - x[0, :, 1], 0, 0, 1e-5 * x[3, :, 1]
+    agree(lambda x, y: linalg.lstsq(x, y, rcond), x, normals(5, 8))
+    assert not uses_lapack(lambda x, y: linalg.lstsq(x, y, rcond), x, normals(5, 8))
+
+
+@pytest.mark.parametrize("left_side", [False, True])
+@pytest.mark.parametrize("transpose_a", [False, True])
+def test_triangular_systems(left_side, transpose_a):
+    def solve(a, b):
+        options = {"left_side": left_side, "transpose_a": transpose_a}
+        return [jax.lax.linalg.triangular_solve(a, b, lower=low, unit_diagonal=low, **options) for low in (False, True)]
+
+    agree(solve, normals(4, 3, 3), normals(4, 3, 3, seed=1))
+
+
+def test_a_function_of_ones_own_is_not_taken_for_jaxs_by_its_name():
+    @jax.jit
+    def solve(a, b):
+        return a @ b
+
+    agree(solve, normals(4, 3, 3), normals(4, 3))
+
+
+def test_custom_derivatives_are_kept():
+    @jax.custom_vjp
+    def doubled_backward(value):
+        return value
+
+    doubled_backward.defvjp(lambda value: (value, None), lambda _, cotangent: (2 * cotangent,))
+    gradient = jax.grad(lambda x: jp.over_units(lambda row: doubled_backward(row).sum())(x).sum())(normals(3, 2))
+    assert (gradient == 2).all()
+
+
+def test_arguments_and_results_are_read_as_vmap_reads_them():
+    def function(pair, label, *, scale):
+        assert label == "text"
+        return {"sum": pair["a"] @ pair["b"] * scale, "same": pair["b"].sum(), "one": 1.0, "nothing": None}
+
+    pair, scale = {"a": normals(3, 5, 2), "b": normals(2)}, np.arange(5)
+    for out_axes in (0, -1, {"sum": 1, "same": None, "one": 0, "nothing": None}):
+        axes = ({"a": 1, "b": None}, None), out_axes
+        same(*(mapper(function, *axes)(pair, "text", scale=scale) for mapper in (jp.over_units, jax.vmap)))
+    agree(lambda row: row - jax.lax.pmean(row, "i"), normals(4, 2), axis_name="i")
+    agree(lambda: jnp.ones(2), axis_size=3)
+    agree(lambda key: jp.random.normal(key, (3,)) + jax.random.uniform(key), jax.random.split(jax.random.key(0), 4))
+    with pytest.raises(ValueError, match="inconsistent sizes"):
+        jp.over_units(jnp.add)(np.ones(2), np.ones(3))
+
+
+def test_other_types_and_sizes():
+    square = normals(3, 4, 4)
+    agree(lambda a: (a @ a, a.sum(0), linalg.det(a)), (3 * square).astype(int))
+    agree(lambda a: (a @ a, linalg.inv(a)), square + 1j)
+    agree(lambda a: (a @ a, linalg.inv(definite(a))), square.astype("float32"), tolerance=1e-4)
+    agree(lambda x: linalg.solve(x.T @ x, x[0]), normals(2, 300, 14))
+    agree(lambda x: (x.T @ x, x @ x.T, x.sum(0), linalg.lstsq(x.T, x[0])), normals(2, 20, 2))
+    agree(lambda x: (x.T @ x, x @ x.T, x.sum(0)), normals(2, 0, 2))
+    agree(lambda x: linalg.inv(x.T @ x), normals(0, 3, 2))
+
+
+def test_it_nests_in_vmap_and_in_itself_and_lowers_for_a_gpu():
+    matrices, outer = normals(2, 5, 3, 3), jp.over_units(jp.over_units(linalg.inv))
+    same(jax.jit(jax.vmap(jp.over_units(linalg.inv)))(matrices), linalg.inv(matrices))
+    same(jax.jit(outer)(matrices), linalg.inv(matrices))
+    assert "cusolver" not in jax.jit(outer).trace(matrices).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def textbook(mapper):
+    def one_unit(y, x):
+        x = x - x.mean(0)
+        return linalg.solve(x.T @ x, x.T @ y)
+
+    def estimate(panel):
+        slopes = mapper(one_unit)(panel.y, panel.x)
+        return jp.Estimate(slopes.mean(0), jnp.cov(slopes.T) / panel.n)
+
+    return estimate
+
+
+def test_a_study_points_from_vmap_to_it_once():
+    grid = {"n": [30, 40], "T": 5, "regressors": 2}
+    ours = jp.simulate("pesaran-yang", {"own": textbook(jp.over_units), "mg": "mg"}, grid, 4).draws()
+    with pytest.warns(jp.JaxpanelWarning, match="over_units") as said:
+        slow = jp.simulate("pesaran-yang", {"own": textbook(jax.vmap)}, grid, 4, workers=1).draws()
+    assert len(said) == 1
+    for other in (slow, ours[ours["estimator"] == "mg"]):
+        np.testing.assert_allclose(ours[ours["estimator"] == "own"][["estimate", "se"]], other[["estimate", "se"]])
