@@ -6,3 +6,5 @@ import os
 for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(name, None)
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# A cold time is one without programs from an earlier run.
+os.environ["JAXPANEL_CACHE_DIR"] = ""

@@ -3,7 +3,7 @@ import os
 import jax
 import pytest
 
-# The command line must not write to the user's cache.
+# The tests must not write to the user's cache.
 os.environ["JAXPANEL_CACHE_DIR"] = ""
 # The engine's own choices, which compile in half the time, also for what the tests compile themselves.
 # An unknown flag is fatal, so they are set only for the JAX that is known to have them.

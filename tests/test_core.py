@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,6 +8,7 @@ import jaxpanel as jp
 from jaxpanel.core import linalg, order
 from jaxpanel.core.sharing import shared, sharing
 from jaxpanel.inference.p_values import chi2_p_value
+from jaxpanel.runtime.tracing import Traits
 from tests.helpers import close, dynamic_arrays, random_mask
 
 
@@ -110,3 +112,48 @@ def test_sharing_remembers_only_at_its_own_level_of_tracing():
             return inner.sum() + doubled(x) + doubled(x)
 
     assert (jax.jit(use)(1.0), len(calls)) == (8.0, 2)
+
+
+@pytest.mark.parametrize("k", [12, 40])
+def test_large_matrices_leave_out_the_columns_that_sweeps_do(k, x64):
+    rng = np.random.default_rng(k)
+    x, known = rng.normal(size=(4, 60, k)), rng.normal(size=(k, 2))
+    x[1, :, 1], x[2, :, 3], x[3, k - 2 :] = 0, x[2, :, 0] - x[2, :, 2], 0
+
+    def by_sweeps(matrix):
+        swept, pivots = linalg.sweep(matrix, 0, k, linalg.collinearity_floor(matrix))
+        return -swept @ known, (pivots > 0).sum()
+
+    def solved(matrix):
+        found = linalg.solver(matrix)
+        return found.solve(known), found.rank
+
+    def inverted(matrix):
+        found = linalg.invert(matrix)
+        return found.matrix @ known, found.rank
+
+    def with_gradient(function):
+        def loss(x):
+            solution, rank = function(x.T @ x)
+            return jnp.log1p(solution**2).sum(), (solution, rank)
+
+        return jax.vmap(jax.grad(loss, has_aux=True))
+
+    wanted = jax.jit(with_gradient(by_sweeps))(x)
+    assert list(wanted[1][1]) == [k, k - 1, k - 1, k - 2]
+    for function in map(with_gradient, (solved, inverted)):
+        traits = Traits(jax.make_jaxpr(function)(x).jaxpr)
+        assert traits.lapack == (k == 40) and not traits.batched_lapack
+        for found, expected in zip(*map(jax.tree.leaves, (jax.jit(function)(x), wanted)), strict=True):
+            close(found, expected, 1e-6, 1e-8)
+
+
+def test_a_large_general_matrix_and_its_gradient(x64):
+    def loss(invert):
+        return jax.jit(jax.vmap(jax.value_and_grad(lambda matrix: jnp.sin(invert(matrix)).sum())))
+
+    square = np.random.default_rng(0).normal(size=(2, 30, 30))
+    ours = loss(lambda matrix: linalg.invert_general(matrix).matrix)(square)
+    close(ours[1], jax.lax.map(jax.grad(lambda matrix: jnp.sin(jnp.linalg.inv(matrix)).sum()), square), 1e-7, 1e-9)
+    square[0, :, 4] = square[0, :, 7]
+    assert linalg.invert_general(jnp.asarray(square[0])).singular

@@ -8,7 +8,6 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 import jaxpanel as jp
-from jaxpanel.cli.cache import use_compilation_cache
 from jaxpanel.errors import InputError
 
 Format = Literal["text", "csv", "json", "markdown", "latex"]
@@ -108,7 +107,6 @@ def fit(
     from jaxpanel.cli import output
     from jaxpanel.runtime.options import read_options, split_list
 
-    use_compilation_cache()
     output.check_plot_file(plot)
     flags: dict[str, Any] = {
         "frequency": frequency,
@@ -224,7 +222,6 @@ def simulate(
     from jaxpanel.runtime.options import read_options, split_list
     from jaxpanel.runtime.specs import split_estimators
 
-    use_compilation_cache()
     output.check_plot_file(plot)
     summary: dict[str, Any] = {"level": level, "null": read_options(list(null)) or None}
     study = jp.simulate(
@@ -303,7 +300,6 @@ def replicate(
     from jaxpanel.papers.replicate import PAPERS
     from jaxpanel.runtime.options import read_options, split_list
 
-    use_compilation_cache()
     output.check_plot_file(plot)
     if paper == "all" and (table or where or set):
         raise InputError("--table, --where and --set belong to one paper. Name that paper in place of all.")
@@ -375,7 +371,6 @@ def validity(
     from jaxpanel.validity.record import CONDITIONS, SIZES, record
     from jaxpanel.validity.tables import tables
 
-    use_compilation_cache()
     names, sizes, conditions = (
         list(dict.fromkeys(one for several in given for one in split_list(several)))
         for given in (estimator, n, condition)

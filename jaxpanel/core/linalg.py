@@ -1,7 +1,7 @@
-"""Small dense linear algebra, with any batch axes last: matrices are (k, k, ...).
+"""Dense linear algebra, with any batch axes last: matrices are (k, k, ...).
 
-On a CPU nothing here calls LAPACK, which is slow there for batches of small systems and can deadlock on them. On a GPU
-the larger matrices go to the vendor's factorisations, with the same rank decisions.
+Larger matrices go to LAPACK or a GPU's library, with the same rank decisions. On a CPU that is only ever one matrix at
+a time, since LAPACK is slow there for batches of small systems and can deadlock on any batch.
 """
 
 import functools
@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpanel.core import factorisations
 from jaxpanel.core.sums import add_up, apply, divide
-from jaxpanel.core.xla import by_platform, materialise, repeat
+from jaxpanel.core.xla import by_platform, materialise, one_at_a_time, repeat
 
 State = TypeVar("State")
 
 _UNROLLED_PIVOTS = 3
 _COFACTOR_SIZE = 3
-_MOST_WIDE_PIVOTS = 8
+# The largest matrices that are eliminated pivot by pivot: on a GPU, and on a CPU.
+_MOST_WIDE_PIVOTS, _MOST_PIVOTS = 8, 24
 
 
 def rank_tolerance(like: Array) -> float:
@@ -108,13 +110,37 @@ def invert(matrix: Array, floor: Array | float = 0.0) -> Inverse:
     return _by_size(by_sweeps, by_factor, matrix, collinearity_floor(matrix, floor))
 
 
+class Solver(NamedTuple):
+    """`solve` multiplies (k,) or (k, m) by what `invert` would give, which for a large matrix is never formed."""
+
+    solve: Callable[[Array], Array]
+    rank: Array
+
+
+def solver(matrix: Array) -> Solver:
+    if len(matrix) <= _MOST_PIVOTS:
+        inverse = invert(matrix)
+        return Solver(functools.partial(jnp.matmul, inverse.matrix), inverse.rank)
+    factor, pivots = factorisations.cholesky(*lax.stop_gradient((matrix, collinearity_floor(matrix))))
+
+    def kept(columns: Array) -> Array:
+        return jnp.where(pivots > 0, columns.T, 0).T
+
+    def multiply(columns: Array) -> Array:
+        return kept(matrix @ kept(columns)) + columns - kept(columns)
+
+    def substitute(_: Any, columns: Array) -> Array:
+        return factorisations.solve_factored(factor, columns)
+
+    return Solver(lambda b: lax.custom_linear_solve(multiply, kept(b), substitute, symmetric=True), (pivots > 0).sum())
+
+
 def whitener(matrix: Array) -> Inverse:
     """The lower triangular W with W'W = `invert(matrix)`: Cholesky's factor, inverted."""
-    by_steps = functools.partial(_whiten, loop=functools.partial(_repeat, 0, len(matrix)))
-    return _by_size(by_steps, _whiten_by_cholesky, matrix, collinearity_floor(matrix))
+    return _by_size(_whiten, _whiten_by_cholesky, matrix, collinearity_floor(matrix))
 
 
-def _whiten(matrix: Array, floor: Array, loop: Callable[..., Any]) -> Inverse:
+def _whiten(matrix: Array, floor: Array) -> Inverse:
     index = _row_numbers(matrix)
 
     def step(p: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -126,22 +152,18 @@ def _whiten(matrix: Array, floor: Array, loop: Callable[..., Any]) -> Inverse:
         pivots = jnp.where((index == p) & usable, pivot, pivots)
         return a - factors * row[None], w - factors * _take(w, p)[None], pivots
 
-    _, w, pivots = loop(step, (matrix, identity(matrix), jnp.zeros_like(matrix[0])))
+    _, w, pivots = _repeat(0, len(matrix), step, (matrix, identity(matrix), jnp.zeros_like(matrix[0])))
     scale = jnp.where(pivots > 0, lax.rsqrt(jnp.where(pivots > 0, pivots, 1)), 0)
     return Inverse(w * scale[:, None], pivots)
 
 
 @jax.custom_jvp
 def _whiten_by_cholesky(matrix: Array, floor: Array) -> Inverse:
-    """Cholesky's method cannot skip a column. If it meets a collinear one, the loop over pivots runs after all."""
-    factor = _batch_last(lax.linalg.cholesky(_batch_first(matrix)))
-    pivots = diagonal(factor) ** 2
-    full_rank = (pivots > floor).all(0)
-    w = lax.linalg.triangular_solve(_batch_first(factor), _batch_first(identity(matrix)), left_side=True, lower=True)
-    # Under vmap a `cond` would run both ways, but a loop of no steps costs nothing.
-    steps = jnp.where(full_rank.all(), 0, len(matrix))
-    careful = _whiten(matrix, floor, functools.partial(lax.fori_loop, 0, steps))
-    return Inverse(jnp.where(full_rank, _batch_last(w), careful.matrix), jnp.where(full_rank, pivots, careful.pivots))
+    def whiten(matrix: Array, floor: Array) -> Inverse:
+        factor, pivots = factorisations.cholesky(matrix, floor)
+        return Inverse(jnp.where(pivots > 0, factorisations.invert_factor(factor), 0), pivots)
+
+    return _for_each(whiten, matrix, floor)
 
 
 @_whiten_by_cholesky.defjvp
@@ -157,7 +179,7 @@ def invert_general(matrix: Array) -> Inverse:
     """Invert any square matrix. The pivots are those of a copy with rows and columns scaled to size 1."""
     rows = lax.stop_gradient(divide(1.0, jnp.abs(matrix).max(1)))
     columns = lax.stop_gradient(divide(1.0, jnp.abs(matrix * rows[:, None]).max(0)))
-    inverse, pivots = _eliminate(matrix * rows[:, None] * columns[None])
+    inverse, pivots = _by_size(_gauss_jordan, _invert_by_lu, matrix * rows[:, None] * columns[None])
     sizes = jnp.abs(pivots)
     return Inverse(inverse * columns[:, None] * rows[None], jnp.where(sizes > rank_tolerance(sizes), sizes, 0))
 
@@ -166,7 +188,8 @@ def determinant(matrix: Array) -> Array:
     """The signed determinant of any square matrix."""
     k = matrix.shape[0]
     if k > _COFACTOR_SIZE:
-        return _eliminate(matrix)[1].prod(0)
+        routes = {"cpu": _gauss_jordan, "wide": functools.partial(_for_each, factorisations.by_lu)}
+        return (_gauss_jordan(matrix) if k <= _MOST_WIDE_PIVOTS else by_platform(matrix, **routes))[1].prod(0)
 
     def expand(row: int, columns: tuple[int, ...]) -> Array:
         if len(columns) == 1:
@@ -192,22 +215,20 @@ def quadratic(vector: Array, matrix: Array) -> Array:
     return jnp.sum(vector * apply(matrix, vector))
 
 
-def _eliminate(matrix: Array) -> tuple[Array, Array]:
-    """With row pivoting: the inverse, and pivots whose product is the determinant."""
-    return _by_size(_gauss_jordan, _by_lu, matrix)
+@jax.custom_jvp
+def _invert_by_lu(matrix: Array) -> tuple[Array, Array]:
+    return _for_each(one_at_a_time(factorisations.by_lu), matrix)
 
 
-def _by_lu(matrix: Array) -> tuple[Array, Array]:
-    k = len(matrix)
-    lu, exchanges, order = lax.linalg.lu(_batch_first(matrix))
-    pivots, eye = jnp.diagonal(lu, axis1=-2, axis2=-1), jnp.eye(k, dtype=lu.dtype)
-    half = lax.linalg.triangular_solve(lu, eye[order], left_side=True, lower=True, unit_diagonal=True)
-    # A singular matrix is told by its pivots, and its inverse need only be finite.
-    inverse = lax.linalg.triangular_solve(jnp.where(pivots[..., None] == 0, lu + eye, lu), half, left_side=True)
-    return _batch_last(inverse), jnp.moveaxis(jnp.where(exchanges == np.arange(k), pivots, -pivots), -1, 0)
+@_invert_by_lu.defjvp
+def _inverse_derivative(values: tuple[Array], changes: tuple[Array]) -> tuple[Any, Any]:
+    """The pivots serve only to tell the rank."""
+    inverse, pivots = found = _invert_by_lu(*values)
+    return found, (-jnp.einsum("ij...,jk...,kl...->il...", inverse, changes[0], inverse), jnp.zeros_like(pivots))
 
 
 def _gauss_jordan(matrix: Array) -> tuple[Array, Array]:
+    """With row pivoting: the inverse, and pivots whose product is the determinant."""
     k, index = matrix.shape[0], _row_numbers(matrix)
 
     def step(p: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -229,15 +250,16 @@ def _gauss_jordan(matrix: Array) -> tuple[Array, Array]:
 def _by_size(by_steps: Callable[..., State], by_library: Callable[..., State], matrix: Array, *more: Array) -> State:
     if len(matrix) <= _MOST_WIDE_PIVOTS:
         return by_steps(matrix, *more)
+    if len(matrix) > _MOST_PIVOTS and matrix.ndim == 2:
+        return by_library(matrix, *more)
     return by_platform(matrix, *more, cpu=by_steps, wide=by_library)
 
 
-def _batch_first(matrix: Array) -> Array:
-    return jnp.moveaxis(matrix, (0, 1), (-2, -1))
-
-
-def _batch_last(matrix: Array) -> Array:
-    return jnp.moveaxis(matrix, (-2, -1), (0, 1))
+def _for_each(function: Callable[..., State], matrix: Array, *more: Array) -> State:
+    """A function of one matrix, over the batch axes."""
+    for _ in matrix.shape[2:]:
+        function = jax.vmap(function, -1, -1)
+    return function(matrix, *more)
 
 
 def _row_numbers(matrix: Array) -> Array:

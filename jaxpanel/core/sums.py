@@ -8,11 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpanel.core.xla import by_platform, materialise
+from jaxpanel.core.xla import by_platform, materialise, recur
 
 # Measured limits: past them a reduction or a matrix product is as fast as unrolling, and compiles sooner.
 UNROLLED_TERMS = 16
 _SMALL_GRAM = 16
+_LONG = 128
 
 
 def add_up(terms: Iterable[Array]) -> Array:
@@ -79,10 +80,14 @@ def gram(a: Array, b: Array | None = None) -> Array:
     """The sum over units of a_i b_i': (p, n), (q, n) -> (p, q)."""
     b = a if b is None else b
     if a.shape[0] * b.shape[0] <= _SMALL_GRAM:
-        return total(a[:, None] * b[None])
+        # Adding up in a few long rows first saves storing every product.
+        n = a.shape[1]
+        rows = next(rows for rows in range(max(min(UNROLLED_TERMS // 2, n // _LONG), 1), 0, -1) if n % rows == 0)
+        return total(unit_cross(a.reshape(len(a), rows, n // rows), b.reshape(len(b), rows, n // rows)))
     # Left alone, XLA hands neighbouring arithmetic to the matrix library, which is ten times slower at it.
     a, b = materialise((a, b))
-    return materialise(a @ b.T)
+    # It copies its right operand.
+    return materialise(a @ b.T) if len(a) >= len(b) else materialise(b @ a.T).T
 
 
 def unit_cross(a: Array, b: Array) -> Array:
@@ -90,6 +95,11 @@ def unit_cross(a: Array, b: Array) -> Array:
     if not is_short_product(a.shape[1], len(a) * len(b)):
         return jnp.einsum("ptn,qtn->pqn", a, b)
     return sum_periods(a[:, None] * b[None])
+
+
+def pair_products(a: Array, b: Array) -> Array:
+    """The sum over periods for each pair of units: (T, n), (T, m) -> (n, m)."""
+    return materialise(sum_axis(a[:, :, None] * b[:, None], 0)) if len(a) <= UNROLLED_TERMS else gram(a.T, b.T)
 
 
 def period_cross(a: Array, b: Array) -> Array:
@@ -119,12 +129,9 @@ def apply(matrix: Array, vectors: Array) -> Array:
 def running_sum(values: Array) -> Array:
     """Cumulative sums over periods, the current one included: (..., T, n) -> the same shape."""
 
-    def step(so_far: Array, row: Array) -> tuple[Array, Array]:
-        return so_far + row, so_far + row
-
     def by_row(values: Array) -> Array:
         rows = jnp.moveaxis(values, -2, 0)
-        return jnp.moveaxis(lax.scan(step, jnp.zeros_like(rows[0]), rows)[1], 0, -2)
+        return jnp.moveaxis(recur(lax.add, jnp.zeros_like(rows[0]), rows), 0, -2)
 
     return by_platform(values, cpu=by_row, wide=lambda values: lax.cumsum(values, values.ndim - 2))
 

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
@@ -44,9 +45,12 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 def compiler_options(platform: str | None = None) -> dict[str, Any]:
     """Those of our options that this JAX has, for an outermost `jax.jit`; JAX refuses them on an inner one."""
-    device = jax.default_device.value
-    platform = platform or getattr(device, "platform", device) or jax.default_backend()
-    return dict(_known_cpu_options()) if platform == "cpu" else {}
+    return dict(_known_cpu_options()) if (platform or default_device().platform) == "cpu" else {}
+
+
+def default_device() -> Any:
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 @functools.cache
@@ -102,6 +106,12 @@ def by_platform(*operands: Any, cpu: Callable[..., Tree], wide: Callable[..., Tr
     return lax.platform_dependent(*operands, cpu=cpu, default=wide)
 
 
+def one_at_a_time(function: Function) -> Function:
+    """On a CPU, have `vmap` loop over this function of arrays, as batched LAPACK can deadlock. It loses derivatives."""
+    in_turn = sequential_vmap(function)
+    return cast(Function, functools.wraps(function)(lambda *arrays: by_platform(*arrays, cpu=in_turn, wide=function)))
+
+
 def repeat(start: int, stop: int, step: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
     """`lax.fori_loop`. A GPU launches kernels in every pass of a loop, so there a short one is written out."""
 
@@ -122,13 +132,15 @@ def recur(step: Callable[[Array, Array], Array], start: Array, rows: Array) -> A
     return by_platform(start, rows, cpu=scan, wide=functools.partial(scan, unroll=_WIDE_UNROLL))
 
 
-def map_rows(function: Callable[[Array], Tree], rows: Array) -> Tree:
-    """`jax.vmap` over a few rows. A CPU takes them in turn, since a batched loop waits for its slowest member."""
+def map_rows(function: Callable[[Array], Tree], rows: Array, most: int | None = None) -> Tree:
+    """`jax.vmap`, over at `most` so many rows at once. A CPU takes each in turn: a batched loop waits for all."""
     if len(rows) == 1:
         return jax.tree.map(lambda leaf: leaf[None], function(rows[0]))
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(rows[0])
     traced_once = jaxpr_as_fun(closed)
-    leaves = by_platform(rows, cpu=functools.partial(lax.map, traced_once), wide=jax.vmap(traced_once))
+    in_turn = functools.partial(lax.map, traced_once)
+    wide = jax.vmap(traced_once) if len(rows) <= (most or len(rows)) else functools.partial(in_turn, batch_size=most)
+    leaves = by_platform(rows, cpu=in_turn, wide=wide)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 

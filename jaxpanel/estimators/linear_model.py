@@ -20,6 +20,7 @@ from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, cross, pro
 from jaxpanel.core.results import Estimate, TimeEffects, no_fault
 from jaxpanel.core.sums import apply, combine, count, divide, sum_periods, total
 from jaxpanel.errors import InputError, counted
+from jaxpanel.estimators.period_dummies import PeriodDummies
 from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, Counts, Variance, bartlett, unnested_parameters
 from jaxpanel.inference.overidentification import after_efficient_step, j_test
 from jaxpanel.inference.wild import wild_bootstrap
@@ -40,9 +41,10 @@ class Sample(NamedTuple):
     """Transformed data, with zeros outside `used`, (T, n).
 
     outside: (q, T, n) instruments or None. floor: (k,), see `regress`. dummies: how many leading columns are period
-    dummies, which may be collinear without harm. absorbed: how many parameters the transformation removed; per_unit
-    and further say which, as in `Effects`. root: (T, n), the roots of any weights, which the rows already carry.
-    total_squares: the outcome's before effects were removed.
+    dummies, which may be collinear without harm; periods: their structure, if it is known.
+    absorbed: how many parameters the transformation removed; per_unit and further say which, as in `Effects`.
+    root: (T, n), the roots of any weights, which the rows already carry. total_squares: the outcome's before
+    effects were removed.
     """
 
     y: Array
@@ -58,6 +60,21 @@ class Sample(NamedTuple):
     root: Array | None = None
     total_squares: Array | None = None
     faults: Mapping[str, Array] = MappingProxyType({})
+    periods: PeriodDummies | None = None
+
+    @property
+    def own(self) -> Array:
+        """The columns of x after any `periods`."""
+        return self.x if self.periods is None else self.x[self.dummies :]
+
+    def with_columns(self, own: Array, periods: PeriodDummies | None) -> "Sample":
+        return self._replace(x=own if periods is None else jnp.concatenate([periods.columns(), own]), periods=periods)
+
+    def with_dummies(self, pattern: np.ndarray) -> "Sample":
+        """Put these (T, d) period dummies before the columns of an unweighted sample."""
+        d, periods = pattern.shape[1], PeriodDummies(pattern, as_mask(self.used).astype(self.y.dtype))
+        sample = self._replace(names=(*[""] * d, *self.names), floor=jnp.pad(self.floor, (d, 0)), dummies=d)
+        return sample.with_columns(self.x, periods) if d else self
 
 
 def endogenous_positions(names: Sequence[str], endogenous: str | Sequence[str], outside: Array | None) -> list[int]:
@@ -73,6 +90,8 @@ def endogenous_positions(names: Sequence[str], endogenous: str | Sequence[str], 
 
 def solve(sample: Sample, endogenous: str | Sequence[str]) -> Regression:
     """Least squares, or two-stage least squares if any regressor is endogenous."""
+    if sample.periods is not None and not endogenous:
+        return sample.periods.regress(sample.y, sample.own, sample.floor)
     return regress(sample.y, sample.x, _fitted(sample, endogenous), sample.floor)
 
 
@@ -82,6 +101,8 @@ def _fitted(sample: Sample, endogenous: str | Sequence[str]) -> Array:
 
 
 def residuals(sample: Sample, fit: Regression) -> Array:
+    if sample.periods is not None:
+        return sample.periods.residuals(sample.y, sample.own, fit.coef)
     return sample.y - combine(fit.coef, sample.x)
 
 
@@ -234,11 +255,6 @@ def split_dummies(result: Estimate, dummies: int, T: int) -> Estimate:
     return replace(result, coef=coef, cov=cov, names=names, collinear=flags, time_effects=effects)
 
 
-def period_dummies(T: int, n: int, skipped: int) -> Array:
-    """Indicators of all periods but the first `skipped`: (T - skipped, T, n)."""
-    return jnp.broadcast_to(jnp.eye(T)[skipped:, :, None], (T - skipped, T, n))
-
-
 def restore_intercept(result: Estimate, means: Array) -> Estimate:
     """Undo the centring at `means` of the regressors that follow `const`."""
     first = jnp.arange(len(result.coef))[:, None] == 0
@@ -268,7 +284,7 @@ def _instrument_tests(sample: Sample, chosen: list[int], errors: Array, variance
     inside = len(sample.names) - len(chosen)
     strengths = {}
     for j in chosen:
-        first = sample._replace(y=sample.x[j], x=z)
+        first = sample._replace(y=sample.x[j], x=z, periods=None)
         fit = regress(first.y, z)
         counts = _counts(first, fit)
         inverse = invert(_covariance(fit, residuals(first, fit), lambda: z, counts, variance)[inside:, inside:])

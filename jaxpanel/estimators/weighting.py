@@ -36,7 +36,8 @@ def weighted(sample: Sample, weights: Array | None) -> Sample:
     used = weights > 0
     root = jnp.where(used, jnp.sqrt(jnp.where(used, _mean_one(weights, used), 1)), 0)
     outside = None if sample.outside is None else root * sample.outside
-    return sample._replace(y=root * sample.y, x=root * sample.x, outside=outside, used=used, root=root, faults=faults)
+    sample = sample.with_columns(root * sample.own, sample.periods and sample.periods._replace(root=root))
+    return sample._replace(y=root * sample.y, outside=outside, used=used, root=root, faults=faults)
 
 
 def net_of_effects(

@@ -1,5 +1,7 @@
 """Gauges of when a normal test cannot be trusted, for cautions. A study never computes them."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
@@ -46,12 +48,14 @@ def weak_exact(own: Array, units: Array) -> Array:
     return (total(own**2) - 1 / count(units) > 1 / _LEAST_EXACT_F).any()
 
 
-def weak_gmm(jacobians: Array, scores: Array, weight: Array, bread: Array, cov: Array) -> Array:
+def weak_gmm(jacobians: Array, scores: Array, weigh: Callable[[Array], Array], bread: Array, cov: Array) -> Array:
     """Whether GMM's instruments are weak, or so many that each unit's pull on its own first stage biases it.
 
     For k of the coefficients: jacobians (k, L, n), Z_i'X_i times their columns of the bread; bread (k,), its diagonal.
+    `weigh` multiplies (L, m) columns by the weight.
     """
     centred = jacobians - jacobians.mean(-1, keepdims=True)
-    weighted = weight @ centred
+    by_instrument = centred.swapaxes(0, 1)
+    weighted = weigh(by_instrument.reshape(len(scores), -1)).reshape(by_instrument.shape).swapaxes(0, 1)
     noise, bias = (weighted * centred).sum((1, 2)), (weighted * scores).sum((1, 2))
     return (noise * LEAST_F > bread).any() | bias_matters(bias, cov)

@@ -21,6 +21,7 @@ from jaxpanel.core.xla import compile_tuned, is_out_of_memory, materialise
 from jaxpanel.errors import InputError
 from jaxpanel.montecarlo.replication import Replication, trace
 from jaxpanel.runtime import shipping, sizing
+from jaxpanel.runtime.disk_cache import compiled_once
 from jaxpanel.runtime.identity import Identity
 from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.short_sums import unroll_short_sums
@@ -56,6 +57,7 @@ class Program:
         self.sizes = {name: value for name, value in recipe.static.items() if type(value) is int}
         self.width = sum(output.width for output in replication.outputs)
         self._key = (identity.digest if identity.complete and not self.calls_host else uuid.uuid4().hex, shape)
+        self._lasting = identity.complete and replication.traits.self_contained
         counter = jax.ShapeDtypeStruct((), jnp.uint32)
         values = jax.ShapeDtypeStruct((shape.cells, len(recipe.traced)), recipe.dtype)
         self._arguments = (recipe.arguments()[0], counter, counter, values)
@@ -126,10 +128,15 @@ class Program:
                 "of device, for instance with JAX_PLATFORMS=cpu."
             )
         sizing.refuse_if_too_large(sizing.least_bytes(self.data_size), hardware, self.sizes)
-        started = time.perf_counter()
-        with jax.default_device(device), self._scope():
+
+        def compile_now() -> jax.stages.Compiled:
+            started = time.perf_counter()
             compiled = compile_tuned(self.lower(), device.platform, self._scatters)
-        compile_seconds.append(time.perf_counter() - started)
+            compile_seconds.append(time.perf_counter() - started)
+            return compiled
+
+        with jax.default_device(device), self._scope():
+            compiled = compiled_once(repr(self._key) if self._lasting else None, device, compile_now)
         needed = sizing.compiled_bytes(compiled)
         executable.smaller = sizing.shrunk(self.shape, needed, hardware)
         if executable.smaller is None:

@@ -1,5 +1,6 @@
 """One replication of a design and its estimators, traced, with the identity of each."""
 
+import pickle
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from jaxpanel.core.xla import full_precision, is_traced, materialise
 from jaxpanel.errors import InputError, warn
 from jaxpanel.montecarlo import keys
 from jaxpanel.montecarlo.outputs import Output, pack, split_design_result
+from jaxpanel.runtime import disk_cache
 from jaxpanel.runtime.identity import Identity, by_value, combined, identities
 from jaxpanel.runtime.kernels import Kernel
 from jaxpanel.runtime.recent import Recent
@@ -64,15 +66,20 @@ class Recipe:
 
 
 class Replication(NamedTuple):
-    """closed: from `Recipe.arguments` to the packed results, first of its outputs. data_size: the numbers drawn."""
+    """data_size: the numbers drawn. traced: None if the rest came from disk, where the program is likely to be too."""
 
     recipe: Recipe
-    closed: ClosedJaxpr
+    traced: ClosedJaxpr | None
     outputs: tuple[Output, ...]
     data_size: int
     traits: Traits
     design: Identity
     estimators: Mapping[str, Identity]
+
+    @property
+    def closed(self) -> ClosedJaxpr:
+        """From `Recipe.arguments` to the packed results, which are the first of its outputs."""
+        return trace(self.recipe).closed if self.traced is None else self.traced
 
     @property
     def identity(self) -> Identity:
@@ -86,13 +93,24 @@ _repeatable: Recent[Replication | None] = Recent(4096)
 def replication_of(recipe: Recipe) -> Replication:
     """Users' functions are traced on every call, and twice the first time that they give a program."""
     if (call := recipe.call) is not None:
-        return _built_in.get((call, jax_settings()), lambda: trace(recipe))
+        return _built_in.get((call, jax_settings()), lambda: _of_built_ins(recipe, call))
     first = trace(recipe)
     if first.identity not in _repeatable:
         first = _checked_against(first, trace(recipe))
         if first.identity.complete:
             _repeatable.get(first.identity, lambda: None)
     return first
+
+
+def _of_built_ins(recipe: Recipe, call: str) -> Replication:
+    if recipe.sampler != "fast":  # JAX's own draws depend on settings that another thread would not trace under
+        return trace(recipe)
+    return disk_cache.kept(
+        call,
+        lambda: trace(recipe),
+        lambda found: pickle.dumps(found[2:]),
+        lambda content: Replication(recipe, None, *pickle.loads(content)),
+    )
 
 
 def trace(recipe: Recipe) -> Replication:

@@ -16,11 +16,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes)
 # Parameters that cannot change a result: a function's name, and Python functions that were traced into a jaxpr
-# beside them or that only a later derivative would call.
+# beside them or that only a later derivative or `vmap` would call.
 _IDLE = {
     "jit": {"name"},
     "closed_call": {"name"},
     "custom_jvp_call": {"jvp_jaxpr_fun"},
+    "custom_vmap_call": {"rule"},
     "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
     "reduce": {"computation"},
     "remat2": {"policy"},

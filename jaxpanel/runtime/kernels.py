@@ -9,7 +9,8 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxpanel.core.xla import compile_tuned, full_precision
+from jaxpanel.core.xla import compile_tuned, default_device, full_precision
+from jaxpanel.runtime.disk_cache import compiled_once
 from jaxpanel.runtime.identity import combined, identities
 from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.tracing import Traits, jax_settings
@@ -37,11 +38,16 @@ class Kernel:
         """The function's result, as NumPy arrays."""
         leaves = jax.tree.leaves(arguments)
         if self._executable is None:
-            jitted = jax.jit(jaxpr_as_fun(self.closed))
-            self._executable = _compiled.get(
-                (self._key, jax_settings()), lambda: compile_tuned(jitted.lower(*leaves), None, self._traits.scatters)
-            )
+            self._executable = _compiled.get((self._key, jax_settings()), lambda: self._compile(leaves))
         return jax.tree.unflatten(self._structure, map(np.asarray, self._executable(*leaves)))
+
+    def _compile(self, leaves: list[Any]) -> jax.stages.Compiled:
+        def compile_now() -> jax.stages.Compiled:
+            return compile_tuned(jax.jit(jaxpr_as_fun(self.closed)).lower(*leaves), None, self._traits.scatters)
+
+        placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
+        lasting = self.reusable and self._traits.self_contained and not placed
+        return compiled_once(self._key if lasting else None, default_device(), compile_now)
 
     def reads(self, array: Any, *arguments: Any) -> bool:
         """Whether any result depends on this one of the arguments' arrays."""

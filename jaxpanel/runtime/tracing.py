@@ -1,5 +1,6 @@
 """Calls users' functions while JAX traces them, and reads what the trace contains."""
 
+import sys
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
 
 from jaxpanel.core.retracing import afresh, remembered
 from jaxpanel.core.units.solvers import is_small
@@ -86,6 +87,8 @@ class Traits:
         everything, on_cpu = list(equations(jaxpr)), list(equations(jaxpr, "cpu"))
         names = {eqn.primitive.name for eqn in everything}
         self.calls_host = any("callback" in name or name.startswith("debug_") for name in names)
+        # Another library's primitive may compile to other code in another process, though it traces alike.
+        self.self_contained = not self.calls_host and _are_built_in({eqn.primitive for eqn in everything})
         self.largest_array = max((getattr(out.aval, "size", 0) for eqn in everything for out in eqn.outvars), default=0)
         lapack: list[Any] = [eqn.invars[0].aval for eqn in on_cpu if eqn.primitive.name in _LAPACK]
         self.loops = self.calls_host or any(eqn.primitive.name in ("while", "cond") for eqn in on_cpu)
@@ -94,6 +97,20 @@ class Traits:
         self.lapack = bool(lapack)
         self.batched_lapack = any(aval.ndim > 2 for aval in lapack)
         self.small_batched_lapack = any(map(_is_small_batch, on_cpu))
+
+
+_built_in: set[Any] = set()
+
+
+def _are_built_in(primitives: set[Any]) -> bool:
+    if not primitives <= _built_in:
+        modules = [module for name, module in list(sys.modules.items()) if name.startswith(("jax._src.", "jaxpanel."))]
+        _built_in.update(value for module in modules for value in list(vars(module).values()) if _is_primitive(value))
+    return primitives <= _built_in
+
+
+def _is_primitive(value: Any) -> bool:
+    return issubclass(type(value), Primitive)
 
 
 def _is_small_batch(equation: JaxprEqn) -> bool:

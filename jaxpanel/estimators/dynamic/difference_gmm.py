@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,11 +11,11 @@ from jaxpanel.core.columns import Grouping
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.filters import shift
-from jaxpanel.core.linalg import Inverse, invert, quadratic
+from jaxpanel.core.linalg import Inverse, Solver, invert, quadratic, solver
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, cross, sandwich
 from jaxpanel.core.results import Estimate
-from jaxpanel.core.sums import combine, count, gram, sum_periods, total, unit_cross
+from jaxpanel.core.sums import add_up, count, gram, sum_periods, total
 from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.dynamic.stacked_equations import ADVICE, Equations, Names, Specification, equations
@@ -144,40 +145,41 @@ class Clusters(NamedTuple):
 
 
 class Step(NamedTuple):
-    """coef; bread, inv(X'Z W Z'X); gain, which maps Z'y to coef; residuals (R, n); scores Z'e by cluster, (L, G)."""
+    """coef; bread, inv(X'Z W Z'X); gain, which maps Z'y to coef; by part, residuals (R, n) and scores Z'e, (L, G)."""
 
     coef: Array
     bread: Inverse
     gain: Array
-    residuals: Array
-    scores: Array
+    residuals: list[Array]
+    by_part: list[Array]
+
+    @property
+    def scores(self) -> Array:
+        return add_up(self.by_part)
 
 
-def _step(system: Equations, zx: Array, weight: Array, clusters: Clusters) -> Step:
-    bread = invert(zx.T @ weight @ zx)
-    gain = bread.matrix @ zx.T @ weight
-    coef = gain @ cross(system.z, system.y[None])[:, 0]
-    residuals = materialise(system.y - combine(coef, system.x))
-    return Step(coef, bread, gain, residuals, clusters.sums(sum_periods(system.z * residuals)))
+def _step(system: Equations, moments: Array, weight: Solver, clusters: Clusters) -> Step:
+    """moments: Z'y, then Z'X."""
+    weighted = weight.solve(moments[:, 1:])
+    bread = invert(weighted.T @ moments[:, 1:])
+    gain = bread.matrix @ weighted.T
+    coef = gain @ moments[:, 0]
+    residuals = materialise([part.residuals(coef) for part in system.parts])
+    return Step(coef, bread, gain, residuals, materialise([clusters.sums(own) for own in system.z.scores(residuals)]))
 
 
-def _first_meat(system: Equations, h: int) -> Array:
-    """The sum of Z_i'HZ_i. With M the transformation, H = [[MM', M], [M', I]]; h=2 drops the Ms, and h=1 makes it I."""
+def _error_covariance(system: Equations, h: int) -> list[list[np.ndarray]]:
+    """With M the transformation, H = [[MM', M], [M', I]]; h=2 drops the Ms, and h=1 makes it I."""
     check_choice("h", h, (1, 2, 3))
-    T, z = system.T, system.z
-    if h == 1:
-        return cross(z, z)
-    changed, levels = z[:, : T - 1], z[:, T - 1 :]
+    T = system.T
+    transformation = np.diff(np.eye(T), axis=0)
+    changed = transformation @ transformation.T
     if system.orthogonal:
         later = np.arange(T - 1, 0, -1)[:, None]
-        forward = (np.eye(T - 1, T) - np.triu(np.ones((T - 1, T)), 1) / later) * np.sqrt(later / (later + 1))
-        undone = jnp.einsum("lrn,rt->ltn", changed, forward)
-    else:
-        undone = -jnp.diff(changed, axis=1, prepend=0.0, append=0.0)
-    if levels.size:
-        undone = undone + levels if h == 3 else jnp.concatenate([undone, levels], axis=1)
-    undone = materialise(undone)
-    return cross(undone, undone)
+        transformation = (np.eye(T - 1, T) - np.triu(np.ones((T - 1, T)), 1) / later) * np.sqrt(later / (later + 1))
+        changed = np.eye(T - 1)
+    mixed = transformation * (h == 3)
+    return [[np.eye(T - 1) if h == 1 else changed, mixed], [mixed.T, np.eye(T)]]
 
 
 def _estimate(
@@ -194,41 +196,41 @@ def _estimate(
     check_choice("steps", steps, (1, 2))
     check_choice("j", j, ("efficient", "first_step"))
     check_choice("vcov", vcov, ("cluster", "classical"))
-    variance, faults = over_whole_units(read_variance(panel, vcov, cluster), _rows(system, system.present))
+    used = _rows(system, [part.present for part in system.parts])
+    variance, faults = over_whole_units(read_variance(panel, vcov, cluster), used)
     if len(variance.clusters) > 1:
         raise InputError(
             "Difference and system GMM cluster one way, as their weight must be definite. Name one column."
         )
     clusters, T = Clusters(*variance.clusters), system.T
-    first_weight, zx = invert(_first_meat(system, h)), cross(system.z, system.x)
-    first = _step(system, zx, first_weight.matrix, clusters)
+    first_weight = solver(system.z.products(_error_covariance(system, h)))
+    moments = system.z.cross([part.variables for part in system.parts])
+    first, zx = _step(system, moments, first_weight, clusters), moments[:, 1:]
     meat = gram(first.scores)
-    weight, robust = invert(meat), sandwich(first.gain, meat)
-    units, groups = count(system.present.any(0)), variance.groups(system.present)
+    weight, robust = solver(meat), first.gain @ meat @ first.gain.T
+    units, groups = count(used.any(0)), variance.groups(used)
     deficient = weight.rank < first_weight.rank
     crowded = deficient & (first_weight.rank >= groups)
 
-    final = first if steps == 1 else _step(system, zx, weight.matrix, clusters)
+    second = _step(system, moments, weight, clusters)
+    final = first if steps == 1 else second
+    moment = moments[:, 0] - zx @ (first if steps == 1 and j == "first_step" else second).coef
+    direction = weight.solve(moment)
     if vcov == "cluster":
-        cov = robust if steps == 1 else _windmeijer(system, first, final, weight.matrix, robust, clusters)
+        cov = robust if steps == 1 else _windmeijer(system, first, final, direction, robust, clusters)
     else:
-        spare = count(system.present[: T - 1]).sum() - first.bread.rank
+        spare = count(system.parts[0].present).sum() - first.bread.rank
         scale = 1 if system.orthogonal or h == 1 else 2
-        cov = final.bread.matrix * (1 if steps == 2 else jnp.sum(first.residuals[: T - 1] ** 2) / (scale * spare))
+        cov = final.bread.matrix * (1 if steps == 2 else jnp.sum(first.residuals[0] ** 2) / (scale * spare))
 
     df = jnp.where(crowded, first_weight.rank, weight.rank) - final.bread.rank
-    if steps == 1 and j == "efficient":
-        minimum = after_efficient_step(total(first.scores), zx, weight.matrix, invert(zx.T @ weight.matrix @ zx).matrix)
-    else:
-        minimum = quadratic(total(final.scores), weight.matrix)
     stats = {
         "n_instruments": Diagnostic("Instruments", first_weight.rank, count=True),
-        "j": j_test(jnp.where(crowded | (df < 1), jnp.nan, minimum), df),
+        "j": j_test(jnp.where(crowded | (df < 1), jnp.nan, moment @ direction), df),
     }
-    scores = clusters.sums(sum_periods(system.z[:, : T - 1] * final.residuals[: T - 1]))
     for order in (1, 2):
         statistic = _serial_correlation(
-            system, final if all_scores else final._replace(scores=scores), cov, order, clusters
+            system, final if all_scores else final._replace(by_part=final.by_part[:1]), cov, order, clusters
         )
         stats[f"ar{order}"] = Diagnostic(f"AR({order}) test", statistic, p_value=normal_p_value(statistic))
     if subsets:
@@ -237,12 +239,12 @@ def _estimate(
         ONE_UNIT: units < 2,
         COLLINEAR: collinear(first.bread, system.dummies),
         **faults,
-        **variance.faults(system.present),
+        **variance.faults(used),
     }
     if steps == 2:
         faults[CROWDED] = crowded
     cautions = {MANY_INSTRUMENTS: first_weight.rank > units, SPARSE: deficient & ~crowded, **system.cautions}
-    cautions[WEAK] = _weak(system, first, first_weight.matrix, robust, clusters, panel.k)
+    cautions[WEAK] = _weak(system, first, first_weight, robust, clusters, panel.k)
     cautions[FIRST_STEP_J] = steps == 1 and j == "first_step"
     result = Estimate(
         final.coef,
@@ -250,58 +252,67 @@ def _estimate(
         names=system.names,
         stats=stats,
         faults=faults,
-        cautions=cautions | variance.cautions(system.present),
+        cautions=cautions | variance.cautions(used),
         notes=(*system.notes, *([SAME_J] if steps == 2 and j == "first_step" else [])),
-        collinear=invert(cross(system.x, system.x)).pivots <= 0,
+        collinear=invert(add_up(cross(part.x, part.x) for part in system.parts)).pivots <= 0,
         fit_stats={
-            "n_equations": Diagnostic("Equations", count(system.present).sum(), count=True),
-            **variance.stats(system.present),
+            "n_equations": Diagnostic(
+                "Equations", add_up(count(part.present).sum() for part in system.parts), count=True
+            ),
+            **variance.stats(used),
         },
         residuals=_rows(system, final.residuals).T,
-        used=_rows(system, system.present).T,
+        used=used.T,
         clustered=variance.by_unit,
         variance=variance.label + ", and Windmeijer's correction" * (steps == 2 and vcov == "cluster"),
         df=groups - 1,
-        in_levels=len(system.y) > T,
+        in_levels=len(system.parts) > 1,
     )
     return split_dummies(result, system.dummies, T)
 
 
-def _weak(system: Equations, first: Step, weight: Array, cov: Array, clusters: Clusters, k: int) -> Array:
+def _weak(system: Equations, first: Step, weight: Solver, cov: Array, clusters: Clusters, k: int) -> Array:
     """For the last k coefficients, the slopes."""
     bread = first.bread.matrix
-    jacobians = clusters.sums(unit_cross(jnp.tensordot(bread[-k:], system.x, 1), system.z))
-    return weak_gmm(jacobians, first.scores, weight, jnp.diagonal(bread)[-k:], cov[-k:, -k:])
+    columns = [jnp.tensordot(bread[-k:], part.x, 1) for part in system.parts]
+    jacobians = clusters.sums(add_up(jax.vmap(system.z.scores)(columns)))
+    return weak_gmm(jacobians, first.scores, weight.solve, jnp.diagonal(bread)[-k:], cov[-k:, -k:])
 
 
-def _rows(system: Equations, stacked: Array) -> Array:
+def _rows(system: Equations, by_part: list[Array]) -> Array:
     """(T, n): the rows of the equations in levels, if there are any; else those of the transformed ones."""
-    if len(stacked) > system.T:
-        return stacked[-system.T :]
-    return jnp.pad(stacked, ((0, 1) if system.orthogonal else (1, 0), (0, 0)))
+    if len(by_part) > 1:
+        return by_part[1]
+    return jnp.pad(by_part[0], ((0, 1) if system.orthogonal else (1, 0), (0, 0)))
 
 
 def _windmeijer(
-    system: Equations, first: Step, second: Step, weight: Array, robust: Array, clusters: Clusters
+    system: Equations, first: Step, second: Step, direction: Array, robust: Array, clusters: Clusters
 ) -> Array:
-    """V2 + D V2 + V2 D' + D V1 D', where D is the derivative of the second step in the first's estimate."""
-    direction = weight @ total(second.scores)
-    x_scores = clusters.sums(sum_periods(system.x * combine(direction, system.z)))
-    derivative = cross(system.z, system.x * clusters.spread(direction @ first.scores)) + gram(first.scores, x_scores)
+    """V2 + D V2 + V2 D' + D V1 D', where D is the derivative of the second step in the first's estimate.
+
+    direction: the weight times the second step's moments.
+    """
+    fitted, pull = (
+        zip(system.parts, system.z.combine(direction), strict=True),
+        clusters.spread(direction @ first.scores),
+    )
+    x_scores = clusters.sums(add_up(sum_periods(part.x * own) for part, own in fitted))
+    derivative = system.z.cross([part.x * pull for part in system.parts]) + gram(first.scores, x_scores)
     d, naive = second.gain @ derivative, second.bread.matrix
     return naive + d @ naive + naive @ d.T + sandwich(d, robust)
 
 
 def _serial_correlation(system: Equations, fit: Step, cov: Array, order: int, clusters: Clusters) -> Array:
     """Arellano and Bond's (8) and (9), on the differenced residuals."""
-    rows, x = slice(0, system.T - 1), system.differences[1:]
-    errors = system.differences[0] - combine(fit.coef, x) if system.orthogonal else fit.residuals[rows]
+    x, paired = system.differences.x, system.differences.present
+    errors = system.differences.residuals(fit.coef) if system.orthogonal else fit.residuals[0]
     earlier = shift(errors, order)
     products = clusters.sums(sum_periods(errors * earlier))
     through_coef = cross(x, earlier[None])[:, 0]
     through_scores = fit.scores @ products
     variance = total(products**2) - 2 * through_coef @ fit.gain @ through_scores + quadratic(through_coef, cov)
-    available = (system.paired & shift(system.paired, order)).any() & (variance > 0)
+    available = (paired & shift(paired, order)).any() & (variance > 0)
     return jnp.where(available, total(products) / jnp.sqrt(jnp.where(available, variance, 1)), jnp.nan)
 
 

@@ -113,18 +113,18 @@ def count_columns(ranges: Ranges, uses: Uses, periods: int, T: int, collapse: bo
 
 def lag_columns(
     history: History, ranges: Ranges, uses: Uses, T: int, collapse: bool, system: bool
-) -> tuple[Array, list[tuple[int, bool]]]:
-    """Instruments (L, rows, n) for the T - 1 differenced equations and, if `system`, the T in levels.
+) -> tuple[Array, np.ndarray, list[tuple[int, bool]]]:
+    """Instruments for the T - 1 differenced equations and, if `system`, the T in levels.
 
     A differenced equation gets lagged levels. One in levels gets the difference dated one period after
-    the first of those lags. What is missing is zero. Also returns each column's variable, and whether it serves the
-    levels.
+    the first of those lags. What is missing is zero. Returns a pool of series (m, n), the last of them zero; which one
+    each column holds in each row, (L, rows); and each column's variable, and whether it serves the levels.
     """
     variables, periods, n = history.series.shape
     levels = masked(history.series, history.known)
     known = [None] * variables if history.known is None else history.known
-    changes = jnp.stack([difference(levels[v], known[v])[0] for v in range(variables)])
-    pool = jnp.concatenate([levels.reshape(-1, n), changes.reshape(-1, n), jnp.zeros((1, n))])
+    changes = [difference(levels[source], known[source])[0] for source in ranges if system]
+    pool = jnp.concatenate([*(levels[source] for source in ranges), *changes, jnp.zeros((1, n))])
     nothing, offset = len(pool) - 1, periods - T
 
     columns: dict[tuple[int, ...], np.ndarray] = {}
@@ -133,11 +133,11 @@ def lag_columns(
         key = key if collapse else (*key, row)
         columns.setdefault(key, np.full(T - 1 + T * system, nothing))[row] = place
 
-    for source, (low, high) in ranges.items():
+    for j, (source, (low, high)) in enumerate(ranges.items()):
         for row, date in enumerate(range(offset + 1, periods) if uses[source][0] else ()):
             for lag in range(low, min(high, date) + 1):
-                put((source, lag), row, source * periods + date - lag)
+                put((source, lag), row, j * periods + date - lag)
         for row, date in enumerate(range(offset, periods) if uses[source][1] else (), T - 1):
             if date >= max(low, 1):
-                put((source, -1), row, variables * periods + source * (periods - 1) + date - max(low, 1))
-    return pool[np.array(list(columns.values()))], [(key[0], key[1] < 0) for key in columns]
+                put((source, -1), row, len(ranges) * periods + j * (periods - 1) + date - max(low, 1))
+    return pool, np.array(list(columns.values())), [(key[0], key[1] < 0) for key in columns]

@@ -11,11 +11,12 @@ from jax import Array
 from jaxpanel.core.filters import difference, forward_backward, full_mask, masked, raw_floor, within, without_noise
 from jaxpanel.core.panel import History, Panel, history_of, positions, require_varying
 from jaxpanel.core.results import as_names
-from jaxpanel.core.sums import total
+from jaxpanel.core.sums import combine, total
 from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_choice, listing
 from jaxpanel.estimators.dynamic import lag_instruments
-from jaxpanel.estimators.linear_model import period_dummies
+from jaxpanel.estimators.dynamic.instruments import Instruments, instruments
+from jaxpanel.estimators.period_dummies import indicators
 
 Names = str | Sequence[str]
 
@@ -42,19 +43,30 @@ class Specification(NamedTuple):
     difference_only: Names = ()
 
 
-class Equations(NamedTuple):
-    """y (R, n), x (K, R, n), z (L, R, n) and present (R, n): T - 1 transformed rows, then any T in levels.
+class Part(NamedTuple):
+    """Equations of one kind: variables (1 + K, R, n), y and then x; and where they are present, (R, n)."""
 
-    differences: (1 + K, T - 1, n), of y and x, and `paired`, where they exist. subsets: by a stat's name, its label and
-    the (L,) flags of the instruments that it tests.
+    variables: Array
+    present: Array
+
+    @property
+    def x(self) -> Array:
+        return self.variables[1:]
+
+    def residuals(self, coef: Array) -> Array:
+        return combine(jnp.append(1, -coef), self.variables)
+
+
+class Equations(NamedTuple):
+    """parts: the T - 1 transformed equations, then any T in levels.
+
+    differences: the first differences, whatever the transformation. subsets: by a stat's name, its label and the (L,)
+    flags of the instruments that it tests.
     """
 
-    y: Array
-    x: Array
-    z: Array
-    present: Array
-    differences: Array
-    paired: Array
+    parts: tuple[Part, ...]
+    z: Instruments
+    differences: Part
     T: int
     orthogonal: bool
     names: tuple[str, ...]
@@ -83,38 +95,38 @@ def equations(panel: Panel, name: str, given: Specification) -> Equations:
     lagged = lag_instruments.count_columns(ranges, uses.lagged, history.series.shape[1], T, given.collapse)
     _check_size(name, lagged, lagged + len(uses.own) + constants, panel.k + constants, T - 1 + T * system, n)
 
-    deterministic = jnp.concatenate([period_dummies(T, n, T - dummies), jnp.ones((int(bool(given.intercept)), T, n))])
+    pattern = np.vstack([indicators(T, T - dummies).T, np.ones((int(bool(given.intercept)), T))])
+    deterministic = jnp.broadcast_to(jnp.asarray(pattern)[..., None], (constants, T, n))
     observed = full_mask(panel.observed, (T, n))
 
-    def transformed(values: Array, orthogonal: bool = given.orthogonal) -> tuple[Array, Any]:
-        changes, present = _deviations(values, observed) if orthogonal else difference(values, observed)
-        return without_noise(changes, total(raw_floor(values))), present
+    def transformed(values: Array, orthogonal: bool = given.orthogonal) -> Part:
+        changes, present = _deviations(values, observed) if orthogonal else difference(values, panel.observed)
+        changes = without_noise(changes, total(raw_floor(values)))
+        return Part(materialise(changes), full_mask(present, (T - 1, n)))
 
-    levels = jnp.concatenate([panel.outcome[None], deterministic, panel.regressors])
-    variables, present = transformed(levels)
-    differences, paired = transformed(levels, False) if given.orthogonal else (variables, present)
-    if system:
-        present, variables = jnp.concatenate([present, observed]), jnp.concatenate([variables, levels], axis=1)
-        chosen, rows = np.array([j for j, _ in uses.own], int), np.array([use for _, use in uses.own]).reshape(-1, 2)
-        stacked = jnp.concatenate([transformed(own)[0], own], axis=1)[chosen]
-        standard = jnp.where(np.repeat(rows.astype(bool), [T - 1, T], axis=1)[..., None], stacked, 0)
-        standard = jnp.concatenate([jnp.pad(deterministic, ((0, 0), (T - 1, 0), (0, 0))), standard])
-    else:
-        standard = transformed(jnp.concatenate([deterministic, own]))[0]
-    columns, origins = lag_instruments.lag_columns(history, ranges, uses.lagged, T, given.collapse, system)
-    variables, z = materialise((masked(variables, present), masked(jnp.concatenate([standard, columns]), present)))
+    levels = materialise(
+        jnp.concatenate([panel.outcome[None], masked(deterministic, panel.observed), panel.regressors])
+    )
+    parts = (transformed(levels), Part(levels, observed))[: 1 + system]
+    # A standard instrument's row in `candidates`, and the parts that it serves.
+    candidates = materialise(jnp.concatenate([deterministic, own]))
+    served = [(j, (not system, system)) for j in range(constants)] + [(constants + j, use) for j, use in uses.own]
+    standard = []
+    for part in range(len(parts)):
+        places = np.array([place for place, (_, use) in enumerate(served) if use[part]], int)
+        columns = candidates[np.array([served[place][0] for place in places], int)]
+        standard.append((columns if part else transformed(columns).variables, places))
+    pool, table, origins = lag_instruments.lag_columns(history, ranges, uses.lagged, T, given.collapse, system)
+    present = tuple(None if panel.observed is None else part.present for part in parts)
     return Equations(
-        variables[0],
-        variables[1:],
-        z,
-        present,
-        differences,
-        paired,
+        parts,
+        instruments(standard, materialise(pool), table, present),
+        transformed(levels, False) if given.orthogonal else parts[0],
         T,
         given.orthogonal,
         (*[""] * dummies, *["const"] * bool(given.intercept), *panel.names),
         dummies,
-        _subsets(history, origins, len(standard), range(dummies, constants)),
+        _subsets(history, origins, len(served), range(dummies, constants)),
         _described(history, ranges, uses, own_names, given),
         cautions,
     )

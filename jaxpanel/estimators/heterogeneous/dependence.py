@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpanel import random
 from jaxpanel.core.declaration import estimator
@@ -11,7 +11,8 @@ from jaxpanel.core.linalg import invert, noise_floor
 from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.regression import cross
 from jaxpanel.core.results import Test
-from jaxpanel.core.sums import count, divide, sum_periods, total
+from jaxpanel.core.sums import count, divide, pair_products, sum_periods, total
+from jaxpanel.core.xla import map_rows, materialise
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators.heterogeneous.mean_group import mg
 from jaxpanel.estimators.static.fixed_effects import fe
@@ -19,7 +20,8 @@ from jaxpanel.estimators.time_effects import period_sweep
 from jaxpanel.estimators.unit_slopes import Centred, centre
 from jaxpanel.inference.p_values import normal_p_value
 
-_PAIRS_AT_ONCE = 2**20
+# Units to a block, of which two blocks' pairs stay in cache; and how many such meetings a GPU takes at once.
+_BLOCK, _MOST_BLOCKS = 64, 256
 
 NO_PAIRS = "No two units share periods in which their residuals vary. The CD test needs longer, overlapping histories."
 PERIOD_TERMS = (
@@ -86,21 +88,32 @@ def _periods_absorbed(data: Centred) -> Array:
 
 
 def _pairwise(errors: Array, used: Array, floor: Array, lost: int) -> tuple[Array, Array, Array]:
-    """Sums over pairs, a block of units at a time: of sqrt(T_ij - lost) rho_ij, of 1, and of T_ij / (T_ij - 1)."""
-    present, n = used.astype(errors.dtype), errors.shape[1]
+    """Sums over pairs: of sqrt(T_ij - lost) rho_ij, of 1, and of T_ij / (T_ij - 1).
 
-    def with_all_others(i: Array) -> tuple[Array, Array, Array]:
-        own, here = errors[:, i], present[:, i]
-        periods = here @ present
-        own_sum, other_sum, share = own @ present, here @ errors, divide(1.0, periods)
-        own_squares, other_squares = own**2 @ present, here @ errors**2
-        own_spread, other_spread = own_squares - own_sum**2 * share, other_squares - other_sum**2 * share
-        cancelled = 1e3 * jnp.finfo(errors.dtype).eps
-        valid = (jnp.arange(n) > i) & (periods > 1)
-        valid &= (own_spread > floor[i] + cancelled * own_squares) & (other_spread > floor + cancelled * other_squares)
+    Each block of units meets itself, and then each later block.
+    """
+    T, n = errors.shape
+    size = min(n, _BLOCK)
+    blocks, cancelled = -(-n // size), 1e3 * jnp.finfo(errors.dtype).eps
+    stacked = jnp.stack([used.astype(errors.dtype), errors, errors**2, jnp.broadcast_to(floor, (T, n))])
+    stacked = jnp.pad(stacked, ((0, 0), (0, 0), (0, blocks * size - n))).reshape(4, T, blocks, size)
+    stacked = materialise(stacked.transpose(2, 0, 1, 3))
+
+    def between(pair: Array) -> list[Array]:
+        own, other = materialise((stacked[pair[0]], stacked[pair[1]]))
+        periods, own_sum, own_squares, other_sum, other_squares, products = (
+            pair_products(own[a], other[b]) for a, b in ((0, 0), (1, 0), (2, 0), (0, 1), (0, 2), (1, 1))
+        )
+        # Each is T_ij times what its name says, which saves dividing.
+        own_spread, other_spread = periods * own_squares - own_sum**2, periods * other_squares - other_sum**2
+        valid = (periods > 1) & (own_spread > periods * (own[3, 0, :, None] + cancelled * own_squares))
+        valid &= other_spread > periods * (other[3, 0] + cancelled * other_squares)
+        valid &= (pair[0] < pair[1]) | (jnp.arange(size)[:, None] < jnp.arange(size))
         weight = jnp.sqrt(jnp.where(valid, periods - lost, 1) / jnp.where(valid, own_spread * other_spread, 1))
-        correlations = total(jnp.where(valid, (own @ errors - own_sum * other_sum * share) * weight, 0))
-        return correlations, count(valid), total(divide(periods, periods - 1, valid))
+        terms = materialise(jnp.where(valid, (periods * products - own_sum * other_sum) * weight, jnp.nan))
+        valid = ~jnp.isnan(terms)
+        counted = masked(terms, valid), valid.astype(terms.dtype), divide(periods, periods - 1, valid)
+        return [sum_periods(each) for each in counted]
 
-    sums = lax.map(with_all_others, jnp.arange(n), batch_size=min(n, max(1, _PAIRS_AT_ONCE // n)))
+    sums = map_rows(between, jnp.stack(jnp.triu_indices(blocks), 1), _MOST_BLOCKS)
     return sums[0].sum(), sums[1].sum(), sums[2].sum()

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpanel.core.columns import weights_of
 from jaxpanel.core.declaration import estimator
@@ -14,6 +15,7 @@ from jaxpanel.core.results import Estimate, after_periods
 from jaxpanel.core.sums import total
 from jaxpanel.estimators import linear_model
 from jaxpanel.estimators.linear_model import Sample
+from jaxpanel.estimators.period_dummies import indicators
 from jaxpanel.estimators.weighting import weighted
 from jaxpanel.inference.covariance import read_variance
 
@@ -38,20 +40,18 @@ def fd(
     A difference has the weight and the cluster of its later row. The other options are as in `fe`.
     """
     require_varying(panel, "fd", 2)
-    columns, names, dummies = [panel.regressors], panel.names, panel.T - 1 if time_effects else 0
-    if time_effects:
-        columns.insert(0, linear_model.period_dummies(panel.T, panel.n, 1))
-        names = (*[""] * dummies, *names)
-    elif intercept:
-        columns.insert(0, jnp.broadcast_to(jnp.arange(panel.T, dtype=float)[:, None], (1, panel.T, panel.n)))
-        names = ("const", *names)
-    levels = jnp.concatenate(columns)
+    levels, names = panel.regressors, panel.names
+    if intercept and not time_effects:
+        trend = jnp.broadcast_to(jnp.arange(panel.T, dtype=float)[:, None], (1, panel.T, panel.n))
+        levels, names = jnp.concatenate([trend, levels]), ("const", *names)
     y, present = difference(panel.outcome, panel.observed)
     outside = None if panel.outside is None else difference(panel.outside, panel.observed)[0]
     used, floor = linear_model.all_rows(y, present), total(raw_floor(levels))
-    sample = Sample(y, difference(levels, panel.observed)[0], outside, names, used, floor, dummies=dummies)
+    sample = Sample(y, difference(levels, panel.observed)[0], outside, names, used, floor)
+    if time_effects:
+        sample = sample.with_dummies(np.diff(indicators(panel.T, 1), axis=0))
     by_row, variance = weights_of(panel, weights), read_variance(panel, vcov, cluster, bandwidth).from_row(1)
     sample = weighted(sample, None if by_row is None else by_row[1 - panel.T :])
-    result = linear_model.split_dummies(linear_model.estimate(sample, endogenous, variance), dummies, panel.T)
+    result = linear_model.split_dummies(linear_model.estimate(sample, endogenous, variance), sample.dummies, panel.T)
     result = linear_model.with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
     return replace(after_periods(result, 1), in_levels=False)

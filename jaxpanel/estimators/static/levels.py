@@ -10,13 +10,14 @@ from jax import Array
 from jaxpanel.core.columns import as_mask, by_period, groupings_of, weights_of
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.filters import masked, raw_floor, row_counts, unit_means, within, without_noise
+from jaxpanel.core.filters import masked, raw_floor, row_counts, unit_means, without_noise
 from jaxpanel.core.panel import Panel, require
 from jaxpanel.core.regression import cross
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sums import count, total
 from jaxpanel.estimators import linear_model
 from jaxpanel.estimators.linear_model import Sample
+from jaxpanel.estimators.period_dummies import indicators
 from jaxpanel.estimators.weighting import net_of_effects, unit_weights, weighted
 from jaxpanel.inference.covariance import read_variance
 from jaxpanel.inference.influence import over_whole_units
@@ -123,7 +124,7 @@ def quasi_demeaned(panel: Panel, intercept: bool, time_effects: bool, endogenous
     observed, rows = panel.observed, jnp.broadcast_to(row_counts(panel.observed, panel.T), (panel.n,))
     n, total_rows = count(rows > 0), total(rows)
 
-    inside = _transformed(sample, lambda values: within(values, observed))
+    inside = _less_means(sample, observed, jnp.ones(panel.n))
     inside_fit = linear_model.solve(inside, endogenous)
     inside_df = total_rows - n - inside_fit.bread.rank
     error_variance = jnp.sum(linear_model.residuals(inside, inside_fit) ** 2) / inside_df
@@ -136,7 +137,7 @@ def quasi_demeaned(panel: Panel, intercept: bool, time_effects: bool, endogenous
     unit_variance = jnp.maximum(excess / (total_rows - trace), 0)
 
     theta = 1 - jnp.sqrt(error_variance / (error_variance + rows * unit_variance))
-    gls = _transformed(sample, lambda v: masked(v - theta * unit_means(v, observed)[..., None, :], observed))
+    gls = _less_means(sample, observed, theta)
     stats = {
         **linear_model.variance_components(error_variance, unit_variance),
         "theta_min": Diagnostic("Least theta", jnp.where(rows > 0, theta, 1).min()),
@@ -155,9 +156,6 @@ def _levels(panel: Panel, intercept: bool, time_effects: bool) -> tuple[Sample, 
         spread = jnp.broadcast_to(panel.unit_regressors[:, None], (len(panel.invariant_names), panel.T, panel.n))
         x = jnp.concatenate([x, masked(spread, panel.observed)])
     floor, means, leading = total(raw_floor(x)), None, []
-    if time_effects:
-        leading.append(linear_model.period_dummies(panel.T, panel.n, int(intercept)))
-    dummies = sum(len(block) for block in leading)
     if intercept:
         rows = panel.T * panel.n if panel.observed is None else count(panel.observed).sum()
         means = total(x).sum(-1) / rows
@@ -168,7 +166,8 @@ def _levels(panel: Panel, intercept: bool, time_effects: bool) -> tuple[Sample, 
     x = masked(jnp.concatenate([*leading, x]), panel.observed)
     floor = jnp.pad(floor, (len(x) - len(floor), 0))
     used = linear_model.all_rows(panel.outcome, panel.observed)
-    return Sample(panel.outcome, x, outside, (*[""] * dummies, *names), used, floor, dummies=dummies), means
+    sample = Sample(panel.outcome, x, outside, names, used, floor)
+    return sample.with_dummies(indicators(panel.T, int(intercept))) if time_effects else sample, means
 
 
 def _reported(result: Estimate, sample: Sample, means: Array | None) -> Estimate:
@@ -177,13 +176,23 @@ def _reported(result: Estimate, sample: Sample, means: Array | None) -> Estimate
 
 
 def _transformed(sample: Sample, transform: Callable[[Array], Array]) -> Sample:
+    """All but the period dummies, which are left out."""
+
     def columns(values: Array, floor: Array | float = 0.0) -> Array:
         return without_noise(transform(values), jnp.maximum(floor, total(raw_floor(values))))
 
     outside = None if sample.outside is None else columns(sample.outside)
-    return sample._replace(y=transform(sample.y), x=columns(sample.x, sample.floor), outside=outside)
+    x = columns(sample.own, sample.floor[sample.dummies :])
+    return sample._replace(y=transform(sample.y), x=x, outside=outside, periods=None)
+
+
+def _less_means(sample: Sample, observed: Array | None, theta: Array) -> Sample:
+    net = _transformed(sample, lambda v: masked(v - theta * unit_means(v, observed)[..., None, :], observed))
+    return net.with_columns(net.x, sample.periods and sample.periods._replace(theta=theta))
 
 
 def _unit_means(sample: Sample, observed: Array | None, weight: Array | float) -> Sample:
     means = _transformed(sample, lambda values: (unit_means(values, observed) * weight)[..., None, :])
+    if sample.periods is not None:
+        means = means._replace(x=jnp.concatenate([(sample.periods.unit_means() * weight)[:, None], means.x]))
     return means._replace(used=linear_model.all_rows(means.y, None if observed is None else observed.any(0)[None]))

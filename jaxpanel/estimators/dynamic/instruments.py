@@ -1,0 +1,188 @@
+"""The instruments Z of difference and system GMM, as the products that the estimators need of them.
+
+Most of Z is zero and the rest repeats a few series, so it is never laid out. The equations come in one or two parts:
+the transformed ones, and any in levels. A block of columns serves one part, whose R rows it multiplies: `cross` sums
+Z_i'V_i for (K, R, n) values, `scores` gives each Z_i'e_i for (R, n) errors, and `combine` each Z_i w. Values and errors
+are zero in the rows that a unit lacks.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.banded import banded_product, bands
+from jaxpanel.core.filters import masked
+from jaxpanel.core.regression import cross
+from jaxpanel.core.sums import add_up, combine, gram, sum_axis, sum_periods, total
+from jaxpanel.core.xla import repeat
+
+_ROWS_AT_ONCE, _FEW_COLUMNS = 8, 8
+
+
+class Dense(NamedTuple):
+    """Columns that are given whole, (L, R, n)."""
+
+    values: Array
+
+    def cross(self, values: Array) -> Array:
+        return cross(self.values, values)
+
+    def scores(self, errors: Array) -> Array:
+        return sum_periods(self.values * errors)
+
+    def combine(self, weights: Array) -> Array:
+        return combine(weights, self.values)
+
+
+class Lags(NamedTuple):
+    """Column l holds the series pool[table[l, r]] in row r. pool (m, n) ends in zeros; present is (R, n), or None."""
+
+    pool: Array
+    table: np.ndarray
+    present: Array | None
+
+    @property
+    def by_period(self) -> bool:
+        """Whether each column has one entry, as it does unless the instruments are collapsed."""
+        return bool(((self.table < len(self.pool) - 1).sum(1) == 1).all())
+
+    def cross(self, values: Array) -> Array:
+        K, R, n = values.shape
+        products = gram(values.reshape(K * R, n), self.pool).reshape(K, R, -1)
+        if self.by_period:
+            return products[:, self.table.argmin(1), self.table.min(1)].T
+        return sum_axis(products[:, np.arange(R)[:, None], self.table.T], 1).T
+
+    def scores(self, errors: Array) -> Array:
+        if self.by_period:
+            return self.pool[self.table.min(1)] * errors[self.table.argmin(1)]
+        spare = -len(errors) % _ROWS_AT_ONCE
+        places = jnp.asarray(np.pad(self.table.T, ((0, spare), (0, 0)), constant_values=len(self.pool) - 1))
+
+        def add_rows(step: Array, scores: Array) -> Array:
+            rows = [step * _ROWS_AT_ONCE + j for j in range(_ROWS_AT_ONCE)]
+            return scores + add_up(self.pool[places[row]] * errors[row] for row in rows)
+
+        return repeat(0, len(places) // _ROWS_AT_ONCE, add_rows, jnp.zeros((len(self.table), errors.shape[1])))
+
+    def combine(self, weights: Array) -> Array:
+        columns, rows = np.nonzero(self.table < len(self.pool) - 1)
+        owners = np.full((self.table.shape[1], len(self.pool)), len(weights))
+        owners[rows, self.table[columns, rows]] = columns
+        return masked(jnp.append(weights, 0)[owners] @ self.pool, self.present)
+
+    def products(self, covariance: np.ndarray, other: "Lags") -> Array:
+        """The sum of Z_i'HW_i, where W is the other. In a balanced panel each term is a product of two series."""
+        series = gram(self.pool, other.pool)
+        if self.by_period and other.by_period:
+            products = series[self.table.min(1)][:, other.table.min(1)]
+            if self.present is not None and other.present is not None:
+                products = gram(self.scores(self.present), other.scores(other.present))
+            return products * jnp.asarray(covariance, series.dtype)[self.table.argmin(1)][:, other.table.argmin(1)]
+        if self.present is not None or other is not self or len(self.table) > 2 * self.pool.shape[1]:
+            return cross(self.whole().values, banded_product(covariance, other.whole().values))
+        mixtures, mixed = self._times(covariance)
+        (left, right), table = np.tril_indices(len(self.table)), jnp.asarray(self.table * len(mixtures), jnp.int32)
+        terms = (series @ mixtures.T).ravel()[table[left] + jnp.asarray(mixed, jnp.int32)[right]]
+        pairs = np.zeros((len(self.table),) * 2, int)
+        pairs[left, right] = pairs[right, left] = np.arange(len(left))
+        return total(terms)[pairs]
+
+    def _times(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """HZ, as the few distinct mixtures of the series that it holds, (u, m), and a table of them, (L, R)."""
+        offsets, weights = zip(*bands(covariance).items(), strict=True)
+        sources = np.stack([np.roll(self.table, -offset, 1) for offset in offsets], -1)
+        recipes = np.concatenate([sources, np.broadcast_to(np.transpose(weights), sources.shape)], -1)
+        distinct, table = np.unique(recipes.reshape(self.table.size, -1), axis=0, return_inverse=True)
+        mixtures, (places, shares) = np.zeros((len(distinct), len(self.pool))), np.split(distinct, 2, 1)
+        np.add.at(mixtures, (np.arange(len(distinct))[:, None], places.astype(int)), shares)
+        return mixtures, table.reshape(self.table.shape)
+
+    def whole(self) -> Dense:
+        return Dense(masked(self.pool[self.table], self.present))
+
+
+class Block(NamedTuple):
+    """Some columns for one part of the equations, and their places in Z."""
+
+    columns: Dense | Lags
+    part: int
+    places: np.ndarray
+
+
+class Instruments(NamedTuple):
+    """Z, with `size` columns. Each method takes or gives one array for each part of the equations."""
+
+    blocks: tuple[Block, ...]
+    size: int
+    present: tuple[Array | None, ...]
+
+    def cross(self, values: Sequence[Array]) -> Array:
+        """The sum of Z_i'V_i, (L, K)."""
+        return self._placed(self.blocks, [block.columns.cross(values[block.part]) for block in self.blocks])
+
+    def scores(self, errors: Sequence[Array]) -> list[Array]:
+        """Each Z_i'e_i, (L, n)."""
+        by_part = [[block for block in self.blocks if block.part == part] for part in range(len(errors))]
+        return [
+            self._placed(blocks, [block.columns.scores(own) for block in blocks] or [own[:0]])
+            for blocks, own in zip(by_part, errors, strict=True)
+        ]
+
+    def combine(self, weights: Array) -> list[Array]:
+        """Each Z_i w, (R, n)."""
+        terms = [(block.part, block.columns.combine(weights[block.places])) for block in self.blocks]
+        return [sum((term for own, term in terms if own == part), jnp.zeros(())) for part in range(len(self.present))]
+
+    def products(self, covariances: Sequence[Sequence[np.ndarray]]) -> Array:
+        """The sum of Z_i'HZ_i, (L, L), given H between each two parts."""
+        found: dict[tuple[int, int], Array] = {}
+        # Dense blocks come first, so that of any pair the second is dense only if both are.
+        for (i, a), (j, b) in itertools.combinations_with_replacement(enumerate(self.blocks), 2):
+            covariance = covariances[b.part][a.part]
+            if not covariance.any():
+                found[j, i] = jnp.zeros((len(b.places), len(a.places)))
+            elif isinstance(a.columns, Dense):
+                found[j, i] = b.columns.cross(
+                    masked(banded_product(covariance, a.columns.values), self.present[b.part])
+                )
+            else:
+                assert isinstance(b.columns, Lags)
+                found[j, i] = b.columns.products(covariance, a.columns)
+            found.setdefault((i, j), found[j, i].T)
+        count = range(len(self.blocks))
+        return self._placed(self.blocks, [self._placed(self.blocks, [found[i, j] for i in count]).T for j in count])
+
+    def _placed(self, blocks: Sequence[Block], arrays: Sequence[Array]) -> Array:
+        """Rows by block, as rows by column of Z. A column that serves both parts gets the sum of two."""
+        places, stacked = np.array([place for block in blocks for place in block.places], int), jnp.concatenate(arrays)
+        if len(set(places)) < len(places):
+            return jnp.zeros((self.size, *stacked.shape[1:]), stacked.dtype).at[places].add(stacked)
+        origins = np.full(self.size, len(places))
+        origins[places] = np.arange(len(places))
+        if len(places) < self.size:
+            stacked = jnp.concatenate([stacked, jnp.zeros((1, *stacked.shape[1:]), stacked.dtype)])
+        return stacked if np.array_equal(origins, np.arange(len(stacked))) else stacked[origins]
+
+
+def instruments(
+    standard: Sequence[tuple[Array, np.ndarray]], pool: Array, table: np.ndarray, present: tuple[Array | None, ...]
+) -> Instruments:
+    """From each part's standard columns, (S, R, n), with their places; and from the lags, which follow them in Z."""
+    first = max(max(places, default=-1) for _, places in standard) + 1
+    blocks, rows = [], np.cumsum([0, *(values.shape[1] for values, _ in standard)])
+    for part, (values, places) in enumerate(standard):
+        blocks.append(Block(Dense(masked(values, present[part])), part, places))
+        own = table[:, rows[part] : rows[part + 1]]
+        chosen = np.flatnonzero((own < len(pool) - 1).any(1))
+        needed, entries = np.unique(np.append(own[chosen], len(pool) - 1), return_inverse=True)
+        lags = Lags(pool[needed], entries[:-1].reshape(len(chosen), own.shape[1]), present[part])
+        # A few collapsed columns, as those for the levels are, cost less whole.
+        few = not lags.by_period and len(chosen) <= _FEW_COLUMNS
+        blocks.append(Block(lags.whole() if few else lags, part, first + chosen))
+    blocks = sorted((block for block in blocks if len(block.places)), key=lambda block: isinstance(block.columns, Lags))
+    return Instruments(tuple(blocks), first + len(table), present)

@@ -1,0 +1,130 @@
+"""Compiled programs on disk: reused when they may be, and never trusted when they may not."""
+
+import os
+import stat
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+import jaxpanel as jp
+from jaxpanel.runtime import disk_cache
+from tests.helpers import run_python
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXPANEL_CACHE_DIR", str(tmp_path))
+    return lambda: sorted(tmp_path.glob("*/*"))
+
+
+def compilations(key="doubling"):
+    """How many it takes to get the program, which must then work."""
+    calls = []
+
+    def compile_now():
+        calls.append(key)
+        return jax.jit(lambda x: 2 * x).lower(np.float32(1)).compile()
+
+    assert disk_cache.compiled_once(key, jax.devices()[0], compile_now)(np.float32(4)) == 8
+    return len(calls)
+
+
+def test_a_program_is_kept_for_its_user_alone(cache):
+    assert [compilations(), compilations(), compilations("other"), compilations(None), compilations(None)] == [
+        1,
+        0,
+        1,
+        1,
+        1,
+    ]
+    assert [stat.S_IMODE(path.stat().st_mode) for path in (*cache(), cache()[0].parent)] == [0o600, 0o600, 0o700]
+
+
+def test_a_folder_or_file_that_others_can_change_is_not_used(cache):
+    compilations()
+    cache()[0].chmod(0o666)
+    assert [compilations(), compilations()] == [1, 0]
+    cache()[0].parent.chmod(0o777)
+    with pytest.warns(jp.JaxpanelWarning, match="open to other users"):
+        assert compilations() == 1
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: b"", lambda data: data[:-9], lambda data: data[:900] + data[900:][::-1]]
+)
+def test_a_damaged_file_is_replaced(cache, damage):
+    compilations()
+    cache()[0].write_bytes(damage(cache()[0].read_bytes()))
+    assert [compilations(), compilations(), len(cache())] == [1, 0, 1]
+
+
+@pytest.mark.parametrize("changed", ["_processor", "build", "jax_settings"])
+def test_another_processor_version_or_setting_compiles_its_own(cache, monkeypatch, changed):
+    compilations()
+    monkeypatch.setattr(disk_cache, changed, lambda: "another")
+    assert [compilations(), len(cache())] == [1, 2]
+
+
+def test_the_programs_used_longest_ago_make_room(cache, monkeypatch):
+    for age in range(9):
+        before = set(cache())
+        compilations(f"key {age}")
+        os.utime((set(cache()) - before).pop(), (1e9 - age, 1e9 - age))
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", int(8.5 * cache()[0].stat().st_size))
+    assert [compilations("key 8"), compilations("new"), len(cache())] == [0, 1, 8]
+    assert [compilations("key 8"), compilations("key 0"), compilations("key 7")] == [0, 0, 1]
+
+
+def test_it_can_be_turned_off_and_says_when_it_cannot_be_used(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("JAXPANEL_CACHE_DIR", "")
+    assert [compilations(), compilations(), list(tmp_path.iterdir())] == [1, 1, []]
+    monkeypatch.delenv("JAXPANEL_CACHE_DIR")
+    assert [compilations(), compilations(), os.listdir(tmp_path)] == [1, 0, ["jaxpanel"]]
+    monkeypatch.setenv("JAXPANEL_CACHE_DIR", __file__)
+    with pytest.warns(jp.JaxpanelWarning, match="cannot be used"):
+        assert compilations() == 1
+
+
+def test_code_that_the_trace_does_not_show_is_not_kept(cache):
+    foreign = Primitive("foreign")
+    foreign.def_abstract_eval(lambda value: value)
+    mlir.register_lowering(foreign, mlir.lower_fun(jnp.sin, multiple_results=False))
+    jp.simulate(lambda key: (jp.random.normal(key, (1,)), {"a": 0}), [lambda v: jp.Estimate(foreign.bind(v))], reps=1)
+    assert cache() == []
+    jp.simulate(lambda key: (jp.random.normal(key, (1,)), {"a": 0}), [lambda v: jp.Estimate(jnp.sinh(v))], reps=1)
+    assert len(cache()) == 1
+
+
+SCRIPT = """
+import os
+os.environ["JAXPANEL_CACHE_DIR"] = {folder!r}
+import jax, jaxpanel as jp
+from jaxpanel.montecarlo import program
+
+before = dict(jax.config.values)
+large = jp.simulate("hayakawa-qi-breitung", ["arellano-bond"], {{"T": 9}}, {reps})
+own = jp.simulate("pesaran-yang", [lambda panel: jp.Estimate({scale} * panel.y[0, :1])], {{"n": 5}}, 4)
+fit = jp.fit("inv ~ value", jp.example("grunfeld"), unit="firm", time="year")
+assert before == jax.config.values
+print(len(program.compile_seconds), large.draws()["estimate"][0], own.draws()["estimate"][0], fit.params.iloc[0])
+"""
+
+
+@pytest.mark.slow
+def test_a_second_process_compiles_only_what_was_edited(tmp_path):
+    def run(scale, reps=4):
+        return [float(word) for word in run_python(SCRIPT.format(folder=str(tmp_path), scale=scale, reps=reps)).split()]
+
+    first, files = run(1), {path: path.stat().st_ino for path in tmp_path.glob("*/*")}
+    assert first[0] == 2 and run(1, reps=6) == [0, *first[1:]]
+    assert files == {path: path.stat().st_ino for path in tmp_path.glob("*/*")} and len(files) == 4
+    assert run(2) == [1, first[1], 2 * first[2], first[3]]
+    # A built-in study's description may outlast its program.
+    for path in sorted(files, key=lambda path: path.stat().st_size)[1:]:
+        path.unlink()
+    assert run(1) == first
