@@ -118,7 +118,7 @@ def test_sharing_remembers_only_at_its_own_level_of_tracing():
 def test_large_matrices_leave_out_the_columns_that_sweeps_do(k, x64):
     rng = np.random.default_rng(k)
     x, known = rng.normal(size=(4, 60, k)), rng.normal(size=(k, 2))
-    x[1, :, 1], x[2, :, 3], x[3, k - 2 :] = 0, x[2, :, 0] - x[2, :, 2], 0
+    x[1, :, 1], x[2, :, 3], x[3, :, -2:] = 0, x[2, :, 0] - x[2, :, 2], 3 * x[3, :, :2]
 
     def by_sweeps(matrix):
         swept, pivots = linalg.sweep(matrix, 0, k, linalg.collinearity_floor(matrix))

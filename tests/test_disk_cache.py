@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.core import Primitive
-from jax.interpreters import mlir
+from jax.interpreters import batching, mlir
 
 import jaxpanel as jp
 from jaxpanel.runtime import disk_cache
@@ -93,6 +93,7 @@ def test_it_can_be_turned_off_and_says_when_it_cannot_be_used(tmp_path, monkeypa
 def test_code_that_the_trace_does_not_show_is_not_kept(cache):
     foreign = Primitive("foreign")
     foreign.def_abstract_eval(lambda value: value)
+    batching.defvectorized(foreign)
     mlir.register_lowering(foreign, mlir.lower_fun(jnp.sin, multiple_results=False))
     jp.simulate(lambda key: (jp.random.normal(key, (1,)), {"a": 0}), [lambda v: jp.Estimate(foreign.bind(v))], reps=1)
     assert cache() == []

@@ -59,6 +59,9 @@ STEPS = [
     lambda a, b: jax.lax.scan(lambda last, row: (jnp.tanh(a @ last) + row,) * 2, b[0], b)[1],
     lambda a, b: jax.lax.cond(a[0, 0] > 0, lambda: a * b, lambda: a.at[0].add(b[-1])),
     lambda a, b: jax.grad(lambda a: linalg.solve(definite(a), b).sum())(a) + b,
+    lambda a, b: jax.lax.fori_loop(0, len(a), lambda p, c: jnp.sin(c - a[:, p, None] * c[p]), b),
+    lambda a, b: jax.lax.platform_dependent(a, b, cpu=linalg.solve, default=jnp.add),
+    lambda a, b: jax.lax.switch(1, [jnp.add, jnp.matmul], a, b),
     lambda a, b: linalg.eigvalsh(definite(a)) + b,
 ]
 
@@ -127,6 +130,21 @@ def test_a_function_of_ones_own_is_not_taken_for_jaxs_by_its_name():
         return a @ b
 
     agree(solve, normals(4, 3, 3), normals(4, 3))
+
+
+def test_each_unit_leaves_a_loop_when_it_is_done():
+    def newton(a, b):
+        def step(state):
+            return state[0] + 1, state[1] - linalg.solve(definite(a) + 3 * jnp.diag(state[1] ** 2), gap(state[1]))
+
+        def gap(x):
+            return definite(a) @ x + x**3 - b
+
+        return jax.lax.while_loop(lambda state: jnp.abs(gap(state[1])).max() > 1e-3, step, (0, b))
+
+    arrays = normals(6, 3, 3), 10 ** normals(6, 3)
+    agree(newton, *arrays)
+    assert len(set(np.asarray(jp.over_units(newton)(*arrays)[0]))) > 1 and not uses_lapack(newton, *arrays)
 
 
 def test_custom_derivatives_are_kept():

@@ -20,7 +20,7 @@ from jaxpanel.core.xla import by_platform, materialise, one_at_a_time, repeat
 State = TypeVar("State")
 
 _UNROLLED_PIVOTS = 3
-_COFACTOR_SIZE = 3
+_COFACTOR_SIZE, _ENTRYWISE_SIZE = 3, 4
 # The largest matrices that are eliminated pivot by pivot: on a GPU, and on a CPU.
 _MOST_WIDE_PIVOTS, _MOST_PIVOTS = 8, 24
 
@@ -99,6 +99,9 @@ def invert(matrix: Array, floor: Array | float = 0.0) -> Inverse:
         usable = matrix[0] > floor
         return Inverse(divide(1.0, matrix, usable[None]), jnp.where(usable, matrix[0], 0))
 
+    if matrix.shape[0] <= _ENTRYWISE_SIZE:
+        return _invert_entrywise(matrix, collinearity_floor(matrix, floor))
+
     def by_sweeps(matrix: Array, floor: Array) -> Inverse:
         swept, pivots = sweep(matrix, 0, len(matrix), floor)
         return Inverse(-swept, pivots)
@@ -108,6 +111,24 @@ def invert(matrix: Array, floor: Array | float = 0.0) -> Inverse:
         return Inverse(jnp.einsum("ji...,jk...->ik...", w, w), pivots)
 
     return _by_size(by_sweeps, by_factor, matrix, collinearity_floor(matrix, floor))
+
+
+def _invert_entrywise(matrix: Array, floor: Array) -> Inverse:
+    """With matrix = L D L', the sum of w w' / d over the rows w of inv(L). It stores less than sweeps do."""
+    k = len(matrix)
+    entries = {(i, j): matrix[i, j] for i in range(k) for j in range(i, k)}
+    units = np.eye(k, dtype=matrix.dtype).reshape(k, k, *(1,) * (matrix.ndim - 2))
+    rows, terms, pivots = list(units), [], []
+    for p in range(k):
+        reciprocal = materialise(divide(1.0, entries[p, p], entries[p, p] > floor[p]))
+        row = materialise(rows[p]) if p > 1 else rows[p]
+        terms.append(row[:, None] * row[None] * reciprocal)
+        pivots.append(jnp.where((reciprocal > 0) & (units[p] > 0), entries[p, p], 0))
+        for i in range(p + 1, k):
+            factor = entries[p, i] * reciprocal
+            rows[i] = rows[i] - factor * row
+            entries |= {(i, j): entries[i, j] - factor * entries[p, j] for j in range(i, k)}
+    return materialise(Inverse(add_up(terms), add_up(pivots)))
 
 
 class Solver(NamedTuple):

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpanel.core.xla import by_platform, materialise, recur
@@ -13,7 +14,7 @@ from jaxpanel.core.xla import by_platform, materialise, recur
 # Measured limits: past them a reduction or a matrix product is as fast as unrolling, and compiles sooner.
 UNROLLED_TERMS = 16
 _SMALL_GRAM = 16
-_LONG = 128
+_LONG_CROSS = 500
 
 
 def add_up(terms: Iterable[Array]) -> Array:
@@ -68,7 +69,8 @@ def sum_periods(values: Array) -> Array:
 def total(values: Array) -> Array:
     """(..., n) -> (...)."""
     # A product with ones is the fastest sum; fused into a scalar consumer, it would not vectorise.
-    return materialise(values @ jnp.ones(values.shape[-1], values.dtype))
+    rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+    return materialise(rows @ jnp.ones((values.shape[-1], 1), values.dtype)).reshape(values.shape[:-1])
 
 
 def count(flags: Array) -> Array:
@@ -80,10 +82,7 @@ def gram(a: Array, b: Array | None = None) -> Array:
     """The sum over units of a_i b_i': (p, n), (q, n) -> (p, q)."""
     b = a if b is None else b
     if a.shape[0] * b.shape[0] <= _SMALL_GRAM:
-        # Adding up in a few long rows first saves storing every product.
-        n = a.shape[1]
-        rows = next(rows for rows in range(max(min(UNROLLED_TERMS // 2, n // _LONG), 1), 0, -1) if n % rows == 0)
-        return total(unit_cross(a.reshape(len(a), rows, n // rows), b.reshape(len(b), rows, n // rows)))
+        return total(a[:, None] * b[None])
     # Left alone, XLA hands neighbouring arithmetic to the matrix library, which is ten times slower at it.
     a, b = materialise((a, b))
     # It copies its right operand.
@@ -94,7 +93,27 @@ def unit_cross(a: Array, b: Array) -> Array:
     """Each unit's A_i'B_i: (p, T, n), (q, T, n) -> (p, q, n)."""
     if not is_short_product(a.shape[1], len(a) * len(b)):
         return jnp.einsum("ptn,qtn->pqn", a, b)
+    if a is b and len(a) > 2 and len(a) * a[..., 0].size >= _LONG_CROSS:
+        return _symmetric_cross(a)
     return sum_periods(a[:, None] * b[None])
+
+
+def _symmetric_cross(a: Array) -> Array:
+    """Half the products: of each column with itself and the next p // 2, going round."""
+    p, T, _ = a.shape
+    partners, rows = (np.arange(p // 2 + 1)[:, None] + np.arange(p)) % p, -(-T // UNROLLED_TERMS)
+
+    def products(start: int, stop: int) -> Array:
+        # Periods come first, so that a few of them stay in cache for all the products.
+        piece = a[:, start:stop].swapaxes(0, 1)
+        return piece[:, None] * piece[:, partners]
+
+    whole = T - T % rows
+    halves = sum_axis(materialise(add_up(products(t, t + rows) for t in range(0, whole, rows))), 0)
+    halves = halves + sum_axis(products(whole, T), 0) if whole < T else halves
+    places = np.zeros((p, p), int)
+    places[np.arange(p), partners] = places[partners, np.arange(p)] = np.arange(partners.size).reshape(partners.shape)
+    return materialise(halves.reshape(partners.size, -1)[places])
 
 
 def pair_products(a: Array, b: Array) -> Array:
@@ -104,7 +123,7 @@ def pair_products(a: Array, b: Array) -> Array:
 
 def period_cross(a: Array, b: Array) -> Array:
     """Each period's sum over units of a b': (p, T, n), (q, T, n) -> (p, q, T)."""
-    return jnp.einsum("ptn,qtn->pqt", a, b)
+    return total(a[:, None] * b[None]) if len(a) * len(b) <= _SMALL_GRAM // 2 else jnp.einsum("ptn,qtn->pqt", a, b)
 
 
 def combine(weights: Array, columns: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxpanel.core.retracing import remembered
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_WIDE_UNROLL = 16
+_CPU_UNROLL, _WIDE_UNROLL = 5, 16
 _EMITTERS = "xla_cpu_use_fusion_emitters"
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -124,12 +124,16 @@ def repeat(start: int, stop: int, step: Callable[[Any, Tree], Tree], state: Tree
 
 
 def recur(step: Callable[[Array, Array], Array], start: Array, rows: Array) -> Array:
-    """Every v_t = step(v_(t-1), rows[t]), stacked. A GPU takes many steps in each pass of the loop."""
+    """Every v_t = step(v_(t-1), rows[t]), stacked. Each pass of a long loop takes several steps."""
 
-    def scan(start: Array, rows: Array, unroll: int = 1) -> Array:
+    def scan(start: Array, rows: Array, unroll: int) -> Array:
         return lax.scan(lambda last, row: (step(last, row),) * 2, start, rows, unroll=unroll)[1]
 
-    return by_platform(start, rows, cpu=scan, wide=functools.partial(scan, unroll=_WIDE_UNROLL))
+    # On a CPU, steps that are left over would cost a copy of the whole.
+    few = max(m for m in range(1, _CPU_UNROLL + 1) if len(rows) % m == 0) if len(rows) > _WIDE_UNROLL else 1
+    return by_platform(
+        start, rows, cpu=functools.partial(scan, unroll=few), wide=functools.partial(scan, unroll=_WIDE_UNROLL)
+    )
 
 
 def map_rows(function: Callable[[Array], Tree], rows: Array, most: int | None = None) -> Tree:

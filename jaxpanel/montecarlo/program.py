@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
+from jaxpanel.core.units.mapping import over_units
 from jaxpanel.core.xla import compile_tuned, is_out_of_memory, materialise
 from jaxpanel.errors import InputError
 from jaxpanel.montecarlo.replication import Replication, trace
@@ -175,7 +176,7 @@ class _TracedThere:
 
 def _chunk(replication: Replication, shape: Shape, seed: Array, first: Array, batches: Array, values: Array) -> Array:
     """`batches` batches of replications for a block of cells: (capacity, cells, width)."""
-    replicate = jaxpr_as_fun(unroll_short_sums(replication.closed))
+    replicate = jaxpr_as_fun(replication.closed if shape.lanes else unroll_short_sums(replication.closed))
     width = sum(output.width for output in replication.outputs)
 
     def cells(rep: Array) -> Array:
@@ -185,7 +186,8 @@ def _chunk(replication: Replication, shape: Shape, seed: Array, first: Array, ba
     def batch(offset: Array | int) -> Array:
         # Replication r is always in lane r mod batch, so that its rounding does not depend on where a chunk starts.
         lanes = jnp.arange(shape.batch, dtype=jnp.uint32)
-        return _each(cells, first + offset + (lanes + shape.batch - first % shape.batch) % shape.batch)
+        reps = first + offset + (lanes + shape.batch - first % shape.batch) % shape.batch
+        return over_units(cells)(reps) if shape.lanes else _each(cells, reps)
 
     def step(index: Array, results: Array) -> Array:
         offset = index * shape.batch

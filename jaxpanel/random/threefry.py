@@ -1,44 +1,72 @@
 """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011), unrolled so that it vectorises."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.xla import by_platform, materialise
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
+_LEAST_PAIRED = 1000
 
 
 def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """Encrypt the counters (first, second) under a key of shape (2,). Everything is uint32."""
+    return _side_by_side(key, first, [second])[0]
+
+
+def _side_by_side(key: Array, first: Array, seconds: list[Array]) -> list[tuple[Array, Array]]:
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    a, b = jnp.broadcast_arrays(first + schedule[0], second + schedule[1])
-    for step in range(20):
+
+    def mixed(a: Array, b: Array, step: int) -> tuple[Array, Array]:
         bits = _ROTATIONS[step % 8]
         a = lax.add(a, b)
         rotated = lax.shift_left(b, np.uint32(bits)), lax.shift_right_logical(b, np.uint32(32 - bits))
         b = lax.bitwise_xor(lax.bitwise_or(*rotated), a)
-        if step % 4 == 3:
-            turn = step // 4 + 1
-            a = lax.add(a, schedule[turn % 3])
-            b = lax.add(b, lax.add(schedule[(turn + 1) % 3], np.uint32(turn)))
-    return a, b
+        if step % 4 < 3:
+            return a, b
+        turn = step // 4 + 1
+        return lax.add(a, schedule[turn % 3]), lax.add(b, lax.add(schedule[(turn + 1) % 3], np.uint32(turn)))
+
+    states: list[Any] = [jnp.broadcast_arrays(first + schedule[0], second + schedule[1]) for second in seconds]
+    for step in range(20):
+        *others, (a, b) = (mixed(*state, step) for state in states)
+        for _, other in others:
+            # This leaves b as it is, and costs nothing once compiled. It has XLA write the rounds of the counters in
+            # turn, so that a CPU works on one while it waits for the other.
+            b = lax.bitwise_or(b, lax.bitwise_and(b, other))
+        states = [*others, (a, b)]
+    return states
 
 
-def interleave(a: Array, b: Array) -> Array:
-    """(m,), (m,) -> (m, 2). A select vectorises; `jnp.stack` of fused producers does not."""
-    column = lax.broadcasted_iota(jnp.uint32, (a.shape[0], 2), 1)
-    return jnp.where(column == 0, a[:, None], b[:, None])
+def interleave(first: Array, *others: Array) -> Array:
+    """(m,) each -> (m, columns). A select vectorises; `jnp.stack` of fused producers does not."""
+    column, result = lax.broadcasted_iota(jnp.uint32, (len(first), 1 + len(others)), 1), first[:, None]
+    for j, other in enumerate(others, 1):
+        result = jnp.where(column == j, other[:, None], result)
+    return result
 
 
 @partial(jax.jit, static_argnums=2)
 def blocks(key: Array, stream: Array, count: int) -> Array:
     """The first `count` output blocks of one stream of a key, as (count, 2) words."""
-    return interleave(*threefry(key, stream, lax.iota(jnp.uint32, count)))
+
+    def singly(key: Array, stream: Array) -> Array:
+        return interleave(*threefry(key, stream, lax.iota(jnp.uint32, count)))
+
+    def in_pairs(key: Array, stream: Array) -> Array:
+        even = 2 * lax.iota(jnp.uint32, count // 2)
+        first, second = _side_by_side(key, stream, [even, even + 1])
+        return materialise(interleave(*first, *second)).reshape(count, 2)
+
+    if count < _LEAST_PAIRED or count % 2:
+        return singly(key, stream)
+    return by_platform(key, stream, cpu=in_pairs, wide=singly)
 
 
 @jax.jit

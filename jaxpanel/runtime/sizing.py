@@ -13,6 +13,7 @@ MOST_CELLS_TOGETHER = 6
 _CPU_BATCH_SIZE = 2**13
 _CPU_BLOCK_SIZE = 2**23
 _CPU_CAPACITY = 512
+_LANES, _MOST_IN_A_LANE = 8, 1024
 _CPU_CHUNK_SIZE = 2**27  # about half a second on one core
 # On a GPU, a kernel should move enough bytes to hide its launch.
 _WIDE_BATCH_SIZE = 2**26
@@ -33,11 +34,15 @@ class Hardware(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """cells and replications (batch) computed at once, and the replications that one call can return."""
+    """cells and replications (batch) computed at once, and the replications that one call can return.
+
+    lanes: the batch is the last axis of every array, so that a CPU takes its replications side by side.
+    """
 
     cells: int
     batch: int
     capacity: int
+    lanes: bool = False
 
 
 class DoesNotFit(Exception):
@@ -69,6 +74,9 @@ def choose_shape(
         batch = _power_of_two(min(room // cells, share), _MOST_WIDE_BATCH)
         batch = batch if chunk_size is None else even_share(chunk_size, batch)
         return Shape(cells, batch, batch)
+    if traits.iterates and not traits.lapack and max(size, traits.largest_array // 4) <= _MOST_IN_A_LANE:
+        # On arrays this small, a step costs much the same for a few replications as for one.
+        return Shape(1, _LANES, _CPU_CAPACITY, lanes=True)
     if traits.loops or traits.lapack:
         # A batched loop waits for its slowest member, and batched LAPACK can deadlock.
         return Shape(1, 1, _CPU_CAPACITY)

@@ -92,6 +92,7 @@ class Traits:
         self.largest_array = max((getattr(out.aval, "size", 0) for eqn in everything for out in eqn.outvars), default=0)
         lapack: list[Any] = [eqn.invars[0].aval for eqn in on_cpu if eqn.primitive.name in _LAPACK]
         self.loops = self.calls_host or any(eqn.primitive.name in ("while", "cond") for eqn in on_cpu)
+        self.iterates = any(eqn.primitive.name == "while" for eqn in on_cpu)
         indices: list[Any] = [eqn.invars[1].aval for eqn in on_cpu if eqn.primitive.name.startswith("scatter")]
         self.scatters = any(aval.size >= _MANY_SCATTERED for aval in indices)
         self.lapack = bool(lapack)

@@ -1,9 +1,10 @@
 """Evaluates one unit's jaxpr for all units: by a rule where there is one, and by `vmap` otherwise."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
@@ -48,12 +49,37 @@ def _apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     if name == "jit":
         rule = library_rule(equation, operands)
         return evaluate(equation.params["jaxpr"], operands) if rule is None else rule(*operands)
-    if name == "scan":
-        return _scan(equation, operands)
+    if name in _CONTROL and not equation.effects and (results := _CONTROL[name](equation, operands)) is not None:
+        return results
     if name in RULES and (found := RULES[name](equation, *operands)) is not None:
         return [found]
     axes = [-1 if operand.varies else None for operand in operands]
     return [Value(array, True) for array in jax.vmap(lambda *own: bind(equation, *own), axes, -1)(*arrays)]
+
+
+def _inside(values: Sequence[Value], arrays: Sequence[Array] | None = None) -> list[Value]:
+    """New values for the body of a loop or a branch, so that nothing which it notes on them outlives its trace."""
+    arrays = [value.array for value in values] if arrays is None else arrays
+    return [Value(array, value.varies, is_stored=True) for value, array in zip(values, arrays, strict=True)]
+
+
+def _like(values: Sequence[Value], others: Sequence[Value], n: int) -> list[Array]:
+    return [value.wide(n) if other.varies else value.array for value, other in zip(values, others, strict=True)]
+
+
+def _carried(body: ClosedJaxpr, before: list[Value], start: list[Value], after: list[Value], n: int) -> list[Value]:
+    """A loop's first state, with units on whatever comes to vary. A counter stays one number, and so a cheap index."""
+    jaxpr, varies = body.jaxpr, [value.varies for value in start]
+    while True:
+        flags = [*(value.varies for value in before), *varies, *(value.varies for value in after)]
+        varying = {variable for variable, flag in zip(jaxpr.invars, flags, strict=True) if flag}
+        for equation in jaxpr.eqns:
+            if any(atom in varying for atom in equation.invars if not isinstance(atom, Literal)):
+                varying.update(equation.outvars)
+        results = (not isinstance(atom, Literal) and atom in varying for atom in jaxpr.outvars)
+        if (grown := [old or new for old, new in zip(varies, results, strict=False)]) == varies:
+            return [Value(value.wide(n), True) if flag else value for value, flag in zip(start, varies, strict=True)]
+        varies = grown
 
 
 def _scan(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
@@ -63,16 +89,53 @@ def _scan(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     results: list[Any] = equation.outvars
     carried = sum(result.aval.ndim == aval.ndim for result, aval in zip(results, body.out_avals, strict=True))
     constants, scanned = [value.stored() for value in operands[: whole - carried]], operands[whole:]
+    start = _carried(body, constants, operands[whole - carried : whole], scanned, n)
 
-    def step(carry: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
-        # New values, so that nothing which the body notes on them outlives its trace.
-        given = [Value(value.array, value.varies, is_stored=True) for value in constants]
-        given += [Value(array, True, is_stored=True) for array in carry]
-        given += [Value(row, value.varies, is_stored=True) for row, value in zip(rows, scanned, strict=True)]
-        arrays = [value.wide(n) for value in evaluate(body, given)]
-        return arrays[:carried], arrays[carried:]
+    def step(state: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
+        found = evaluate(body, [*_inside(constants), *_inside(start, state), *_inside(scanned, rows)])
+        return _like(found[:carried], start, n), [value.wide(n) for value in found[carried:]]
 
-    start = [value.wide(n) for value in operands[whole - carried : whole]]
     options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-    last, stacked = lax.scan(step, start, [value.array for value in scanned], **options)
-    return [Value(array, True, is_stored=True) for array in (*last, *stacked)]
+    last, stacked = lax.scan(step, [value.array for value in start], [value.array for value in scanned], **options)
+    return [*_inside(start, last), *(Value(array, True, is_stored=True) for array in stacked)]
+
+
+def _while(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+    """It runs until the last unit is done, and the others keep their state."""
+    given, n = equation.params, units_in(operands)
+    first, second = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
+    constants, start = (
+        [value.stored() for value in operands[:second]],
+        [Value(v.wide(n), True) for v in operands[second:]],
+    )
+
+    def going(state: list[Array]) -> Array:
+        return evaluate(given["cond_jaxpr"], [*_inside(constants[:first]), *_inside(start, state)])[0].wide(n)
+
+    def step(state: list[Array]) -> list[Array]:
+        found, active = (
+            evaluate(given["body_jaxpr"], [*_inside(constants[first:]), *_inside(start, state)]),
+            going(state),
+        )
+        return [jnp.where(active, new.wide(n), old) for new, old in zip(found, state, strict=True)]
+
+    return _inside(start, lax.while_loop(lambda state: going(state).any(), step, [value.array for value in start]))
+
+
+def _cond(equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
+    """A choice that all units share, as that of the platform is."""
+    (choice, *operands), n = operands, units_in(operands)
+    if choice.varies:
+        return None
+
+    def branch(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
+        return lambda *arrays: [value.wide(n) for value in evaluate(closed, _inside(operands, arrays))]
+
+    branches, arrays = list(map(branch, equation.params["branches"])), [value.stored().array for value in operands]
+    if (served := equation.params.get("branches_platforms")) is None:
+        return [Value(array, True) for array in lax.switch(choice.array, branches, *arrays)]
+    routes = {name: own for own, names in zip(branches, served, strict=True) for name in names or ("default",)}
+    return [Value(array, True) for array in lax.platform_dependent(*arrays, **routes)]
+
+
+_CONTROL: dict[str, Callable[..., list[Value] | None]] = {"cond": _cond, "scan": _scan, "while": _while}

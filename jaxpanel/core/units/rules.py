@@ -69,6 +69,14 @@ def _slice(equation: JaxprEqn, operand: Value) -> Value:
     return operand.view(lambda array: lax.slice(array, (*starts, 0), (*stops, array.shape[-1]), strides))
 
 
+def _dynamic_slice(equation: JaxprEqn, operand: Value, *starts: Value) -> Value | None:
+    if any(start.varies for start in starts):
+        return None
+    corner, sizes = [start.array for start in starts], (*equation.params["slice_sizes"], operand.array.shape[-1])
+    corner.append(jnp.zeros_like(corner[0]) if corner else 0)
+    return Value(lax.dynamic_slice(operand.array, corner, sizes, allow_negative_indices=False), True)
+
+
 def _concatenate(equation: JaxprEqn, *operands: Value) -> Value:
     arrays = [operand.wide(units_in(operands)) for operand in operands]
     return Value(lax.concatenate(arrays, equation.params["dimension"]), True)
@@ -117,6 +125,7 @@ RULES: dict[str, Callable[..., Value | None]] = {
     "cholesky": _cholesky,
     "concatenate": _concatenate,
     "dot_general": _product,
+    "dynamic_slice": _dynamic_slice,
     "reduce_sum": _sum,
     "reshape": _reshape,
     "slice": _slice,

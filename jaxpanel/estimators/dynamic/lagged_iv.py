@@ -79,9 +79,10 @@ def stacked_columns(panel: Panel, skip: int, lags: int, trend: bool) -> tuple[Ce
     observed = None if panel.observed is None else panel.observed[skip:]
     if history.known is not None:
         observed = both(observed, jnp.stack([history.known[window] for window in windows]).all(0))
-    columns = materialise(jnp.stack([history.series[window] for window in windows]))
-    data = centre_arrays(panel.outcome[skip:], columns, observed, trend)
-    return data, unit_products(data)
+    columns = materialise(jnp.stack([*(history.series[window] for window in windows), panel.outcome[skip:]]))
+    both_sides = centre_arrays(columns[-1], columns, observed, trend)
+    data = both_sides._replace(y=both_sides.x[-1], x=both_sides.x[:-1], floor=both_sides.floor[:-1])
+    return data, unit_cross(both_sides.x, both_sides.x)
 
 
 def unit_products(data: Centred) -> Array:
