@@ -26,7 +26,7 @@ def seconds_per_draw() -> float:
 
 def words_drawn(jaxpr: Jaxpr) -> int:
     """The random words in one replication, counting a rejection loop once."""
-    own = sum(equation.outvars[0].aval.size for equation in jaxpr.eqns if equation.params.get("name") == "blocks")
+    own = sum(equation.outvars[0].aval.size for equation in jaxpr.eqns if equation.primitive.name == "threefry_blocks")
     return own + sum(
         words_drawn(inner) for equation in jaxpr.eqns for inner in jax.extend.core.jaxprs_in_params(equation.params)
     )

@@ -64,13 +64,15 @@ def test_transforms_are_accurate_to_float32_and_reach_the_stated_limits():
         np.uint32
     )
     u = np.minimum(((words >> 1).astype(np.float32) + np.float32(0.5)).astype(float) / 2**31, 1 - 2.0**-24)
-    exponentials = np.asarray(variates.exponentials(words))
+    exponentials = np.asarray(variates.exponentials.bind(words))
     close(exponentials, -np.log(u), 3e-7, 0)
     assert exponentials.min() > 0 and round(float(exponentials.max()), 2) == 22.18
     angle = (words[::-1] << 1).astype(np.int32) * np.pi / 2**32
     circle = np.column_stack([np.where(words[::-1] >> 31, -1, 1) * np.cos(angle), np.sin(angle)])
-    close(variates.normals(np.column_stack([words, words[::-1]])), np.sqrt(-2 * np.log(u))[:, None] * circle, 0, 2e-6)
-    assert round(float(variates.normals(np.zeros((1, 2), np.uint32))[0, 0]), 2) == 6.66
+    close(
+        variates.normals.bind(np.column_stack([words, words[::-1]])), np.sqrt(-2 * np.log(u))[:, None] * circle, 0, 2e-6
+    )
+    assert round(float(variates.normals.bind(np.zeros((1, 2), np.uint32))[0, 0]), 2) == 6.66
     ends = variates.uniforms(words[:2], np.dtype("float32"))
     assert 0 < ends[0] < ends[1] < 1
 

@@ -13,7 +13,7 @@ from jaxpanel.core.xla import by_platform, materialise, recur
 
 # Measured limits: past them a reduction or a matrix product is as fast as unrolling, and compiles sooner.
 UNROLLED_TERMS = 16
-_SMALL_GRAM = 16
+_SMALL_GRAM, _LARGE_GRAM = 16, 96
 _LONG_CROSS = 500
 
 
@@ -84,9 +84,18 @@ def gram(a: Array, b: Array | None = None) -> Array:
     if a.shape[0] * b.shape[0] <= _SMALL_GRAM:
         return total(a[:, None] * b[None])
     # Left alone, XLA hands neighbouring arithmetic to the matrix library, which is ten times slower at it.
-    a, b = materialise((a, b))
+    a, b = (materialise(a),) * 2 if a is b else materialise((a, b))
+    if a is b and len(a) >= _LARGE_GRAM:
+        return _gram_by_halves(a)
     # It copies its right operand.
     return materialise(a @ b.T) if len(a) >= len(b) else materialise(b @ a.T).T
+
+
+def _gram_by_halves(a: Array) -> Array:
+    """The block above the diagonal is not computed."""
+    top, bottom = jnp.split(a, [len(a) // 16 * 8])
+    left = gram(a, top)
+    return jnp.concatenate([left, jnp.concatenate([left[len(top) :].T, gram(bottom)])], 1)
 
 
 def unit_cross(a: Array, b: Array) -> Array:

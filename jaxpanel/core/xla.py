@@ -1,7 +1,7 @@
 """Everything that depends on how XLA compiles. The platform is chosen at lowering, so all of it holds under any `jit`.
 
 On a CPU, XLA fuses a cheap producer into each of its consumers and so computes it once per consumer. For random draws
-and per-unit moments that costs several times the work, and `materialise` and `stage` prevent it. A GPU pays for every
+and per-unit moments that costs several times the work, and `materialise` and `staged` prevent it. A GPU pays for every
 kernel and every byte stored, so there they vanish. No result depends on any of this.
 """
 
@@ -160,7 +160,7 @@ def _hint(name: str, on_cpu: Callable[[Array], Array], cacheable: bool) -> Primi
     return primitive
 
 
-_barrier = _hint("cpu_barrier", lax.optimization_barrier, cacheable=True)
+barrier = _hint("cpu_barrier", lax.optimization_barrier, cacheable=True)
 # It marks the operation that made its operand, which a cached lowering cannot see.
 _keep_call = _hint("cpu_stage", functools.partial(set_xla_metadata, inlineable="false"), cacheable=False)
 
@@ -168,14 +168,55 @@ _keep_call = _hint("cpu_stage", functools.partial(set_xla_metadata, inlineable="
 def materialise(tree: Tree) -> Tree:
     """On a CPU, have each array computed once and stored. This binds only under `compiler_options`."""
     # One barrier per leaf, so that a leaf which nobody reads is still never computed.
-    return jax.tree.map(lambda leaf: _barrier.bind(leaf) if is_traced(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: barrier.bind(leaf) if is_traced(leaf) else leaf, tree)
 
 
-def stage(jitted: Callable[..., Array], *args: Any) -> Array:
-    """On a CPU, call a jitted function as a unit that XLA fuses with nothing."""
-    with remembered():
-        result = jitted(*args)
-    return _keep_call.bind(result) if is_traced(result) else result
+def staged(
+    name: str,
+    result: Callable[..., tuple[tuple[int, ...], Any]],
+    ranks: tuple[int, ...],
+    function: Callable[..., Array],
+    on_cpu: Callable[..., Array] | None = None,
+) -> Primitive:
+    """A long function of integer arrays with these `ranks`, as one step of a trace that a CPU fuses with nothing.
+
+    `result` gives the result's shape and type from the operands' shapes. Further, leading axes are batch axes.
+    """
+    primitive = Primitive(name)
+
+    def typed(*operands: Any, **options: Any) -> Any:
+        batch = operands[0].ndim - ranks[0]
+        shape, dtype = result(*(operand.shape[batch:] for operand in operands), **options)
+        return jax.core.ShapedArray((*operands[0].shape[:batch], *shape), dtype)
+
+    def batched(operands: Any, axes: Any, **options: Any) -> tuple[Array, int]:
+        size = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
+        leading = (batching.bdim_at_front(operand, axis, size) for operand, axis in zip(operands, axes, strict=True))
+        return primitive.bind(*leading, **options), 0
+
+    def over_batch(route: Callable[..., Array], *operands: Array, **options: Any) -> Array:
+        route = functools.partial(route, **options)
+        for _ in range(operands[0].ndim - ranks[0]):
+            route = jax.vmap(route)
+        return route(*operands)
+
+    def kept_whole(*operands: Array, **options: Any) -> Array:
+        return _keep_call.bind(jax.jit(functools.partial(over_batch, on_cpu or function, **options))(*operands))
+
+    @functools.lru_cache(256)
+    def jitted(**options: Any) -> Callable[..., Array]:
+        return jax.jit(functools.partial(primitive.bind, **options))
+
+    def eagerly(*operands: Array, **options: Any) -> Array:
+        with remembered(), jax.disable_jit(False):
+            return jitted(**options)(*operands)
+
+    primitive.def_impl(eagerly)
+    primitive.def_abstract_eval(typed)
+    batching.primitive_batchers[primitive] = batched
+    mlir.register_lowering(primitive, mlir.lower_fun(functools.partial(over_batch, function), multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(kept_whole, multiple_results=False), "cpu")
+    return primitive
 
 
 def is_traced(value: Any) -> bool:

@@ -14,7 +14,6 @@ from jaxpanel.core.regression import regress
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import apply, combine, gram
-from jaxpanel.core.xla import materialise
 from jaxpanel.estimators.time_effects import PeriodSweep, period_sweep
 from jaxpanel.estimators.unit_slopes import Centred, centre
 
@@ -38,13 +37,13 @@ def with_time_effects(
         (None, estimate(net)) if panel.observed is None else jax.jacrev(shifted, has_aux=True)(jnp.zeros(panel.T))
     )
     own = np.array(positions(panel.names, result.names or panel.names))
-    errors = materialise(two_way.y - combine(result.coef[own], two_way.x))
+    errors = two_way.y - combine(result.coef[own], two_way.x)
     if response is not None:
         shifts = apply(response @ sweep.inverse.matrix, errors)
         if result.influence is None:
             result = replace(result, cov=result.cov + gram(shifts))
         else:
-            influence = materialise(result.influence.T - shifts)
+            influence = result.influence.T - shifts
             result = replace(result, cov=gram(influence), influence=influence.T)
     if trend:
         return result
@@ -63,7 +62,7 @@ def _swept(panel: Panel, trend: bool, has_constant: bool) -> tuple[Panel, Period
         values = values - sweep.effects(centred)[..., None]
         if not has_constant:
             values = values - common_level(values, observed, trend)[..., None]
-        return materialise(masked(values, observed))
+        return masked(values, observed)
 
     moves = (two_way.x != 0).any((1, 2))
     swept = replace(

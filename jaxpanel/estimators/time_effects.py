@@ -18,8 +18,8 @@ from jaxpanel.core.linalg import Inverse, invert_general
 from jaxpanel.core.regression import sandwich
 from jaxpanel.core.results import TimeEffects
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import add_up, apply, combine, count, gram, sum_periods, total
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.sums import add_up, apply, combine, count, gram, total
+from jaxpanel.core.units.mapping import each_unit
 from jaxpanel.estimators.unit_slopes import Centred, loadings, unit_fits
 
 UNIDENTIFIED = (
@@ -50,7 +50,7 @@ class PeriodSweep(NamedTuple):
         return total(masked(centred, self.keep)) @ self.inverse.matrix
 
     def remove(self, centred: Array) -> Array:
-        return materialise(masked(net_of_periods(centred, self.effects(centred), self.observed, self.trend), self.keep))
+        return masked(net_of_periods(centred, self.effects(centred), self.observed, self.trend), self.keep)
 
     def two_way(self, data: Centred) -> Centred:
         """The data net of period effects too. A regressor that they absorb comes back as zeros."""
@@ -79,7 +79,7 @@ def period_sweep(data: Centred, keep: Array | None = None) -> PeriodSweep:
 
 def slopes_given(data: Centred, phi: Array) -> Array:
     """Each unit's slopes for the outcome y_i - phi: (k, n)."""
-    return materialise(unit_fits(data).slopes - sum_periods(loadings(data) * phi[:, None]))
+    return unit_fits(data).slopes - each_unit(lambda P: P @ phi)(loadings(data))
 
 
 def residuals_given(data: Centred, phi: Array, slopes: Array) -> Array:
@@ -103,7 +103,7 @@ class ResidualEffects(NamedTuple):
 
     def shifts(self, response: Array) -> Array:
         """(k, n): each unit's share of what the error in phi does to an estimate with this (k, T) response to it."""
-        return materialise(apply(response @ self.inverse.matrix, self.residuals))
+        return apply(response @ self.inverse.matrix, self.residuals)
 
 
 @shared
@@ -111,13 +111,13 @@ def residual_effects(data: Centred, movers_only: bool) -> ResidualEffects:
     """Chamberlain's estimator from what each unit's own regression leaves, for T > k: Pesaran and Yang, S.1."""
     fits = unit_fits(data)
     keep = fits.mover if movers_only else None
-    maps = materialise(masked(loadings(data), keep))
+    maps = masked(loadings(data), keep)
     explained = add_up(gram(maps[j], data.x[j]) for j in range(data.x.shape[0]))
     demeaning = demeaning_matrix_sum(data, keep)
     inverse = zero_sum_inverse(demeaning - explained, jnp.abs(demeaning).max())
-    phi = materialise(inverse.matrix @ total(masked(data.y - combine(fits.slopes, data.x), keep)))
+    phi = inverse.matrix @ total(masked(data.y - combine(fits.slopes, data.x), keep))
     slopes = slopes_given(data, phi)
-    return ResidualEffects(phi, inverse, slopes, materialise(masked(residuals_given(data, phi, slopes), keep)))
+    return ResidualEffects(phi, inverse, slopes, masked(residuals_given(data, phi, slopes), keep))
 
 
 def effects_given_maps(data: Centred, maps: Array, keep: Array) -> ResidualEffects:
@@ -126,7 +126,7 @@ def effects_given_maps(data: Centred, maps: Array, keep: Array) -> ResidualEffec
     Periods without rows and unit trends leave some effects free, which no slope depends on. Only a further loss of
     rank makes the inverse singular.
     """
-    maps, demeaning = materialise(masked(maps, keep)), demeaning_matrix_sum(data, keep)
+    maps, demeaning = masked(maps, keep), demeaning_matrix_sum(data, keep)
     T, size = len(demeaning), jnp.abs(demeaning).max()
     estimable = jnp.pad(zero_sum_inverse(demeaning).pivots > 0, (1, 0))
     both = estimable[:, None] & estimable
@@ -134,9 +134,9 @@ def effects_given_maps(data: Centred, maps: Array, keep: Array) -> ResidualEffec
     inverse = invert_general(jnp.where(both, normal / size, jnp.eye(T)))
     matrix = jnp.where(both, inverse.matrix, 0) / size
     matrix -= matrix.mean(0)
-    phi = matrix @ total(masked(data.y - combine(sum_periods(maps * data.y), data.x), keep))
-    slopes = sum_periods(maps * (data.y - phi[:, None]))
-    residuals = materialise(masked(residuals_given(data, phi, slopes), keep))
+    phi = matrix @ total(masked(data.y - combine(each_unit(jnp.matmul)(maps, data.y), data.x), keep))
+    slopes = each_unit(lambda P, y: P @ (y - phi))(maps, data.y)
+    residuals = masked(residuals_given(data, phi, slopes), keep)
     return ResidualEffects(phi, Inverse(matrix, jnp.where(inverse.exploded, 0, inverse.pivots)), slopes, residuals)
 
 

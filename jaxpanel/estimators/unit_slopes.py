@@ -12,8 +12,8 @@ from jaxpanel.core.filters import masked, partial_out, raw_floor, row_counts, un
 from jaxpanel.core.linalg import diagonal, invert, noise_floor, rank_tolerance
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import apply, combine, count, divide, sum_periods, total, unit_cross
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.sums import apply, count, divide, sum_periods, total, unit_cross
+from jaxpanel.core.units.mapping import each_unit
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.inference.reliability import dominate
 
@@ -46,7 +46,7 @@ class Centred(NamedTuple):
 def centre_arrays(y: Array, x: Array, observed: Array | None, trend: bool = False) -> Centred:
     rows = row_counts(observed, y.shape[0])
     floor = raw_floor(masked(x, observed)) if trend else noise_floor(rows * unit_means(x, observed) ** 2)
-    y, x = materialise((within(y, observed, trend), within(x, observed, trend)))
+    y, x = within(y, observed, trend), within(x, observed, trend)
     return Centred(y, x, floor, rows, observed, 1 + trend)
 
 
@@ -123,15 +123,14 @@ def unit_fits(data: Centred) -> UnitFits:
         # Scaled, as a product of many sums of squares can overflow or vanish.
         size = functools.reduce(operator.mul, factors * divide(psi.shape[-1], total(factors))[:, None])
         size = jnp.maximum(size, jnp.finfo(size.dtype).tiny)
-    matrix, size = materialise((inverse.matrix, jnp.where(mover, size, 0)))
-    return UnitFits(matrix, materialise(apply(matrix, xy)), size, size > 0, count(size > 0))
+    matrix, size = inverse.matrix, jnp.where(mover, size, 0)
+    return UnitFits(matrix, apply(matrix, xy), size, size > 0, count(size > 0))
 
 
 @shared
 def loadings(data: Centred) -> Array:
     """P_i = inv(Psi_i) X_i', which maps a unit's outcomes to its slopes: (k, T, n)."""
-    inverse = unit_fits(data).inverse
-    return materialise(combine(inverse.swapaxes(0, 1)[:, :, None], data.x[:, None]))
+    return each_unit(jnp.matmul)(unit_fits(data).inverse, data.x)
 
 
 def rows_of(data: Centred, units: Array) -> Array:

@@ -27,6 +27,7 @@ from jaxpanel.runtime.identity import Identity
 from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.short_sums import unroll_short_sums
 from jaxpanel.runtime.sizing import DoesNotFit, Hardware, Shape
+from jaxpanel.runtime.storing import with_storage
 
 
 @dataclass
@@ -193,9 +194,12 @@ def _chunk(replication: Replication, shape: Shape, seed: Array, first: Array, ba
         offset = index * shape.batch
         return lax.dynamic_update_slice_in_dim(results, materialise(batch(offset)), offset, 0)
 
+    def loop(batches: Array) -> Array:
+        return lax.fori_loop(np.uint32(0), batches, step, jnp.zeros((shape.capacity, shape.cells, width)))
+
     if shape.capacity == shape.batch:
         return batch(0)
-    return lax.fori_loop(np.uint32(0), batches, step, jnp.zeros((shape.capacity, shape.cells, width)))
+    return jaxpr_as_fun(with_storage(jax.make_jaxpr(loop)(batches)))(batches)[0]
 
 
 def _in_order(rows: np.ndarray, first: int, batch: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxpanel.core.xla import is_traced, materialise, stage
+from jaxpanel.core.xla import is_traced, materialise
 from jaxpanel.errors import InputError
 from jaxpanel.random import threefry, variates
 
@@ -29,7 +29,7 @@ _MOST_SUMMED_DF = 12
 
 def split(key: Array, num: int = 2) -> Array:
     """`num` independent keys: the ones that `jax.random.split` gives, sooner."""
-    return _as_key(stage(threefry.blocks, _key_words(key), _KEYS, num))
+    return _as_key(threefry.blocks(_key_words(key), _KEYS, num))
 
 
 def fold_in(key: Array, data: ArrayLike) -> Array:
@@ -55,14 +55,14 @@ def normal(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Arr
     """Standard normal draws."""
     if sampler.value == "jax":
         return jax.random.normal(key, _sizes(shape), dtype)
-    return _draw(key, _NORMAL, shape, lambda words: stage(variates.normals, words)).astype(_float(dtype))
+    return _draw(key, _NORMAL, shape, variates.normals.bind).astype(_float(dtype))
 
 
 def exponential(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Exponential draws with mean 1."""
     if sampler.value == "jax":
         return jax.random.exponential(key, _sizes(shape), dtype)
-    draws = _draw(key, _EXPONENTIAL, shape, lambda words: stage(variates.exponentials, words.ravel()))
+    draws = _draw(key, _EXPONENTIAL, shape, lambda words: variates.exponentials.bind(words.ravel()))
     return draws.astype(_float(dtype))
 
 
@@ -115,7 +115,7 @@ def _draw(key: Array, stream: np.uint32, shape: Shape, transform: Callable[[Arra
             f"One call cannot draw an array of shape {sizes}: it would take {count * 8 / 1e9:,.0f} GB of "
             f"memory, and a key gives fewer than 2^33 draws. Use smaller sizes."
         )
-    words = stage(threefry.blocks, _key_words(key), stream, (count + 1) // 2)
+    words = threefry.blocks(_key_words(key), stream, (count + 1) // 2)
     # Stored in its final shape, or XLA moves the reshape into consumers as divisions of every index.
     return materialise(transform(words).ravel()[:count].reshape(sizes[::-1])).T
 

@@ -1,14 +1,13 @@
 """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011), unrolled so that it vectorises."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxpanel.core.xla import by_platform, materialise
+from jaxpanel.core.xla import materialise, staged
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -52,24 +51,35 @@ def interleave(first: Array, *others: Array) -> Array:
     return result
 
 
-@partial(jax.jit, static_argnums=2)
-def blocks(key: Array, stream: Array, count: int) -> Array:
+def blocks(key: Array, stream: ArrayLike, count: int) -> Array:
     """The first `count` output blocks of one stream of a key, as (count, 2) words."""
+    return _blocks_primitive.bind(key, jnp.asarray(stream, jnp.uint32), count=count)
 
-    def singly(key: Array, stream: Array) -> Array:
-        return interleave(*threefry(key, stream, lax.iota(jnp.uint32, count)))
 
-    def in_pairs(key: Array, stream: Array) -> Array:
-        even = 2 * lax.iota(jnp.uint32, count // 2)
-        first, second = _side_by_side(key, stream, [even, even + 1])
-        return materialise(interleave(*first, *second)).reshape(count, 2)
+def _singly(key: Array, stream: Array, count: int) -> Array:
+    return interleave(*threefry(key, stream, lax.iota(jnp.uint32, count)))
 
+
+def _on_cpu(key: Array, stream: Array, count: int) -> Array:
     if count < _LEAST_PAIRED or count % 2:
-        return singly(key, stream)
-    return by_platform(key, stream, cpu=in_pairs, wide=singly)
+        return _singly(key, stream, count)
+    even = 2 * lax.iota(jnp.uint32, count // 2)
+    first, second = _side_by_side(key, stream, [even, even + 1])
+    return materialise(interleave(*first, *second)).reshape(count, 2)
 
 
-@jax.jit
-def block_at(key: Array, stream: Array, index: Array) -> Array:
+_blocks_primitive = staged(
+    "threefry_blocks", lambda key, stream, count: ((count, 2), jnp.uint32), (1, 0), _singly, _on_cpu
+)
+
+
+def block_at(key: Array, stream: ArrayLike, index: ArrayLike) -> Array:
     """One output block, of shape (2,), to serve as a new key."""
-    return materialise(interleave(*threefry(key, stream, index.reshape(1)))[0])
+    return _block_primitive.bind(key, jnp.asarray(stream, jnp.uint32), jnp.asarray(index, jnp.uint32).reshape(1))
+
+
+def _block(key: Array, stream: Array, index: Array) -> Array:
+    return interleave(*threefry(key, stream, index))[0]
+
+
+_block_primitive = staged("threefry_block", lambda key, stream, index: ((2,), jnp.uint32), (1, 0, 1), _block)

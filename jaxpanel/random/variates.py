@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpanel.core.xla import staged
 from jaxpanel.random.threefry import interleave
 
 _ROOT_HALF_BITS = 0x3F3504F3
@@ -41,8 +41,7 @@ def _signed(words: Array) -> Array:
     return lax.bitcast_convert_type(words, jnp.int32)
 
 
-@jax.jit
-def exponentials(words: Array) -> Array:
+def _exponentials(words: Array) -> Array:
     """-log(u), for u in [2^-32, 1 - 2^-24] made from the top 31 bits of each word."""
     u = (_signed(words >> 1).astype(jnp.float32) + 0.5) * 2.0**-31
     u = jnp.where(u < 1, u, 1 - 2.0**-24)
@@ -53,15 +52,18 @@ def exponentials(words: Array) -> Array:
     return (offset >> 23).astype(jnp.float32) * -math.log(2) - s * _horner(_LOG, s)
 
 
-@jax.jit
-def normals(words: Array) -> Array:
+def _normals(words: Array) -> Array:
     """Box-Muller: each row of (m, 2) words gives two independent normals."""
-    radius = jnp.sqrt(2 * exponentials(words[:, 0]))
+    radius = jnp.sqrt(2 * _exponentials(words[:, 0]))
     # The top bit picks a half of the circle; the others give an angle in [-pi/2, pi/2).
     turn = words[:, 1]
     angle = _signed(turn << 1).astype(jnp.float32) * (math.pi / 2**32)
     sine, cosine = angle * _horner(_SINE, angle * angle), _horner(_COSINE, angle * angle)
     return interleave(radius * jnp.where(_signed(turn) < 0, -cosine, cosine), radius * sine)
+
+
+exponentials = staged("exponentials", lambda shape: (shape, jnp.float32), (1,), _exponentials)
+normals = staged("normals", lambda shape: (shape, jnp.float32), (2,), _normals)
 
 
 def uniforms(words: Array, dtype: np.dtype) -> Array:

@@ -13,6 +13,7 @@ from jaxpanel.core.xla import compile_tuned, default_device, full_precision
 from jaxpanel.runtime.disk_cache import compiled_once
 from jaxpanel.runtime.identity import combined, identities
 from jaxpanel.runtime.recent import Recent
+from jaxpanel.runtime.storing import with_storage
 from jaxpanel.runtime.tracing import Traits, jax_settings
 
 _compiled: Recent[Any] = Recent(64)
@@ -43,7 +44,9 @@ class Kernel:
 
     def _compile(self, leaves: list[Any]) -> jax.stages.Compiled:
         def compile_now() -> jax.stages.Compiled:
-            return compile_tuned(jax.jit(jaxpr_as_fun(self.closed)).lower(*leaves), None, self._traits.scatters)
+            return compile_tuned(
+                jax.jit(jaxpr_as_fun(with_storage(self.closed))).lower(*leaves), None, self._traits.scatters
+            )
 
         placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
         lasting = self.reusable and self._traits.self_contained and not placed

@@ -59,6 +59,11 @@ def over_units(
     return mapped
 
 
+def each_unit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`over_units` for the built-in kernels, whose arrays have the units last."""
+    return over_units(function, -1, -1)
+
+
 def _leaf_axes(axes: Any, tree: Any) -> list[int | None]:
     found: list[int | None] = []
 
@@ -70,6 +75,8 @@ def _leaf_axes(axes: Any, tree: Any) -> list[int | None]:
 
 
 def _units_last(array: Any, axis: int) -> Value:
+    if axis == -1:
+        return Value(jnp.asarray(array), True, is_stored=True)
     # A panel stores its axes in reverse, so this copies nothing of one.
     stored = materialise(jnp.moveaxis(jnp.asarray(array), axis, 0).T)
     return Value(jnp.moveaxis(stored.T, 0, -1), True, is_stored=True)

@@ -12,10 +12,10 @@ from jaxpanel.core.sums import contract, is_short_product, sum_axes
 from jaxpanel.core.units import solvers
 from jaxpanel.core.units.values import Value
 
-_ELEMENTWISE = """
+ELEMENTWISE = """
     abs add add_any and atan2 clamp convert_element_type div eq ge gt integer_pow le lt max min mul ne neg not or pow
     rem select_n sub xor
-"""
+""".split()  # noqa: SIM905
 
 
 def bind(equation: JaxprEqn, *arrays: Any) -> list[Any]:
@@ -120,7 +120,7 @@ def _triangular_solve(equation: JaxprEqn, matrix: Value, known: Value) -> Value 
 
 
 RULES: dict[str, Callable[..., Value | None]] = {
-    **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
     "broadcast_in_dim": _broadcast,
     "cholesky": _cholesky,
     "concatenate": _concatenate,

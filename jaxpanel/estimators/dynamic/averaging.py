@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpanel.core.sums import divide, sum_axis
-from jaxpanel.core.xla import materialise
 
 MOST_SETS = 10
 
@@ -29,18 +28,18 @@ def averaging_weights(gains: Array, k: int, s_uu: Array, s_vv: Array, s_uv: Arra
         return jnp.ones((1, *s_uu.shape))
     same_block, ones = (jnp.asarray(table, gains.dtype) for table in simplex_faces(J))
     sizes = same_block.sum(2)[..., None]
-    curvature, ratio = materialise((gains - k * s_vv, divide(s_uv**2, s_uu)))
+    curvature, ratio = gains - k * s_vv, divide(s_uv**2, s_uu)
     block_curvature = sum_axis(same_block[..., None] * curvature, 2)
-    pull = materialise(divide(ratio * k * sizes, block_curvature, (sizes > 0) & (block_curvature != 0)))
+    pull = divide(ratio * k * sizes, block_curvature, (sizes > 0) & (block_curvature != 0))
     damping = 1 + k * sum_axis(pull, 1)
     gap = divide(((J + 1) * k - k * ones.sum(1))[:, None], damping, damping != 0)
-    cumulative = materialise(ones[..., None] + pull * gap[:, None])
+    cumulative = ones[..., None] + pull * gap[:, None]
 
     # A singular face gives some other point, which is harmless: only feasible points are compared.
     weights = jnp.diff(cumulative, axis=1, prepend=0.0, append=1.0)
     criterion = ratio * ((J + 1) * k - k * sum_axis(cumulative, 1)) ** 2 + sum_axis(cumulative**2 * curvature, 1)
     best = jnp.argmin(lax.stop_gradient(jnp.where((weights >= 0).all(1), criterion, jnp.inf)), axis=0)
-    return materialise(jnp.take_along_axis(weights, best[None, None], axis=0)[0])
+    return jnp.take_along_axis(weights, best[None, None], axis=0)[0]
 
 
 @functools.cache

@@ -13,7 +13,6 @@ from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, cross, reg
 from jaxpanel.core.results import Estimate, after_periods
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import apply, combine, count, running_sum, sum_periods, total
-from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.dynamic.double_filter import dynamic_estimate
 from jaxpanel.estimators.static.fixed_effects import fe, within_regression
@@ -44,7 +43,7 @@ def hpj(panel: Panel, *, trend: bool = False, time_effects: bool = False) -> Est
     fits = [within_regression(part) for part in (whole, *halves)]
     coef = 2 * fits[0].coef - (fits[1].coef + fits[2].coef) / 2
     full, early, late = (moments(part)[1] - apply(moments(part)[0], coef) for part in (whole, *halves))
-    fit = Regression(coef, fits[0].bread, materialise(2 * full - early - late))
+    fit = Regression(coef, fits[0].bread, 2 * full - early - late)
     units = jnp.broadcast_to(whole.rows > 0, (panel.n,))
     faults = {ONE_UNIT: count(units) < 2, COLLINEAR: fits[1].bread.singular | fits[2].bread.singular}
     result = after_periods(dynamic_estimate(panel, whole, fit, units, faults), panel.T - len(whole.y))
@@ -105,7 +104,7 @@ def bcbod(panel: Panel, *, variance: str = "joint", time_effects: bool = False) 
 def _correction(panel: Panel) -> Regression:
     first, means = _on_running_means(panel)
     errors = panel.outcome - combine(first.coef[: panel.k], panel.regressors)
-    return regress(*materialise((errors, panel.regressors - means)))
+    return regress(errors, panel.regressors - means)
 
 
 @shared
@@ -113,8 +112,8 @@ def _on_running_means(panel: Panel) -> tuple[Regression, Array]:
     seen = (
         jnp.arange(1.0, panel.T + 1)[:, None] if panel.observed is None else running_sum(panel.observed.astype(float))
     )
-    means = materialise(masked(running_sum(panel.regressors) * (1 / jnp.maximum(seen, 1)), panel.observed))
-    columns = materialise(jnp.concatenate([panel.regressors, means]))
+    means = masked(running_sum(panel.regressors) * (1 / jnp.maximum(seen, 1)), panel.observed)
+    columns = jnp.concatenate([panel.regressors, means])
     return regress(panel.outcome, columns, floor=total(raw_floor(columns))), means
 
 

@@ -16,7 +16,6 @@ from jaxpanel.core.panel import Panel
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, cross, sandwich
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sums import add_up, count, gram, sum_periods, total
-from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.dynamic.stacked_equations import ADVICE, Equations, Names, Specification, equations
 from jaxpanel.estimators.linear_model import collinear, split_dummies
@@ -164,8 +163,8 @@ def _step(system: Equations, moments: Array, weight: Solver, clusters: Clusters)
     bread = invert(weighted.T @ moments[:, 1:])
     gain = bread.matrix @ weighted.T
     coef = gain @ moments[:, 0]
-    residuals = materialise([part.residuals(coef) for part in system.parts])
-    return Step(coef, bread, gain, residuals, materialise([clusters.sums(own) for own in system.z.scores(residuals)]))
+    residuals = [part.residuals(coef) for part in system.parts]
+    return Step(coef, bread, gain, residuals, [clusters.sums(own) for own in system.z.scores(residuals)])
 
 
 def _error_covariance(system: Equations, h: int) -> list[list[np.ndarray]]:

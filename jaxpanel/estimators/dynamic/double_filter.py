@@ -18,7 +18,6 @@ from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, regress
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import combine, count, divide, period_cross, sum_axis, sum_periods, total
-from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.estimators.static.fixed_effects import within_regression
 from jaxpanel.estimators.swept_panel import with_time_effects
@@ -107,10 +106,10 @@ def _weak(fit: Regression, x: Array, z: Array, equations: Array, units: Array, l
 
 def _first_stages(x: Array, z: Array, equations: Array, lags: int) -> Array:
     """Period by period, the fit of x across units on z and its lags; a lag that is missing counts as zero."""
-    instruments = materialise(masked(jnp.concatenate([shift(z, lag) for lag in range(lags)]), equations))
+    instruments = masked(jnp.concatenate([shift(z, lag) for lag in range(lags)]), equations)
     inverse = invert(period_cross(instruments, instruments)).matrix
-    slopes = materialise(sum_axis(inverse[:, :, None] * period_cross(instruments, x)[None], 1))
-    return materialise(sum_axis(slopes[..., None] * instruments[:, None], 0))
+    slopes = sum_axis(inverse[:, :, None] * period_cross(instruments, x)[None], 1)
+    return sum_axis(slopes[..., None] * instruments[:, None], 0)
 
 
 def dynamic_estimate(

@@ -26,7 +26,6 @@ from jaxpanel.core.panel import Panel, history_of, require_varying
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, mean_group, sandwich
 from jaxpanel.core.results import Estimate, after_periods
 from jaxpanel.core.sums import apply, combine, count, divide, gram, sum_periods, total
-from jaxpanel.core.xla import materialise
 from jaxpanel.errors import counted
 from jaxpanel.estimators.dynamic.lagged_iv import (
     bread_of,
@@ -130,7 +129,7 @@ def ivmg(
         own, informative = data._replace(x=data.x[model.regressor_rows]), plain.solvable & (rows > needed)
         effects = effects_given_maps(own, maps_of(model, plain, data, products), informative)
         faults[UNIDENTIFIED] = effects.inverse.singular
-        data = data._replace(y=materialise(net_of_periods(data.y, effects.phi, data.observed, trend)))
+        data = data._replace(y=net_of_periods(data.y, effects.phi, data.observed, trend))
         products = unit_products(data)
     fit = solve(model, products, data.floor, rows, average)
     kept, maps = fit.solvable & (rows > needed), maps_of(model, fit, data, products)
@@ -138,7 +137,7 @@ def ivmg(
     coef, cov, _, shares = mean_group(fit.coef, kept, weights=by_unit)
     if effects is not None:
         shares -= effects.shifts(mean_group(maps.reshape(-1, panel.n), kept, weights=by_unit).coef.reshape(panel.k, -1))
-        cov = gram(materialise(shares))
+        cov = gram(shares)
 
     errors = data.y - combine(fit.coef, data.x[model.regressor_rows])
     unit_variance = sum_periods((maps * errors) ** 2) * divide(data.rows, data.rows - data.removed - panel.k)
@@ -189,9 +188,7 @@ def iv_pooled(
     summed, rows = total(products)[..., None], total(masked(data.rows, kept))[None]
     fit = solve(model, summed, total(data.floor)[:, None], rows, average)
     coef, moments = fit.coef[:, 0], products[: model.instruments]
-    scores = apply(
-        fit.first_stage[..., 0].T, materialise(moments[:, -1] - apply(moments[:, model.regressor_rows], coef))
-    )
+    scores = apply(fit.first_stage[..., 0].T, moments[:, -1] - apply(moments[:, model.regressor_rows], coef))
     bread = invert(bread_of(model, fit, summed)[..., 0]).matrix
     cov = sandwich(bread, gram(scores))
     faults = {ONE_UNIT: count(kept) < 2, COLLINEAR: ~fit.solvable[0]}

@@ -11,7 +11,7 @@ from jaxpanel.core.linalg import collinearity_floor, invert, rank_tolerance, swe
 from jaxpanel.core.panel import Panel, history_of, require_varying
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import divide, sum_axis, unit_cross
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.units.mapping import each_unit
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.estimators.dynamic.averaging import MOST_SETS, averaging_weights
 from jaxpanel.estimators.unit_slopes import (
@@ -79,14 +79,14 @@ def stacked_columns(panel: Panel, skip: int, lags: int, trend: bool) -> tuple[Ce
     observed = None if panel.observed is None else panel.observed[skip:]
     if history.known is not None:
         observed = both(observed, jnp.stack([history.known[window] for window in windows]).all(0))
-    columns = materialise(jnp.stack([*(history.series[window] for window in windows), panel.outcome[skip:]]))
+    columns = jnp.stack([*(history.series[window] for window in windows), panel.outcome[skip:]])
     both_sides = centre_arrays(columns[-1], columns, observed, trend)
     data = both_sides._replace(y=both_sides.x[-1], x=both_sides.x[:-1], floor=both_sides.floor[:-1])
     return data, unit_cross(both_sides.x, both_sides.x)
 
 
 def unit_products(data: Centred) -> Array:
-    stacked = materialise(jnp.concatenate([data.x, data.y[None]]))
+    stacked = jnp.concatenate([data.x, data.y[None]])
     return unit_cross(stacked, stacked)
 
 
@@ -104,7 +104,7 @@ def solve(model: Model, products: Array, floor: Array, rows: Array, average: boo
     k, size = model.k, model.instruments
     chosen = np.r_[:size, -2, -1]
     if len(chosen) < len(products):
-        products = materialise(products[np.ix_(chosen, chosen)])
+        products = products[np.ix_(chosen, chosen)]
     floor = collinearity_floor(products, jnp.pad(floor[np.r_[:size, -1]], ((0, 1), (0, 0))))
     net, pivots = sweep(products, 0, k, floor)
     steps, swept = [], net
@@ -129,15 +129,17 @@ def solve(model: Model, products: Array, floor: Array, rows: Array, average: boo
     in_set = np.arange(size) < k * (np.arange(model.lags - len(sets), model.lags)[:, None] + 2)
     fitted_lag = sum_axis(jnp.where(in_set[..., None], weights[:, None] * sets[:, :size], 0), 0)
     own = jnp.broadcast_to(jnp.eye(size, k)[..., None], (size, k, len(phi)))
-    return Solution(materialise(coef), jnp.insert(own, model.lag_position, fitted_lag, axis=1), weights, solvable)
+    return Solution(coef, jnp.insert(own, model.lag_position, fitted_lag, axis=1), weights, solvable)
 
 
 def bread_of(model: Model, fit: Solution, products: Array) -> Array:
     """H'W for each unit."""
-    return sum_axis(fit.first_stage[:, :, None] * products[: model.instruments, model.regressor_rows][:, None], 0)
+    return each_unit(lambda first, zw: first.T @ zw)(
+        fit.first_stage, products[: model.instruments, model.regressor_rows]
+    )
 
 
 def maps_of(model: Model, fit: Solution, data: Centred, products: Array) -> Array:
     """inv(H'W) H', which maps a unit's outcomes to its coefficients: (k + 1, T, n)."""
-    fitted = sum_axis(fit.first_stage[:, :, None] * data.x[: model.instruments, None], 0)
-    return sum_axis(invert(bread_of(model, fit, products)).matrix[:, :, None] * fitted[None], 1)
+    inverse, z = invert(bread_of(model, fit, products)).matrix, data.x[: model.instruments]
+    return each_unit(lambda inverse, first, z: inverse @ first.T @ z)(inverse, fit.first_stage, z)

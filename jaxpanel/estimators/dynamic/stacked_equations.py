@@ -12,7 +12,6 @@ from jaxpanel.core.filters import difference, forward_backward, full_mask, maske
 from jaxpanel.core.panel import History, Panel, history_of, positions, require_varying
 from jaxpanel.core.results import as_names
 from jaxpanel.core.sums import combine, total
-from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_choice, listing
 from jaxpanel.estimators.dynamic import lag_instruments
 from jaxpanel.estimators.dynamic.instruments import Instruments, instruments
@@ -102,14 +101,12 @@ def equations(panel: Panel, name: str, given: Specification) -> Equations:
     def transformed(values: Array, orthogonal: bool = given.orthogonal) -> Part:
         changes, present = _deviations(values, observed) if orthogonal else difference(values, panel.observed)
         changes = without_noise(changes, total(raw_floor(values)))
-        return Part(materialise(changes), full_mask(present, (T - 1, n)))
+        return Part(changes, full_mask(present, (T - 1, n)))
 
-    levels = materialise(
-        jnp.concatenate([panel.outcome[None], masked(deterministic, panel.observed), panel.regressors])
-    )
+    levels = jnp.concatenate([panel.outcome[None], masked(deterministic, panel.observed), panel.regressors])
     parts = (transformed(levels), Part(levels, observed))[: 1 + system]
     # A standard instrument's row in `candidates`, and the parts that it serves.
-    candidates = materialise(jnp.concatenate([deterministic, own]))
+    candidates = jnp.concatenate([deterministic, own])
     served = [(j, (not system, system)) for j in range(constants)] + [(constants + j, use) for j, use in uses.own]
     standard = []
     for part in range(len(parts)):
@@ -120,7 +117,7 @@ def equations(panel: Panel, name: str, given: Specification) -> Equations:
     present = tuple(None if panel.observed is None else part.present for part in parts)
     return Equations(
         parts,
-        instruments(standard, materialise(pool), table, present),
+        instruments(standard, pool, table, present),
         transformed(levels, False) if given.orthogonal else parts[0],
         T,
         given.orthogonal,

@@ -12,7 +12,7 @@ from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.regression import cross
 from jaxpanel.core.results import Test
 from jaxpanel.core.sums import count, divide, pair_products, sum_periods, total
-from jaxpanel.core.xla import map_rows, materialise
+from jaxpanel.core.xla import map_rows
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators.heterogeneous.mean_group import mg
 from jaxpanel.estimators.static.fixed_effects import fe
@@ -97,10 +97,10 @@ def _pairwise(errors: Array, used: Array, floor: Array, lost: int) -> tuple[Arra
     blocks, cancelled = -(-n // size), 1e3 * jnp.finfo(errors.dtype).eps
     stacked = jnp.stack([used.astype(errors.dtype), errors, errors**2, jnp.broadcast_to(floor, (T, n))])
     stacked = jnp.pad(stacked, ((0, 0), (0, 0), (0, blocks * size - n))).reshape(4, T, blocks, size)
-    stacked = materialise(stacked.transpose(2, 0, 1, 3))
+    stacked = stacked.transpose(2, 0, 1, 3)
 
     def between(pair: Array) -> list[Array]:
-        own, other = materialise((stacked[pair[0]], stacked[pair[1]]))
+        own, other = stacked[pair[0]], stacked[pair[1]]
         periods, own_sum, own_squares, other_sum, other_squares, products = (
             pair_products(own[a], other[b]) for a, b in ((0, 0), (1, 0), (2, 0), (0, 1), (0, 2), (1, 1))
         )
@@ -110,7 +110,7 @@ def _pairwise(errors: Array, used: Array, floor: Array, lost: int) -> tuple[Arra
         valid &= other_spread > periods * (other[3, 0] + cancelled * other_squares)
         valid &= (pair[0] < pair[1]) | (jnp.arange(size)[:, None] < jnp.arange(size))
         weight = jnp.sqrt(jnp.where(valid, periods - lost, 1) / jnp.where(valid, own_spread * other_spread, 1))
-        terms = materialise(jnp.where(valid, (periods * products - own_sum * other_sum) * weight, jnp.nan))
+        terms = jnp.where(valid, (periods * products - own_sum * other_sum) * weight, jnp.nan)
         valid = ~jnp.isnan(terms)
         counted = masked(terms, valid), valid.astype(terms.dtype), divide(periods, periods - 1, valid)
         return [sum_periods(each) for each in counted]

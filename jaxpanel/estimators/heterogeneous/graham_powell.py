@@ -13,8 +13,8 @@ from jaxpanel.core.order import quantiles
 from jaxpanel.core.panel import Panel, require_unit_slopes
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import add_up, combine, count, gram, sum_axis, sum_periods, total
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.sums import add_up, combine, count, gram, sum_periods, total
+from jaxpanel.core.units.mapping import each_unit
 from jaxpanel.estimators.heterogeneous.mean_group import check_alpha, share_trimmed
 from jaxpanel.estimators.time_effects import (
     UNIDENTIFIED,
@@ -65,7 +65,7 @@ def gp(
         kept = jnp.abs(size) > 0.5 * spread * n**-alpha
     else:
         kept = fits.size > total(fits.size) / n * n ** (-2 * alpha)
-    kept = materialise(kept & fits.mover)
+    kept = kept & fits.mover
     m = count(kept)
 
     by_unit, wrong = unit_weights(panel, weights, kept)
@@ -88,7 +88,7 @@ def gp(
         influence -= effects.shifts(loadings(data) @ (share / m))
     return Estimate(
         coef,
-        gram(materialise(influence)),
+        gram(influence),
         names=panel.names,
         stats={"stayers": stayers(data), "share_trimmed": share_trimmed(1 - m / n)},
         faults=faults,
@@ -104,7 +104,7 @@ def gp(
 @shared
 def _signed_determinants(panel: Panel) -> tuple[Array, Array]:
     """D_i = det(1, X_i) for T = k, and min(sd, IQR / 1.34) of it over the complete units."""
-    size = materialise(determinant(panel.regressors[:, 1:] - panel.regressors[:, :1]))
+    size = determinant(panel.regressors[:, 1:] - panel.regressors[:, :1])
     complete = jnp.ones(panel.n, bool) if panel.observed is None else panel.observed.all(0)
     n = count(complete)
     variance = total(masked(size - total(masked(size, complete)) / n, complete) ** 2) / (n - 1)
@@ -115,12 +115,12 @@ def _signed_determinants(panel: Panel) -> tuple[Array, Array]:
 def _effects_of_dropped(panel: Panel, data: Centred, dropped: Array) -> ResidualEffects:
     """T = k: least squares of adj(W_i) y_i on adj(W_i) over the dropped units, with W_i = (1, raw X_i)."""
     design = jnp.concatenate([jnp.ones_like(panel.outcome)[None], panel.regressors]).swapaxes(0, 1)
-    maps = materialise(masked(adjugate(design), dropped))
-    contrasts = materialise(maps - sum_periods(maps)[:, None] / panel.T)
+    maps = masked(adjugate(design), dropped)
+    contrasts = maps - sum_periods(maps)[:, None] / panel.T
     inverse = zero_sum_inverse(add_up(gram(row) for row in contrasts))
 
     def weighted(outcome: Array) -> Array:
-        return materialise(sum_axis(contrasts * sum_periods(maps * outcome)[:, None], 0))
+        return each_unit(lambda contrast, adjoint, y: contrast.T @ (adjoint @ y))(contrasts, maps, outcome)
 
     phi = inverse.matrix @ total(weighted(panel.outcome))
     return ResidualEffects(phi, inverse, slopes_given(data, phi), weighted(panel.outcome - phi[:, None]))

@@ -11,7 +11,6 @@ from jaxpanel.core.panel import Panel, positions, require_unit_slopes
 from jaxpanel.core.regression import COLLINEAR, regress
 from jaxpanel.core.results import Test
 from jaxpanel.core.sums import apply, gram, total
-from jaxpanel.core.xla import materialise
 from jaxpanel.estimators.heterogeneous.mean_group import (
     average_slopes,
     check_alpha,
@@ -75,12 +74,12 @@ def hausman_tmg(
             theirs = apply(shortest_feedback(data, trim)[1], theirs)
         else:
             through_phi = mean_loadings(data, trim) @ residual_effects(data, True).inverse.matrix
-            theirs -= apply(through_phi, materialise(masked(residuals_given(data, phi, slopes), fits.mover)))
+            theirs -= apply(through_phi, masked(residuals_given(data, phi, slopes), fits.mover))
     else:
         # The focal columns are net of the controls, so Q_i'r_i needs only the focal slopes.
         theirs = share * (fits.slopes - coef[:, None])
 
-    cov = gram(materialise(influence - theirs))
+    cov = gram(influence - theirs)
     weight = invert(cov, noise_floor(diagonal(trimmed.cov)))
     timid = bool(time_effects) and panel.k + 1 == panel.T and overstated(cov, influence - trimmed.influence.T)
     statistic = quadratic(coef - trimmed.coef, weight.matrix)

@@ -19,7 +19,7 @@ from jaxpanel.core.regression import Average, mean_group, sandwich
 from jaxpanel.core.results import Estimate, TimeEffects
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import apply, combine, count, gram, sum_periods, total
-from jaxpanel.core.xla import is_traced, materialise
+from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError
 from jaxpanel.estimators.heterogeneous.tail_index import NO_TAIL, tail_index
 from jaxpanel.estimators.time_effects import (
@@ -113,8 +113,8 @@ def trimming(data: Centred, alpha: Any) -> Trimming:
         return Trimming(fits.mover.astype(fits.size.dtype), fits.n, None)
     if isinstance(alpha, str):
         alpha = 1 / (1 + 2 * tail_index(data, 1 / 3)[0]) + 0.01
-    scaled = fits.size * materialise(fits.n ** (1 + alpha) / total(fits.size))
-    weight = materialise(jnp.where(scaled < 1, scaled, 1))
+    scaled = fits.size * (fits.n ** (1 + alpha) / total(fits.size))
+    weight = jnp.where(scaled < 1, scaled, 1)
     return Trimming(weight, total(weight), alpha)
 
 

@@ -13,7 +13,6 @@ from jaxpanel.core.panel import Panel
 from jaxpanel.core.regression import sandwich
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sums import apply, combine, gram, total
-from jaxpanel.core.xla import materialise
 from jaxpanel.estimators.invariant.first_step import (
     FirstStep,
     Names,
@@ -86,7 +85,7 @@ def _filtered(panel: Panel, first: FirstStep, instruments: Array) -> Estimate:
     design, k = first.invariant, first.k
     maps, singular = second_step(design, instruments)
     g = maps @ first.u
-    robust = gram(materialise(maps * (first.u - combine(g, design))))
+    robust = gram(maps * (first.u - combine(g, design)))
     through_x = gram(maps, first.design[1 : 1 + k])
     slopes_map = jnp.concatenate([-through_x[:1], jnp.eye(k), -through_x[1:]])
     own_map = jnp.eye(len(first.design))[:, np.r_[0, 1 + k : len(first.design)]]

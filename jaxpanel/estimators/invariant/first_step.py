@@ -17,7 +17,6 @@ from jaxpanel.core.regression import COLLINEAR, Regression
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import apply, combine, count, gram, total
-from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, listing
 from jaxpanel.estimators.linear_model import NO_DEGREES, all_rows, restore_intercept
 from jaxpanel.estimators.static.fixed_effects import within_regression
@@ -84,10 +83,10 @@ def first_step(panel: Panel) -> FirstStep:
     n = jnp.asarray(panel.n, float) if present is None else count(present)
     raw = jnp.concatenate([unit_means(panel.regressors, panel.observed), panel.unit_regressors])
     centred, means = _centred(raw, present, n)
-    design = materialise(jnp.concatenate([masked(jnp.ones((1, panel.n)), present), centred]))
+    design = jnp.concatenate([masked(jnp.ones((1, panel.n)), present), centred])
     y = unit_means(panel.outcome, panel.observed)
     rss = total((data.y - combine(fit.coef, data.x)) ** 2).sum()
-    u = materialise(y - combine(fit.coef, design[1 : 1 + panel.k]))
+    u = y - combine(fit.coef, design[1 : 1 + panel.k])
     return FirstStep(fit, total(moments(data)[0]), rss, rows, n, y, design, means, u)
 
 
@@ -116,7 +115,7 @@ def unit_instruments(panel: Panel, first: FirstStep, endogenous: Names) -> Array
     if outside and panel.outside is not None:
         raw = unit_means(jnp.stack([panel.outside[j] for j in outside]), panel.observed)
         blocks.append(_centred(raw, None if panel.observed is None else first.rows > 0, first.n)[0])
-    return materialise(jnp.concatenate(blocks))
+    return jnp.concatenate(blocks)
 
 
 def second_step(design: Array, instruments: Array) -> tuple[Array, Array]:
@@ -124,7 +123,7 @@ def second_step(design: Array, instruments: Array) -> tuple[Array, Array]:
     products = gram(instruments, design)
     slopes = invert(gram(instruments)).matrix @ products
     inverse = invert(slopes.T @ products, noise_floor(total(design**2)) * 1e4)
-    return materialise(apply(inverse.matrix @ slopes.T, instruments)), inverse.singular
+    return apply(inverse.matrix @ slopes.T, instruments), inverse.singular
 
 
 def report(panel: Panel, first: FirstStep, coef: Array, cov: Array, singular: Array) -> Estimate:

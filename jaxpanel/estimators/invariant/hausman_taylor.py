@@ -15,7 +15,6 @@ from jaxpanel.core.panel import Panel, positions
 from jaxpanel.core.regression import sandwich
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sums import apply, combine, divide, gram, total
-from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError, check_choice, counted
 from jaxpanel.estimators.invariant.first_step import (
     FirstStep,
@@ -53,7 +52,7 @@ def ht(panel: Panel, *, endogenous: Names = None, vcov: str = "classical", time_
             "to instrument them. Declare fewer terms endogenous, or use fef-iv with outside instruments."
         )
     exogenous = np.array([0] + [j + 1 for j in range(len(terms)) if j not in chosen])
-    instruments, invariant = materialise(first.design[exogenous]), first.invariant
+    instruments, invariant = first.design[exogenous], first.invariant
     # The preliminary 2SLS runs over all rows with x itself, not its mean, among the instruments.
     weighted = instruments * first.rows
     inverse = invert(gram(weighted, instruments) + first.place(first.psi)[np.ix_(exogenous, exogenous)])
@@ -95,7 +94,7 @@ def _hausman_taylor(
     kept = jnp.sqrt(
         error_variance / (error_variance + (rows if panel.observed is not None else panel.T) * unit_variance)
     )
-    design, weighted = materialise((kept * first.design, instruments * rows))
+    design, weighted = kept * first.design, instruments * rows
     products = gram(weighted, design)
     slopes = invert(gram(weighted, instruments)).matrix @ products
     bread = invert(slopes.T @ products + first.place(first.psi))

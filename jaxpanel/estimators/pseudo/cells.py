@@ -15,7 +15,7 @@ from jaxpanel.core.pseudo_panel import PseudoPanel
 from jaxpanel.core.results import Estimate, after_periods
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import combine, divide, sum_axis
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.units.mapping import each_unit
 from jaxpanel.errors import InputError, check_choice
 
 NO_VARIANCE = "A cell has no residual variance, as when it holds one person. Use variance=pooled, or wider cohorts."
@@ -67,7 +67,7 @@ def _cells(data: PseudoPanel, variance: str) -> Cells:
     windows = [slice(p - lag, periods - lag) for lag in range(p + 1)]
     used = jnp.stack([filled[window] for window in windows]).all(0)
     x = jnp.concatenate([*(data.outcome[None, window] for window in windows[1:]), data.regressors[:, p:]])
-    y, x, counts = materialise([jnp.where(used, values, 0) for values in (data.outcome[p:], x, data.sizes[p:])])
+    y, x, counts = [jnp.where(used, values, 0) for values in (data.outcome[p:], x, data.sizes[p:])]
     return Cells(y, x, counts, divide(spread, data.sizes), p, variance == "pooled" and not p)
 
 
@@ -88,7 +88,7 @@ def efficient_weight(cells: Cells, theta: Array) -> tuple[Array, Array]:
     covariance = error_covariance(cells, theta)
     if covariance.ndim == 2:
         weight = divide(1.0, covariance, covariance > rank_tolerance(covariance) * covariance.max())
-        return materialise(weight), (cells.used & (weight == 0)).any()
+        return weight, (cells.used & (weight == 0)).any()
     inverse = invert(covariance)
     return inverse.matrix, (cells.used & (inverse.pivots == 0)).any()
 
@@ -105,23 +105,22 @@ def inner(a: Array, b: Array) -> Array:
 
 def cohort_inverse(weighted_factors: Array, factors: Array) -> Array:
     """Each cohort's inv(F'WF), (L, L, S), from WF (L, T, S) and F (L, T)."""
-    return invert(sum_axis(weighted_factors[:, None] * factors[None, :, :, None], 2)).matrix
+    return invert(each_unit(lambda weighted: weighted @ factors.T)(weighted_factors)).matrix
 
 
 def loadings(values: Array, weighted_factors: Array, inverse: Array) -> Array:
     """Each cohort's GLS coefficients of (p, T, S) values on the factors: (p, L, S)."""
-    products = materialise(sum_axis(values[:, None] * weighted_factors[None], 2))
-    return materialise(sum_axis(inverse[None] * products[:, None], 2))
+    return each_unit(lambda own, weighted, inverse: own @ weighted.T @ inverse)(values, weighted_factors, inverse)
 
 
 def explained(coefficients: Array, factors: Array) -> Array:
     """(p, L, S) loadings times (L, T) factors: (p, T, S)."""
-    return sum_axis(coefficients[:, :, None] * factors[None, :, :, None], 1)
+    return each_unit(lambda own: own @ factors)(coefficients)
 
 
 def spread_over_cohorts(weight: Array, factors: Array) -> Array:
     """WF, (L, T, S)."""
-    return materialise(weigh(weight, jnp.broadcast_to(factors[..., None], (*factors.shape, weight.shape[-1]))))
+    return weigh(weight, jnp.broadcast_to(factors[..., None], (*factors.shape, weight.shape[-1])))
 
 
 class Fit(NamedTuple):
@@ -144,9 +143,7 @@ def gls(cells: Cells, weight: Array, factors: Array | None = None, period_loadin
     raw = jnp.sum(columns * weigh(weight, columns), (1, 2))
     if factors is not None:
         weighted = spread_over_cohorts(weight, factors)
-        columns = materialise(
-            columns - explained(loadings(columns, weighted, cohort_inverse(weighted, factors)), factors)
-        )
+        columns = columns - explained(loadings(columns, weighted, cohort_inverse(weighted, factors)), factors)
     tolerance = rank_tolerance(raw)
     columns, nuisance, rank = columns[: K + 1], columns[K + 1 :], jnp.int32(0)
     if period_loadings is not None:
@@ -155,7 +152,7 @@ def gls(cells: Cells, weight: Array, factors: Array | None = None, period_loadin
         columns, rank = (columns - jnp.tensordot(inner(columns, weighted) @ inverse.matrix, nuisance, 1), inverse.rank)
     products = inner(weigh(weight, columns), columns)
     inverse = invert(products[:K, :K], tolerance**1.5 * raw[:K])
-    coef = materialise(inverse.matrix @ products[:K, K])
+    coef = inverse.matrix @ products[:K, K]
     residuals = columns[K] - combine(coef, columns[:K])
     return Fit(coef, inverse, jnp.sum(residuals * weigh(weight, residuals)), residuals, rank)
 

@@ -11,7 +11,7 @@ from jax import Array
 from scipy import special
 
 from jaxpanel.core.sums import combine, divide, sum_axis
-from jaxpanel.core.xla import map_rows, materialise, repeat
+from jaxpanel.core.xla import map_rows, repeat
 from jaxpanel.estimators.pseudo import cells as pseudo
 from jaxpanel.estimators.pseudo.cells import Cells
 from jaxpanel.estimators.pseudo.linear import by_counts
@@ -96,21 +96,19 @@ def _local(cells: Cells, weight: Array, point: Array) -> Local:
     L = len(factors)
     weighted = pseudo.spread_over_cohorts(weight, factors)
     inverse = pseudo.cohort_inverse(weighted, factors)
-    gaps = materialise(cells.y - combine(theta, cells.x))[None]
+    gaps = (cells.y - combine(theta, cells.x))[None]
     loadings = pseudo.loadings(gaps, weighted, inverse)
-    errors = materialise(gaps - pseudo.explained(loadings, factors))[0]
-    pulls = materialise(pseudo.weigh(weight, errors))
+    errors = (gaps - pseudo.explained(loadings, factors))[0]
+    pulls = pseudo.weigh(weight, errors)
 
     # A step within the span of F changes nothing, and nor does one in a period without cells.
     idle = factors.T @ factors + jnp.diag(~cells.used.any(1))
-    moves = materialise(jnp.eye(T) - idle)
-    slopes = materialise(
-        jnp.concatenate([cells.x, (loadings[0][:, None, None] * moves[None, :, :, None]).reshape(-1, T, S)])
-    )
+    moves = jnp.eye(T) - idle
+    slopes = jnp.concatenate([cells.x, (loadings[0][:, None, None] * moves[None, :, :, None]).reshape(-1, T, S)])
     # Per cohort, (p, L, S): the loadings' cross-derivative, without and with the residuals' part.
-    coupling = materialise(sum_axis(slopes[:, None] * weighted[None], 2))
+    coupling = sum_axis(slopes[:, None] * weighted[None], 2)
     through_errors = (jnp.eye(L)[:, None, :, None] * pulls[None, :, None]).reshape(-1, L, S)
-    couplings = materialise(jnp.stack([coupling - jnp.pad(through_errors, ((K, 0), (0, 0), (0, 0))), coupling]))
+    couplings = jnp.stack([coupling - jnp.pad(through_errors, ((K, 0), (0, 0), (0, 0))), coupling])
     solved = sum_axis(inverse * couplings[:, :, None], 3)
     absorbed = jnp.einsum("apc,aqc->apq", couplings.reshape(2, len(slopes), -1), solved.reshape(2, len(slopes), -1))
     direct = pseudo.inner(pseudo.weigh(weight, slopes), slopes)

@@ -8,7 +8,6 @@ from scipy import special
 
 from jaxpanel.core.linalg import invert, quadratic
 from jaxpanel.core.sums import combine, divide, sum_axis
-from jaxpanel.core.xla import materialise
 from jaxpanel.estimators.pseudo import cells as pseudo
 from jaxpanel.estimators.pseudo.cells import Cells
 from jaxpanel.estimators.pseudo.linear import by_counts
@@ -76,7 +75,7 @@ def starting_thetas(cells: Cells, count: int) -> Array:
 
 
 def _gaps(data: Ordered, theta: Array) -> Array:
-    return materialise(data.values[-1] - combine(theta, data.values[:-1]))
+    return data.values[-1] - combine(theta, data.values[:-1])
 
 
 def _phi(data: Ordered, point: Array) -> Array:
@@ -102,8 +101,8 @@ def _local(data: Ordered, weight: Array, point: Array) -> Local:
     x, phi = data.values[:-1], _phi(data, point)
     gaps = _gaps(data, point[:K])
     in_phi = (gaps[-L:, None, None] * jnp.eye(others)[None, :, :, None]).reshape(-1, others, S)
-    columns = materialise(jnp.concatenate([-_quasi_difference(x, phi), in_phi, _quasi_difference(gaps, phi)[None]]))
-    weighted = materialise(pseudo.weigh(weight, columns))
+    columns = jnp.concatenate([-_quasi_difference(x, phi), in_phi, _quasi_difference(gaps, phi)[None]])
+    weighted = pseudo.weigh(weight, columns)
     products = pseudo.inner(weighted, columns)
     # The moments are bilinear, so the only second derivatives are those between theta and Phi.
     mixed = -(x[:, -L:].reshape(K * L, S) @ weighted[-1].T).reshape(K, -1)

@@ -1,0 +1,79 @@
+"""Decides which arrays of a program a CPU computes once and stores, so that no estimator has to say so.
+
+XLA fuses cheap arithmetic into whatever reads it, and so repeats it for every reader, and for every entry of a
+broadcast. This counts how often each array is read, and stores those whose steps would be repeated most.
+"""
+
+from collections import Counter
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from jaxpanel.core.units.rules import ELEMENTWISE
+from jaxpanel.core.xla import barrier
+
+_VIEWS = {"broadcast_in_dim", "reshape", "slice", "split", "squeeze", "transpose", "unstack"}
+_BROADCASTING = {*ELEMENTWISE, "_where"}
+# What each costs, in steps of arithmetic. XLA stores the result of anything else, or it is too rare to matter.
+_STEPS = dict.fromkeys((*_BROADCASTING, "square", "diff"), 1) | dict.fromkeys(
+    ("concatenate", "stack", "pad", "_pad", "gather", "sqrt", "rsqrt"), 4
+)
+_BODIES = {"scan": "jaxpr", "while": "body_jaxpr", "cond": "branches"}
+# Measured: below these, one more kernel costs more than it saves.
+_LEAST_SIZE, _LEAST_REPEATED = 64, 4
+
+
+def with_storage(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The same computation, with the effect of `materialise` wherever that pays."""
+    stored, equations = _worth_storing(closed.jaxpr), []
+    for equation in closed.jaxpr.eqns:
+        if (name := _BODIES.get(equation.primitive.name)) is not None:
+            body = equation.params[name]
+            body = tuple(map(with_storage, body)) if isinstance(body, tuple) else with_storage(body)
+            equation = equation.replace(params={**equation.params, name: body})
+        if len(equation.outvars) == 1 and equation.outvars[0] in stored:
+            computed = Var(equation.outvars[0].aval)
+            equations.append(equation.replace(outvars=[computed]))
+            equation = equation.replace(primitive=barrier, params={}, invars=[computed])
+        equations.append(equation)
+    return closed.replace(jaxpr=closed.jaxpr.replace(eqns=equations))
+
+
+def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
+    reads, stored = _entries_read(jaxpr), set()
+    # The steps between each value and stored ones. One that depends on no input is left for XLA to fold.
+    steps: dict[Any, int] = dict.fromkeys(jaxpr.invars, 0)
+    for equation in jaxpr.eqns:
+        name, before = _name(equation), [steps[atom] for atom in _variables(equation.invars) if atom in steps]
+        results: list[Any] = equation.outvars if before else []
+        for result in results:
+            steps[result] = sum(before) + _STEPS.get(name, 0) if name in _STEPS or name in _VIEWS else 0
+            large = name in _STEPS and _size(result) >= _LEAST_SIZE and jnp.issubdtype(result.aval.dtype, jnp.floating)
+            if large and steps[result] * (reads[result] / _size(result) - 1) >= _LEAST_REPEATED:
+                stored.add(result)
+                steps[result] = 0
+    return stored
+
+
+def _entries_read(jaxpr: Jaxpr) -> Counter[Var]:
+    """Of each value, by all that the results depend on."""
+    reads = Counter({variable: _size(variable) for variable in _variables(jaxpr.outvars)})
+    for equation in reversed(jaxpr.eqns):
+        name, passed_on = _name(equation), sum(reads[result] for result in equation.outvars)
+        for variable in _variables(equation.invars) if passed_on else ():
+            own = _size(equation.outvars[0] if name in _BROADCASTING else variable)
+            reads[variable] += passed_on if name in _VIEWS else own
+    return reads
+
+
+def _name(equation: JaxprEqn) -> str:
+    return equation.params["name"] if equation.primitive.name == "jit" else equation.primitive.name
+
+
+def _variables(atoms: Any) -> set[Var]:
+    return {atom for atom in atoms if not isinstance(atom, Literal)}
+
+
+def _size(variable: Any) -> int:
+    return getattr(variable.aval, "size", 0)
