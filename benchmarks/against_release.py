@@ -1,6 +1,7 @@
-"""This checkout beside an earlier commit, on one core: each study and some warm fits, the two taking turns."""
+"""This checkout beside an earlier commit, on one core: studies, warm fits and whole processes, taking turns."""
 
 import argparse
+import compileall
 import json
 import os
 import statistics
@@ -14,10 +15,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.timing import machine, pin_to_one_core, seconds, show
+from benchmarks.timing import machine, output_of, pin_to_one_core, seconds, show
 
 ROOT = Path(__file__).parents[1]
-ROUNDS, SECONDS_PER_ROUND = 9, 0.5
+ROUNDS, SECONDS_PER_ROUND = 9, 0.3
 # By name: the estimator and the numbers of units and periods.
 FITS = {
     "fe": ("fe", 100_000, 10),
@@ -32,6 +33,16 @@ FITS = {
     "small, own estimator": ("median_slope", 100, 10),
     "small, own moments": ("moments", 100, 10),
 }
+CORNERS = {
+    "blundell-bond:collapse=true": {"n": 200, "T": 60, "k": 5, "lagged": True},
+    "fd:time_effects=true": {"n": 200, "T": 60, "k": 5},
+    "cd": {"n": 500, "T": 10, "k": 1, "gaps": True},
+}
+SCRIPT = """
+import jaxpanel as jp
+from benchmarks.own_code import plain_design
+jp.simulate({design}, ["fe", "mg", "tmg"], {{"n": [500, 1000], "T": [3, 5, 10], "regressors": 1}}, 200).summary()
+"""
 Timer = Callable[..., float]
 
 
@@ -81,17 +92,23 @@ def in_turns(timers: list[Timer], *request: Any) -> list[float]:
 
 
 def studies(timers: list[Timer]) -> None:
-    from benchmarks.cases import CASES
+    from benchmarks.cases import FIRST_TEN
 
-    requests = {case.name: ("study", case.design, case.estimators, case.settings) for case in CASES}
-    requests["own design, n=5000 T=4"] = ("study", "plain_design", CASES[1].estimators, CASES[1].settings)
+    requests = {case.name: ("study", case.design, case.estimators, case.settings) for case in FIRST_TEN}
+    requests["own design, n=5000 T=4"] = ("study", "plain_design", FIRST_TEN[1].estimators, FIRST_TEN[1].settings)
+    requests |= {name: ("study", "any_panel", [name], settings) for name, settings in CORNERS.items()}
     rows = []
     for name, request in requests.items():
         cold = [timer(*request, 1) for timer in timers]
-        reps = int(500 * SECONDS_PER_ROUND / timers[0](*request, 500))
+        trial = 32 if name in CORNERS else 500
+        reps = int(trial * SECONDS_PER_ROUND / timers[0](*request, trial))
         one, many = in_turns(timers, *request, 1), in_turns(timers, *request, 1 + reps)
         then, now = (1e6 * (total - fixed) / reps for total, fixed in zip(many, one, strict=True))
         rows.append([name, then, now, now / then, *(1e3 * fixed for fixed in one), *cold])
+    rows.insert(
+        len(FIRST_TEN),
+        ["those ten", None, None, statistics.geometric_mean(row[3] for row in rows[: len(FIRST_TEN)]), *[None] * 4],
+    )
     header = ["study", "then, µs", "now, µs", "ratio", "a call then, ms", "now, ms", "cold then, s", "now, s"]
     show("Per replication; for a repeated call with one replication; and for the first such call", header, rows)
 
@@ -106,10 +123,35 @@ def fits(timers: list[Timer]) -> None:
     show("A warm fit", ["fit", "then, ms", "now, ms", "ratio"], rows)
 
 
+def processes(earlier: Path, python: str) -> None:
+    """Whole processes, from an empty cache of compiled programs."""
+
+    def run(package: Path, cache: str, *arguments: str, one_core: bool = False) -> float:
+        command, path = (
+            (python if package == ROOT else sys.executable, "-P", *arguments),
+            f"{package}{os.pathsep}{ROOT}",
+        )
+        return seconds(partial(output_of, *command, one_core=one_core, PYTHONPATH=path, JAXPANEL_CACHE_DIR=cache))
+
+    rows = []
+    for package in (earlier, ROOT):
+        compileall.compile_dir(package / "jaxpanel", quiet=1)  # as installing does
+    for name, design in (("built-in design", "'pesaran-yang'"), ("own design", "plain_design")):
+        with tempfile.TemporaryDirectory() as cache:
+            first, second = (run(ROOT, cache, "-c", SCRIPT.format(design=design), one_core=True) for _ in range(2))
+        rows.append([name, first, second, second / first])
+    show("A script with a study of six shapes, run twice", ["study", "first, s", "second, s", "ratio"], rows)
+    command, times = ("replicate", "pesaran-yang", "--where", "n=2000"), []
+    for package in (earlier, ROOT):
+        with tempfile.TemporaryDirectory() as cache:
+            times.append(run(package, cache, "-m", "jaxpanel", *command))
+    show("On all cores", ["command", "then, s", "now, s", "ratio"], [[" ".join(command), *times, times[1] / times[0]]])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", nargs="?", default="5f32e8a")
-    parser.add_argument("--only", choices=["studies", "fits"])
+    parser.add_argument("--only", choices=["studies", "fits", "processes"])
     parser.add_argument("--python", default=sys.executable, help="run this checkout in another environment")
     given = parser.parse_args()
     print(machine(), end="\n\n")
@@ -123,6 +165,8 @@ def main() -> None:
         for part in (studies, fits):
             if given.only in (None, part.__name__):
                 part(timers)
+        if given.only in (None, "processes"):
+            processes(Path(folder), given.python)
 
 
 if __name__ == "__main__":

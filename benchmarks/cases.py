@@ -5,7 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.baselines import double_filter, invariant, iv_mean_group, pseudo, trimming
+from benchmarks import own_code
+from benchmarks.baselines import (
+    arellano_bond,
+    double_filter,
+    invariant,
+    iv_mean_group,
+    pseudo,
+    random_slopes,
+    time_effects,
+    trimming,
+)
 
 
 class Baseline(NamedTuple):
@@ -20,16 +30,17 @@ class Baseline(NamedTuple):
 class Case(NamedTuple):
     """`draws` counts the random numbers that the engine uses per replication, by distribution."""
 
-    design: str
+    design: str | Callable[..., Any]
     settings: Mapping[str, Any]
-    estimators: tuple[str, ...]
+    estimators: tuple[Any, ...]
     baselines: Mapping[str, Baseline]
     draws: Mapping[str, int]
+    title: str = ""
 
     @property
     def name(self) -> str:
         sizes = (f"{name}={value}" for name, value in self.settings.items() if name in ("n", "T", "regressors"))
-        return " ".join([self.design, *sizes]).replace("regressors", "k")
+        return " ".join([self.title or self.design, *sizes]).replace("regressors", "k")
 
 
 def _copies(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -88,9 +99,36 @@ def _pseudo() -> Case:
     return Case("juodis", {"n": 150}, estimators, baselines, {"normal": 382, "exponential": 100, "uniform": 50})
 
 
-CASES = [
+def _own_estimator(n: int, T: int, k: int) -> Case:
+    baselines = _both(random_slopes, lambda p: _copies(p.y.T, p.x.T), lambda p: _copies(p.y, p.x.swapaxes(1, 2)))
+    settings, draws = {"n": n, "T": T, "regressors": k}, {"normal": n * (1 + k) * (1 + T)}
+    return Case(own_code.random_slopes, settings, (own_code.textbook_tmg,), baselines, draws, "own estimator")
+
+
+def _arellano_bond(n: int, T: int) -> Case:
+    baselines, draws = _both(arellano_bond, lambda p: _copies(p.history.series[0])), {"normal": n * (1 + T)}
+    return Case(
+        own_code.autoregression, {"n": n, "T": T}, ("arellano-bond:steps=2",), baselines, draws, "arellano-bond"
+    )
+
+
+def _time_effects(n: int, T: int) -> Case:
+    baselines = _both(time_effects, lambda p: _copies(p.y.T, p.x[..., 0].T), lambda p: _copies(p.y, p.x[..., 0]))
+    estimators = tuple(f"{name}:time_effects=true" for name in ("fe", "tmg", "gp"))
+    settings = {"n": n, "T": T, "time_effects": True}
+    return Case("pesaran-yang", settings, estimators, baselines, _trimming(n, T, 1).draws, "time effects and gp")
+
+
+# Those that the first release can run too.
+FIRST_TEN = [
     *(_trimming(*sizes) for sizes in ((1000, 2, 1), (5000, 4, 1), (10000, 10, 1), (5000, 6, 3))),
     _invariant(1000, 5),
     *(make(T) for make in (double_filter_case, iv_mean_group_case) for T in (10, 100)),
     _pseudo(),
+]
+CASES = [
+    *FIRST_TEN,
+    _time_effects(5000, 4),
+    *(_own_estimator(*sizes) for sizes in ((1000, 5, 1), (1000, 10, 4), (200, 50, 3))),
+    *(_arellano_bond(*sizes) for sizes in ((100, 7), (500, 10), (500, 20))),
 ]

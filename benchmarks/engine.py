@@ -1,7 +1,6 @@
-"""Each paper's design through `jp.simulate`, beside NumPy, Numba and the time of its random draws alone."""
+"""Each study through `jp.simulate`, beside NumPy, Numba and the time of its random draws alone."""
 
 import argparse
-import importlib.util
 import json
 import multiprocessing
 import shutil
@@ -13,16 +12,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.stats import gmean
 
 import jaxpanel as jp
-from benchmarks.cases import CASES, Case, double_filter_case, iv_mean_group_case
-from benchmarks.own_code import draws_alone, plain_design, touch
+from benchmarks.cases import CASES, double_filter_case, iv_mean_group_case
+from benchmarks.own_code import draws_alone, plain_design, textbook_tmg, touch
 from benchmarks.timing import machine, output_of, seconds, show
 from jaxpanel.runtime.limits import cores
 
-ROUNDS, SECONDS_PER_ROUND = 3, 0.4
+ROUNDS, SECONDS_PER_ROUND = 5, 0.3
 # Too slow to matter on several cores.
 ONE_CORE_ONLY = ("NumPy loop", "linearmodels")
 Times = dict[str, dict[str, dict[str, float]]]
@@ -40,34 +40,24 @@ def run_in_pool(pool: Executor, case: int, name: str, reps: int) -> None:
         task.result()
 
 
-def run_prototype(path: str, case: Case) -> Callable[[int], Any]:
-    """A module whose `compiled(n, T, reps)` gives a function of (seed, psi, kappa): a floor written by hand."""
-    spec = importlib.util.spec_from_file_location("prototype", path)
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    compiled = module.compiled(case.settings["n"], case.settings["T"], 128)
-    return lambda reps: [
-        compiled(np.uint32(seed), 0.5, 4.34).block_until_ready() for seed in range(max(reps // 128, 1))
-    ]
-
-
-def contenders(index: int, pool: Executor | None, prototype: str | None) -> dict[str, Callable[[int], Any]]:
+def contenders(index: int, pool: Executor | None) -> dict[str, Callable[[int], Any]]:
     case = CASES[index]
     runs = {
         "engine": partial(jp.simulate, case.design, case.estimators, case.settings),
         "limit": partial(jp.simulate, draws_alone, [touch], case.draws),
     }
-    if case.design == "pesaran-yang" and pool is None:
+    if "NumPy loop" in case.baselines and pool is None:
         runs["plain"] = partial(jp.simulate, plain_design, case.estimators, case.settings)
-    if case.design == "pesaran-yang" and prototype and case.settings["regressors"] == 1:
-        runs["prototype"] = run_prototype(prototype, case)
+    if textbook_tmg in case.estimators and pool is None:
+        runs["built-in"] = partial(jp.simulate, case.design, ["tmg"], case.settings)
+        runs["vmap"] = partial(jp.simulate, case.design, {"own": partial(textbook_tmg, mapper=jax.vmap)}, case.settings)
     for name in case.baselines:
         if pool is None or name not in ONE_CORE_ONLY:
             runs[name] = partial(run_baseline, index, name) if pool is None else partial(run_in_pool, pool, index, name)
     return runs
 
 
-def measure(pooled: bool, only: str, prototype: str | None) -> Times:
+def measure(pooled: bool, only: str) -> Times:
     """Seconds to the first results (cold) and per replication (warm). The contenders take turns."""
     warnings.simplefilter("ignore")
     pool = ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) if pooled else None
@@ -75,22 +65,18 @@ def measure(pooled: bool, only: str, prototype: str | None) -> Times:
     for index, case in enumerate(CASES):
         if only not in case.name:
             continue
-        runs = contenders(index, pool, prototype)
+        runs = contenders(index, pool)
         cold = {name: seconds(partial(run, cores())) for name, run in runs.items()}
-        reps = dict.fromkeys(runs, cores()) | ({"prototype": 128} if "prototype" in runs else {})
+        # A call has a cost of its own, tracing above all, which is taken out.
+        fixed, reps = {name: seconds(partial(run, cores()), 2) for name, run in runs.items()}, {}
         for name, run in runs.items():
-            while seconds(partial(run, reps[name]), 1 + (reps[name] < 64)) < SECONDS_PER_ROUND / 1.5:
-                reps[name] *= 2
-        rounds = [
-            {name: seconds(partial(run, reps[name])) / reps[name] for name, run in runs.items()} for _ in range(ROUNDS)
-        ]
-        times[case.name] = {name: {"cold": cold[name], "warm": min(r[name] for r in rounds)} for name in runs}
-        if (
-            case.design == "pesaran-yang"
-            and case.settings["regressors"] == 1
-            and not pooled
-            and shutil.which("Rscript")
-        ):
+            reps[name] = 2 * cores()
+            while (spent := seconds(partial(run, reps[name])) - fixed[name]) < SECONDS_PER_ROUND / 1.5:
+                reps[name] *= 8 if spent < SECONDS_PER_ROUND / 16 else 2
+        rounds = [{name: seconds(partial(run, reps[name])) for name, run in runs.items()} for _ in range(ROUNDS)]
+        warm = {name: (min(each[name] for each in rounds) - fixed[name]) / (reps[name] - cores()) for name in runs}
+        times[case.name] = {name: {"cold": cold[name], "warm": warm[name]} for name in runs}
+        if "plain" in runs and case.settings["regressors"] == 1 and shutil.which("Rscript"):
             script = Path(__file__).parent / "baselines/plm_loop.R"
             if (
                 output_of("Rscript", "-e", 'cat(requireNamespace("plm", quietly = TRUE))') == "TRUE"
@@ -137,15 +123,9 @@ def report(one: Times, every: Times) -> None:
         ["study", "engine", "NumPy", "Numba", "gain"],
         rows,
     )
-    others = ["plain", "prototype", "NumPy loop", "linearmodels", "plm", "SciPy"]
+    others = ["plain", "built-in", "vmap", "NumPy loop", "linearmodels", "plm", "SciPy"]
     rows = [[case, *(warm(one, case, name, "engine") for name in others)] for case in one if one[case].keys() & others]
     show("Warm, one core: time as a multiple of the engine's", ["study", *others], rows)
-    rows = [
-        [case, *(warm(every, case, name, "engine") for name in ("prototype", "SciPy"))]
-        for case in every
-        if every[case].keys() & others
-    ]
-    show(f"Warm, {cores()} cores: time as a multiple of the engine's", ["study", "prototype", "SciPy"], rows)
 
 
 def compile_growth() -> None:
@@ -190,11 +170,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="time only the studies whose name holds this")
     parser.add_argument("--plot", type=Path, default=Path("benchmark.png"))
-    parser.add_argument("--prototype", help="a hand-written JAX program to time as well")
     parser.add_argument("--measure", choices=["one", "all"], help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.measure:
-        print(json.dumps(measure(given.measure == "all", given.only, given.prototype)))
+        print(json.dumps(measure(given.measure == "all", given.only)))
         return
     print(machine(), end="\n\n")
     command = (sys.executable, "-m", "benchmarks.engine", *sys.argv[1:], "--measure")

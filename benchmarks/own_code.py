@@ -41,3 +41,47 @@ def median_slope(panel: jp.Panel) -> jp.Estimate:
 def moments(theta: Any, data: Any) -> Array:
     error = jnp.tanh(data["y"] / 4 - theta["a"] - theta["b"] * data["x1"])
     return jnp.stack([error, error * data["x1"], error * data["x2"]], axis=1)
+
+
+def random_slopes(key: Array, *, n: int, T: int, regressors: int) -> tuple[jp.Panel, Array]:
+    level_key, x_key, slope_key, error_key = jp.random.split(key, 4)
+    x = jp.random.normal(x_key, (n, T, regressors)) + jp.random.normal(level_key, (n, 1, 1))
+    slopes = 1 + 0.5 * jp.random.normal(slope_key, (n, regressors))
+    y = jnp.einsum("ntk,nk->nt", x, slopes) + jp.random.normal(error_key, (n, T))
+    return jp.Panel.from_arrays(y, x), jnp.ones(regressors)
+
+
+def textbook_tmg(panel: jp.Panel, mapper: Any = None) -> jp.Estimate:
+    """The trimmed mean group estimator, as its paper prints it."""
+
+    def one_unit(y: Array, x: Array) -> tuple[Array, Array]:
+        x = x - x.mean(0)
+        return jnp.linalg.solve(x.T @ x, x.T @ y), jnp.linalg.det(x.T @ x)
+
+    (slopes, size), n = (mapper or jp.over_units)(one_unit)(panel.y, panel.x), panel.n
+    weight = jnp.minimum(size / (size.mean() * n ** (-1 / 3)), 1)
+    terms = weight[:, None] * slopes
+    coef = terms.sum(0) / weight.sum()
+    return jp.Estimate(coef, (terms - coef).T @ (terms - coef) / (n * (n - 1) * weight.mean() ** 2))
+
+
+def autoregression(key: Array, *, n: int, T: int) -> tuple[jp.Panel, dict[str, float]]:
+    """A stationary AR(1) with unit effects, over T periods in all."""
+    effect_key, start_key, shock_key = jp.random.split(key, 3)
+    effect = jp.random.normal(effect_key, (n,))
+    first = 2 * effect + jp.random.normal(start_key, (n,)) / 0.75**0.5
+    shocks = jp.random.normal(shock_key, (n, T - 1)).T
+    later = jax.lax.scan(lambda y, shock: (0.5 * y + effect + shock,) * 2, first, shocks)[1]
+    return jp.Panel.from_arrays(jnp.vstack([first, later]).T, y_lags=1), {"lag(y)": 0.5}
+
+
+def any_panel(
+    key: Array, *, n: int, T: int, k: int, gaps: bool = False, lagged: bool = False, invariant: bool = False
+) -> tuple[jp.Panel, None]:
+    """T rows of k regressors, and if asked a lagged outcome, or a constant term with its instrument."""
+    x_key, error_key, unit_key, mask_key = jp.random.split(key, 4)
+    x, unit = jp.random.normal(x_key, (n, T + lagged, k)), jp.random.normal(unit_key, (n, 3))
+    y = x.sum(axis=2) + unit[:, :1] + jp.random.normal(error_key, (n, T + lagged))
+    mask = jp.random.uniform(mask_key, (n, T + lagged)) > 0.1 if gaps else None
+    constant = {"invariant": unit[:, 1:2] + unit[:, 2:], "instruments": unit[:, 2:]} if invariant else {}
+    return jp.Panel.from_arrays(y, x if k else None, mask=mask, y_lags=int(lagged), **constant), None

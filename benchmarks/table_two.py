@@ -13,19 +13,21 @@ import numpy as np
 from benchmarks.baselines import trimming
 from benchmarks.timing import machine, output_of, seconds, show
 
-CELLS = list(itertools.product((10000, 5000, 2000, 1000), (15, 10, 8, 6, 5, 4, 3, 2), (0.0, 0.5)))
+SHAPES = list(itertools.product((10000, 5000, 2000, 1000), (15, 10, 8, 6, 5, 4, 3, 2)))
 
 
-def numpy_cell(cell: tuple[int, int, float]) -> np.ndarray:
-    (n, T, psi), rng = cell, np.random.Generator(np.random.SFC64(0))
-    draws = np.array([trimming.estimate_numpy(*trimming.draw_numpy(rng, n, T, psi=psi)) for _ in range(2000)])
-    errors = draws[:, :, 0] - 1
-    return np.array([errors.mean(0), np.sqrt((errors**2).mean(0)), (np.abs(errors) > 1.96 * draws[:, :, 1]).mean(0)])
+def numpy_cells(shape: tuple[int, int]) -> np.ndarray:
+    """Both values of psi share their draws, and all that depends on x alone, as they do in the engine."""
+    rng = np.random.Generator(np.random.SFC64(0))
+    samples = (trimming.draw_cells(rng, *shape, 1, (0.0, 0.5)) for _ in range(2000))
+    estimates, se = np.moveaxis([trimming.estimate_cells(outcomes, x[0]) for outcomes, x in samples], 3, 0)
+    errors = estimates - 1
+    return np.array([errors.mean(0), np.sqrt((errors**2).mean(0)), (np.abs(errors) > 1.96 * se).mean(0)])
 
 
 def numpy_table() -> None:
     with ProcessPoolExecutor(os.cpu_count(), multiprocessing.get_context("spawn")) as pool:
-        print(np.array(list(pool.map(numpy_cell, CELLS))))
+        print(np.array(list(pool.map(numpy_cells, SHAPES))))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from benchmarks.own_code import plain_design
 from jaxpanel.montecarlo import keys
 from tests.helpers import close
 
-DISTINCT = [CASES[j] for j in (0, 3, 4, 5, 7, 9)]
+DISTINCT = [CASES[j] for j in (0, 3, 4, 5, 7, 9, 10, 11, 12, 14)]
 
 
 @pytest.mark.parametrize("case", DISTINCT, ids=lambda case: case.name)

@@ -53,7 +53,8 @@ def machine() -> str:
 
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = re.search(r"model name\s*: (.*)", info)
-    processor = (name[1] if name else platform.processor()) + " with AVX-512" * ("avx512f" in info)
+    width = " with AVX-512" if "avx512f" in info else " with AVX2 (256 bits)" * ("avx2" in info)
+    processor = (name[1] if name else platform.processor()) + width
     return f"{processor}, {cores()} cores; jax {jax.__version__} on {jax.devices()[0].device_kind}"
 
 

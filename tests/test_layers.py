@@ -86,6 +86,11 @@ def test_nothing_above_the_estimators_tests_one_of_their_names():
         assert not owned & set(string_tests(ast.parse(path.read_text(encoding="utf-8")))), path
 
 
+def test_no_estimator_says_how_xla_should_compile_it():
+    for path in (ROOT / "jaxpanel" / "estimators").rglob("*.py"):
+        assert not re.search("materialise|barrier|by_platform", path.read_text(encoding="utf-8")), path
+
+
 def test_every_part_of_the_package_has_a_layer():
     parts = {path.stem for path in (ROOT / "jaxpanel").iterdir() if not path.name.startswith(("_", "py.typed"))}
     assert parts == set(LAYERS)

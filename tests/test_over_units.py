@@ -66,7 +66,7 @@ STEPS = [
 ]
 
 
-@pytest.mark.parametrize("seed", [pytest.param(j, marks=[pytest.mark.slow] * (j % 4 > 0)) for j in range(len(STEPS))])
+@pytest.mark.parametrize("seed", [pytest.param(j, marks=[pytest.mark.slow] * (j % 8 != 2)) for j in range(len(STEPS))])
 def test_random_functions_and_their_gradients_are_vmaps(seed):
     rng = np.random.default_rng(seed)
     k, steps = int(rng.integers(1, 6)), rng.permutation([seed, *rng.integers(len(STEPS), size=2)])
@@ -144,6 +144,7 @@ def test_each_unit_leaves_a_loop_when_it_is_done():
 
     arrays = normals(6, 3, 3), 10 ** normals(6, 3)
     agree(newton, *arrays)
+    agree(jax.vmap(newton, (None, 0)), arrays[0], 10 ** normals(6, 3, 3))
     assert len(set(np.asarray(jp.over_units(newton)(*arrays)[0]))) > 1 and not uses_lapack(newton, *arrays)
 
 
@@ -203,6 +204,7 @@ def textbook(mapper):
     return estimate
 
 
+@pytest.mark.slow
 def test_a_study_points_from_vmap_to_it_once():
     grid = {"n": [30, 40], "T": 5, "regressors": 2}
     ours = jp.simulate("pesaran-yang", {"own": textbook(jp.over_units), "mg": "mg"}, grid, 4).draws()

@@ -59,6 +59,7 @@ def test_factor_estimators_match_scipy(method, L, variance, empty, lags):
     agrees(run(est.pseudo_factor, data, factors=L, method=method, variance=variance), getattr(dense, method)(L), 1e-4)
 
 
+@pytest.mark.slow
 def test_selection_and_tests():
     def everything(data):
         options = {"method": "two_step", "starts": 2}

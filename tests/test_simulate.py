@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.extend.core import jaxpr_as_fun
 from scipy import stats
 
 import jaxpanel as jp
 from jaxpanel.montecarlo import program, statistics
+from jaxpanel.runtime.storing import with_storage
 from tests.helpers import close, run
 
 
@@ -145,6 +147,37 @@ def test_float_settings_share_a_compilation_and_warm_runs_reuse_it():
     assert len(program.compile_seconds) == before + 1
     biases = study.summary().query("statistic == 'bias'")
     assert set(biases["parameter"]) == {"x1", "x2"} and (biases["value"].abs() < 4 * biases["mcse"]).all()
+
+
+@pytest.mark.slow
+def test_small_iterations_run_side_by_side_and_each_stops_in_its_own_time(x64):
+    def design(key):
+        return jp.random.exponential(key, (3,)), {"root": 1.0}
+
+    def root(values):
+        def step(state):
+            return (state[0] + values.sum() / state[0]) / 2, state[1] + 1
+
+        found, steps = jax.lax.while_loop(lambda state: abs(state[0] ** 2 - values.sum()) > 1e-3, step, (1.0, 0))
+        return jp.Estimate(found, stats={"steps": steps})
+
+    study = jp.simulate(design, [root], reps=21, chunk_size=5)
+    alone = [root(jnp.asarray(study.data(rep)[0])) for rep in range(21)]
+    assert study.draws()["steps"].nunique() > 1
+    close(study.draws()["estimate"], [result.coef.item() for result in alone], 1e-14)
+    assert list(study.draws()["steps"]) == [result.stats["steps"] for result in alone]
+
+
+def test_what_would_be_computed_many_times_is_stored(x64):
+    def kernel(x, y):
+        once, often = 2 * y + 1, x - 3 * x**2
+        return (often[:, None] * often[None]).sum(0) + once
+
+    arrays = np.random.default_rng(0).normal(size=(2, 8, 40))
+    stored = with_storage(jax.make_jaxpr(kernel)(*arrays))
+    names = [equation.primitive.name for equation in stored.jaxpr.eqns]
+    assert names.count("cpu_barrier") == 1 and names[names.index("cpu_barrier") - 1] == "sub"
+    close(jax.jit(jaxpr_as_fun(stored))(*arrays)[0], kernel(*arrays))
 
 
 def test_the_engines_unrolling_of_short_sums_changes_no_result(x64):

@@ -1,7 +1,8 @@
 """Pesaran and Yang's baseline design with FE, MG and TMG."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numba
 import numpy as np
@@ -17,41 +18,75 @@ def kappa(psi: float) -> float:
 
 def draw_numpy(rng: Generator, n: int, T: int, regressors: int = 1, psi: float = 0.5) -> Arrays:
     """y (T, n) and x (k, T, n)."""
-    k, f32 = regressors, np.float32
-    unit = rng.standard_normal((2 + 3 * k, n), f32)
+    (y,), x = draw_cells(rng, n, T, regressors, (psi,))
+    return y, x
+
+
+def draw_cells(rng: Generator, n: int, T: int, k: int, psis: Sequence[float]) -> tuple[list[np.ndarray], np.ndarray]:
+    """An outcome for each psi, from the same draws."""
+    unit = rng.standard_normal((2 + 3 * k, n), np.float32)
     level, scale, slope = unit[2:].reshape(3, k, n)
     variance = (1 + scale * scale) / 2
-    tie = f32(2**0.5) * (variance[0] - 1)
-    x = rng.standard_normal((k, T, n), f32)
+    tie = np.float32(2**0.5) * (variance[0] - 1)
+    x = rng.standard_normal((k, T, n), np.float32)
     x *= np.sqrt(variance)[:, None]
     x += 1 + level[:, None]
-    y = rng.standard_exponential((T, n), f32)
-    sigma = f32(kappa.py_func(psi)) * np.sqrt((1 + unit[1] ** 2) / 2)
-    y *= sigma
-    y += 1 + tie / 2 + unit[0] / 2 - sigma
-    y += (1 + psi * tie + (0.75 - psi**2) * slope[0]) * x[0]
-    for j in range(1, k):
-        y += (1 + slope[j] / 2) * x[j]
-    return y.astype(float), x.astype(float)
+    errors = rng.standard_exponential((T, n), np.float32)
+    spread, effect, outcomes = np.sqrt((1 + unit[1] ** 2) / 2), 1 + tie / 2 + unit[0] / 2, []
+    for psi in psis:
+        sigma = np.float32(kappa.py_func(psi)) * spread
+        y = errors * sigma
+        y += effect - sigma
+        y += (1 + psi * tie + (0.75 - psi**2) * slope[0]) * x[0]
+        for j in range(1, k):
+            y += (1 + slope[j] / 2) * x[j]
+        outcomes.append(y.astype(float))
+    return outcomes, x.astype(float)
 
 
-def estimate_numpy(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    k, _, n = x.shape
-    x = x - x.mean(1, keepdims=True)
-    psi, xy = np.einsum("atn,btn->abn", x, x), np.einsum("atn,tn->an", x, y)
-    # Gaussian elimination along the units is several times faster than batched LAPACK.
-    a, slopes = (psi, xy.copy()) if k == 1 else (psi.copy(), xy.copy())
+def estimate_cells(outcomes: Sequence[np.ndarray], x: np.ndarray) -> np.ndarray:
+    """With one regressor, (T, n), for several outcomes."""
+    x = x - np.full(len(x), 1 / len(x)) @ x
+    psi = np.einsum("tn,tn->n", x, x)
+    whole, moves = psi.sum(), slice(None) if psi.min() > 0 else psi > 0
+    n = len(psi[moves])
+    weights = np.minimum(psi[moves] * (n ** (4 / 3) / whole), 1)
+    table, weight_sum = [], weights.sum()
+    for y in outcomes:
+        xy = np.einsum("tn,tn->n", x, y)
+        fe, slopes = xy.sum() / whole, xy[moves] / psi[moves]
+        scores = xy - fe * psi
+        table += [fe, math.sqrt(scores @ scores) / whole]
+        for terms, total in ((slopes, n), (slopes * weights, weight_sum)):
+            mean = terms.sum() / total
+            terms -= mean
+            table += [mean, math.sqrt(terms @ terms * n / (n - 1)) / total]
+    return np.reshape(table, (-1, 3, 2, 1))
+
+
+def eliminate(psi: np.ndarray, xy: np.ndarray) -> Arrays:
+    """Each unit's slopes and determinant. Along the units, this is several times faster than batched LAPACK."""
+    k, a, slopes = len(psi), psi.copy(), xy.copy()
     for p in range(k - 1):
         factors = a[p + 1 :, p] / a[p, p]
         a[p + 1 :, p + 1 :] -= factors[:, None] * a[p, p + 1 :]
         slopes[p + 1 :] -= factors * slopes[p]
-    d = functools.reduce(np.multiply, (a[p, p] for p in range(k)))
-    moves = d > 0
     with np.errstate(divide="ignore", invalid="ignore"):
         for p in reversed(range(k)):
             for q in range(p + 1, k):
                 slopes[p] -= a[p, q] * slopes[q]
             slopes[p] /= a[p, p]
+    return slopes, functools.reduce(np.multiply, (a[p, p] for p in range(k)))
+
+
+def estimate_numpy(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    k, _, n = x.shape
+    if k == 1:
+        return estimate_cells([y], x[0])[0]
+    x = x - x.mean(1, keepdims=True)
+    psi, xy = np.einsum("atn,btn->abn", x, x), np.einsum("atn,tn->an", x, y)
+    slopes, d = eliminate(psi, xy)
+    moves = d > 0
     bread = np.linalg.inv(psi.sum(2))
     fe = bread @ xy.sum(1)
     scores = xy - np.einsum("abn,b->an", psi, fe)

@@ -117,7 +117,9 @@ def _while(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
             evaluate(given["body_jaxpr"], [*_inside(constants[first:]), *_inside(start, state)]),
             going(state),
         )
-        return [jnp.where(active, new.wide(n), old) for new, old in zip(found, state, strict=True)]
+        # Under a user's own vmap the condition has that map's axes, which lead the state's.
+        flags = (jnp.expand_dims(active, tuple(range(active.ndim - 1, old.ndim - 1))) for old in state)
+        return [jnp.where(flag, new.wide(n), old) for flag, new, old in zip(flags, found, state, strict=True)]
 
     return _inside(start, lax.while_loop(lambda state: going(state).any(), step, [value.array for value in start]))
 

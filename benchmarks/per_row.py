@@ -1,0 +1,75 @@
+"""Every estimator's time per row in a study, on one core: short and long, balanced and not, few and many regressors."""
+
+import argparse
+import itertools
+import sys
+import warnings
+from functools import partial
+from typing import Any
+
+import jaxpanel as jp
+from benchmarks.own_code import any_panel, touch
+from benchmarks.timing import machine, pin_to_one_core, seconds, show
+from jaxpanel.estimators.registry import REGISTRY
+
+SHAPES = [
+    {"n": n, "T": T, "gaps": gaps, "k": k}
+    for (n, T), gaps, k in itertools.product(((1000, 10), (200, 60)), (False, True), (1, 5))
+]
+# Each two choices meet in every combination.
+HALF = [SHAPES[j] for j in (0, 3, 5, 6)]
+# Options that take another route, and those without which a long panel has too many instruments.
+OPTIONS = {
+    **{name: ["", ":time_effects=true"] for name in ("pooled", "re", "fd", "fe", "tmg", "iv-b")},
+    "arellano-bond": [":lags=2:steps=2"],
+    "blundell-bond": [":collapse=true"],
+    "ivmg": ["", ":average=true"],
+}
+# What a family needs beside x, by the folder that holds it.
+NEEDS = {"dynamic": {"lagged": True}, "invariant": {"invariant": True}}
+
+
+def microseconds(design: Any, estimator: Any, settings: dict[str, Any]) -> float:
+    run = partial(jp.simulate, design, [estimator], settings)
+    run(1)
+    fixed, reps = seconds(partial(run, 1), 2), 8
+    while (spent := seconds(partial(run, 1 + reps)) - fixed) < 0.1:
+        reps *= 4
+    return 1e6 * min(spent, seconds(partial(run, 1 + reps)) - fixed) / reps
+
+
+def per_row(estimator: Any, settings: dict[str, Any]) -> float | None:
+    """Nanoseconds, drawing included. None if the estimator refuses this shape."""
+    try:
+        return 1e3 * microseconds(any_panel, estimator, settings) / (settings["n"] * settings["T"])
+    except jp.InputError:
+        return None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(REGISTRY), help="estimators; by default, all")
+    parser.add_argument("--full", action="store_true", help="all eight shapes, in place of four")
+    given = parser.parse_args()
+    print(machine(), end="\n\n")
+    pin_to_one_core()
+    warnings.simplefilter("ignore")
+    shapes, cohorts = SHAPES if given.full else HALF, []
+    rows = [["the draws alone", *(per_row(touch, shape) for shape in shapes)]]
+    for name in given.names:
+        family = REGISTRY[name].__module__.split(".")[2]
+        if family == "pseudo":
+            cohorts.append([name, microseconds("juodis", name, {})])
+            continue
+        needs = NEEDS.get(family, {}) | ({"k": 0} if name == "bcfe" else {})
+        for option in OPTIONS.get(name, [""]):
+            rows.append([name + option, *(per_row(name + option, shape | needs) for shape in shapes)])
+            print("timed", *rows[-1], file=sys.stderr)
+    header = [f"{s['n']} x {s['T']}, k={s['k']}" + ", gaps" * s["gaps"] for s in shapes]
+    show("Nanoseconds per row", ["estimator", *header], rows)
+    if cohorts:
+        show("Microseconds per replication of 10 cohorts by 5 periods", ["estimator", "time"], cohorts)
+
+
+if __name__ == "__main__":
+    main()
