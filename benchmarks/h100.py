@@ -66,8 +66,8 @@ LIMITS: dict[str, tuple[int, int, float]] = {
     "pesaran-yang n=5000 T=4 k=1": (27, 0, 1.2),
     "own design n=5000 T=4": (27, 0, 1.3),
     "gp with time effects n=5000 T=2": (40, 0, 1.4),
-    "hayakawa-qi-breitung n=200 T=10": (140, 0, 0.78),
-    "arellano-bond n=200 T=25": (140, 4, 33.0),
+    "hayakawa-qi-breitung n=200 T=10": (120, 0, 0.6),
+    "arellano-bond n=200 T=25": (135, 4, 19.0),
     "juodis, four starts": (205, 4, 0.14),
 }
 

@@ -71,8 +71,9 @@ def test_a_resumed_run_starts_where_the_last_ended(monkeypatch, tmp_path):
 def test_a_batch_shrinks_to_the_memory_of_its_compiled_program(monkeypatch):
     study = "hayakawa-qi-breitung", ["arellano-bond:steps=2"], {"n": 200, "T": 14}, 32
     expected = jp.simulate(*study).draws()
-    launches = as_a_card(monkeypatch, 50 * 10**6)
+    launches = as_a_card(monkeypatch, 8 * 10**6)
     monkeypatch.setattr(sizing, "_LARGEST_COPIES", 0)  # so that the first guess is far too large
+    monkeypatch.setattr(sizing, "_DATA_COPIES", 1)
     before = len(program.compile_seconds)
     pd.testing.assert_frame_equal(jp.simulate(*study).draws(), expected, rtol=1e-7)
     assert len(program.compile_seconds) > before + 1

@@ -114,6 +114,15 @@ def test_least_squares_gives_the_shortest_solution_of_a_collinear_unit(rcond):
     assert not uses_lapack(lambda x, y: linalg.lstsq(x, y, rcond), x, normals(5, 8))
 
 
+def test_least_squares_at_any_scale_and_on_values_that_are_not_finite():
+    x, y = normals(5, 4, 2).astype("float32"), normals(5, 4).astype("float32")
+    x[0, 1, 1], x[1, 0, 0] = np.nan, np.inf
+    scales = np.array([1, 1, 1, 1e20, 1e-24], "float32")[:, None]
+    found = jax.jit(jp.over_units(lambda x, y: linalg.lstsq(x, y)[0]))(x * scales[..., None], y * scales)
+    assert np.isnan(found[:2]).all()
+    np.testing.assert_allclose(found[2:], [np.linalg.lstsq(*unit)[0] for unit in zip(x[2:], y[2:], strict=True)], 1e-4)
+
+
 @pytest.mark.parametrize("left_side", [False, True])
 @pytest.mark.parametrize("transpose_a", [False, True])
 def test_triangular_systems(left_side, transpose_a):
@@ -146,6 +155,10 @@ def test_each_unit_leaves_a_loop_when_it_is_done():
     agree(newton, *arrays)
     agree(jax.vmap(newton, (None, 0)), arrays[0], 10 ** normals(6, 3, 3))
     assert len(set(np.asarray(jp.over_units(newton)(*arrays)[0]))) > 1 and not uses_lapack(newton, *arrays)
+
+
+def test_steps_that_differ_in_a_late_digit_are_not_merged():
+    agree(lambda x: (x * np.array(1 + 1e-10) - x * np.array(1.0)) * 1e10, normals(3, 2), tolerance=1e-4)
 
 
 def test_custom_derivatives_are_kept():

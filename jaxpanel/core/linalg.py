@@ -209,8 +209,8 @@ def determinant(matrix: Array) -> Array:
     """The signed determinant of any square matrix."""
     k = matrix.shape[0]
     if k > _COFACTOR_SIZE:
-        routes = {"cpu": _gauss_jordan, "wide": functools.partial(_for_each, factorisations.by_lu)}
-        return (_gauss_jordan(matrix) if k <= _MOST_WIDE_PIVOTS else by_platform(matrix, **routes))[1].prod(0)
+        by_lu = _gauss_jordan if k <= _MOST_WIDE_PIVOTS else functools.partial(_for_each, factorisations.by_lu)
+        return by_platform(matrix, cpu=_gauss_jordan, wide=by_lu)[1].prod(0)
 
     def expand(row: int, columns: tuple[int, ...]) -> Array:
         if len(columns) == 1:

@@ -34,7 +34,7 @@ def _side_by_side(key: Array, first: Array, seconds: list[Array]) -> list[tuple[
 
     states: list[Any] = [jnp.broadcast_arrays(first + schedule[0], second + schedule[1]) for second in seconds]
     for step in range(20):
-        *others, (a, b) = (mixed(*state, step) for state in states)
+        *others, (a, b) = (mixed(a, b, step) for a, b in states)
         for _, other in others:
             # This leaves b as it is, and costs nothing once compiled. It has XLA write the rounds of the counters in
             # turn, so that a CPU works on one while it waits for the other.

@@ -33,7 +33,8 @@ def compiled_once(key: str | None, device: Any, compile_now: Callable[[], jax.st
     def load(content: bytes) -> jax.stages.Compiled:
         if b"lapack_" in content:
             _link_lapack()
-        return serialize_executable.deserialize_and_load(*pickle.loads(content), device.client, [device])
+        code, arguments, results = pickle.loads(content)
+        return serialize_executable.deserialize_and_load(code, arguments, results, device.client, [device])
 
     # What came from JAX's own cache cannot be stored again.
     if key is None or jax.config.values["jax_compilation_cache_dir"]:

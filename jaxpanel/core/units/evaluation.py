@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
@@ -38,7 +39,9 @@ def _signature(equation: JaxprEqn, operands: list[Value]) -> Any:
     if equation.effects or equation.primitive.name not in RULES:
         return id(equation)
     atoms = zip(equation.invars, operands, strict=True)
-    sources = tuple((repr(atom.val), atom.aval) if isinstance(atom, Literal) else value for atom, value in atoms)
+    sources = tuple(
+        (np.asarray(atom.val).tobytes(), atom.aval) if isinstance(atom, Literal) else value for atom, value in atoms
+    )
     return equation.primitive, repr(equation.params), sources
 
 

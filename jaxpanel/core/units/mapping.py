@@ -43,7 +43,7 @@ def over_units(
 
         def one_unit(*own: Any) -> Any:
             given = dict(zip(columns, own, strict=True))
-            arguments, keywords = structure.unflatten([given.get(j, leaf) for j, leaf in enumerate(leaves)])
+            arguments, keywords = jax.tree.unflatten(structure, [given.get(j, leaf) for j, leaf in enumerate(leaves)])
             return function(*arguments, **keywords)
 
         try:
@@ -52,9 +52,9 @@ def over_units(
             return plain(*arguments, **keywords)  # outside `jit`, it knows the values that all units share
         results, tree = evaluate(closed, list(columns.values())), jax.tree.structure(shapes)
         if type(out_axes) is int and out_axes == 0:
-            return tree.unflatten([jnp.moveaxis(result.stored().wide(n), -1, 0) for result in results])
+            return jax.tree.unflatten(tree, [jnp.moveaxis(result.stored().wide(n), -1, 0) for result in results])
         arrays, axes = [result.stored().array for result in results], [-1 if r.varies else None for r in results]
-        return jax.vmap(lambda *own: tree.unflatten(own), tuple(axes), out_axes, axis_size=n)(*arrays)
+        return jax.vmap(lambda *own: jax.tree.unflatten(tree, own), tuple(axes), out_axes, axis_size=n)(*arrays)
 
     return mapped
 

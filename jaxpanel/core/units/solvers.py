@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpanel.core.linalg import identity
-from jaxpanel.core.sums import divide, sum_axis
+from jaxpanel.core.sums import divide, sum_axes, sum_axis
 from jaxpanel.core.xla import materialise
 
 # Past this, writing out the steps takes longer to compile than it is likely to save.
@@ -81,7 +81,10 @@ def least_squares(matrix: Array, known: Array, cutoff: Array) -> tuple[Array, Ar
     Singular values below `cutoff` times the largest count as zero. They are found only if a unit may have such a one.
     """
     k, n = matrix.shape[1:]
-    factor, projected = _triangularise(matrix, known)
+    # Scaled, so that no square overflows or vanishes. What is not finite must not pass for a lack of rank.
+    scale = lax.stop_gradient(sum_axes(jnp.abs(matrix), (0, 1)))
+    scale = jnp.where(jnp.isfinite(scale), jnp.where(scale > 0, scale, 1), jnp.nan)
+    factor, projected = _triangularise(matrix * (1 / scale), known)
     inverse = substitute(factor, identity(factor), lower=False)
     doubtful = ~(4 * cutoff**2 * _squares(factor, (0, 1)) * _squares(inverse, (0, 1)) < 1)
 
@@ -95,11 +98,12 @@ def least_squares(matrix: Array, known: Array, cutoff: Array) -> tuple[Array, Ar
         weights = substitute(square + jnp.where(kept, 0, identity(square)), rest, lower=False)
         return sum_axis(basis[:, :, None] * weights, 1), kept.sum(0)
 
-    return *lax.cond(doubtful.any(), by_rotation, by_substitution), -jnp.sort(-_rotated(factor)[2], axis=0)
+    solved, rank = lax.cond(doubtful.any(), by_rotation, by_substitution)
+    return solved / scale, rank, -jnp.sort(-_rotated(factor)[2], axis=0) * scale
 
 
 def _squares(values: Array, axes: tuple[int, ...]) -> Array:
-    return functools.reduce(sum_axis, reversed(axes), values * values)
+    return sum_axes(values * values, axes)
 
 
 def _triangularise(matrix: Array, known: Array) -> tuple[Array, Array]:

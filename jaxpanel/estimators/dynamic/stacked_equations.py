@@ -92,7 +92,9 @@ def equations(panel: Panel, name: str, given: Specification) -> Equations:
     dummies = 0 if not given.time_effects else T if system and not given.intercept else T - 1
     constants = dummies + bool(given.intercept)
     lagged = lag_instruments.count_columns(ranges, uses.lagged, history.series.shape[1], T, given.collapse)
-    _check_size(name, lagged, lagged + len(uses.own) + constants, panel.k + constants, T - 1 + T * system, n)
+    _check_size(
+        name, lagged, lagged + len(uses.own) + constants, panel.k + constants, T - 1 + T * system, n, given.collapse
+    )
 
     pattern = np.vstack([indicators(T, T - dummies).T, np.ones((int(bool(given.intercept)), T))])
     deterministic = jnp.broadcast_to(jnp.asarray(pattern)[..., None], (constants, T, n))
@@ -188,16 +190,18 @@ def _deviations(values: Array, observed: Array) -> tuple[Array, Array]:
     return forward.values[..., :-1, :], forward.present[:-1]
 
 
-def _check_size(name: str, lagged: int, columns: int, parameters: int, rows: int, n: int) -> None:
+def _check_size(name: str, lagged: int, columns: int, parameters: int, rows: int, n: int, collapse: bool) -> None:
     if not lagged or columns < parameters:
         raise InputError(
             f"{name} has {columns} instruments ({lagged} of them lags) for {parameters} coefficients. "
             "Use more periods, or a range of lags that the panel reaches."
         )
-    if columns > min(_MOST_INSTRUMENTS, max(n, _MOST_BEYOND_UNITS)) or columns * rows * n > _MOST_ENTRIES:
+    # A lag that is not collapsed has one entry per unit.
+    entries = (columns * rows - (0 if collapse else lagged * (rows - 1))) * n
+    if columns > min(_MOST_INSTRUMENTS, max(n, _MOST_BEYOND_UNITS)) or entries > _MOST_ENTRIES:
         raise InputError(
-            f"{name} would use {columns:,} instruments for {n:,} units, in an array of "
-            f"{columns * rows * n * 8 / 1e9:.2g} GB: too many to estimate with. {ADVICE}"
+            f"{name} would use {columns:,} instruments for {n:,} units, in arrays of "
+            f"{(entries + columns**2) * 8 / 1e9:.2g} GB: too many to estimate with. {ADVICE}"
         )
 
 
