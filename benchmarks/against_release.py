@@ -18,7 +18,7 @@ from typing import Any
 from benchmarks.timing import machine, output_of, pin_to_one_core, seconds, show
 
 ROOT = Path(__file__).parents[1]
-ROUNDS, SECONDS_PER_ROUND = 9, 0.3
+ROUNDS, SECONDS_PER_ROUND = 7, 0.3
 # By name: the estimator and the numbers of units and periods.
 FITS = {
     "fe": ("fe", 100_000, 10),
@@ -39,8 +39,10 @@ CORNERS = {
     "cd": {"n": 500, "T": 10, "k": 1, "gaps": True},
 }
 SCRIPT = """
+import os
 import jaxpanel as jp
 from benchmarks.own_code import plain_design
+os.environ["JAXPANEL_CACHE_DIR"] = {cache!r}  # which importing the benchmarks turns off
 jp.simulate({design}, ["fe", "mg", "tmg"], {{"n": [500, 1000], "T": [3, 5, 10], "regressors": 1}}, 200).summary()
 """
 Timer = Callable[..., float]
@@ -138,7 +140,9 @@ def processes(earlier: Path, python: str) -> None:
         compileall.compile_dir(package / "jaxpanel", quiet=1)  # as installing does
     for name, design in (("built-in design", "'pesaran-yang'"), ("own design", "plain_design")):
         with tempfile.TemporaryDirectory() as cache:
-            first, second = (run(ROOT, cache, "-c", SCRIPT.format(design=design), one_core=True) for _ in range(2))
+            first, second = (
+                run(ROOT, cache, "-c", SCRIPT.format(design=design, cache=cache), one_core=True) for _ in range(2)
+            )
         rows.append([name, first, second, second / first])
     show("A script with a study of six shapes, run twice", ["study", "first, s", "second, s", "ratio"], rows)
     command, times = ("replicate", "pesaran-yang", "--where", "n=2000"), []
