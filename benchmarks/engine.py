@@ -161,6 +161,7 @@ def plot(times: Times, path: Path) -> None:
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set_yticks(range(len(times)), list(times))
     ax.invert_yaxis()
+    ax.margins(x=0.08, y=0.01)
     ax.set_xlabel("speed as a multiple of vectorised NumPy (warm, one core)")
     ax.legend(frameon=False)
     figure.savefig(path, dpi=110)
