@@ -208,9 +208,11 @@ def invert_general(matrix: Array) -> Inverse:
 def determinant(matrix: Array) -> Array:
     """The signed determinant of any square matrix."""
     k = matrix.shape[0]
-    if k > _COFACTOR_SIZE:
-        by_lu = _gauss_jordan if k <= _MOST_WIDE_PIVOTS else functools.partial(_for_each, factorisations.by_lu)
+    if k > _MOST_WIDE_PIVOTS:
+        by_lu = functools.partial(_for_each, factorisations.by_lu)
         return by_platform(matrix, cpu=_gauss_jordan, wide=by_lu)[1].prod(0)
+    if k > _COFACTOR_SIZE:
+        return _gauss_jordan(matrix)[1].prod(0)
 
     def expand(row: int, columns: tuple[int, ...]) -> Array:
         if len(columns) == 1:

@@ -123,8 +123,8 @@ def unit_fits(data: Centred) -> UnitFits:
         # Scaled, as a product of many sums of squares can overflow or vanish.
         size = functools.reduce(operator.mul, factors * divide(psi.shape[-1], total(factors))[:, None])
         size = jnp.maximum(size, jnp.finfo(size.dtype).tiny)
-    matrix, size = inverse.matrix, jnp.where(mover, size, 0)
-    return UnitFits(matrix, apply(matrix, xy), size, size > 0, count(size > 0))
+    size = jnp.where(mover, size, 0)
+    return UnitFits(inverse.matrix, apply(inverse.matrix, xy), size, size > 0, count(size > 0))
 
 
 @shared

@@ -107,19 +107,15 @@ def _while(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     """It runs until the last unit is done, and the others keep their state."""
     given, n = equation.params, units_in(operands)
     first, second = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
-    constants, start = (
-        [value.stored() for value in operands[:second]],
-        [Value(v.wide(n), True) for v in operands[second:]],
-    )
+    constants = [value.stored() for value in operands[:second]]
+    start = [Value(value.wide(n), True) for value in operands[second:]]
 
     def going(state: list[Array]) -> Array:
         return evaluate(given["cond_jaxpr"], [*_inside(constants[:first]), *_inside(start, state)])[0].wide(n)
 
     def step(state: list[Array]) -> list[Array]:
-        found, active = (
-            evaluate(given["body_jaxpr"], [*_inside(constants[first:]), *_inside(start, state)]),
-            going(state),
-        )
+        found = evaluate(given["body_jaxpr"], [*_inside(constants[first:]), *_inside(start, state)])
+        active = going(state)
         # Under a user's own vmap the condition has that map's axes, which lead the state's.
         flags = (jnp.expand_dims(active, tuple(range(active.ndim - 1, old.ndim - 1))) for old in state)
         return [jnp.where(flag, new.wide(n), old) for flag, new, old in zip(flags, found, state, strict=True)]

@@ -16,6 +16,7 @@ from jaxpanel.core.sums import sum_axis
 from jaxpanel.core.units import solvers
 from jaxpanel.core.units.rules import units_in
 from jaxpanel.core.units.values import Value
+from jaxpanel.core.xla import materialise
 
 Rule = Callable[..., list[Value]]
 
@@ -57,7 +58,7 @@ def _solve(matrix: Value, known: Value) -> list[Value]:
 def _solve_definite(matrix: Value, known: Value) -> list[Value]:
     """SciPy's reads the upper triangle."""
     n = units_in([matrix, known])
-    factor = Value(solvers.cholesky(matrix.wide(n).swapaxes(0, 1)), True).stored().array
+    factor = materialise(solvers.cholesky(matrix.wide(n).swapaxes(0, 1)))
     solved = solvers.substitute(factor.swapaxes(0, 1), solvers.substitute(factor, _columns(known, n), True), False)
     return [Value(solved.reshape(*known.shape, n), True)]
 

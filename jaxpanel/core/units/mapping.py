@@ -51,8 +51,6 @@ def over_units(
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
             return plain(*arguments, **keywords)  # outside `jit`, it knows the values that all units share
         results, tree = evaluate(closed, list(columns.values())), jax.tree.structure(shapes)
-        if type(out_axes) is int and out_axes == 0:
-            return jax.tree.unflatten(tree, [jnp.moveaxis(result.stored().wide(n), -1, 0) for result in results])
         arrays, axes = [result.stored().array for result in results], [-1 if r.varies else None for r in results]
         return jax.vmap(lambda *own: jax.tree.unflatten(tree, own), tuple(axes), out_axes, axis_size=n)(*arrays)
 

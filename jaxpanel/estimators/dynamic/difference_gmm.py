@@ -206,7 +206,7 @@ def _estimate(
     moments = system.z.cross([part.variables for part in system.parts])
     first, zx = _step(system, moments, first_weight, clusters), moments[:, 1:]
     meat = gram(first.scores)
-    weight, robust = solver(meat), first.gain @ meat @ first.gain.T
+    weight, robust = solver(meat), sandwich(first.gain, meat)
     units, groups = count(used.any(0)), variance.groups(used)
     deficient = weight.rank < first_weight.rank
     crowded = deficient & (first_weight.rank >= groups)
@@ -292,10 +292,8 @@ def _windmeijer(
 
     direction: the weight times the second step's moments.
     """
-    fitted, pull = (
-        zip(system.parts, system.z.combine(direction), strict=True),
-        clusters.spread(direction @ first.scores),
-    )
+    fitted = zip(system.parts, system.z.combine(direction), strict=True)
+    pull = clusters.spread(direction @ first.scores)
     x_scores = clusters.sums(add_up(sum_periods(part.x * own) for part, own in fitted))
     derivative = system.z.cross([part.x * pull for part in system.parts]) + gram(first.scores, x_scores)
     d, naive = second.gain @ derivative, second.bread.matrix

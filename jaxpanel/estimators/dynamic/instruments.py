@@ -77,17 +77,17 @@ class Lags(NamedTuple):
 
     def products(self, covariance: np.ndarray, other: "Lags") -> Array:
         """The sum of Z_i'HW_i, where W is the other. In a balanced panel each term is a product of two series."""
-        series = gram(self.pool, other.pool)
         if self.by_period and other.by_period:
-            products = series[self.table.min(1)][:, other.table.min(1)]
-            if self.present is not None and other.present is not None:
+            if self.present is None or other.present is None:
+                products = gram(self.pool, other.pool)[self.table.min(1)][:, other.table.min(1)]
+            else:
                 products = gram(self.scores(self.present), other.scores(other.present))
-            return products * jnp.asarray(covariance, series.dtype)[self.table.argmin(1)][:, other.table.argmin(1)]
+            return products * jnp.asarray(covariance, products.dtype)[self.table.argmin(1)][:, other.table.argmin(1)]
         if self.present is not None or other is not self or len(self.table) > 2 * self.pool.shape[1]:
             return cross(self.whole().values, banded_product(covariance, other.whole().values))
         mixtures, mixed = self._times(covariance)
         (left, right), table = np.tril_indices(len(self.table)), jnp.asarray(self.table * len(mixtures), jnp.int32)
-        terms = (series @ mixtures.T).ravel()[table[left] + jnp.asarray(mixed, jnp.int32)[right]]
+        terms = (gram(self.pool) @ mixtures.T).ravel()[table[left] + jnp.asarray(mixed, jnp.int32)[right]]
         pairs = np.zeros((len(self.table),) * 2, int)
         pairs[left, right] = pairs[right, left] = np.arange(len(left))
         return total(terms)[pairs]
