@@ -14,7 +14,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks.timing import show
+from benchmarks.timing import show, traced
 
 # NVIDIA's figures for the H100 SXM, in the form of XLA's GpuTargetConfigProto.
 DEVICE = {
@@ -122,14 +122,11 @@ def compiled_for(device: Any, memory: int, study: Study, dtype: str) -> tuple[An
     """The engine's own program, shrunk as a run would shrink it; and its batch."""
     import jax
 
-    from jaxpanel.montecarlo import cells, experiment, grid
     from jaxpanel.montecarlo.program import Program
-    from jaxpanel.runtime import sizing, specs
+    from jaxpanel.runtime import sizing
 
-    design, hardware = specs.resolve_design(study.design, {}), sizing.Hardware("cuda", memory, wide=True)
-    settings = grid.expand(design, study.settings)
-    traces = experiment.Traces(experiment.new_experiment(design, settings.traced, 0, "fast", dtype))
-    replication = traces.of(cells.new_cell(settings.cells[0], specs.resolve_estimators(study.estimators, {})))
+    hardware = sizing.Hardware("cuda", memory, wide=True)
+    replication, _ = traced(study.design, study.estimators, study.settings, dtype)
     shape = sizing.choose_shape(replication.data_size, 1, replication.traits, hardware, 10**6)
     place = jax.sharding.NamedSharding(jax.sharding.Mesh([device], "card"), jax.sharding.PartitionSpec())
     while True:

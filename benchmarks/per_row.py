@@ -7,10 +7,15 @@ import warnings
 from functools import partial
 from typing import Any
 
+import jax
+
 import jaxpanel as jp
 from benchmarks.own_code import any_panel, touch
-from benchmarks.timing import machine, pin_to_one_core, seconds, show
+from benchmarks.timing import machine, pin_to_one_core, seconds, show, traced
 from jaxpanel.estimators.registry import REGISTRY
+from jaxpanel.montecarlo.keys import seed_words
+from jaxpanel.montecarlo.program import Program
+from jaxpanel.runtime import sizing
 
 SHAPES = [
     {"n": n, "T": T, "gaps": gaps, "k": k}
@@ -21,7 +26,7 @@ HALF = [SHAPES[j] for j in (0, 3, 5, 6)]
 # Options that take another route, and those without which a long panel has too many instruments.
 OPTIONS = {
     **{name: ["", ":time_effects=true"] for name in ("pooled", "re", "fd", "fe", "tmg", "iv-b")},
-    "arellano-bond": [":lags=2:steps=2"],
+    "arellano-bond": [":lags=2:steps=2", ":collapse=true:time_effects=true"],
     "blundell-bond": [":collapse=true"],
     "ivmg": ["", ":average=true"],
 }
@@ -30,12 +35,15 @@ NEEDS = {"dynamic": {"lagged": True}, "invariant": {"invariant": True}}
 
 
 def microseconds(design: Any, estimator: Any, settings: dict[str, Any]) -> float:
-    run = partial(jp.simulate, design, [estimator], settings)
-    run(1)
-    fixed, reps = seconds(partial(run, 1), 2), 8
-    while (spent := seconds(partial(run, 1 + reps)) - fixed) < 0.1:
-        reps *= 4
-    return 1e6 * min(spent, seconds(partial(run, 1 + reps)) - fixed) / reps
+    """Of the compiled program alone, which spares a trace for every timing."""
+    device, (replication, values) = jax.devices()[0], traced(design, [estimator], settings)
+    hardware = sizing.hardware_of(device)
+    shape = sizing.choose_shape(replication.data_size, 1, replication.traits, hardware, 10**6)
+    run, reps = partial(Program(replication, shape, hardware).run, device, seed_words(0), values, 0), shape.batch
+    run(reps)
+    while seconds(partial(run, reps)) < 0.02:
+        reps *= 2
+    return 1e6 * seconds(partial(run, reps), 5) / reps
 
 
 def per_row(estimator: Any, settings: dict[str, Any]) -> float | None:

@@ -36,6 +36,18 @@ def output_of(*command: Any, one_core: bool = False, **environment: str) -> str:
     ).stdout
 
 
+def traced(design: Any, estimators: Any, settings: dict[str, Any], dtype: str = "float64") -> tuple[Any, Any]:
+    """The replication that `simulate` would run in this one cell, and the values of its traced settings."""
+    from jaxpanel.montecarlo import cells, experiment, grid
+    from jaxpanel.runtime import specs
+
+    design = specs.resolve_design(design, {})
+    expanded = grid.expand(design, settings)
+    study = experiment.new_experiment(design, expanded.traced, 0, "fast", dtype)
+    cell = cells.new_cell(expanded.cells[0], specs.resolve_estimators(estimators, {}))
+    return experiment.Traces(study).of(cell), study.values(expanded.cells)
+
+
 def peak_memory() -> int:
     """The most bytes that this process has held."""
     status = Path("/proc/self/status")

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that `--help` loads neither JAX nor pandas."""
 
+import gc
 import io
 import os
 import sys
@@ -31,6 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # A console without Unicode gets an escape for a letter that it lacks, in place of an error.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # A trace is many small objects that live long. At Python's own threshold, collecting takes a twentieth of a run.
+    gc.set_threshold(100_000)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -68,9 +68,8 @@ def sum_periods(values: Array) -> Array:
 
 def total(values: Array) -> Array:
     """(..., n) -> (...)."""
-    # A product with ones is the fastest sum; fused into a scalar consumer, it would not vectorise.
-    rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
-    return materialise(rows @ jnp.ones((values.shape[-1], 1), values.dtype)).reshape(values.shape[:-1])
+    # Fused into a scalar consumer, it would not vectorise.
+    return materialise(values.sum(-1))
 
 
 def count(flags: Array) -> Array:

@@ -24,16 +24,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _CPU_UNROLL, _WIDE_UNROLL = 5, 16
 _EMITTERS = "xla_cpu_use_fusion_emitters"
+_PASSES, _LIBRARY = "xla_disable_hlo_passes", "xla_cpu_experimental_ynn_fusion_type"
+# XLA's own loop passes over a matrix once for each column that it sums, which is quick only in cache.
+_MOST_IN_CACHE = 2**19
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # XLA passes over a name that it does not know.
-    "xla_disable_hlo_passes": ",".join(
+    _PASSES: ",".join(
         [
             "cse_barrier_expander",  # would remove the barriers of `materialise` before fusion
             "small-while-loop-hoisting",  # cannot compile a loop that holds such a barrier
             "cpu-parallel-task-assigner",  # splits loops over cores that already run replications of their own
         ]
     ),
+    # The vector library gets products alone. A sum that XLA keeps is one loop with the arithmetic before it.
+    _LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # JAX 0.10's older loop emitters compile these programs in half the time, and the code is no slower.
     _EMITTERS: False,
     # Splitting a program to compile it on several threads costs a fifth more, and the cores are busy anyway.
@@ -69,10 +74,14 @@ def _known_cpu_options() -> dict[str, Any]:
 
 
 def compile_tuned(
-    lowered: jax.stages.Lowered, platform: str | None = None, scatters: bool = False
+    lowered: jax.stages.Lowered, platform: str | None = None, scatters: bool = False, largest_array: int = 0
 ) -> jax.stages.Compiled:
     """Compile with our options, or without them if this XLA cannot do without a pass that they turn off."""
     options = compiler_options(platform)
+    if _PASSES in options and largest_array <= _MOST_IN_CACHE and jax.config.values["jax_enable_x64"]:
+        options[_PASSES] += ",tree_reduction_rewriter"  # makes three kernels of a sum, for digits that float32 needs
+    else:
+        options.pop(_LIBRARY, None)
     if scatters and _EMITTERS in options:
         options[_EMITTERS] = True  # the older ones take ten times as long to add by group
     try:

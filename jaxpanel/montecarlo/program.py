@@ -22,8 +22,9 @@ from jaxpanel.core.xla import compile_tuned, is_out_of_memory, materialise
 from jaxpanel.errors import InputError
 from jaxpanel.montecarlo.replication import Replication, trace
 from jaxpanel.runtime import shipping, sizing
-from jaxpanel.runtime.disk_cache import compiled_once
+from jaxpanel.runtime.disk_cache import compiled_once, usable_folder
 from jaxpanel.runtime.identity import Identity
+from jaxpanel.runtime.pruning import cpu_routes_only, first_result_only
 from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.short_sums import unroll_short_sums
 from jaxpanel.runtime.sizing import DoesNotFit, Hardware, Shape
@@ -55,11 +56,12 @@ class Program:
         recipe, identity = replication.recipe, replication.identity
         self.shape, self.platform, self.dtype = shape, hardware.platform, recipe.dtype
         self.data_size, self.calls_host = replication.data_size, replication.traits.calls_host
-        self._scatters = replication.traits.scatters
+        self._tuning = replication.traits.scatters, replication.traits.largest_array
         self.sizes = {name: value for name, value in recipe.static.items() if type(value) is int}
         self.width = sum(output.width for output in replication.outputs)
         self._key = (identity.digest if identity.complete and not self.calls_host else uuid.uuid4().hex, shape)
         self._lasting = identity.complete and replication.traits.self_contained
+        usable_folder()  # so that any warning names the caller's line, not a worker's
         counter = jax.ShapeDtypeStruct((), jnp.uint32)
         values = jax.ShapeDtypeStruct((shape.cells, len(recipe.traced)), recipe.dtype)
         self._arguments = (recipe.arguments()[0], counter, counter, values)
@@ -133,7 +135,7 @@ class Program:
 
         def compile_now() -> jax.stages.Compiled:
             started = time.perf_counter()
-            compiled = compile_tuned(self.lower(), device.platform, self._scatters)
+            compiled = compile_tuned(self.lower(), device.platform, *self._tuning)
             compile_seconds.append(time.perf_counter() - started)
             return compiled
 
@@ -177,7 +179,8 @@ class _TracedThere:
 
 def _chunk(replication: Replication, shape: Shape, seed: Array, first: Array, batches: Array, values: Array) -> Array:
     """`batches` batches of replications for a block of cells: (capacity, cells, width)."""
-    replicate = jaxpr_as_fun(replication.closed if shape.lanes else unroll_short_sums(replication.closed))
+    needed = first_result_only(replication.closed)
+    replicate = jaxpr_as_fun(cpu_routes_only(needed) if shape.lanes else unroll_short_sums(needed))
     width = sum(output.width for output in replication.outputs)
 
     def cells(rep: Array) -> Array:

@@ -45,7 +45,7 @@ def compiled_once(key: str | None, device: Any, compile_now: Callable[[], jax.st
 
 def kept(key: Any, make: Callable[[], Value], dump: Callable[[Value], bytes], load: Callable[[bytes], Value]) -> Value:
     """What `make` gives, or gave for this key under the same versions and settings."""
-    if (folder := _folder()) is None:
+    if (folder := usable_folder()) is None:
         return make()
     versions = build(), jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
     path = folder / (hashlib.sha256(repr((key, versions, jax_settings())).encode()).hexdigest() + _SUFFIX)
@@ -59,7 +59,7 @@ def kept(key: Any, make: Callable[[], Value], dump: Callable[[Value], bytes], lo
     return value
 
 
-def _folder() -> Path | None:
+def usable_folder() -> Path | None:
     """This user's own, under JAXPANEL_CACHE_DIR (empty for none) or else under the user's cache."""
     given = os.environ.get("JAXPANEL_CACHE_DIR")
     if given == "":

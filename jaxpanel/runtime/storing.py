@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxpanel.core.units.rules import ELEMENTWISE
 from jaxpanel.core.xla import barrier
+from jaxpanel.runtime.tracing import with_bodies
 
 _VIEWS = {"broadcast_in_dim", "reshape", "slice", "split", "squeeze", "transpose", "unstack"}
 _BROADCASTING = {*ELEMENTWISE, "_where"}
@@ -19,7 +20,6 @@ _BROADCASTING = {*ELEMENTWISE, "_where"}
 _STEPS = dict.fromkeys((*_BROADCASTING, "square", "diff"), 1) | dict.fromkeys(
     ("concatenate", "stack", "pad", "_pad", "gather", "sqrt", "rsqrt"), 4
 )
-_BODIES = {"scan": "jaxpr", "while": "body_jaxpr", "cond": "branches"}
 # Measured: below these, one more kernel costs more than it saves.
 _LEAST_SIZE, _LEAST_REPEATED = 64, 4
 
@@ -28,10 +28,7 @@ def with_storage(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same computation, with the effect of `materialise` wherever that pays."""
     stored, equations = _worth_storing(closed.jaxpr), []
     for equation in closed.jaxpr.eqns:
-        if (name := _BODIES.get(equation.primitive.name)) is not None:
-            body = equation.params[name]
-            body = tuple(map(with_storage, body)) if isinstance(body, tuple) else with_storage(body)
-            equation = equation.replace(params={**equation.params, name: body})
+        equation = with_bodies(equation, with_storage)
         if len(equation.outvars) == 1 and equation.outvars[0] in stored:
             computed = Var(equation.outvars[0].aval)
             equations.append(equation.replace(outvars=[computed]))

@@ -52,6 +52,8 @@ def _apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     if name == "jit":
         rule = library_rule(equation, operands)
         return evaluate(equation.params["jaxpr"], operands) if rule is None else rule(*operands)
+    if name == "closed_call":
+        return evaluate(equation.params["call_jaxpr"], [value.stored() for value in operands])
     if name in _CONTROL and not equation.effects and (results := _CONTROL[name](equation, operands)) is not None:
         return results
     if name in RULES and (found := RULES[name](equation, *operands)) is not None:

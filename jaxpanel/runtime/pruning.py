@@ -1,0 +1,25 @@
+"""Takes out of a trace what a program will not run. XLA would too, but only after it has been batched and lowered."""
+
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core.primitives import closed_call_p
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxpanel.runtime.tracing import branch_for, with_bodies
+
+
+def first_result_only(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The same arguments, and only the steps that lead to the first result."""
+    wanted = [j == 0 for j in range(len(closed.jaxpr.outvars))]
+    return closed.replace(jaxpr=dce_jaxpr(closed.jaxpr, wanted, instantiate=True)[0])
+
+
+def cpu_routes_only(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """Each choice between platforms is replaced by a CPU's branch."""
+
+    def chosen(equation: JaxprEqn) -> JaxprEqn:
+        if (branch := branch_for(equation, "cpu")) is None:
+            return with_bodies(equation, cpu_routes_only)
+        call = {"call_jaxpr": cpu_routes_only(branch)}
+        return equation.replace(primitive=closed_call_p, params=call, invars=equation.invars[1:])
+
+    return closed.replace(jaxpr=closed.jaxpr.replace(eqns=list(map(chosen, closed.jaxpr.eqns))))
