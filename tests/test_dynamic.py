@@ -158,3 +158,26 @@ def test_formula_lags_follow_the_calendar_as_masks_do(name):
     result = fit("y ~ lag(y) + x1", long_frame(y, x, mask).sample(frac=1, random_state=0), name)
     kernel = run(getattr(est, name.replace("-", "_")), jp.Panel.from_arrays(y, x, mask=mask, y_lags=1))
     same_estimate(kernel, result.params, result.cov.to_numpy(), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("function", "gaps", "options"),
+    [
+        ("arellano_bond", True, {"collapse": True}),
+        ("blundell_bond", True, {}),
+        ("blundell_bond", False, {"orthogonal": True}),
+    ],
+)
+def test_gmms_period_dummies_act_as_regressors_would(function, gaps, options):
+    y, x = dynamic_arrays(150, 6, 1)
+    mask, function = random_mask(150, 6, 0.1) if gaps else None, getattr(est, function)
+    wide = np.concatenate([x, np.broadcast_to(np.eye(6)[:, 2:], (150, 6, 4))], 2)
+    names = ["x", "a", "b", "c", "d"]
+    short, long = (jp.Panel.from_arrays(y, v, names=names[: v.shape[2]], mask=mask, y_lags=1) for v in (x, wide))
+    # In a system, the dummies instrument the levels alone.
+    more = {"levels_only": names[1:]} if function is est.blundell_bond else {}
+    ours = run(function, short, steps=2, time_effects=True, **options)
+    dense = run(function, long, steps=2, **options, **more)
+    k = len(ours.coef)
+    same_estimate(ours, dense.coef[:k], dense.cov[:k, :k], 1e-7)
+    close([ours.stats[name] for name in ("j", "ar2")], [dense.stats[name] for name in ("j", "ar2")], 1e-7)

@@ -126,7 +126,10 @@ def _symmetric_cross(a: Array) -> Array:
 
 def pair_products(a: Array, b: Array) -> Array:
     """The sum over periods for each pair of units: (T, n), (T, m) -> (n, m)."""
-    return materialise(sum_axis(a[:, :, None] * b[:, None], 0)) if len(a) <= UNROLLED_TERMS else gram(a.T, b.T)
+    if len(a) > UNROLLED_TERMS:
+        return gram(a.T, b.T)
+    a, b = materialise((a, b))  # a slice at a traced place may keep the loop from vectorising
+    return materialise(sum_axis(a[:, :, None] * b[:, None], 0))
 
 
 def period_cross(a: Array, b: Array) -> Array:

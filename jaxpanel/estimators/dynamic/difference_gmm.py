@@ -13,11 +13,18 @@ from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.filters import shift
 from jaxpanel.core.linalg import Inverse, Solver, invert, quadratic, solver
 from jaxpanel.core.panel import Panel
-from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, cross, sandwich
+from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, sandwich
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sums import add_up, count, gram, sum_periods, total
 from jaxpanel.errors import InputError, check_choice
-from jaxpanel.estimators.dynamic.stacked_equations import ADVICE, Equations, Names, Specification, equations
+from jaxpanel.estimators.dynamic.stacked_equations import (
+    ADVICE,
+    Equations,
+    Names,
+    Specification,
+    equations,
+    transformation,
+)
 from jaxpanel.estimators.linear_model import collinear, split_dummies
 from jaxpanel.inference.covariance import read_variance
 from jaxpanel.inference.influence import over_whole_units
@@ -171,13 +178,8 @@ def _error_covariance(system: Equations, h: int) -> list[list[np.ndarray]]:
     """With M the transformation, H = [[MM', M], [M', I]]; h=2 drops the Ms, and h=1 makes it I."""
     check_choice("h", h, (1, 2, 3))
     T = system.T
-    transformation = np.diff(np.eye(T), axis=0)
-    changed = transformation @ transformation.T
-    if system.orthogonal:
-        later = np.arange(T - 1, 0, -1)[:, None]
-        transformation = (np.eye(T - 1, T) - np.triu(np.ones((T - 1, T)), 1) / later) * np.sqrt(later / (later + 1))
-        changed = np.eye(T - 1)
-    mixed = transformation * (h == 3)
+    matrix = transformation(T, system.orthogonal)
+    changed, mixed = np.eye(T - 1) if system.orthogonal else matrix @ matrix.T, matrix * (h == 3)
     return [[np.eye(T - 1) if h == 1 else changed, mixed], [mixed.T, np.eye(T)]]
 
 
@@ -203,7 +205,7 @@ def _estimate(
         )
     clusters, T = Clusters(*variance.clusters), system.T
     first_weight = solver(system.z.products(_error_covariance(system, h)))
-    moments = system.z.cross([part.variables for part in system.parts])
+    moments = system.moments()
     first, zx = _step(system, moments, first_weight, clusters), moments[:, 1:]
     meat = gram(first.scores)
     weight, robust = solver(meat), sandwich(first.gain, meat)
@@ -253,7 +255,7 @@ def _estimate(
         faults=faults,
         cautions=cautions | variance.cautions(used),
         notes=(*system.notes, *([SAME_J] if steps == 2 and j == "first_step" else [])),
-        collinear=invert(add_up(cross(part.x, part.x) for part in system.parts)).pivots <= 0,
+        collinear=invert(add_up(part.squares() for part in system.parts)).pivots <= 0,
         fit_stats={
             "n_equations": Diagnostic(
                 "Equations", add_up(count(part.present).sum() for part in system.parts), count=True
@@ -273,7 +275,7 @@ def _estimate(
 def _weak(system: Equations, first: Step, weight: Solver, cov: Array, clusters: Clusters, k: int) -> Array:
     """For the last k coefficients, the slopes."""
     bread = first.bread.matrix
-    columns = [jnp.tensordot(bread[-k:], part.x, 1) for part in system.parts]
+    columns = [jax.vmap(part.fitted)(bread[-k:]) for part in system.parts]
     jacobians = clusters.sums(add_up(jax.vmap(system.z.scores)(columns)))
     return weak_gmm(jacobians, first.scores, weight.solve, jnp.diagonal(bread)[-k:], cov[-k:, -k:])
 
@@ -294,19 +296,19 @@ def _windmeijer(
     """
     fitted = zip(system.parts, system.z.combine(direction), strict=True)
     pull = clusters.spread(direction @ first.scores)
-    x_scores = clusters.sums(add_up(sum_periods(part.x * own) for part, own in fitted))
-    derivative = system.z.cross([part.x * pull for part in system.parts]) + gram(first.scores, x_scores)
+    x_scores = clusters.sums(add_up(part.scores(own) for part, own in fitted))
+    derivative = system.moments(pull)[:, 1:] + gram(first.scores, x_scores)
     d, naive = second.gain @ derivative, second.bread.matrix
     return naive + d @ naive + naive @ d.T + sandwich(d, robust)
 
 
 def _serial_correlation(system: Equations, fit: Step, cov: Array, order: int, clusters: Clusters) -> Array:
     """Arellano and Bond's (8) and (9), on the differenced residuals."""
-    x, paired = system.differences.x, system.differences.present
+    paired = system.differences.present
     errors = system.differences.residuals(fit.coef) if system.orthogonal else fit.residuals[0]
     earlier = shift(errors, order)
     products = clusters.sums(sum_periods(errors * earlier))
-    through_coef = cross(x, earlier[None])[:, 0]
+    through_coef = total(system.differences.scores(earlier))
     through_scores = fit.scores @ products
     variance = total(products**2) - 2 * through_coef @ fit.gain @ through_scores + quadratic(through_coef, cov)
     available = (paired & shift(paired, order)).any() & (variance > 0)

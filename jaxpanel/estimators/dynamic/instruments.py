@@ -2,8 +2,8 @@
 
 Most of Z is zero and the rest repeats a few series, so it is never laid out. The equations come in one or two parts:
 the transformed ones, and any in levels. A block of columns serves one part, whose R rows it multiplies: `cross` sums
-Z_i'V_i for (K, R, n) values, `scores` gives each Z_i'e_i for (R, n) errors, and `combine` each Z_i w. Values and errors
-are zero in the rows that a unit lacks.
+Z_i'V_i for (K, R, n) values, `scores` gives each Z_i'e_i for (R, n) errors, `combine` each Z_i w, and `row_sums` the
+(L, R) sums over units under (R, n) weights. Values, errors and weights are zero in the rows that a unit lacks.
 """
 
 import itertools
@@ -36,6 +36,49 @@ class Dense(NamedTuple):
 
     def combine(self, weights: Array) -> Array:
         return combine(weights, self.values)
+
+    def row_sums(self, weights: Array) -> Array:
+        return total(self.values * weights)
+
+
+class Dummies(NamedTuple):
+    """Columns that all units share, such as period dummies: pattern (L, R), in the rows that are present, (R, n)."""
+
+    pattern: np.ndarray
+    present: Array
+    balanced: bool
+
+    def cross(self, values: Array) -> Array:
+        return self._pattern @ total(values).T
+
+    def scores(self, errors: Array) -> Array:
+        return banded_product(self.pattern, errors)
+
+    def combine(self, weights: Array) -> Array:
+        return jnp.where(self.present, (weights @ self._pattern)[:, None], 0)
+
+    def row_sums(self, weights: Array) -> Array:
+        return self._pattern * total(weights)
+
+    def times(self, other: "Dense | Dummies | Lags", weights: Array | float = 1.0) -> Array:
+        """The sum of w_i W_i'D_i, where W is the other, in the same rows."""
+        return other.row_sums(jnp.where(self.present, weights, 0.0)) @ self._pattern.T
+
+    def products(self, covariance: np.ndarray, other: "Dummies | Lags") -> Array:
+        """The sum of W_i'HD_i, where W is the other."""
+        R, n = len(covariance), self.present.shape[1]
+        if self.balanced:
+            return other.row_sums(jnp.ones((R, n))) @ jnp.asarray(covariance @ self.pattern.T, float)
+        terms = []
+        for offset, band in bands(covariance).items():
+            partners = np.clip(np.arange(R) + offset, 0, len(self.present) - 1)
+            paired = masked(self.present[partners].astype(float), other.present)
+            terms.append(other.row_sums(paired) @ jnp.asarray(band[:, None] * self.pattern.T[partners], float))
+        return add_up(terms)
+
+    @property
+    def _pattern(self) -> Array:
+        return jnp.asarray(self.pattern, float)
 
 
 class Lags(NamedTuple):
@@ -75,6 +118,9 @@ class Lags(NamedTuple):
         owners[rows, self.table[columns, rows]] = columns
         return masked(jnp.append(weights, 0)[owners] @ self.pool, self.present)
 
+    def row_sums(self, weights: Array) -> Array:
+        return gram(weights, self.pool)[np.arange(len(weights)), self.table]
+
     def products(self, covariance: np.ndarray, other: "Lags") -> Array:
         """The sum of Z_i'HW_i, where W is the other. In a balanced panel each term is a product of two series."""
         if self.by_period and other.by_period:
@@ -106,10 +152,13 @@ class Lags(NamedTuple):
         return Dense(masked(self.pool[self.table], self.present))
 
 
+_KINDS = (Dense, Dummies, Lags)
+
+
 class Block(NamedTuple):
     """Some columns for one part of the equations, and their places in Z."""
 
-    columns: Dense | Lags
+    columns: Dense | Dummies | Lags
     part: int
     places: np.ndarray
 
@@ -124,6 +173,10 @@ class Instruments(NamedTuple):
     def cross(self, values: Sequence[Array]) -> Array:
         """The sum of Z_i'V_i, (L, K)."""
         return self._placed(self.blocks, [block.columns.cross(values[block.part]) for block in self.blocks])
+
+    def cross_dummies(self, dummies: Sequence[Dummies], weights: Array | float = 1.0) -> Array:
+        """The sum of w_i Z_i'D_i, (L, K)."""
+        return self._placed(self.blocks, [dummies[block.part].times(block.columns, weights) for block in self.blocks])
 
     def scores(self, errors: Sequence[Array]) -> list[Array]:
         """Each Z_i'e_i, (L, n)."""
@@ -141,7 +194,7 @@ class Instruments(NamedTuple):
     def products(self, covariances: Sequence[Sequence[np.ndarray]]) -> Array:
         """The sum of Z_i'HZ_i, (L, L), given H between each two parts."""
         found: dict[tuple[int, int], Array] = {}
-        # Dense blocks come first, so that of any pair the second is dense only if both are.
+        # Blocks come in the order of _KINDS, which leaves few kinds of pair.
         for (i, a), (j, b) in itertools.combinations_with_replacement(enumerate(self.blocks), 2):
             covariance = covariances[b.part][a.part]
             if not covariance.any():
@@ -150,6 +203,9 @@ class Instruments(NamedTuple):
                 found[j, i] = b.columns.cross(
                     masked(banded_product(covariance, a.columns.values), self.present[b.part])
                 )
+            elif isinstance(a.columns, Dummies):
+                assert not isinstance(b.columns, Dense)
+                found[j, i] = a.columns.products(covariance, b.columns)
             else:
                 assert isinstance(b.columns, Lags)
                 found[j, i] = b.columns.products(covariance, a.columns)
@@ -170,11 +226,16 @@ class Instruments(NamedTuple):
 
 
 def instruments(
-    standard: Sequence[tuple[Array, np.ndarray]], pool: Array, table: np.ndarray, present: tuple[Array | None, ...]
+    standard: Sequence[tuple[Array, np.ndarray]],
+    pool: Array,
+    table: np.ndarray,
+    present: tuple[Array | None, ...],
+    dummies: Dummies | None,
 ) -> Instruments:
-    """From each part's standard columns, (S, R, n), with their places; and from the lags, which follow them in Z."""
-    first = max(max(places, default=-1) for _, places in standard) + 1
-    blocks, rows = [], np.cumsum([0, *(values.shape[1] for values, _ in standard)])
+    """Z holds any dummies for the last part; each part's standard columns, (S, R, n), at their places; and the lags."""
+    blocks = [] if dummies is None else [Block(dummies, len(standard) - 1, np.arange(len(dummies.pattern)))]
+    first = max(max(places, default=-1) for places in (*(b.places for b in blocks), *(own for _, own in standard))) + 1
+    rows = np.cumsum([0, *(values.shape[1] for values, _ in standard)])
     for part, (values, places) in enumerate(standard):
         blocks.append(Block(Dense(masked(values, present[part])), part, places))
         own = table[:, rows[part] : rows[part + 1]]
@@ -184,5 +245,5 @@ def instruments(
         # A few collapsed columns, as those for the levels are, cost less whole.
         few = not lags.by_period and len(chosen) <= _FEW_COLUMNS
         blocks.append(Block(lags.whole() if few else lags, part, first + chosen))
-    blocks = sorted((block for block in blocks if len(block.places)), key=lambda block: isinstance(block.columns, Lags))
+    blocks = sorted((block for block in blocks if len(block.places)), key=lambda b: _KINDS.index(type(b.columns)))
     return Instruments(tuple(blocks), first + len(table), present)

@@ -10,11 +10,12 @@ from jax import Array
 
 from jaxpanel.core.filters import difference, forward_backward, full_mask, masked, raw_floor, within, without_noise
 from jaxpanel.core.panel import History, Panel, history_of, positions, require_varying
+from jaxpanel.core.regression import cross
 from jaxpanel.core.results import as_names
-from jaxpanel.core.sums import combine, total
+from jaxpanel.core.sums import combine, sum_periods, total
 from jaxpanel.errors import InputError, check_choice, listing
 from jaxpanel.estimators.dynamic import lag_instruments
-from jaxpanel.estimators.dynamic.instruments import Instruments, instruments
+from jaxpanel.estimators.dynamic.instruments import Dummies, Instruments, instruments
 from jaxpanel.estimators.period_dummies import indicators
 
 Names = str | Sequence[str]
@@ -43,17 +44,43 @@ class Specification(NamedTuple):
 
 
 class Part(NamedTuple):
-    """Equations of one kind: variables (1 + K, R, n), y and then x; and where they are present, (R, n)."""
+    """Equations of one kind: variables (1 + k, R, n), y and then x; and where they are present, (R, n).
+
+    dummies: any regressors that stand before x, and are not laid out. With them there are K.
+    """
 
     variables: Array
     present: Array
+    dummies: Dummies | None = None
 
     @property
     def x(self) -> Array:
         return self.variables[1:]
 
     def residuals(self, coef: Array) -> Array:
-        return combine(jnp.append(1, -coef), self.variables)
+        return self._combined(1, -coef)
+
+    def fitted(self, coef: Array) -> Array:
+        return self._combined(0, coef)
+
+    def scores(self, values: Array) -> Array:
+        """Each X_i'v_i, (K, n)."""
+        own = sum_periods(self.x * values)
+        return (
+            own if self.dummies is None else jnp.concatenate([self.dummies.scores(masked(values, self.present)), own])
+        )
+
+    def squares(self) -> Array:
+        """X'X."""
+        if (dummies := self.dummies) is None:
+            return cross(self.x, self.x)
+        mixed = dummies.cross(self.x)
+        return jnp.block([[dummies.times(dummies), mixed], [mixed.T, cross(self.x, self.x)]])
+
+    def _combined(self, of_y: int, coef: Array) -> Array:
+        others = len(coef) - len(self.x)
+        own = combine(jnp.append(of_y, coef[others:]), self.variables)
+        return own if self.dummies is None else own + self.dummies.combine(coef[:others])
 
 
 class Equations(NamedTuple):
@@ -73,6 +100,22 @@ class Equations(NamedTuple):
     subsets: dict[str, tuple[str, np.ndarray]]
     notes: tuple[str, ...]
     cautions: dict[str, bool]
+
+    def moments(self, weights: Array | None = None) -> Array:
+        """Z'y, then Z'X: (L, 1 + K). Any weights are by unit."""
+        found = self.z.cross([part.variables if weights is None else part.variables * weights for part in self.parts])
+        if not (dummies := [part.dummies for part in self.parts if part.dummies is not None]):
+            return found
+        with_dummies = self.z.cross_dummies(dummies, 1.0 if weights is None else weights)
+        return jnp.concatenate([found[:, :1], with_dummies, found[:, 1:]], 1)
+
+
+def transformation(T: int, orthogonal: bool) -> np.ndarray:
+    """(T - 1, T): first differences, or a complete unit's forward orthogonal deviations."""
+    if not orthogonal:
+        return np.diff(np.eye(T), axis=0)
+    later = np.arange(T - 1, 0, -1)[:, None]
+    return (np.eye(T - 1, T) - np.triu(np.ones((T - 1, T)), 1) / later) * np.sqrt(later / (later + 1))
 
 
 def equations(panel: Panel, name: str, given: Specification) -> Equations:
@@ -97,29 +140,34 @@ def equations(panel: Panel, name: str, given: Specification) -> Equations:
     )
 
     pattern = np.vstack([indicators(T, T - dummies).T, np.ones((int(bool(given.intercept)), T))])
-    deterministic = jnp.broadcast_to(jnp.asarray(pattern)[..., None], (constants, T, n))
-    observed = full_mask(panel.observed, (T, n))
+    balanced, observed = panel.observed is None, full_mask(panel.observed, (T, n))
+    # Orthogonal deviations of a dummy depend on each unit's gaps, and so must be laid out.
+    shared = constants if dummies and (balanced or not given.orthogonal) else 0
+    deterministic = jnp.broadcast_to(jnp.asarray(pattern[shared:])[..., None], (constants - shared, T, n))
+
+    def part_of(values: Array, present: Array, pattern: np.ndarray) -> Part:
+        return Part(values, present, Dummies(pattern, present, balanced) if shared else None)
 
     def transformed(values: Array, orthogonal: bool = given.orthogonal) -> Part:
         changes, present = _deviations(values, observed) if orthogonal else difference(values, panel.observed)
         changes = without_noise(changes, total(raw_floor(values)))
-        return Part(changes, full_mask(present, (T - 1, n)))
+        return part_of(changes, full_mask(present, (T - 1, n)), pattern @ transformation(T, orthogonal).T)
 
     levels = jnp.concatenate([panel.outcome[None], masked(deterministic, panel.observed), panel.regressors])
-    parts = (transformed(levels), Part(levels, observed))[: 1 + system]
-    # A standard instrument's row in `candidates`, and the parts that it serves.
+    parts = (transformed(levels), part_of(levels, observed, pattern))[: 1 + system]
+    # A standard instrument's place among the constants and the others, and the parts that it serves.
     candidates = jnp.concatenate([deterministic, own])
     served = [(j, (not system, system)) for j in range(constants)] + [(constants + j, use) for j, use in uses.own]
     standard = []
     for part in range(len(parts)):
-        places = np.array([place for place, (_, use) in enumerate(served) if use[part]], int)
-        columns = candidates[np.array([served[place][0] for place in places], int)]
+        places = np.array([place for place, (_, use) in enumerate(served) if use[part] and place >= shared], int)
+        columns = candidates[np.array([served[place][0] - shared for place in places], int)]
         standard.append((columns if part else transformed(columns).variables, places))
     pool, table, origins = lag_instruments.lag_columns(history, ranges, uses.lagged, T, given.collapse, system)
     present = tuple(None if panel.observed is None else part.present for part in parts)
     return Equations(
         parts,
-        instruments(standard, pool, table, present),
+        instruments(standard, pool, table, present, parts[-1].dummies),
         transformed(levels, False) if given.orthogonal else parts[0],
         T,
         given.orthogonal,
