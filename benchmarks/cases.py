@@ -1,6 +1,7 @@
 """The studies that are timed, each with its baselines."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from benchmarks.baselines import (
     double_filter,
     invariant,
     iv_mean_group,
+    nonlinear_gmm,
     pseudo,
     random_slopes,
     time_effects,
@@ -119,6 +121,22 @@ def _time_effects(n: int, T: int) -> Case:
     return Case("pesaran-yang", settings, estimators, baselines, _trimming(n, T, 1).draws, "time effects and gp")
 
 
+def _nonlinear_gmm(n: int, k: int, on_residuals: bool) -> Case:
+    baselines = {
+        name: Baseline(
+            nonlinear_gmm.draw_numba if name == "Numba" else nonlinear_gmm.draw_numpy,
+            partial(getattr(nonlinear_gmm, f"estimate_{name.lower()}"), two_stage=on_residuals),
+            lambda data: _copies(*(array.T for array in data)),
+        )
+        for name in ("NumPy", "Numba", "SciPy", "statsmodels")
+    }
+    estimator = own_code.gmm_on_residuals if on_residuals else own_code.gmm_on_moments
+    settings, draws = {"n": n, "regressors": k}, {"normal": 3 * n * k, "exponential": n}
+    return Case(
+        own_code.exponential_mean, settings, (estimator,), baselines, draws, estimator.__name__.replace("_", " ")
+    )
+
+
 # Those that the first release can run too.
 FIRST_TEN = [
     *(_trimming(*sizes) for sizes in ((1000, 2, 1), (5000, 4, 1), (10000, 10, 1), (5000, 6, 3))),
@@ -131,4 +149,5 @@ CASES = [
     _time_effects(5000, 4),
     *(_own_estimator(*sizes) for sizes in ((1000, 5, 1), (1000, 10, 4), (200, 50, 3))),
     *(_arellano_bond(*sizes) for sizes in ((100, 7), (500, 10), (500, 20))),
+    *(_nonlinear_gmm(*sizes, form) for form in (True, False) for sizes in ((500, 2), (1000, 5), (2000, 15))),
 ]

@@ -24,7 +24,7 @@ from jaxpanel.runtime.limits import cores
 
 ROUNDS, SECONDS_PER_ROUND = 5, 0.3
 # Too slow to matter on several cores.
-ONE_CORE_ONLY = ("NumPy loop", "linearmodels")
+ONE_CORE_ONLY = ("NumPy loop", "linearmodels", "statsmodels")
 Times = dict[str, dict[str, dict[str, float]]]
 
 
@@ -123,7 +123,7 @@ def report(one: Times, every: Times) -> None:
         ["study", "engine", "NumPy", "Numba", "gain"],
         rows,
     )
-    others = ["plain", "built-in", "vmap", "NumPy loop", "linearmodels", "plm", "SciPy"]
+    others = ["plain", "built-in", "vmap", "NumPy loop", "linearmodels", "plm", "SciPy", "statsmodels"]
     rows = [[case, *(warm(one, case, name, "engine") for name in others)] for case in one if one[case].keys() & others]
     show("Warm, one core: time as a multiple of the engine's", ["study", *others], rows)
 

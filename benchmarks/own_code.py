@@ -85,3 +85,27 @@ def any_panel(
     mask = jp.random.uniform(mask_key, (n, T + lagged)) > 0.1 if gaps else None
     constant = {"invariant": unit[:, 1:2] + unit[:, 2:], "instruments": unit[:, 2:]} if invariant else {}
     return jp.Panel.from_arrays(y, x if k else None, mask=mask, y_lags=int(lagged), **constant), None
+
+
+def exponential_mean(key: Array, *, n: int, regressors: int) -> tuple[tuple[Array, Array, Array], Array]:
+    """y with the mean exp(x'b), and two instruments for each regressor."""
+    k, (z_key, x_key, y_key) = regressors, jp.random.split(key, 3)
+    z = jp.random.normal(z_key, (n, 2 * k))
+    x = (z[:, :k] + z[:, k:] + jp.random.normal(x_key, (n, k))) / (3 * k) ** 0.5
+    return (jnp.exp(x @ jnp.full(k, 0.3)) * jp.random.exponential(y_key, (n,)), x, z), jnp.full(k, 0.3)
+
+
+def relative_errors(theta: Array, data: Any) -> Array:
+    y, x, _ = data
+    return y * jnp.exp(-x @ theta) - 1
+
+
+def gmm_on_residuals(data: Any) -> jp.Estimate:
+    return jp.gmm.solve(relative_errors, data, jnp.zeros(data[1].shape[1]), instruments=data[2])
+
+
+def gmm_on_moments(data: Any) -> jp.Estimate:
+    def moments(theta: Array, data: Any) -> Array:
+        return data[2] * relative_errors(theta, data)[:, None]
+
+    return jp.gmm.solve(moments, data, jnp.zeros(data[1].shape[1]))

@@ -13,7 +13,7 @@ from benchmarks.own_code import plain_design
 from jaxpanel.montecarlo import keys
 from tests.helpers import close
 
-DISTINCT = [CASES[j] for j in (0, 3, 4, 5, 7, 9, 10, 11, 12, 14)]
+DISTINCT = [CASES[j] for j in (0, 3, 4, 5, 7, 9, 10, 11, 12, 14, 18, 20)]
 
 
 @pytest.mark.parametrize("case", DISTINCT, ids=lambda case: case.name)
@@ -31,7 +31,9 @@ def test_baselines_give_the_engines_estimates_and_draw_from_its_law(case, monkey
         theirs = baseline.estimate(*baseline.arrays(data)).reshape(-1, *ours.shape[2:])
         # The second factor is one too many in that design, so its optimum is flat.
         compared = 1 if case.design == "juodis" else len(theirs)
-        close(theirs[:compared], ours[0, :compared], 1e-4 if case.design == "juodis" else 1e-7)
+        # General optimisers stop early at their defaults.
+        digits = 1e-4 if case.design == "juodis" else 1e-3 if name in ("SciPy", "statsmodels") else 1e-7
+        close(theirs[:compared], ours[0, :compared], digits)
         if name in ("NumPy", "Numba"):
             own = np.array([baseline.estimate(*baseline.draw(rng, **case.settings)) for _ in range(200)]).reshape(
                 ours.shape

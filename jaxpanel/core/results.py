@@ -211,6 +211,11 @@ def as_names(names: str | Sequence[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(str(name) for name in names)
 
 
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """For a number, its name. For an array, b[0], b[1], ... or b[0,0], b[0,1], ..."""
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)] if shape else [name]
+
+
 def no_fault(faults: Mapping[str, Any]) -> Array:
     """Whether none of these faults is true."""
     sound = jnp.asarray(True)

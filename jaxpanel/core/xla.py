@@ -74,11 +74,11 @@ def _known_cpu_options() -> dict[str, Any]:
 
 
 def compile_tuned(
-    lowered: jax.stages.Lowered, platform: str | None = None, scatters: bool = False, largest_array: int = 0
+    lowered: jax.stages.Lowered, platform: str | None = None, scatters: bool = False, largest_stored: int = 0
 ) -> jax.stages.Compiled:
     """Compile with our options, or without them if this XLA cannot do without a pass that they turn off."""
     options = compiler_options(platform)
-    if _PASSES in options and largest_array <= _MOST_IN_CACHE and jax.config.values["jax_enable_x64"]:
+    if _PASSES in options and largest_stored <= _MOST_IN_CACHE and jax.config.values["jax_enable_x64"]:
         options[_PASSES] += ",tree_reduction_rewriter"  # makes three kernels of a sum, for digits that float32 needs
     else:
         options.pop(_LIBRARY, None)

@@ -20,11 +20,13 @@ from jaxpanel.errors import InputError, warn
 from jaxpanel.fitting.origin import Origin
 from jaxpanel.fitting.running import trace_fit
 from jaxpanel.montecarlo.simulate import simulate
+from jaxpanel.montecarlo.study import Study
 
 _DRAWN = "times drawn"
+FEW_CLUSTERS = 30
 
 
-def _drawn(key: Array, count: int) -> Array:
+def drawn(key: Array, count: int) -> Array:
     return (random.uniform(key, (count,)) * count).astype(int)
 
 
@@ -40,7 +42,7 @@ class Resample:
     truth: Mapping[str, float]
 
     def __call__(self, key: Array) -> tuple[Any, Mapping[str, float]]:
-        return _taken(self.data, _drawn(key, self.data.outcome.shape[-1])), self.truth
+        return _taken(self.data, drawn(key, self.data.outcome.shape[-1])), self.truth
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class ResampleUnitsByCluster:
         room = min(
             len(sizes) * sizes.max(), int(sizes.sum() + 7 * sizes.std() * len(sizes) ** 0.5 + 14 * np.ptp(sizes))
         )
-        chosen, place = _drawn(key, len(sizes)), jnp.arange(room)
+        chosen, place = drawn(key, len(sizes)), jnp.arange(room)
         ends = jnp.cumsum(jnp.asarray(sizes)[chosen])
         slot = jnp.minimum(jnp.searchsorted(ends, place, side="right"), len(sizes) - 1)
         position = jnp.asarray(np.cumsum(sizes))[chosen[slot]] - (ends[slot] - place)
@@ -79,7 +81,7 @@ class ResampleRowsByCluster:
 
     def __call__(self, key: Array) -> tuple[Any, Mapping[str, float]]:
         count = self.cluster.levels or 0
-        times = jnp.bincount(_drawn(key, count), length=count)[self.cluster.values]
+        times = jnp.bincount(drawn(key, count), length=count)[self.cluster.values]
         return replace(
             self.data, columns={**(self.data.columns or {}), _DRAWN: Column(times * self.weights)}
         ), self.truth
@@ -94,10 +96,14 @@ def bootstrap_draws(
     design, more, what = _design(origin, {str(term): float(value) for term, value in params.items()})
     function = partial(estimator.function, **for_coefficients(estimator.function, estimator.options) | more)
     study = simulate(design, {estimator.label: function}, None, reps, seed, **options)
+    return estimates_of(study, params), what
+
+
+def estimates_of(study: Study, params: pd.Series) -> pd.DataFrame:
     draws = study.draws().query("not failed").pivot(index="rep", columns="parameter", values="estimate")
     if len(draws) < 2:
         raise InputError("Fewer than two resamples gave an estimate. Use more replications, or a simpler model.")
-    return draws[list(params.index)].rename_axis(columns=None), what
+    return draws[list(params.index)].rename_axis(columns=None)
 
 
 def _design(origin: Origin, truth: Mapping[str, float]) -> tuple[Any, dict[str, Any], str]:
@@ -109,7 +115,7 @@ def _design(origin: Origin, truth: Mapping[str, float]) -> tuple[Any, dict[str, 
     if len(ways) > 1:
         raise InputError("The bootstrap resamples clusters one way, not two. Fit with the coarser of them alone.")
     cluster, what = data.columns[ways[0]], f"clusters by {ways[0]}"
-    if cluster.levels < 30:
+    if cluster.levels < FEW_CLUSTERS:
         warn(
             f"Resampling only {cluster.levels} clusters understates the variance. With pooled, fe or fd, use wild=9999."
         )

@@ -2,44 +2,39 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from types import EllipsisType
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
-from jaxpanel import gmm
-from jaxpanel.core.declaration import CLUSTER, DRISCOLL_KRAAY, option_names
+from jaxpanel.core.declaration import CLUSTER, DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
-from jaxpanel.core.results import Estimate
-from jaxpanel.core.retracing import afresh
-from jaxpanel.data.formula.evaluation import Evaluator
-from jaxpanel.data.model import Needed, complete_rows
-from jaxpanel.data.rows import Rows, read_rows
+from jaxpanel.data.model import complete_rows
+from jaxpanel.data.rows import read_rows
 from jaxpanel.data.selection import Selection, group_names, select
-from jaxpanel.errors import InputError, check_choice, unknown
+from jaxpanel.errors import InputError, check_choice, listing, unknown
+from jaxpanel.fitting.moment_data import Reader, Table, suspect_places, without_matrices
+from jaxpanel.fitting.moment_model import Options, Sample, Structure, moment_model
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
-from jaxpanel.gmm.parameters import Parameters, read_parameters
+from jaxpanel.gmm.parameters import read_parameters
+from jaxpanel.gmm.problem import as_columns
 from jaxpanel.inference.covariance import ONE_CLUSTER, usual_bandwidth
-from jaxpanel.runtime.identity import by_value
-from jaxpanel.runtime.kernels import Kernel, kernel_for
 from jaxpanel.runtime.results import failure
 from jaxpanel.runtime.specs import name_of
-from jaxpanel.runtime.tracing import equations, explained
+from jaxpanel.runtime.tracing import explained
 
 
 def fit_gmm(
     moments: Callable[[Any, Any], Any],
     data: Any,
-    start: Mapping[str, float],
+    start: Mapping[str, Any],
     *,
     unit: Any = None,
     time: Any = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, Any] | None = None,
+    instruments: Any = None,
     method: str = "two_step",
     weight: str | None = None,
     lags: int | EllipsisType | None = ...,
@@ -53,13 +48,15 @@ def fit_gmm(
     """Estimate the parameters in `start` by GMM. Rows that lack something the moments read are dropped and counted.
 
     Args:
-        moments: A function of `(theta, data)` that returns shape (n, q). theta is read by name or position, and
-            `data[name]` is a column of the frame or an entry of `columns`.
-        data: A frame or a path, as in `fit`.
-        start: Each parameter's name and starting value.
+        moments: A function of `(theta, data)` that returns shape (n, q); or with `instruments`, residuals. theta is
+            read by name or position. `data[name]` is a column of the frame or an entry of `columns`, and
+            `data[[name, ...]]` the matrix of those.
+        data: A frame or a path, as in `fit`; or a dict of arrays, which may be matrices.
+        start: Each parameter's name and starting value, a number or an array.
         unit: The column that identifies units, if there are any.
         time: The column that identifies periods.
-        columns: Further columns by their expressions, such as `{"growth": "lead(c) / c"}`.
+        columns: Further columns by their expressions, such as `{"growth": "lead(c) / c"}`. A list makes a matrix.
+        instruments: Names or expressions, with "1" for a constant, or an array; or a list of such lists, by equation.
         method: one_step, two_step, iterated or cue.
         weight: robust; cluster, by unit, the default if there are units; hac, within units; or
             driscoll-kraay, which is hac on the moments summed by period.
@@ -69,15 +66,14 @@ def fit_gmm(
         weights: Analytic weights, which multiply each row's moments.
         cluster: One or two columns to cluster by, in place of the unit.
         distribution: "normal", or "t" on the clusters or periods less one, or else the rows less the parameters.
-        **options: Those of `gmm.solve`: bounds, starts, center, initial_weight, max_iterations.
+        **options: Those of `gmm.solve`: bounds, starts, center, initial_weight, windmeijer, max_iterations, and
+            suspect, which may name instruments.
     """
     if not isinstance(start, Mapping):
         raise InputError("start must name the parameters, as in {'beta': 0.99, 'gamma': 2.0}.")
-    allowed = [
-        name for name in option_names(gmm.solve) if name not in ("data", "start", "clusters", "periods", "names")
-    ]
-    for option in options.keys() - set(allowed):
-        raise unknown("fit_gmm option", option, allowed)
+    for option in options.keys() - set(Options._fields):
+        raise unknown("fit_gmm option", option, Options._fields)
+    data, matrices = without_matrices(data)
     rows = read_rows(data, unit, time, needs_unit=False, frequency=frequency)
     rows.refuse_duplicates()
     panel = rows.units.name is not None
@@ -94,14 +90,14 @@ def fit_gmm(
         raise InputError("cluster takes one or two columns, and goes with weight='cluster' only.")
     selected = select(Selection(where, weights, ways), rows)
 
-    options = {"method": method, "weight": weight, "lags": None if lags is ... else lags, **options}
+    chosen = Options(method, weight, None if lags is ... else lags, **options)
     with jax.enable_x64(True):
-        read, parameters = _Columns(rows, columns or {}), read_parameters(start, None, None, 1)
+        read, parameters = Reader(rows, {**matrices, **(columns or {})}), read_parameters(start, None, None, 1)
         point = parameters.starts[0]
 
         def rows_of_moments(theta: Array, values: Any) -> Array:
             with explained(f"The moment function {name_of(moments)!r}"):
-                return jnp.asarray(moments(parameters.present(theta), values), float)
+                return as_columns(moments(parameters.present(theta), values), instruments is not None)
 
         shape = jax.eval_shape(lambda theta: rows_of_moments(theta, read), point).shape
         if shape[:1] != (len(rows.unit),):
@@ -109,6 +105,9 @@ def fit_gmm(
                 f"The moment function returned shape {shape}. It must be (n, q), with a row for each of the "
                 f"{len(rows.unit):,} rows."
             )
+        listed = [] if instruments is None else read.instruments(instruments)
+        if chosen.suspect is not None:
+            chosen = chosen._replace(suspect=suspect_places(chosen.suspect, listed, shape[1]))
         used, dropped = complete_rows(rows, read.needed, read.evaluator.variables, selected.left_out)
         order = np.flatnonzero(used)[np.lexsort((rows.step[used], rows.unit[used]))]
         groups = np.stack([codes[order] for codes in selected.codes.values()] or [rows.unit[order]], axis=1)
@@ -121,14 +120,22 @@ def fit_gmm(
         if (pieces := min((len(np.unique(codes)) for codes in counted_by), default=None)) == 1:
             raise InputError(ONE_CLUSTER)
         if weight == DRISCOLL_KRAAY and lags in (..., None):
-            options["lags"] = usual_bandwidth(pieces or 0)
-        values: Any = {name: column[order] for name, column in read.items()}
-        function: Callable[[Array, Any], Array] = rows_of_moments
-        if selected.weights is not None:
-            function = partial(_weighted, rows_of_moments)
-            values = values, selected.weights[order] / selected.weights[order].mean()
-        with explained(f"GMM on the moment function {name_of(moments)!r}", own=True):
-            estimate = _solve(function, parameters, values, labels, options)
+            chosen = chosen._replace(lags=usual_bandwidth(pieces or 0))
+        sample = Sample(
+            {name: column[order] for name, column in read.items()},
+            [own.values[order] for own in listed],
+            None if selected.weights is None else selected.weights[order] / selected.weights[order].mean(),
+            labels,
+        )
+        model = moment_model(
+            name_of(moments),
+            lambda theta, values: rows_of_moments(theta, Table(values)),
+            parameters,
+            sample,
+            chosen,
+            Structure(rows.unit[order], rows.step[order], ways),
+        )
+        estimate = model.kernel("estimate", model.estimate, point, sample)(point, sample)
     if cause := failure(estimate):
         raise InputError(f"GMM found no estimate. {cause}")
     more = {"n_clusters": Diagnostic("Clusters", pieces)} if weight == CLUSTER else {}
@@ -136,55 +143,9 @@ def fit_gmm(
         more[T_DF] = Diagnostic("Degrees of freedom of t", len(order) - len(point) if pieces is None else pieces - 1)
     result = make_result(f"{method} GMM, {weight} weight", "", estimate, rows, used, dropped, more)
     variance = f"clustered by {' and '.join(ways) or 'unit'}" if weight == CLUSTER else weight
+    variance += ", with Windmeijer's correction" * bool(chosen.windmeijer)
     notes = [f"Weighted by {selected.weights_name}."] * (selected.weights is not None)
-    return with_cautions(replace(result, variance=variance, notes=(*result.notes, *notes)), estimate.cautions)
-
-
-def _weighted(moments: Callable[[Array, Any], Array], theta: Array, values: tuple[Any, Array]) -> Array:
-    return (moments(theta, values[0]).T * values[1]).T
-
-
-def _solve(
-    moments: Callable[[Array, Any], Array], parameters: Parameters, values: Any, labels: Any, options: Mapping[str, Any]
-) -> Estimate:
-    """Only the user's moments are traced on every call. Their identity names the solver's trace."""
-    point, names = parameters.starts[0], parameters.names or ()
-    traced = Kernel(moments, point, values)
-    evaluate = jaxpr_as_fun(traced.closed)
-
-    def as_traced(theta: Any, values: Any) -> Array:
-        return evaluate(jnp.asarray(theta), *jax.tree.leaves(values))[0]
-
-    def solve(point: Array, values: Any, labels: Any) -> Estimate:
-        return gmm.solve(as_traced, values, point, names=names, **labels, **options)
-
-    kernels = [traced]
-    if any(equation.primitive.name.startswith("custom_") for equation in equations(traced.closed.jaxpr)):
-        # A rule for a derivative is in no trace until that derivative is taken.
-        slopes = jax.jacfwd(as_traced)
-        with afresh():
-            kernels += [Kernel(derivative, point, values) for derivative in (slopes, jax.jacfwd(slopes))]
-    given = by_value(dict(options))
-    reusable = given is not None and all(kernel.reusable for kernel in kernels)
-    call = ("gmm", names, given, *(kernel.identity for kernel in kernels)) if reusable else None
-    return kernel_for(call, solve, point, values, labels)(point, values, labels)
-
-
-class _Columns(dict[str, np.ndarray]):
-    """Evaluates a column when the moment function first asks for it, which shows what that function reads."""
-
-    def __init__(self, rows: Rows, definitions: Mapping[str, str]) -> None:
-        super().__init__()
-        self.evaluator, self.definitions = Evaluator(rows), definitions
-        self.needed: list[Needed] = []
-
-    def __missing__(self, name: str) -> Any:
-        expression = self.definitions.get(name)
-        tree = self.evaluator.parse(expression or f"`{name}`")
-        refusal = f"The moment function reads {name!r}, which is not one numeric column. Code it as numbers."
-        self[name] = values = self.evaluator.numbers(tree, refusal)
-        self.needed.append(Needed(expression or name, tree, values))
-        return values
-
-    def __getitem__(self, name: str) -> Any:
-        return jnp.asarray(super().__getitem__(name))
+    for j, own in enumerate(listed, 1):
+        notes.append(f"Instruments{f' of equation {j}' * (len(listed) > 1)}: {listing(own.names, 20)}.")
+    result = replace(result, variance=variance, notes=(*result.notes, *notes), _moments=model)
+    return with_cautions(result, estimate.cautions)

@@ -18,6 +18,8 @@ from jaxpanel.data.rows import Rows
 from jaxpanel.data.selection import OUTSIDE
 from jaxpanel.errors import InputError, check_choice, counted, unknown, warn
 from jaxpanel.fitting import prediction
+from jaxpanel.fitting.confidence_set import ConfidenceSet, confidence_set
+from jaxpanel.fitting.moment_model import MomentModel
 from jaxpanel.fitting.origin import Origin
 from jaxpanel.gmm.hypotheses import linearised
 from jaxpanel.inference.covariance import FEW_PERIODS
@@ -27,6 +29,7 @@ from jaxpanel.report.fit_table import fit_table
 from jaxpanel.report.table import Table
 from jaxpanel.runtime.results import failure
 
+_UNPICKLED = "A GMM result that was pickled must be fitted again."
 _COUNTS = {"n_units": "Units", "n_obs": "Rows", "units_dropped": "Units dropped", "rows_dropped": "Rows dropped"}
 
 
@@ -65,6 +68,7 @@ class FitResult:
     labels: dict[str, str] = field(default_factory=dict)
     omitted: dict[str, str] = field(default_factory=dict)
     variance: str = ""
+    _moments: MomentModel | None = None
 
     @property
     def n_units(self) -> int:
@@ -122,8 +126,7 @@ class FitResult:
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Each term's `lower` and `upper` limit, at this coverage."""
-        if not 0.5 <= level < 1:
-            raise InputError(f"level is the interval's coverage, such as 0.95, not {level}.")
+        _check_level(level)
         upper, df = (1 + level) / 2, self.stats.get(T_DF)
         reach = (special.ndtri(upper) if df is None else special.stdtrit(df, upper)) * self.std_errors
         return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
@@ -189,17 +192,43 @@ class FitResult:
         frame[self._weight_column] = 1.0 if units.weight is None else units.weight
         return frame if units.used is None else frame[units.used.astype(bool)]
 
-    def bootstrap(self, reps: int = 999, seed: int = 0, **run_options: Any) -> "FitResult":
-        """The same fit, with the covariance of `reps` resamples of its units or clusters. Keywords go to `simulate`."""
-        from jaxpanel.fitting.bootstrap import bootstrap_draws
+    def confidence_set(
+        self, parameter: str, level: float = 0.95, *, test: str = "anderson-rubin", within: Any = None
+    ) -> ConfidenceSet:
+        """After `fit_gmm`, the values that a test does not reject, however weakly the parameter is identified.
 
-        if self._origin is None or self.params.empty:
-            raise InputError(
-                "The unit bootstrap needs a fit with coefficients from jp.fit. For GMM, use weight='cluster'."
-            )
-        draws, what = bootstrap_draws(self._origin, self.params, reps, seed, run_options)
+        The set may be unbounded, in pieces or empty, and printing it says so. At each value the other parameters are
+        estimated again, and they should be well identified.
+
+        Args:
+            parameter: Its name, such as "gamma" or "beta[1]".
+            level: The coverage.
+            test: "anderson-rubin" or "kleibergen".
+            within: (low, high), the values to search. By default it is all that the fit's bounds allow.
+        """
+        _check_level(level)
+        if self._moments is None:
+            raise InputError(f"confidence_set needs a result of jp.fit_gmm. {_UNPICKLED} After jp.fit, use conf_int.")
+        return confidence_set(self._moments, self.params, self.std_errors, parameter, level, test, within)
+
+    def bootstrap(self, reps: int = 999, seed: int = 0, *, block: int | None = None, **run_options: Any) -> "FitResult":
+        """The same fit, with the covariance of `reps` resamples of its units or clusters. Keywords go to `simulate`.
+
+        After `fit_gmm`, `block` resamples runs of so many periods. That is the default for a single series with `lags`,
+        and under Driscoll-Kraay. Without units or lags, rows are resampled.
+        """
+        from jaxpanel.fitting import bootstrap, moment_bootstrap
+
+        if self._moments is not None:
+            draws, what = moment_bootstrap.bootstrap_draws(self._moments, self.params, reps, seed, block, run_options)
+        elif self._origin is None or self.params.empty:
+            raise InputError(f"The bootstrap needs a fit with coefficients, from jp.fit or jp.fit_gmm. {_UNPICKLED}")
+        elif block is not None:
+            raise InputError("block is for jp.fit_gmm. After jp.fit, whole units are resampled: leave it out.")
+        else:
+            draws, what = bootstrap.bootstrap_draws(self._origin, self.params, reps, seed, run_options)
         stats = {**self.stats, "bootstrap_reps": len(draws), "bootstrap_failed": reps - len(draws)}
-        if T_DF in stats and not self.variance.startswith("clustered"):
+        if T_DF in stats and what == "units":
             stats[T_DF] = self.n_units - 1
         note = f"The terms' standard errors come from {len(draws):,} bootstrap resamples of {what}."
         labels = self.labels | {"bootstrap_reps": "Bootstrap resamples", "bootstrap_failed": "Failed resamples"}
@@ -237,6 +266,11 @@ class FitResult:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+
+def _check_level(level: float) -> None:
+    if not 0.5 <= level < 1:
+        raise InputError(f"level is the interval's coverage, such as 0.95, not {level}.")
 
 
 def make_result(

@@ -12,7 +12,7 @@ from jaxpanel.core.restrictions import read_restrictions
 from jaxpanel.core.results import Estimate, Test
 from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError
-from jaxpanel.gmm.parameters import Parameters
+from jaxpanel.gmm.parameters import by_name
 from jaxpanel.inference.p_values import chi2_p_value
 
 NO_VARIANCE = "The restrictions have a singular covariance: one follows from the others, or there are too few clusters."
@@ -48,9 +48,8 @@ def wald(estimate: Estimate, restrictions: Any) -> Test:
 
 def linearised(function: Callable[[Any], Any], coef: Any, names: tuple[str, ...]) -> tuple[jax.Array, jax.Array]:
     """The values, (m,), and the derivatives, (m, k), of a function that reads coefficients by name or position."""
-    named = Parameters(coef, names, True, None)
 
     def flat(theta: jax.Array) -> jax.Array:
-        return jnp.ravel(jnp.asarray(function(named.present(theta)), float))
+        return jnp.ravel(jnp.asarray(function(by_name(theta, names)), float))
 
     return flat(jnp.asarray(coef)), jax.jacfwd(flat)(jnp.asarray(coef))

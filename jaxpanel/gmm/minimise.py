@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxpanel.core.linalg import collinearity_floor, diagonal, sweep
 from jaxpanel.core.xla import by_platform, map_rows, materialise
 
-_FIRST_DAMPING = 1e-3
+FIRST_DAMPING = 1e-3
 _MOST_DAMPING = 1e12
 # Once a step promises less than this share of the objective, the next is tried without damping.
 _NEAR = 1e-2
@@ -57,11 +57,14 @@ def minimise(
     bounds: tuple[Array, Array] | None = None,
     retract: Callable[[Array], Array] = lambda point: point,
     most_iterations: int = 200,
+    close: Array | bool = False,
+    needed: Array | bool = True,
 ) -> Minimum:
     """Levenberg-Marquardt steps, on the exact Hessian wherever that is positive definite.
 
     `retract` brings a trial point back to a constraint surface. The loop has one call of the model and one
-    of the linear solver, so that each is compiled once. Only an undamped pass can declare convergence.
+    of the linear solver, so that each is compiled once. Only an undamped pass can declare convergence: the first,
+    if the start is thought to be `close`. Unless it is `needed`, there is no pass at all.
     """
     eps = jnp.finfo(start.dtype).eps
 
@@ -70,22 +73,18 @@ def minimise(
 
     def iterate(state: _State) -> _State:
         tried = materialise(model(state.trial))
-        # Near the minimum the objective changes by less than its rounding error, and the gradient decides.
-        better = tried.value <= state.local.value + 16 * eps * (tried.value + tried.scale)
-        better &= jnp.isfinite(tried.value + tried.gradient.sum())
+        better = is_better(tried.value, tried.gradient, state.local.value, tried.scale)
         point, local = jax.tree.map(
             lambda a, b: jnp.where(better, a, b), (state.trial, tried), (state.point, state.local)
         )
         # An undamped step that fails says nothing about the damping, only that it was tried too early.
         premature = state.undamped & ~better
-        damping = jnp.where(better, state.damping / 5, jnp.maximum(state.damping * 8, _FIRST_DAMPING))
+        damping = jnp.where(better, state.damping / 5, jnp.maximum(state.damping * 8, FIRST_DAMPING))
         damping = jnp.where(premature, state.damping, damping)
         near = jnp.where(premature, jnp.maximum(state.near * 1e-3, eps**0.6), state.near)
         undamped = better & state.close
 
-        free = None
-        if bounds is not None:
-            free = ~(((point <= bounds[0]) & (local.gradient > 0)) | ((point >= bounds[1]) & (local.gradient < 0)))
+        free = None if bounds is None else free_of_bounds(point, local.gradient, bounds)
         step, newton = _damped_step(local, jnp.where(undamped, 0, damping), free)
         size, gain = local.value + local.scale, -jnp.sum(local.gradient * step)
         reach = jnp.abs(point) + jnp.minimum(jnp.sqrt(size / diagonal(local.gauss_newton)), 1)
@@ -99,13 +98,25 @@ def minimise(
     start, no = inside(start), jnp.asarray(False)
     zeros, square = jnp.zeros_like(start), jnp.zeros((len(start), len(start)), start.dtype)
     nothing = Local(jnp.asarray(jnp.inf, start.dtype), zeros, square, square, zeros[0])
-    damping, near = (jnp.asarray(value, start.dtype) for value in (5 * _FIRST_DAMPING, _NEAR))
-    first = _State(start, nothing, start, damping, jnp.int32(0), no, no, near, no, no)
+    damping, near = (jnp.asarray(value, start.dtype) for value in (5 * FIRST_DAMPING, _NEAR))
+    first = _State(start, nothing, start, damping, jnp.int32(0), jnp.asarray(close), no, near, ~jnp.asarray(needed), no)
     final = lax.while_loop(lambda state: ~state.done, iterate, first)
     # At a minimum the last Newton step doubles the digits, for nothing.
     return Minimum(
         jnp.where(final.converged, final.trial, final.point), final.local.value, final.converged, final.iterations
     )
+
+
+def is_better(value: Array, gradient: Array, before: Array, scale: Array) -> Array:
+    # Near the minimum the objective changes by less than its rounding error, and the gradient decides.
+    slack = 16 * jnp.finfo(value.dtype).eps * (value + scale)
+    return (value <= before + slack) & jnp.isfinite(value + gradient.sum())
+
+
+def free_of_bounds(point: Array, gradient: Array, bounds: tuple[Array, Array]) -> Array:
+    """The parameters that no bound holds back. One whose bounds meet is fixed."""
+    low, high = bounds
+    return (low < high) & ~(((point <= low) & (gradient > 0)) | ((point >= high) & (gradient < 0)))
 
 
 def best_of(search: Callable[[Array], Minimum], starts: Array) -> tuple[Minimum, Minimum]:

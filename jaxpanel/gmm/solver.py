@@ -1,26 +1,29 @@
 """The GMM kernel: one step, two steps, iterated, or continuously updated (Hansen, Heaton and Yaron 1996)."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.linalg import diagonal, invert, whitener
+from jaxpanel.core.linalg import Inverse, invert
 from jaxpanel.core.regression import sandwich
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError, check_choice, check_count
-from jaxpanel.gmm.minimise import Local, Minimum, best_of, minimise
+from jaxpanel.gmm import reliability
 from jaxpanel.gmm.parameters import read_parameters
+from jaxpanel.gmm.problem import Problem, RowProblem, read_problem
+from jaxpanel.gmm.steps import STEPS, Found, find
 from jaxpanel.inference.moments import moment_covariance
 from jaxpanel.inference.overidentification import after_efficient_step, j_test
+from jaxpanel.inference.reliability import LEAST_F
 
-_STEPS = {"one_step": 1, "two_step": 2, "iterated": 500, "cue": 2}
-
-NOT_FINITE = "The moments are not finite at any starting point. Check the data, or start from other values."
+NOT_FINITE = (
+    "The moments are not finite at any starting point, or their derivatives are not. Check the data, or start from "
+    "other values."
+)
 NOT_IDENTIFIED = (
     "The moments do not identify every parameter at the estimate. Add moments, drop a parameter, or start elsewhere."
 )
@@ -32,14 +35,11 @@ REDUNDANT = (
     "Only {moments_used} of the moments count. The others are left out of the weight: redundant, or more than the "
     "clusters can support."
 )
-
-
-class _Progress(NamedTuple):
-    minimum: Minimum
-    used: Array
-    upcoming: Array
-    steps: Array
-    moving: Array
+WEAK = (
+    f"Identification looks weak: its least F is {{least_f:.1f}}, under {LEAST_F}. Standard errors and Wald tests may "
+    "mislead, and the minimum may not be the lowest. Use confidence_set, and try starts=20."
+)
+NO_SUBSET_TEST = "The suspect moments have no test: the others give no minimum alone, or the suspects are redundant."
 
 
 @in_full_precision
@@ -48,6 +48,7 @@ def solve(
     data: Any,
     start: Any,
     *,
+    instruments: Any = None,
     method: str = "two_step",
     weight: str | None = None,
     clusters: Any = None,
@@ -55,6 +56,8 @@ def solve(
     periods: Any = None,
     center: bool = False,
     initial_weight: Any = None,
+    windmeijer: bool = False,
+    suspect: Any = None,
     bounds: Any = None,
     starts: Any = 1,
     names: Sequence[str] | None = None,
@@ -63,12 +66,15 @@ def solve(
     """Minimise g'Wg, where g sums the rows of `moments(theta, data)`, of shape (n, q).
 
     `ok` is true only at a strict local minimum of the last step's objective. The covariance takes the
-    moments' covariance at the estimate; J takes the weight that was minimised.
+    moments' covariance at the estimate; J takes the weight that was minimised. The result can be differentiated in
+    anything that it was computed from.
 
     Args:
-        moments: The moment function.
+        moments: The moment function; or with `instruments`, one that gives residuals, (n,) or (n, m).
         data: Whatever it takes.
-        start: An array, or a dict; with a dict, theta can be read by name or position.
+        start: An array; or a dict of numbers and arrays, and then theta can be read by name or position.
+        instruments: (n, q), or a list with such an array for each equation. The moments are then the first residual
+            times its instruments, the second times its own, and so on. No constant is added.
         method: one_step, two_step, iterated or cue.
         weight: robust, cluster, hac (Bartlett) or driscoll-kraay. For hac, rows are in time order, within `clusters`
             if given.
@@ -76,123 +82,89 @@ def solve(
         lags: For hac and driscoll-kraay.
         periods: Each row's date: for driscoll-kraay, and for hac if there are gaps.
         center: Take the moments' mean out of their covariance. Redundant moments are left out of it.
-        initial_weight: The first step's W; the identity by default.
-        bounds: (low, high) for each parameter, None for no limit.
+        initial_weight: The first step's W. By default inv(Z'Z), as in 2SLS, or without instruments the identity.
+        windmeijer: After two steps, let the covariance allow for the weight's being estimated.
+        suspect: Positions of moments, from 0, to test given the others. That adds the stat `c`.
+        bounds: (low, high) for each parameter, None for no limit; or a dict of them by name.
         starts: How many to try, or further points.
         names: The parameters', if `start` is an array.
         max_iterations: For each search.
     """
-    check_choice("method", method, _STEPS)
-    check_count("max_iterations", max_iterations)
     parameters = read_parameters(start, names, bounds, starts)
-    k = parameters.starts.shape[1]
-
-    def rows(theta: Array) -> Array:
-        values = jnp.asarray(moments(parameters.present(theta), data), float)
-        return values[:, None] if values.ndim == 1 else values
-
-    shape = jax.eval_shape(rows, parameters.starts[0]).shape
-    if len(shape) != 2 or not k <= shape[1] <= shape[0]:
-        raise InputError(
-            f"The moment function returned shape {shape}. It must be (n, q): a row per observation, not their "
-            f"mean, and at least as many columns as the {k} parameters. Use jnp.stack(columns, axis=1)."
-        )
-    n, q = shape
-    covariance = moment_covariance(n, weight, clusters, lags, periods, center)
-    first_weight = jnp.eye(q) if initial_weight is None else jnp.asarray(initial_weight, float)
-    if first_weight.shape != (q, q):
-        raise InputError(f"initial_weight must be ({q}, {q}), one row and column per moment, not {first_weight.shape}.")
-
-    def search(model: Callable[[Array], Local], previous: Array) -> Minimum:
-        points = parameters.starts
-        points = previous[None] if len(points) == 1 else jnp.concatenate([previous[None], points])
-        return best_of(lambda point: minimise(model, point, parameters.bounds, most_iterations=max_iterations), points)[
-            0
-        ]
-
-    def step(state: _Progress) -> _Progress:
-        found = search(lambda theta: _fixed_weight(rows, state.upcoming, theta), state.minimum.point)
-        meat = covariance(rows(found.point))
-        change = jnp.abs(found.point - state.minimum.point)
-        moving = (change > jnp.finfo(change.dtype).eps ** 0.6 * jnp.abs(found.point).max()).any() | (state.steps == 0)
-        return _Progress(found, state.upcoming, invert(meat).matrix, state.steps + 1, moving)
-
-    nothing = Minimum(parameters.starts[0], jnp.zeros(()), jnp.asarray(False), jnp.int32(0))
-    begin = _Progress(nothing, first_weight, first_weight, jnp.int32(0), jnp.asarray(True))
-    found, used, _, steps, moving = lax.while_loop(
-        lambda state: state.moving & (state.steps < _STEPS[method]), step, begin
+    problem = read_problem(
+        moments,
+        data,
+        parameters,
+        instruments,
+        lambda n: moment_covariance(n, weight, clusters, lags, periods, center),
+        initial_weight,
     )
-    if method == "cue":
-        found = search(lambda theta: _updated_weight(rows, covariance, theta), found.point)
-    converged = found.converged & ~(moving & (method == "iterated"))
+    return estimate(problem, parameters.names, method, windmeijer, suspect, max_iterations)
 
-    values = rows(found.point)
-    moment, slopes, meat = (
-        values.sum(0),
-        jax.jacfwd(lambda theta: rows(theta).sum(0))(found.point),
-        covariance(values),
-    )
-    efficient = invert(meat)
-    information = invert(slopes.T @ efficient.matrix @ slopes)
-    cov, j = information.matrix, found.value
+
+def estimate(
+    problem: RowProblem,
+    names: Sequence[str] | None,
+    method: str = "two_step",
+    windmeijer: bool = False,
+    suspect: Any = None,
+    max_iterations: int = 200,
+) -> Estimate:
+    check_choice("method", method, STEPS)
+    check_count("max_iterations", max_iterations)
+    if windmeijer and method != "two_step":
+        raise InputError(f"Windmeijer's correction is for method='two_step', not {method!r}. Leave one of them out.")
+    k, q = problem.starts.shape[1], len(problem.first_weight)
+    flags = None if suspect is None else reliability.read_suspects(suspect, q, k)
+
+    found = find(problem, method, max_iterations)
+    _, point, j, meat = found.solution
+    slopes, efficient = problem.slopes(point), invert(meat)
+    information = invert(sandwich(slopes, efficient.matrix))
+    cov = reliability.windmeijer_covariance(problem, found.solution, slopes) if windmeijer else information.matrix
     if method == "one_step":
-        cov = sandwich(invert(slopes.T @ used @ slopes).matrix @ slopes.T @ used, meat)
-        j = after_efficient_step(moment, slopes, efficient.matrix, information.matrix)
+        cov = reliability.one_step_covariance(slopes, problem.first_weight, meat)
+        j = after_efficient_step(problem.sums(point), slopes.T, efficient.matrix, information.matrix)
+    stats, faults, cautions = outcome(problem, found, j, efficient, information)
+    if method == "iterated":
+        stats["steps"] = Diagnostic("Steps", found.steps)
+    if flags is not None:
+        stats["c"] = reliability.subset_test(problem, found.solution, flags, max_iterations)
+        cautions[NO_SUBSET_TEST] = jnp.isnan(stats["c"].p_value)
+    strength = reliability.least_f(problem, point, slopes, efficient.matrix, information)
+    # Moments whose Jacobian has no noise, as a mean's has not, would have an F of infinity.
+    gauge = Diagnostic("Least F of identification", jnp.minimum(strength, 1e6))
+    return Estimate(
+        point,
+        cov,
+        names=names,
+        stats=stats,
+        faults=faults,
+        cautions=cautions | {WEAK: strength < LEAST_F},
+        fit_stats={"least_f": gauge},
+        clustered=False,
+    )
+
+
+def outcome(
+    problem: Problem, found: Found, j: Array, efficient: Inverse, information: Inverse
+) -> tuple[dict[str, Diagnostic], dict[str, Array], dict[str, Array]]:
+    """The stats, faults and cautions of any search."""
+    (_, point, value, meat), k, q = found.solution, len(information.matrix), len(efficient.matrix)
     stats = {
-        "converged": Diagnostic("Converged", converged),
+        "converged": Diagnostic("Converged", found.converged),
         "moments_used": Diagnostic("Moments used", efficient.rank),
     }
     cautions = {}
     if q > k:
-        stats["j"] = j_test(j, efficient.rank - k)
-    if method == "iterated":
-        stats["steps"] = Diagnostic("Steps", steps)
-    if parameters.bounds is not None:
-        at_bound = ((found.point <= parameters.bounds[0]) | (found.point >= parameters.bounds[1])).sum()
+        stats["j"] = j_test(j, efficient.rank - k, most_df=q - k)
+    if problem.bounds is not None:
+        at_bound = ((point <= problem.bounds[0]) | (point >= problem.bounds[1])).sum()
         stats["at_bound"], cautions[ON_BOUND] = Diagnostic("Parameters on a bound", at_bound), at_bound > 0
     cautions[REDUNDANT] = efficient.rank < q
-    faults = {NOT_FINITE: ~jnp.isfinite(found.value), NOT_IDENTIFIED: information.singular, NOT_CONVERGED: ~converged}
-    return Estimate(
-        found.point, cov, names=parameters.names, stats=stats, faults=faults, cautions=cautions, clustered=False
-    )
-
-
-def _derivatives(function: Callable[[Array], tuple[Array, Array]], theta: Array) -> tuple[Array, Array, Array, Array]:
-    """A vector function's value, first and second derivatives and extra output, in one forward-mode pass."""
-
-    def value(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        vector, extra = function(point)
-        return vector, (vector, extra)
-
-    def slopes(point: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        first, (vector, extra) = jax.jacfwd(value, has_aux=True)(point)
-        return first, (vector, first, extra)
-
-    second, (vector, first, extra) = jax.jacfwd(slopes, has_aux=True)(theta)
-    return vector, first, second, extra
-
-
-def _local(residual: Array, first: Array, second: Array, weight: Array, scale: Array) -> Local:
-    pull, gauss_newton = weight @ residual, first.T @ weight @ first
-    return Local(residual @ pull, pull @ first, gauss_newton + jnp.tensordot(pull, second, 1), gauss_newton, scale)
-
-
-def _fixed_weight(rows: Callable[[Array], Array], weight: Array, theta: Array) -> Local:
-    def summed(point: Array) -> tuple[Array, Array]:
-        values = rows(point)
-        return values.sum(0), (values**2).sum(0)
-
-    moment, first, second, squares = _derivatives(summed, theta)
-    # The least noisy moment sets the scale, so that a noisy one cannot hide the others' errors.
-    noise = squares * diagonal(weight)
-    smallest = jnp.where(noise > 0, noise, jnp.inf).min()
-    return _local(moment, first, second, weight, jnp.where(jnp.isfinite(smallest), smallest, 0))
-
-
-def _updated_weight(rows: Callable[[Array], Array], covariance: Callable[[Array], Array], theta: Array) -> Local:
-    def whitened(point: Array) -> tuple[Array, Array]:
-        values = rows(point)
-        return whitener(covariance(values)).matrix @ values.sum(0), jnp.ones(())
-
-    residual, first, second, scale = _derivatives(whitened, theta)
-    return _local(residual, first, second, jnp.eye(len(residual)), scale)
+    faults = {
+        NOT_FINITE: ~jnp.isfinite(value + meat.sum()),
+        NOT_IDENTIFIED: information.singular,
+        NOT_CONVERGED: ~found.converged,
+    }
+    return stats, faults, cautions

@@ -1,6 +1,6 @@
 """The covariance of the summed moments: robust, clustered one or two ways, HAC, or Driscoll-Kraay."""
 
-from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -9,15 +9,54 @@ from jax import Array
 
 from jaxpanel.core.columns import Grouping, crossed, relabelled
 from jaxpanel.core.declaration import DRISCOLL_KRAAY
-from jaxpanel.core.sums import add_up
+from jaxpanel.core.sums import add_up, divide, gram
 from jaxpanel.errors import InputError, check_choice, check_count
 from jaxpanel.inference.covariance import usual_bandwidth
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class MomentCovariance:
+    """A function from the moments (q, n) to the (q, q) covariance of their sum.
+
+    groups: for each way of clustering, the rows' codes. The third of three is the crossing of the others, and is
+    subtracted. kernel: the weights of pairs 1, 2, ... apart. counts: in a bootstrap, how often each row was drawn; its
+    moments come multiplied by that.
+    """
+
+    groups: tuple[Array, ...]
+    kernel: tuple[Array, ...]
+    center: bool = field(metadata={"static": True})
+    counts: Array | None = None
+
+    def __call__(self, values: Array) -> Array:
+        if self.center:
+            shares = 1 / values.shape[1] if self.counts is None else self.counts / self.counts.sum()
+            values -= values.sum(1, keepdims=True) * shares
+        if self.counts is not None:
+            values *= divide(1.0, jnp.sqrt(self.counts))
+        if not self.groups:
+            return self._of_sums(values)
+        sums = (jax.ops.segment_sum(values.T, codes, len(codes)).T for codes in self.groups)
+        return add_up(sign * self._of_sums(own) for sign, own in zip((1, 1, -1), sums, strict=False))
+
+    def smoothed(self, series: Array) -> Array:
+        """The (n,) weights by which any moment's rows sum to its covariance with this series."""
+        if not (self.groups or self.kernel or self.center or self.counts is not None):
+            return series
+        return jax.grad(lambda own: self(own[None])[0, 0] / 2)(series)
+
+    def _of_sums(self, values: Array) -> Array:
+        if not self.kernel:
+            return gram(values)
+        earlier = (jnp.pad(values[:, :-lag] * own, ((0, 0), (lag, 0))) for lag, own in enumerate(self.kernel, 1))
+        half = gram(values, values / 2 + add_up(earlier))
+        return half + half.T
+
+
 def moment_covariance(
     n: int, weight: str | None, clusters: Any, lags: int | None, periods: Any, center: bool
-) -> Callable[[Array], Array]:
-    """A function from the moments (n, q) to the (q, q) covariance of their sum."""
+) -> MomentCovariance:
     weight = weight or ("hac" if lags is not None else "robust" if clusters is None else "cluster")
     check_choice("weight", weight, ("robust", "cluster", "hac", DRISCOLL_KRAAY))
     for name, value, users in (
@@ -31,33 +70,19 @@ def moment_covariance(
     for name, labels in (("clusters", None if two_ways else clusters), ("periods", periods)):
         if labels is not None and jnp.shape(labels) != (n,):
             raise InputError(f"{name} needs one number per row of the moments, shape ({n},), not {jnp.shape(labels)}.")
-    ways: list[tuple[int, Grouping]] = []
+    ways: list[Grouping] = []
     if weight == "cluster":
         if clusters is None:
             raise InputError("weight='cluster' needs clusters, one number per row.")
-        ways = [(1, relabelled(labels[:, None], "")) for labels in jnp.asarray(clusters).reshape(n, -1).T]
-        ways += [(-1, crossed(ways[0][1], ways[1][1]))] if two_ways else []
+        ways = [relabelled(labels[:, None], "") for labels in jnp.asarray(clusters).reshape(n, -1).T]
+        ways += [crossed(ways[0], ways[1])] if two_ways else []
     elif weight == DRISCOLL_KRAAY:
         if periods is None or lags is None:
             raise InputError(f"weight={weight!r} needs periods, one number per row, and lags.")
-        ways = [(1, relabelled(jnp.asarray(periods)[:, None], ""))]
-        periods = jnp.zeros(n).at[ways[0][1].codes[:, 0]].set(jnp.asarray(periods, float))
+        ways = [relabelled(jnp.asarray(periods)[:, None], "")]
+        periods = jnp.zeros(n).at[ways[0].codes[:, 0]].set(jnp.asarray(periods, float))
     kernel = _bartlett(n, lags, clusters, periods) if weight in ("hac", DRISCOLL_KRAAY) else []
-
-    def of_sums(values: Array) -> Array:
-        meat = values.T @ values
-        for lag, weights in enumerate(kernel, 1):
-            product = (values[lag:] * weights[:, None]).T @ values[:-lag]
-            meat += product + product.T
-        return meat
-
-    def covariance(values: Array) -> Array:
-        values = values - values.mean(0) if center else values
-        if not ways:
-            return of_sums(values)
-        return add_up(sign * of_sums(jax.ops.segment_sum(values, way.codes[:, 0], n)) for sign, way in ways)
-
-    return covariance
+    return MomentCovariance(tuple(way.codes[:, 0] for way in ways), tuple(kernel), bool(center))
 
 
 def _bartlett(n: int, lags: int | None, clusters: Any, periods: Any) -> list[Array]:

@@ -9,8 +9,8 @@ from jaxpanel.core.linalg import quadratic
 from jaxpanel.inference.p_values import chi2_p_value
 
 
-def j_test(statistic: Array, df: Any, label: str = "Hansen's J") -> Diagnostic:
-    return Diagnostic(label, statistic, df=df, p_value=chi2_p_value(statistic, df))
+def j_test(statistic: Array, df: Any, label: str = "Hansen's J", most_df: int | None = None) -> Diagnostic:
+    return Diagnostic(label, statistic, df=df, p_value=chi2_p_value(statistic, df, most_df))
 
 
 def after_efficient_step(moment: Array, slopes: Array, weight: Array, bread: Array) -> Array:

@@ -1,5 +1,6 @@
 """Checks what a design and its estimators return, and packs one replication's results into one vector."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.results import Estimate, Test
+from jaxpanel.core.results import Estimate, Test, entry_names
 from jaxpanel.errors import InputError, listing
 from jaxpanel.runtime.results import check_result, checked, coefficient_names, one_number
 from jaxpanel.runtime.specs import Estimator
@@ -79,16 +80,34 @@ def split_design_result(returned: Any) -> tuple[Any, Any]:
     data, truth = returned
     if not isinstance(truth, Mapping):
         return data, jnp.zeros(0) if truth is None else jnp.ravel(jnp.asarray(truth, float))
+    arrays = {str(name): jnp.asarray(value, float) for name, value in truth.items()}
+    return data, {name: array.reshape(()) if array.size == 1 else array for name, array in arrays.items()}
+
+
+def _by_entry(truth: dict[str, Array], results: Sequence[Any]) -> dict[str, Array]:
+    """With each array as its entries, b[0], b[1], ..., which some estimator must report."""
+    reported = {name for result in results for name in getattr(result, "names", None) or ()}
+    found: dict[str, Array] = {}
     for name, value in truth.items():
-        if jnp.size(value) != 1:
-            raise InputError(f"The truth of {name!r} has shape {jnp.shape(value)}. Give one number per name.")
-    return data, {str(name): jnp.asarray(value, float).reshape(()) for name, value in truth.items()}
+        first = next((own for own in reported if re.fullmatch(re.escape(name) + r"\[0(,0)*\]", own)), None)
+        if not value.shape:
+            found |= {name: value} | ({} if first is None else {first: value})
+        elif first is None or first.count(",") - name.count(",") != value.ndim - 1:
+            raise InputError(
+                f"The truth of {name!r} has shape {value.shape}, and no estimator reports such an array. Give one "
+                "number per name."
+            )
+        else:
+            found |= zip(entry_names(name, value.shape), value.ravel(), strict=True)
+    return found
 
 
 def pack(data: Any, truth: Any, results: Sequence[tuple[Estimator, Any]]) -> tuple[tuple[Output, ...], list[Array]]:
     terms = (*getattr(data, "names", ()), *getattr(data, "invariant_names", ()))
     if not isinstance(truth, dict) and len(truth) and len(truth) in (len(terms), len(getattr(data, "names", ()))):
         truth = dict(zip(terms, truth, strict=False))
+    if isinstance(truth, dict):
+        truth = _by_entry(truth, [result for _, result in results])
     outputs, vectors = [], []
     for estimator, result in results:
         check_result(estimator.label, result)

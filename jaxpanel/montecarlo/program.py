@@ -56,7 +56,7 @@ class Program:
         recipe, identity = replication.recipe, replication.identity
         self.shape, self.platform, self.dtype = shape, hardware.platform, recipe.dtype
         self.data_size, self.calls_host = replication.data_size, replication.traits.calls_host
-        self._tuning = replication.traits.scatters, replication.traits.largest_array
+        self._tuning = replication.traits.scatters, replication.traits.largest_stored
         self.sizes = {name: value for name, value in recipe.static.items() if type(value) is int}
         self.width = sum(output.width for output in replication.outputs)
         self._key = (identity.digest if identity.complete and not self.calls_host else uuid.uuid4().hex, shape)

@@ -45,7 +45,7 @@ class Kernel:
     def _compile(self, leaves: list[Any]) -> jax.stages.Compiled:
         def compile_now() -> jax.stages.Compiled:
             lowered = jax.jit(jaxpr_as_fun(with_storage(self.closed))).lower(*leaves)
-            return compile_tuned(lowered, None, self._traits.scatters, self._traits.largest_array)
+            return compile_tuned(lowered, None, self._traits.scatters, self._traits.largest_stored)
 
         placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
         lasting = self.reusable and self._traits.self_contained and not placed

@@ -10,11 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from jaxpanel.core.traces import VIEWS, with_bodies
 from jaxpanel.core.units.rules import ELEMENTWISE
 from jaxpanel.core.xla import barrier
-from jaxpanel.runtime.tracing import with_bodies
 
-_VIEWS = {"broadcast_in_dim", "reshape", "slice", "split", "squeeze", "transpose", "unstack"}
 _BROADCASTING = {*ELEMENTWISE, "_where"}
 # What each costs, in steps of arithmetic. XLA stores the result of anything else, or it is too rare to matter.
 _STEPS = dict.fromkeys((*_BROADCASTING, "square", "diff"), 1) | dict.fromkeys(
@@ -45,7 +44,7 @@ def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
         name, before = _name(equation), [steps[atom] for atom in _variables(equation.invars) if atom in steps]
         results: list[Any] = equation.outvars if before else []
         for result in results:
-            steps[result] = sum(before) + _STEPS.get(name, 0) if name in _STEPS or name in _VIEWS else 0
+            steps[result] = sum(before) + _STEPS.get(name, 0) if name in _STEPS or name in VIEWS else 0
             large = name in _STEPS and _size(result) >= _LEAST_SIZE and jnp.issubdtype(result.aval.dtype, jnp.floating)
             if large and steps[result] * (reads[result] / _size(result) - 1) >= _LEAST_REPEATED:
                 stored.add(result)
@@ -60,7 +59,7 @@ def _entries_read(jaxpr: Jaxpr) -> Counter[Var]:
         name, passed_on = _name(equation), sum(reads[result] for result in equation.outvars)
         for variable in _variables(equation.invars) if passed_on else ():
             own = _size(equation.outvars[0] if name in _BROADCASTING else variable)
-            reads[variable] += passed_on if name in _VIEWS else own
+            reads[variable] += passed_on if name in VIEWS else own
     return reads
 
 

@@ -2,15 +2,17 @@
 
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 
 from jaxpanel.core.retracing import afresh, remembered
+from jaxpanel.core.traces import VIEWS, equations
+from jaxpanel.core.units.rules import ELEMENTWISE
 from jaxpanel.core.units.solvers import is_small
 from jaxpanel.errors import InputError, listing
 
@@ -20,7 +22,7 @@ _NEEDS_A_VALUE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-_BODIES = {"scan": "jaxpr", "while": "body_jaxpr", "cond": "branches"}
+_FUSED = {*VIEWS, *ELEMENTWISE}
 _MANY_SCATTERED = 256
 _LAPACK = {"lu", "cholesky", "triangular_solve", "qr", "geqrf", "geqp3", "svd", "eig", "eigh", "schur"}
 
@@ -62,40 +64,6 @@ def jax_settings() -> str:
     return repr(jax.config.values)
 
 
-def equations(jaxpr: Jaxpr, platform: str | None = None) -> Iterator[JaxprEqn]:
-    """Every equation, at any depth; a function that is called twice is read once.
-
-    With a platform, a choice between platforms is replaced by that one's branch.
-    """
-    pending = [jaxpr]
-    seen: set[int] = set()
-    while pending:
-        for equation in pending.pop().eqns:
-            if platform and (branch := branch_for(equation, platform)) is not None:
-                inner = [branch.jaxpr]
-            else:
-                inner = list(jaxprs_in_params(equation.params))
-                yield equation
-            inner = [found for found in inner if id(found) not in seen]
-            seen.update(map(id, inner))
-            pending += inner
-
-
-def branch_for(equation: JaxprEqn, platform: str) -> ClosedJaxpr | None:
-    """If this is a choice between platforms, that one's branch."""
-    served = zip(equation.params.get("branches", ()), equation.params.get("branches_platforms") or (), strict=False)
-    return next((branch for branch, names in served if names is None or platform in names), None)
-
-
-def with_bodies(equation: JaxprEqn, rewrite: Callable[[ClosedJaxpr], ClosedJaxpr]) -> JaxprEqn:
-    """A loop with its body rewritten, or a choice with its branches. Any other step stays as it is."""
-    if (name := _BODIES.get(equation.primitive.name)) is None:
-        return equation
-    body = equation.params[name]
-    body = tuple(map(rewrite, body)) if isinstance(body, tuple) else rewrite(body)
-    return equation.replace(params={**equation.params, name: body})
-
-
 class Traits:
     """What in a replication decides how it may be batched, and where it may run. Loops and LAPACK are a CPU's."""
 
@@ -105,8 +73,9 @@ class Traits:
         self.calls_host = any("callback" in name or name.startswith("debug_") for name in names)
         # Another library's primitive may compile to other code in another process, though it traces alike.
         self.self_contained = not self.calls_host and _are_built_in({eqn.primitive for eqn in everything})
-        arrays = [*jaxpr.invars, *jaxpr.constvars, *(out for eqn in everything for out in eqn.outvars)]
-        self.largest_array = max((getattr(array.aval, "size", 0) for array in arrays), default=0)
+        self.largest_array = _largest(jaxpr, everything)
+        # Arithmetic on a broadcast is fused into whatever sums it.
+        self.largest_stored = _largest(jaxpr, [eqn for eqn in everything if eqn.primitive.name not in _FUSED])
         lapack: list[Any] = [eqn.invars[0].aval for eqn in on_cpu if eqn.primitive.name in _LAPACK]
         self.loops = self.calls_host or any(eqn.primitive.name in ("while", "cond") for eqn in on_cpu)
         self.iterates = any(eqn.primitive.name == "while" for eqn in on_cpu)
@@ -115,6 +84,11 @@ class Traits:
         self.lapack = bool(lapack)
         self.batched_lapack = any(aval.ndim > 2 for aval in lapack)
         self.small_batched_lapack = any(map(_is_small_batch, on_cpu))
+
+
+def _largest(jaxpr: Jaxpr, steps: list[JaxprEqn]) -> int:
+    arrays = [*jaxpr.invars, *jaxpr.constvars, *(out for eqn in steps for out in eqn.outvars)]
+    return max((getattr(array.aval, "size", 0) for array in arrays), default=0)
 
 
 _built_in: set[Any] = set()

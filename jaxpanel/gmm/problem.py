@@ -1,0 +1,188 @@
+"""A GMM problem as arrays alone: its moments, their covariance, and where to search. Rows are on the last axis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from jaxpanel.core.linalg import diagonal, invert
+from jaxpanel.core.sums import add_up, combine, gram, total
+from jaxpanel.core.xla import is_traced, materialise
+from jaxpanel.errors import InputError, counted
+from jaxpanel.gmm.closure import Closure, close_over
+from jaxpanel.gmm.derivatives import Derivatives
+from jaxpanel.gmm.parameters import Parameters
+from jaxpanel.inference.moments import MomentCovariance
+
+
+@dataclass(frozen=True)
+class Problem:
+    """q functions of k parameters that should be near zero. starts: (s, k). first_weight: (q, q)."""
+
+    function: Closure
+    starts: Array
+    bounds: tuple[Array, Array] | None
+    first_weight: Array
+
+    @property
+    def derivatives(self) -> Derivatives:
+        return self.function.derivatives
+
+    def sums(self, theta: Array) -> Array:
+        """g, (q,)."""
+        return self.function(theta)
+
+    def slopes(self, theta: Array) -> Array:
+        """G', (k, q)."""
+        return self.derivatives.jacobian(self.sums, theta)
+
+    def projected(self, theta: Array, weights: Array) -> Array:
+        """w'g."""
+        return weights @ self.sums(theta)
+
+    def meat(self, theta: Array) -> Array:
+        """The covariance of g, (q, q)."""
+        raise NotImplementedError
+
+    def scale(self, theta: Array, weight: Array) -> Array:
+        """A size of g'Wg that chance alone would give."""
+        return jnp.ones(())
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RowProblem(Problem):
+    """g sums the rows' moments. `function` gives them, (q, n); or (m, n) residuals, each with `instruments`."""
+
+    covariance: MomentCovariance
+    instruments: tuple[Array, ...] = field(default=())
+
+    def rows(self, theta: Array) -> Array:
+        values = self.function(theta)
+        if not self.instruments:
+            return values
+        return jnp.concatenate([z * errors for z, errors in zip(self.instruments, materialise(values), strict=True)])
+
+    def sums(self, theta: Array, weights: Array | float = 1.0) -> Array:
+        values = self.function(theta) * weights
+        if not self.instruments:
+            return total(values)
+        pairs = zip(self.instruments, materialise(values), strict=True)
+        return jnp.concatenate([total(z * errors) for z, errors in pairs])
+
+    def slopes(self, theta: Array, weights: Array | float = 1.0) -> Array:
+        if not (self.instruments and self.derivatives.forward):
+            return self.derivatives.jacobian(lambda at: self.sums(at, weights), theta)
+        changes = materialise(self.derivatives.jacobian(self.function, theta) * weights)
+        return jnp.concatenate([gram(changes[:, j], z) for j, z in enumerate(self.instruments)], 1)
+
+    def projected(self, theta: Array, weights: Array) -> Array:
+        return total(self.combined(theta, weights))
+
+    def combined(self, theta: Array, weights: Array) -> Array:
+        """w'g_i for each row, (n,)."""
+        if not self.instruments:
+            return combine(weights, self.function(theta))
+        parts = jnp.split(weights, np.cumsum([len(z) for z in self.instruments])[:-1])
+        terms = zip(parts, self.instruments, self.function(theta), strict=True)
+        return add_up(combine(own, z) * errors for own, z, errors in terms)
+
+    def meat(self, theta: Array) -> Array:
+        return self.covariance(materialise(self.rows(theta)))
+
+    def meat_times(self, theta: Array, weights: Array) -> Array:
+        """V w, without forming V."""
+        return self.sums(theta, self.covariance.smoothed(self.combined(theta, weights)))
+
+    def scale(self, theta: Array, weight: Array) -> Array:
+        # The least noisy moment sets it, so that a noisy one cannot hide the others' errors.
+        noise = total(self.rows(theta) ** 2) * diagonal(weight)
+        smallest = jnp.where(noise > 0, noise, jnp.inf).min()
+        return jnp.where(jnp.isfinite(smallest), smallest, 0)
+
+
+def read_problem(
+    moments: Callable[[Any, Any], Any],
+    data: Any,
+    parameters: Parameters,
+    instruments: Any,
+    covariance: Callable[[int], MomentCovariance],
+    initial_weight: Any = None,
+) -> RowProblem:
+    """`covariance` takes the number of rows."""
+    k = parameters.starts.shape[1]
+
+    def rows_last(theta: Array) -> Array:
+        values = as_columns(moments(parameters.present(theta), data), instruments is not None)
+        return values.T
+
+    function = close_over(rows_last, parameters.starts[0])
+    equations, n = function.shape
+    columns = () if instruments is None else _read_instruments(instruments, n, equations)
+    q = sum(map(len, columns)) if columns else equations
+    if q > n:
+        raise InputError(
+            f"There are {q:,} moments and only {counted(n, 'row')}. The function's result must be (n, q), a row per "
+            "observation: if it is transposed, use jnp.stack(columns, axis=1); else use fewer moments."
+        )
+    if q < k:
+        cure = "Add instruments" if columns else "The result must be (n, q), with q at least that: add moments"
+        raise InputError(f"{counted(q, 'moment')} cannot identify {k} parameters. {cure}, or hold a parameter fixed.")
+    first = _first_weight(initial_weight, q) if initial_weight is not None or not columns else _two_stage(columns)
+    return RowProblem(function, parameters.starts, parameters.bounds, first, covariance(n), columns)
+
+
+def as_columns(returned: Any, residuals: bool) -> Array:
+    """What a moment function returned, as (n, q)."""
+    what, letter = ("residual", "m") if residuals else ("moment", "q")
+    try:
+        values = jnp.asarray(returned, float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The {what} function returned {type(returned).__name__}. It must return one array, (n,) or (n, {letter}). "
+            "Use jnp.stack(columns, axis=1)."
+        ) from None
+    if values.ndim not in (1, 2) or (values.ndim == 2 and values.shape[0] == values.shape[1] > 50):
+        hint = " An (n,) array with an (n, 1) array broadcasts to (n, n)." * (values.ndim == 2)
+        raise InputError(
+            f"The {what} function returned shape {values.shape}. It must be (n, {letter}): a row per observation, not "
+            f"their mean.{hint} Use jnp.stack(columns, axis=1)."
+        )
+    return values[:, None] if values.ndim == 1 else values
+
+
+def _read_instruments(given: Any, n: int, equations: int) -> tuple[Array, ...]:
+    """One (q, n) array for each equation."""
+    listed = isinstance(given, list | tuple)
+    if listed and (len(given) != equations or any(np.ndim(z) != 2 for z in given)):
+        raise InputError(
+            f"A list of instruments holds one (n, q) array for each equation, and there are {equations}. To join "
+            "columns, use jnp.stack(columns, axis=1)."
+        )
+    found = []
+    for z in given if listed else [given]:
+        if np.ndim(z) not in (1, 2) or np.shape(z)[0] != n or not np.size(z):
+            raise InputError(f"instruments must be ({n}, q), a row for each of the residuals', not {np.shape(z)}.")
+        if not is_traced(z) and not np.isfinite(np.asarray(z, float)).all():
+            raise InputError("Some instruments are not finite. Drop those rows, or set those entries to zero.")
+        found.append(materialise(jnp.asarray(z if is_traced(z) else np.asarray(z), float).reshape(n, -1).T))
+    return tuple(found if listed else found * equations)
+
+
+def _first_weight(given: Any, q: int) -> Array:
+    weight = jnp.eye(q) if given is None else jnp.asarray(given, float)
+    if weight.shape != (q, q):
+        raise InputError(f"initial_weight must be ({q}, {q}), one row and column per moment, not {weight.shape}.")
+    return weight if given is None else (weight + weight.T) / 2
+
+
+def _two_stage(instruments: tuple[Array, ...]) -> Array:
+    """inv(Z'Z) for each equation."""
+    if all(z is instruments[0] for z in instruments):
+        return block_diag(*[invert(gram(instruments[0])).matrix] * len(instruments))
+    return block_diag(*(invert(gram(z)).matrix for z in instruments))

@@ -1,0 +1,136 @@
+"""Tests of the parameters' values that hold their size however weak the identification."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.diagnostics import degrees_of_freedom
+from jaxpanel.core.linalg import invert, quadratic
+from jaxpanel.core.regression import sandwich
+from jaxpanel.core.results import Test
+from jaxpanel.core.xla import in_full_precision
+from jaxpanel.errors import InputError, check_count
+from jaxpanel.gmm.objectives import independent_slopes
+from jaxpanel.gmm.parameters import read_parameters
+from jaxpanel.gmm.problem import RowProblem, read_problem
+from jaxpanel.gmm.solver import NOT_CONVERGED
+from jaxpanel.gmm.steps import find
+from jaxpanel.inference.moments import moment_covariance
+from jaxpanel.inference.p_values import chi2_p_value
+
+NOT_FINITE = "The moments are not finite at the values under test. Check the data, and those values."
+NO_VARIANCE = "Too few of the moments vary, or move with the parameters, at the values under test. Add moments."
+
+
+class Restricted(NamedTuple):
+    """A problem at the null: the point, with its `free` parameters, so many, at their best values."""
+
+    problem: RowProblem
+    point: Array
+    meat: Array
+    free: int
+    converged: Array | bool
+
+
+def restricted(problem: RowProblem, tested: Array, free: int, most_iterations: int) -> Restricted:
+    """The `tested` parameters, (k,) flags, are held at the first start. The others are continuously updated."""
+    theta = problem.starts[0]
+    if not free:
+        return Restricted(problem, theta, problem.meat(theta), 0, True)
+    low, high = problem.bounds or (-jnp.inf, jnp.inf)
+    held = replace(problem, bounds=(jnp.where(tested, theta, low), jnp.where(tested, theta, high)))
+    solution, converged, _ = find(held, "cue", most_iterations)
+    return Restricted(problem, solution.point, solution.meat, free, converged)
+
+
+def s_test(null: Restricted) -> Test:
+    weight = invert(null.meat)
+    statistic = quadratic(null.problem.sums(null.point), weight.matrix)
+    return _test("Anderson-Rubin test", null, statistic, weight.rank - null.free, weight.rank <= null.free)
+
+
+def k_test(null: Restricted) -> Test:
+    weight = invert(null.meat).matrix
+    pull = weight @ null.problem.sums(null.point)
+    slopes = independent_slopes(null.problem, null.point, pull)
+    information = invert(sandwich(slopes, weight))
+    statistic = jnp.where(jnp.isfinite(slopes).all(), quadratic(slopes @ pull, information.matrix), jnp.nan)
+    return _test("Kleibergen's test", null, statistic, len(slopes) - null.free, information.singular)
+
+
+TESTS = {"anderson-rubin": s_test, "kleibergen": k_test}
+
+
+def _test(label: str, null: Restricted, statistic: Array, df: Any, singular: Array) -> Test:
+    faults = {NOT_FINITE: ~jnp.isfinite(statistic + null.meat.sum()), NO_VARIANCE: singular}
+    if null.free:
+        faults[NOT_CONVERGED] = jnp.logical_not(null.converged)
+    p_value = chi2_p_value(statistic, df, len(null.meat))
+    return Test(statistic, p_value, label=label, stats={"df": degrees_of_freedom(df)}, faults=faults)
+
+
+@in_full_precision
+def anderson_rubin(
+    moments: Callable[[Any, Any], Array], data: Any, theta: Any, *, free: Any = (), **options: Any
+) -> Test:
+    """Test that the parameters are `theta`, by Stock and Wright's (2000) S = g' inv(V) g there.
+
+    It is chi-squared on the number of moments, less that of the `free` parameters. It also rejects if the moments are
+    wrong.
+
+    Args:
+        moments: As in `solve`.
+        data: Whatever it takes.
+        theta: The values under the null, as an array or a dict.
+        free: Names or positions of parameters that the null leaves open. They are estimated by CUE, from their values
+            in `theta`, and should be well identified.
+        **options: Those of `solve`: instruments, weight, clusters, lags, periods, center and names; and for the free
+            parameters bounds, starts and max_iterations.
+    """
+    return s_test(_read_null(moments, data, theta, free, **options))
+
+
+@in_full_precision
+def kleibergen(moments: Callable[[Any, Any], Array], data: Any, theta: Any, *, free: Any = (), **options: Any) -> Test:
+    """Kleibergen's (2005) K: the part of Anderson and Rubin's statistic that lies along the Jacobian.
+
+    It is chi-squared on the number of parameters under test, and so has more power when there are many moments. It has
+    none where the continuously updated objective is flat, as at its maxima. The arguments are `anderson_rubin`'s.
+    """
+    return k_test(_read_null(moments, data, theta, free, **options))
+
+
+def _read_null(
+    moments: Callable[[Any, Any], Array],
+    data: Any,
+    theta: Any,
+    free: Any,
+    *,
+    instruments: Any = None,
+    weight: str | None = None,
+    clusters: Any = None,
+    lags: int | None = None,
+    periods: Any = None,
+    center: bool = False,
+    names: Sequence[str] | None = None,
+    **searching: Any,
+) -> Restricted:
+    for option in searching.keys() - {"bounds", "starts", "max_iterations"}:
+        raise InputError(f"The test has no option {option!r}. It takes those that its documentation lists.")
+    parameters = read_parameters(theta, names, searching.get("bounds"), searching.get("starts", 1))
+    check_count("max_iterations", most := searching.get("max_iterations", 200))
+    tested = ~parameters.chosen(free, "free")
+    if not tested.any():
+        raise InputError("Every parameter is free, so nothing is tested. Leave at least one out of free.")
+    if tested.all() and (searching or len(parameters.starts) > 1):
+        raise InputError(
+            "Bounds, starts and max_iterations serve free parameters. Name those by free=, or leave these out."
+        )
+    problem = read_problem(
+        moments, data, parameters, instruments, lambda n: moment_covariance(n, weight, clusters, lags, periods, center)
+    )
+    return restricted(problem, jnp.asarray(tested), int(np.sum(~tested)), most)

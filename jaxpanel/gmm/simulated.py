@@ -1,0 +1,209 @@
+"""Simulated moments (McFadden 1989) and indirect inference (Gouriéroux, Monfort and Renault 1993)."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel import random
+from jaxpanel.core.declaration import option_names, parameters_of, takes_any_keyword
+from jaxpanel.core.linalg import invert
+from jaxpanel.core.panel import Panel
+from jaxpanel.core.regression import sandwich
+from jaxpanel.core.results import Estimate
+from jaxpanel.core.sums import gram
+from jaxpanel.core.xla import in_full_precision, map_rows
+from jaxpanel.errors import InputError, check_count, counted, listing, unknown
+from jaxpanel.gmm import solver
+from jaxpanel.gmm.closure import Closure, close_over
+from jaxpanel.gmm.parameters import read_parameters
+from jaxpanel.gmm.problem import Problem
+from jaxpanel.gmm.steps import find
+
+NO_STATISTIC = "The statistic failed on the data, or is not finite there. Check it on the data alone."
+NOT_FINITE = (
+    "The statistic failed or is not finite on the data simulated at the start, or its derivative is not. Start from "
+    "values at which the design is well defined, and keep it there by bounds."
+)
+NOT_IDENTIFIED = (
+    "The statistic does not move with every setting that is estimated, or has no variance. Add statistics, or estimate "
+    "fewer settings. A simulated choice, as from `>`, has no derivative: smooth it, as by a sigmoid."
+)
+_MOST_AT_ONCE = 32
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _KnownVariance(Problem):
+    variance: Array
+
+    def meat(self, theta: Array) -> Array:
+        return self.variance
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _SimulatedVariance(Problem):
+    variance: Closure
+
+    def meat(self, theta: Array) -> Array:
+        return self.variance(theta)
+
+
+class _Statistic(NamedTuple):
+    """value (q,), NaN if it failed; its covariance, if it came with one."""
+
+    value: Array
+    cov: Array | None
+
+
+@in_full_precision
+def indirect(
+    design: Callable[..., Any],
+    statistic: Callable[[Any], Any],
+    data: Any,
+    start: Mapping[str, Any],
+    *,
+    key: Array,
+    settings: Mapping[str, Any] | None = None,
+    simulations: int = 10,
+    variance_draws: int | None = None,
+    bounds: Any = None,
+    starts: Any = 1,
+    max_iterations: int = 200,
+) -> Estimate:
+    """The settings at which a design's simulated data give, on average, the same statistic as the real data.
+
+    The draws are held fixed, and the search follows gradients through the design and the statistic. The covariance is
+    (1 + 1/simulations) inv(D' inv(V) D), where V is the statistic's covariance and D the slope of its simulated mean.
+
+    Args:
+        design: A function `(key, **settings) -> (data, truth)`, as for `simulate`. Its data must have the sizes of the
+            real ones, and be smooth in the settings that are estimated.
+        statistic: A function of the data. It returns an `Estimate`, as an estimator does, whose covariance is then V;
+            or (n, q) independent rows, whose means are matched; or a vector, whose V is simulated.
+        data: The real data.
+        start: The settings to estimate, each with its starting value: a number or an array.
+        key: For the simulations. In a study or a fit, give your estimator the keyword `key`, and pass that on.
+        settings: The design's other settings, such as n and T.
+        simulations: How many data sets the mean is taken over.
+        variance_draws: Simulate V, from this many further data sets. For a vector the default is 200.
+        bounds: As in `solve`.
+        starts: As in `solve`.
+        max_iterations: As in `solve`.
+    """
+    settings = dict(settings or {})
+    _check_arguments(design, statistic, start, settings)
+    check_count("simulations", simulations)
+    check_count("max_iterations", max_iterations)
+    parameters, observed = read_parameters(start, None, bounds, starts), _read_statistic(statistic(data))
+    first, q = parameters.starts[0], len(observed.value)
+    if q < len(first):
+        raise InputError(
+            f"{counted(q, 'statistic')} cannot identify {len(first)} parameters. Match more, or move a parameter from "
+            "start to settings."
+        )
+    # Folded, so that no simulation repeats the data even if they were drawn from the same key.
+    mean_key, variance_key, fixed_key = random.split(random.fold_in(key, 0x1D1EC7), 3)
+    if "fixed_key" in parameters_of(design):
+        settings.setdefault("fixed_key", fixed_key)
+
+    def simulated(theta: Array, key: Array) -> Array:
+        returned = design(key, **settings, **dict(zip(start, parameters.present(theta), strict=True)))
+        return _read_statistic(statistic(_like(data, returned))).value
+
+    def gap(theta: Array) -> Array:
+        return observed.value - jax.vmap(simulated, (None, 0))(theta, random.split(mean_key, simulations)).mean(0)
+
+    given, inflation = (close_over(gap, first), parameters.starts, parameters.bounds), 1 + 1 / simulations
+    if observed.cov is not None and variance_draws is None:
+        variance = inflation * observed.cov
+        problem: Problem = _KnownVariance(*given, invert(variance).matrix, variance)
+        method = "one_step"
+    else:
+        draws = 200 if variance_draws is None else variance_draws
+        check_count("variance_draws", draws, q + 3)
+
+        def spread(theta: Array) -> Array:
+            values = map_rows(lambda key: simulated(theta, key), random.split(variance_key, draws), _MOST_AT_ONCE)
+            # With this divisor the inverse, which is the weight, is unbiased.
+            return inflation * gram((values - values.mean(0)).T) / (draws - q - 2)
+
+        own = close_over(spread, first)
+        problem = _SimulatedVariance(*given, invert(own(first)).matrix, own)
+        method = "two_step" if q > len(first) else "one_step"
+
+    found = find(problem, method, max_iterations)
+    _, point, j, meat = found.solution
+    efficient = invert(meat)
+    information = invert(sandwich(problem.slopes(point), efficient.matrix))
+    stats, faults, cautions = solver.outcome(problem, found, j, efficient, information)
+    own_words = {solver.NOT_FINITE: NOT_FINITE, solver.NOT_IDENTIFIED: NOT_IDENTIFIED}
+    faults = {NO_STATISTIC: ~jnp.isfinite(observed.value).all()} | {own_words.get(s, s): f for s, f in faults.items()}
+    return Estimate(
+        point,
+        information.matrix,
+        names=parameters.names,
+        stats=stats,
+        faults=faults,
+        cautions=cautions,
+        clustered=False,
+        variance=f"allowing for {counted(simulations, 'simulation')}",
+    )
+
+
+def _check_arguments(design: Any, statistic: Any, start: Any, settings: Mapping[str, Any]) -> None:
+    if not callable(design) or not callable(statistic):
+        raise InputError("The design and the statistic are functions here, such as jp.estimators.fe, and not names.")
+    if not isinstance(start, Mapping):
+        raise InputError("start must name the design's settings to estimate, as in {'rho': 0.5}.")
+    if twice := start.keys() & settings.keys():
+        raise InputError(f"{listing(twice)} is in both start and settings. Estimate it, or hold it fixed.")
+    known = option_names(design)
+    for name in (*start, *settings):
+        if name not in parameters_of(design) and not takes_any_keyword(design):
+            raise unknown("setting of the design", name, known)
+    for name in known:
+        if parameters_of(design)[name].default is inspect.Parameter.empty and name not in (*start, *settings):
+            raise InputError(f"The design needs the setting {name}, which has no default. Add it to settings or start.")
+
+
+def _read_statistic(result: Any) -> _Statistic:
+    if isinstance(result, Estimate):
+        value = jnp.where(result.ok, jnp.atleast_1d(jnp.asarray(result.coef, float)), jnp.nan)
+        return _Statistic(value, None if result.cov is None else jnp.atleast_2d(jnp.asarray(result.cov, float)))
+    try:
+        values = jnp.atleast_1d(jnp.asarray(result, float))
+    except (TypeError, ValueError):
+        values = None
+    if values is None or values.ndim > 2 or (values.ndim == 2 and len(values) <= values.shape[1]):
+        raise InputError(
+            f"The statistic returned {type(result).__name__ if values is None else f'shape {values.shape}'}. Return a "
+            "jp.Estimate; a vector; or (n, q) rows, with more rows than columns, as from jnp.stack(columns, axis=1)."
+        )
+    if values.ndim == 1:
+        return _Statistic(values, None)
+    mean = values.mean(0)
+    return _Statistic(mean, gram((values - mean).T) / (len(values) * (len(values) - 1)))
+
+
+def _like(data: Any, returned: Any) -> Any:
+    """The data that a design returned, if they have the sizes of the real ones."""
+    if type(returned) not in (tuple, list) or len(returned) != 2:
+        raise InputError("A design must return two things, the data and the truth. End it with: return data, None")
+
+    def sizes(sample: Any) -> Any:
+        if isinstance(sample, Panel):
+            return {"n": sample.n, "T": sample.T, "regressors": sample.k}
+        return [jnp.shape(leaf) for leaf in jax.tree.leaves(sample)]
+
+    if sizes(returned[0]) != sizes(data):
+        raise InputError(
+            f"The simulated data have the sizes {sizes(returned[0])}, and the real ones {sizes(data)}. The statistic's "
+            "bias and variance depend on them, so make them equal, through settings."
+        )
+    return returned[0]

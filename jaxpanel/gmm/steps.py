@@ -1,0 +1,124 @@
+"""The steps of GMM, each a search under the last one's weight; and the derivative of where they end."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpanel.core.linalg import invert, invert_general, quadratic
+from jaxpanel.gmm.descent import search
+from jaxpanel.gmm.minimise import Minimum, best_of
+from jaxpanel.gmm.objectives import FixedWeight, Objective, UpdatedWeight
+from jaxpanel.gmm.problem import Problem, RowProblem
+
+# The searches under a fixed weight.
+STEPS = {"one_step": 1, "two_step": 2, "iterated": 500, "cue": 2}
+
+
+class Solution(NamedTuple):
+    """first: after two steps, the first one's estimate; else `point`. value: the minimum. meat: at `point`."""
+
+    first: Array
+    point: Array
+    value: Array
+    meat: Array
+
+
+class Found(NamedTuple):
+    solution: Solution
+    converged: Array
+    steps: Array
+
+
+class _Progress(NamedTuple):
+    minimum: Minimum
+    before: Array
+    meat: Array
+    steps: Array
+    moving: Array
+
+
+def find(problem: Problem, method: str, most_iterations: int) -> Found:
+    """The solution can be differentiated in any of the problem's arrays. The search itself never is."""
+    solution, converged, steps = _run(lax.stop_gradient(problem), method, most_iterations)
+    return Found(_implicitly(method, solution, problem), converged, steps)
+
+
+def lowest(objective: Objective, previous: Array, most_iterations: int, confirm: Array | bool = True) -> Minimum:
+    """From the last step's estimate, and from all the starts if there are several."""
+    starts = objective.problem.starts
+    points = previous[None] if len(starts) == 1 else jnp.concatenate([previous[None], starts])
+    return best_of(lambda point: search(objective, point, most_iterations, confirm), points)[0]
+
+
+def _run(problem: Problem, method: str, most_iterations: int) -> Found:
+    def step(state: _Progress) -> _Progress:
+        before, is_first = state.minimum.point, state.steps == 0
+        weight = problem.first_weight
+        if STEPS[method] > 1:
+            weight = jnp.where(is_first, weight, invert(state.meat).matrix)
+        confirm = ~is_first if method == "two_step" else method != "cue"
+        found = lowest(FixedWeight(problem, weight), before, most_iterations, confirm)
+        change = jnp.abs(found.point - before)
+        moving = is_first | (change > jnp.finfo(change.dtype).eps ** 0.6 * jnp.abs(found.point).max()).any()
+        return _Progress(found, before, problem.meat(found.point), state.steps + 1, moving)
+
+    start = problem.starts[0]
+    nothing = Minimum(start, jnp.zeros(()), jnp.asarray(False), jnp.int32(0))
+    begin = _Progress(nothing, start, problem.first_weight, jnp.int32(0), jnp.asarray(True))
+    if STEPS[method] == 1:
+        found, before, meat, steps, moving = step(begin)
+    else:
+        found, before, meat, steps, moving = lax.while_loop(lambda s: s.moving & (s.steps < STEPS[method]), step, begin)
+    if method == "cue":
+        assert isinstance(problem, RowProblem)
+        found = lowest(UpdatedWeight(problem), found.point, most_iterations)
+        meat = problem.meat(found.point)
+    solution = Solution(before if method == "two_step" else found.point, found.point, found.value, meat)
+    return Found(solution, found.converged & ~(moving & (method == "iterated")), steps)
+
+
+def _last_objective(problem: Problem, method: str, first: Array) -> Objective:
+    if method == "cue":
+        assert isinstance(problem, RowProblem)
+        return UpdatedWeight(problem)
+    return FixedWeight(problem, problem.first_weight if method == "one_step" else invert(problem.meat(first)).matrix)
+
+
+def _conditions(method: str, points: Array, problem: Problem) -> Array:
+    """What is zero at the solution, given its `first` and its `point`, end to end."""
+
+    def stationary(objective: Objective, point: Array) -> Array:
+        gradient = objective.first_order(point)[1]
+        if problem.bounds is None:
+            return gradient
+        low, high = problem.bounds
+        return jnp.where(point <= low, point - low, jnp.where(point >= high, point - high, gradient))
+
+    first, point = jnp.split(points, 2)
+    early = stationary(FixedWeight(problem, problem.first_weight), first) if method == "two_step" else first - point
+    return jnp.concatenate([early, stationary(_last_objective(problem, method, first), point)])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicitly(method: str, solution: Solution, problem: Problem) -> Solution:
+    return solution
+
+
+@_implicitly.defjvp
+def _implicit_derivative(method: str, given: tuple[Solution, Problem], changes: Any) -> tuple[Solution, Solution]:
+    """By the implicit function theorem: dx = -inv(dF/dx) dF, where F is the conditions."""
+    solution, problem = _implicitly(method, *given), given[1]
+    points, conditions = jnp.concatenate([solution.first, solution.point]), functools.partial(_conditions, method)
+    slopes = problem.derivatives.jacobian(lambda at: conditions(at, problem), points).T
+    shift = jax.jvp(functools.partial(conditions, points), (problem,), (changes[1],))[1]
+
+    def completed(points: Array, problem: Problem) -> Solution:
+        first, point = jnp.split(points, 2)
+        objective, meat = _last_objective(problem, method, first), problem.meat(point)
+        weight = objective.weight if isinstance(objective, FixedWeight) else invert(meat).matrix
+        return Solution(first, point, quadratic(problem.sums(point), weight), meat)
+
+    return solution, jax.jvp(completed, (points, problem), (-invert_general(slopes).matrix @ shift, changes[1]))[1]
