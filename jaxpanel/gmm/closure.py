@@ -33,7 +33,7 @@ class _Steps:
 
     def __call__(self, arrays: tuple[Array, ...], theta: Array) -> Array:
         pairs = zip(self.held.items(), arrays, strict=True)
-        known = {variable: array.T if transposed else array for (variable, transposed), array in pairs}
+        known = {variable: array.T if tall else array for (variable, tall), array in pairs}
         return jnp.asarray(_read(_evaluated(self.equations, known | {self.argument: theta}), self.result))
 
 
@@ -58,11 +58,16 @@ def close_over(function: Callable[[Array], Array], example: Array) -> Closure:
     made = {jaxpr.invars[0], *(variable for equation in moving for variable in equation.outvars)}
     read = [*(atom for equation in moving for atom in equation.invars), result]
     held = {atom: _is_tall(atom.aval) for atom in read if not isinstance(atom, Literal) and atom not in made}
-    arrays = tuple(jnp.asarray(known[variable]).T if tall else known[variable] for variable, tall in held.items())
+    arrays = tuple(transposed(known[variable]) if tall else known[variable] for variable, tall in held.items())
     arrays = tuple(materialise(array) if jnp.issubdtype(array.dtype, jnp.floating) else array for array in arrays)
     steps = _Steps(moving, held, jaxpr.invars[0], result)
     names = {equation.primitive.name for equation in equations(jaxpr.replace(eqns=moving))}
     return Closure(arrays, steps, derivatives_of(steps, arrays, example, names), closed.out_avals[0].shape)
+
+
+def transposed(array: Any) -> Array:
+    """Stored so, in memory. Unless it is flattened on the way, XLA keeps the old order and copies for every reader."""
+    return materialise(jnp.asarray(array).T.ravel()).reshape(array.shape[::-1])
 
 
 def _split(jaxpr: Jaxpr) -> tuple[list[JaxprEqn], list[JaxprEqn]]:

@@ -14,7 +14,7 @@ from jaxpanel.core.linalg import diagonal, invert
 from jaxpanel.core.sums import add_up, combine, gram, total
 from jaxpanel.core.xla import is_traced, materialise
 from jaxpanel.errors import InputError, counted
-from jaxpanel.gmm.closure import Closure, close_over
+from jaxpanel.gmm.closure import Closure, close_over, transposed
 from jaxpanel.gmm.derivatives import Derivatives
 from jaxpanel.gmm.parameters import Parameters
 from jaxpanel.inference.moments import MomentCovariance
@@ -170,7 +170,7 @@ def _read_instruments(given: Any, n: int, equations: int) -> tuple[Array, ...]:
             raise InputError(f"instruments must be ({n}, q), a row for each of the residuals', not {np.shape(z)}.")
         if not is_traced(z) and not np.isfinite(np.asarray(z, float)).all():
             raise InputError("Some instruments are not finite. Drop those rows, or set those entries to zero.")
-        found.append(materialise(jnp.asarray(z if is_traced(z) else np.asarray(z), float).reshape(n, -1).T))
+        found.append(transposed(jnp.asarray(z if is_traced(z) else np.asarray(z), float).reshape(n, -1)))
     return tuple(found if listed else found * equations)
 
 

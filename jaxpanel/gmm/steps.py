@@ -58,7 +58,7 @@ def _run(problem: Problem, method: str, most_iterations: int) -> Found:
         before, is_first = state.minimum.point, state.steps == 0
         weight = problem.first_weight
         if STEPS[method] > 1:
-            weight = jnp.where(is_first, weight, invert(state.meat).matrix)
+            weight = lax.cond(is_first, lambda: problem.first_weight, lambda: invert(state.meat).matrix)
         confirm = ~is_first if method == "two_step" else method != "cue"
         found = lowest(FixedWeight(problem, weight), before, most_iterations, confirm)
         change = jnp.abs(found.point - before)
