@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -9,6 +10,11 @@ import pytest
 from scipy import optimize, stats
 
 import jaxpanel as jp
+from jaxpanel.gmm.objectives import UpdatedWeight
+from jaxpanel.gmm.parameters import read_parameters
+from jaxpanel.gmm.problem import read_problem
+from jaxpanel.gmm.steps import lowest
+from jaxpanel.inference.moments import MomentCovariance
 from tests import gmm_by_hand as by_hand
 from tests.helpers import close, run
 
@@ -66,6 +72,27 @@ def test_the_robust_tests_hold_their_size_where_walds_does_not():
     figures = jp.simulate(nearly_irrelevant, tests, reps=4000).summary().set_index(["statistic", "estimator"])["value"]
     assert figures["rejection"][["s", "k"]].between(0.035, 0.065).all() and figures["rejection"]["wald"] > 0.5
     assert not figures["failed"].any()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Some replications failed")
+@pytest.mark.parametrize("starts", [1, 5])
+def test_a_continuously_updated_search_does_not_end_at_infinity(starts):
+    def cue(data):
+        return jp.gmm.solve(linear, data, {"b": 0.0}, instruments=data[2], method="cue", starts=starts)
+
+    draws = jp.simulate(nearly_irrelevant, [cue], reps=4000).draws()
+    assert draws["failed"].mean() < 0.005 and 100 < draws.query("not failed")["estimate"].abs().max() < 1e8
+
+
+@pytest.mark.slow
+def test_far_out_rounding_does_not_pass_for_a_minimum(x64):
+    z, u = np.split(np.random.default_rng(0).normal(size=(200, 5)), [3], 1)
+    problem = read_problem(
+        linear, u.T, read_parameters({"b": 0.0}, None, None, 1), z, lambda n: MomentCovariance((), (), False)
+    )
+    search = jax.jit(lambda start: lowest(UpdatedWeight(problem), start[None], 3).converged)
+    assert not any(search(start) for start in np.logspace(20, 60, 200))
 
 
 def linear_fit(seed, strength, invalid=0.0, instruments=("z1",)):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxpanel.core.linalg import invert
 from jaxpanel.errors import InputError, check_choice, unknown
 from jaxpanel.fitting.moment_model import MomentModel, Sample
 from jaxpanel.gmm import robust_tests
@@ -122,7 +123,9 @@ def _tester(model: MomentModel, estimate: np.ndarray, j: int, test: str) -> Call
         problem = replace(problem, starts=jnp.concatenate([point[None], problem.starts]))
         null = robust_tests.restricted(problem, tested, len(point) - 1, model.options.max_iterations)
         found = robust_tests.TESTS[test](null)
-        failed = found.faults[robust_tests.NOT_FINITE]
+        # Far out a few rows may swamp the rest, and the statistic is then rounding error.
+        swamped = invert(null.meat).rank < invert(problem.meat(estimate)).rank
+        failed = found.faults[robust_tests.NOT_FINITE] | swamped
         return jnp.where(failed, jnp.nan, jnp.stack([found.statistic, found.p_value])), null.point, ~found.ok
 
     tested = np.arange(len(estimate)) == j
@@ -184,7 +187,7 @@ def _of_failures(trials: list[_Trial], kept: np.ndarray) -> list[str]:
     doubtful = np.array([trial.doubtful for trial in trials]) & ~failed & ~kept
     notes = []
     for flags, sentence in (
-        (failed, "The moments are not finite {}, so those values are left out."),
+        (failed, "The moments overflow or lose their variance {}, so those values are left out."),
         (doubtful, "The other parameters have no clear minimum {}, so those values may be rejected wrongly."),
     ):
         changes = np.flatnonzero(np.diff(flags, prepend=False, append=False))

@@ -55,8 +55,8 @@ class UpdatedWeight(NamedTuple):
         moment, meat = self.problem.sums(theta), self.problem.meat(theta)
         weight = invert(meat).matrix
         pull = apply(weight, moment)
-        # A variance that overflows would drop out of the weight, and look like a perfect fit.
-        return jnp.where(jnp.isfinite(meat).all(), moment @ pull, jnp.nan), weight, pull
+        # A variance whose square overflows would drop out of the weight, and look like a perfect fit.
+        return jnp.where(jnp.isfinite(jnp.sum(meat**2)), moment @ pull, jnp.nan), weight, pull
 
     def _dual(self, pull: Array) -> Callable[[Array], Array]:
         def dual(theta: Array) -> Array:
@@ -76,4 +76,7 @@ def independent_slopes(problem: RowProblem, theta: Array, pull: Array) -> Array:
 
 def _with_curvature(problem: Problem, local: Local, function: Callable[[Array], Array], theta: Array) -> Local:
     errors = jnp.sqrt((local.value + local.scale) / diagonal(local.gauss_newton))
-    return local._replace(hessian=local.hessian + problem.derivatives.hessian(function, theta, errors, problem.bounds))
+    curvature = problem.derivatives.hessian(function, theta, errors, problem.bounds)
+    # Far out, the two terms cancel. What rounding leaves of them must not pass for a minimum's curvature.
+    rounding = jnp.finfo(theta.dtype).eps ** 0.8 * diagonal(local.hessian)
+    return local._replace(hessian=local.hessian + curvature - jnp.diag(rounding))

@@ -15,6 +15,7 @@ from jaxpanel.gmm.problem import Problem, RowProblem
 
 # The searches under a fixed weight.
 STEPS = {"one_step": 1, "two_step": 2, "iterated": 500, "cue": 2}
+_FAR_SIDE = 30
 
 
 class Solution(NamedTuple):
@@ -74,10 +75,27 @@ def _run(problem: Problem, method: str, most_iterations: int) -> Found:
         found, before, meat, steps, moving = lax.while_loop(lambda s: s.moving & (s.steps < STEPS[method]), step, begin)
     if method == "cue":
         assert isinstance(problem, RowProblem)
-        found = lowest(UpdatedWeight(problem), found.point, most_iterations)
+        found = _continuously_updated(problem, found, most_iterations)
         meat = problem.meat(found.point)
     solution = Solution(before if method == "two_step" else found.point, found.point, found.value, meat)
     return Found(solution, found.converged & ~(moving & (method == "iterated")), steps)
+
+
+def _continuously_updated(problem: RowProblem, two_step: Minimum, most_iterations: int) -> Minimum:
+    """In a linear model this objective is equal at opposite infinities, so a failed search resumes from each side."""
+    centre, eps = two_step.point, jnp.finfo(two_step.value.dtype).eps
+
+    def attempt(state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
+        attempts, last = state
+        # Far out, steps are so long that the sign of where they end says nothing.
+        away = jnp.where(attempts == 1, -1, 1) * (last.point - centre)
+        distance = (jnp.abs(away) / jnp.maximum(jnp.abs(centre), 1)).max()
+        found = lowest(UpdatedWeight(problem), centre + away / jnp.maximum(distance / _FAR_SIDE, 1), most_iterations)
+        better = (attempts == 0) | (found.converged & (found.value <= last.value * (1 + eps**0.5)))
+        return attempts + 1, jax.tree.map(lambda new, old: jnp.where(better, new, old), found, last)
+
+    begin = jnp.int32(0), two_step._replace(converged=jnp.asarray(False))
+    return lax.while_loop(lambda state: (state[0] < 3) & ~state[1].converged, attempt, begin)[1]
 
 
 def _last_objective(problem: Problem, method: str, first: Array) -> Objective:
