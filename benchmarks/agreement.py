@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from benchmarks import own_code
 from jaxpanel import Test
 from jaxpanel.core.declaration import parameters_of
 from jaxpanel.core.xla import compile_tuned, full_precision
@@ -40,6 +41,7 @@ STUDIES = [
     ("iv-mean-group", ["lsmg", "ivmg:average=true", "iv-pooled", "ivmg:time_effects=true"], {}),
     ("juodis", ["pseudo-linear", "pseudo-factor", "pseudo-wald:method=two_step", "pseudo-hausman"], {}),
 ]
+GMM = (own_code.exponential_mean, [own_code.gmm_on_residuals, own_code.gmm_on_moments], {"n": 500, "regressors": 5})
 
 
 class Agreement(NamedTuple):
@@ -62,7 +64,7 @@ def agreements(device: Any) -> list[Agreement]:
     cpu = jax.local_devices(backend="cpu")[0]
     found = []
     with ThreadPoolExecutor(limits.cores()) as pool:
-        for design, estimators, cell in STUDIES:
+        for design, estimators, cell in [*STUDIES, GMM]:
             data = _drawn(design, cell, cpu)
             for estimator in specs.resolve_estimators(estimators, {}):
                 here = pool.submit(_figures, _lowered(estimator, data, cpu), data, cpu)
@@ -72,8 +74,8 @@ def agreements(device: Any) -> list[Agreement]:
     return [_compared(label, here.result(), there.result()) for label, here, there in found]
 
 
-def _drawn(name: str, cell: dict[str, Any], cpu: Any) -> Any:
-    design = DESIGNS[name]
+def _drawn(design: Any, cell: dict[str, Any], cpu: Any) -> Any:
+    design = DESIGNS.get(design, design)
     settings = grid.expand(design, [cell]).cells[0]
     with jax.enable_x64(True), jax.default_device(cpu):
         fixed = {"fixed_key": jax.random.key(1)} if "fixed_key" in parameters_of(design) else {}

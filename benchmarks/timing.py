@@ -3,6 +3,7 @@
 import os
 import platform
 import re
+import shutil
 import subprocess
 import time
 from collections.abc import Callable, Sequence
@@ -29,11 +30,9 @@ def pin_to_one_core() -> None:
 
 def output_of(*command: Any, one_core: bool = False, **environment: str) -> str:
     """Run a command to its end, pinned to one core if asked and if the system allows."""
-    pin = pin_to_one_core if one_core else None
-    arguments = [str(part) for part in command]
-    return subprocess.run(
-        arguments, check=True, stdout=subprocess.PIPE, text=True, preexec_fn=pin, env=os.environ | environment
-    ).stdout
+    pin = ["taskset", "-c", min(os.sched_getaffinity(0))] if one_core and shutil.which("taskset") else []
+    arguments = [str(part) for part in (*pin, *command)]
+    return subprocess.run(arguments, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | environment).stdout
 
 
 def traced(design: Any, estimators: Any, settings: dict[str, Any], dtype: str = "float64") -> tuple[Any, Any]:

@@ -125,6 +125,16 @@ def test_general_matrices_by_both_routes(k):
     assert list(inverse.singular) == [False, True, False, False] and size[1] == 0 and np.isfinite(inverse.matrix).all()
 
 
+def test_a_large_matrix_is_inverted_inside_a_batched_choice(x64):
+    def chosen(matrix, flag):
+        return jax.lax.cond(
+            flag, lambda: linalg.invert(matrix).matrix + linalg.invert_general(matrix).matrix, matrix.copy
+        )
+
+    matrices = np.array([2.0, 4.0])[:, None, None] * np.eye(30)
+    close(jax.jit(jax.vmap(chosen))(matrices, np.array([True, False])), [np.eye(30), matrices[1]])
+
+
 def test_quantiles_and_recurrences_by_both_routes():
     def kernel(values):
         first = values[0].round(1)

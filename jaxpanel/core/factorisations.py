@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy import linalg
 
@@ -20,7 +19,7 @@ def cholesky(matrix: Array, floor: Array) -> tuple[Array, Array]:
 
     def step(p: Any, upper: Array) -> Array:
         row = matrix[p] - upper[:, p] @ upper
-        return upper.at[p].set(jnp.where((row[p] > floor[p]) & (np.arange(k) >= p), row * lax.rsqrt(row[p]), 0))
+        return upper.at[p].set(jnp.where((row[p] > floor[p]) & (jnp.arange(k) >= p), row * lax.rsqrt(row[p]), 0))
 
     # The library cannot skip a collinear column. Under vmap a `cond` runs both ways, but a loop of no steps is free.
     upper = lax.fori_loop(0, jnp.where(sound, 0, k), step, jnp.zeros_like(matrix))
@@ -45,4 +44,4 @@ def by_lu(matrix: Array) -> tuple[Array, Array]:
     half = linalg.solve_triangular(lu, eye[order], lower=True, unit_diagonal=True)
     # A singular matrix is told by its pivots, and its inverse need only be finite.
     inverse = linalg.solve_triangular(jnp.where(pivots[:, None] == 0, lu + eye, lu), half)
-    return inverse, jnp.where(exchanges == np.arange(len(matrix)), pivots, -pivots)
+    return inverse, jnp.where(exchanges == jnp.arange(len(matrix)), pivots, -pivots)

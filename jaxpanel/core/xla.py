@@ -116,7 +116,10 @@ def by_platform(*operands: Any, cpu: Callable[..., Tree], wide: Callable[..., Tr
 
 
 def one_at_a_time(function: Function) -> Function:
-    """On a CPU, have `vmap` loop over this function of arrays, as batched LAPACK can deadlock. It loses derivatives."""
+    """On a CPU, have `vmap` loop over this function of arrays, as batched LAPACK can deadlock. It loses derivatives.
+
+    The function must hold no NumPy array: a batched `cond` would batch that too, which JAX refuses here.
+    """
     in_turn = sequential_vmap(function)
     return cast(Function, functools.wraps(function)(lambda *arrays: by_platform(*arrays, cpu=in_turn, wide=function)))
 
