@@ -155,6 +155,7 @@ def test_a_fit_with_named_instruments_and_a_test_of_some():
     close(result.stats["c"], j - moment @ weight @ moment, 1e-7)
     close(result.stats["c_p_value"], stats.chi2.sf(result.stats["c"], 1))
     close(result.wald("b[0] = 0").statistic, coef[1] ** 2 / cov[1, 1])
+    close(result.residuals, ROWS(coef)[:, 0], 1e-6)
     copy = pickle.loads(pickle.dumps(result))
     close(copy.params, coef)
     with pytest.raises(jp.InputError, match="fitted again"):
@@ -233,6 +234,13 @@ def test_a_study_matches_an_array_of_true_values_by_name():
         ({"windmeijer": True, "method": "cue"}, "for method='two_step'"),
         ({"bounds": {"b": (np.zeros(3), None)}}, "arrays of its shape"),
         ({"starts": [{"const": 0.0, "b": 1.0}]}, r"needs the parameters const.* b \(2,\)"),
+        ({"instruments": "1 + z1 + z2"}, r"List the instruments, as \['1', 'z1', 'z2'\]"),
+        ({"instruments": FRAME[INSTRUMENTS[1:]][::-1]}, "another index"),
+        ({"residuals": lambda t, d: d["y"] - t.cons}, "Did you mean 'const'"),
+        ({"residuals": lambda t, d: d.y}, r'read as data\["name"\]'),
+        ({"residuals": lambda t, d: DATA[0] - t.const, "unit": "year", "time": "firm"}, "Pass that array in columns"),
+        ({"weight": "y"}, "write weights='y'"),
+        ({"clusters": "firm"}, "Did you mean 'cluster'"),
         ({"windmeier": True}, "Did you mean 'windmeijer'"),
     ],
 )
@@ -243,5 +251,36 @@ def test_refusals(options, message):
 
 @pytest.mark.slow
 def test_moments_that_are_not_finite_are_refused():
-    with pytest.raises(jp.InputError, match="not finite at any starting point"):
+    with pytest.raises(jp.InputError, match=r"not finite at any starting point.*const=0.*not finite in \d+ rows"):
         fit(residuals=lambda theta, data: jnp.log(data["x1"]) + named_errors(theta, data))
+
+
+@pytest.mark.slow
+def test_few_clusters_get_a_caution():
+    with pytest.warns(jp.JaxpanelWarning, match="With only 8 clusters"):
+        fit(FRAME.assign(state=FRAME["firm"] // 10), cluster="state")
+
+
+@pytest.mark.slow
+def test_in_float32_a_regressor_far_from_zero_keeps_its_standard_error():
+    y, x, z = (array.astype(np.float32) for array in DATA)
+
+    def shifted(shift):
+        own = z[:, 1] + shift
+        columns, instruments = jnp.stack([x[:, 0], own, x[:, 2]], 1), jnp.asarray(z).at[:, 1].set(own)
+        return jp.gmm.solve(lambda theta, _: y - columns @ theta, None, START, instruments=instruments).se[1:]
+
+    close(run(shifted, 70.0), run(shifted, 0.0), 0.01)
+
+
+@pytest.mark.slow
+def test_a_first_step_that_leaps_into_an_endless_valley_is_taken_back(x64):
+    rng = np.random.default_rng(8)
+    w = rng.uniform(-2, 2, 400)
+    y, z = 1 + 2 * np.exp(0.5 * w) + rng.normal(size=400), np.vander(w, 4)
+
+    def curve(theta, y, exp=jnp.exp):
+        return y - theta[0] - theta[1] * exp(theta[2] * w)
+
+    expected = by_hand.two_step(lambda t: z * curve(t, y, np.exp)[:, None], np.linalg.inv(z.T @ z), [1, 2, 0.5])
+    same_estimate(run(lambda y: jp.gmm.solve(curve, y, [1, 0.5, 0.5], instruments=z), y), *expected[:2], 1e-6)

@@ -72,6 +72,12 @@ def test_indirect_inference_removes_the_bias_of_fixed_effects():
     assert 0.92 < figures["corrected", "coverage"] < 0.97 and figures["corrected", "failed"] == 0
 
 
+def test_a_panel_with_gaps_is_not_matched_to_complete_ones():
+    panel = jp.Panel.from_arrays(*jnp.ones((2, 500, 5)), mask=np.arange(2500).reshape(500, 5) > 0)
+    with pytest.raises(jp.InputError, match="set it to panel.mask"):
+        indirect(panel, lambda panel: panel.y.mean(), autoregression, start={"rho": 0.0}, settings={})
+
+
 @pytest.mark.slow
 def test_a_choice_has_no_slope_and_says_so(x64):
     result = run(indirect, SAMPLE, statistic=lambda v: jnp.stack([v > 0, v > 2], 1))

@@ -158,3 +158,19 @@ def test_the_least_f_tends_to_the_first_stages():
 def test_refusals(options, message):
     with pytest.raises(jp.InputError, match=message):
         both_tests(DATA, **options)
+
+
+@pytest.mark.slow
+def test_least_squares_is_not_weak_and_a_parameter_behind_a_zero_is(x64):
+    rng = np.random.default_rng(0)
+    x, noise = rng.lognormal(0, 1.5, 400), rng.normal(size=400)
+    plain = run(lambda y: jp.gmm.solve(linear, (y, x), {"b": 0.0}, instruments=x), x + noise)
+    assert plain.fit_stats["least_f"] > 1000
+
+    w = rng.uniform(-2, 2, 400)
+
+    def curve(y):
+        return jp.gmm.solve(lambda t, _: y - t[0] * jnp.exp(t[1] * w), None, [0.5, 0.5], instruments=np.vander(w, 3))
+
+    faint, clear = (run(curve, b * np.exp(0.5 * w) + noise) for b in (0.15, 2.0))
+    assert faint.ok and faint.fit_stats["least_f"] < 10 < clear.fit_stats["least_f"]

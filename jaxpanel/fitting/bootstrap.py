@@ -19,11 +19,11 @@ from jaxpanel.core.panel import Panel
 from jaxpanel.errors import InputError, warn
 from jaxpanel.fitting.origin import Origin
 from jaxpanel.fitting.running import trace_fit
+from jaxpanel.inference.covariance import LEAST_CLUSTERS
 from jaxpanel.montecarlo.simulate import simulate
 from jaxpanel.montecarlo.study import Study
 
 _DRAWN = "times drawn"
-FEW_CLUSTERS = 30
 
 
 def drawn(key: Array, count: int) -> Array:
@@ -115,7 +115,7 @@ def _design(origin: Origin, truth: Mapping[str, float]) -> tuple[Any, dict[str, 
     if len(ways) > 1:
         raise InputError("The bootstrap resamples clusters one way, not two. Fit with the coarser of them alone.")
     cluster, what = data.columns[ways[0]], f"clusters by {ways[0]}"
-    if cluster.levels < FEW_CLUSTERS:
+    if cluster.levels < LEAST_CLUSTERS:
         warn(
             f"Resampling only {cluster.levels} clusters understates the variance. With pooled, fe or fd, use wild=9999."
         )

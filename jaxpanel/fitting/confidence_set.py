@@ -16,8 +16,8 @@ from jaxpanel.fitting.moment_model import MomentModel, Sample
 from jaxpanel.gmm import robust_tests
 from jaxpanel.gmm.parameters import read_parameters
 
-# In standard errors from the estimate: steps of a fourteenth nearby, and of 7% out to 600,000.
-_OFFSETS = np.sinh(0.07 * np.arange(-200, 201))
+# In standard errors: steps of a twentieth nearby, and of 5% out to 3,000. Further out, K loses its digits.
+_OFFSETS = np.sinh(0.05 * np.arange(-174, 175))
 _EVEN_STEPS, _HALVINGS = 200, 30
 # A turn of the statistic is looked into until it is this flat. Only so many are, as a ragged one has no end of them.
 _FLAT, _MOST_TURNS = 1e-4, 10
@@ -125,7 +125,7 @@ def _tester(model: MomentModel, estimate: np.ndarray, j: int, test: str) -> Call
         found = robust_tests.TESTS[test](null)
         # Far out a few rows may swamp the rest, and the statistic is then rounding error.
         swamped = invert(null.meat).rank < invert(problem.meat(estimate)).rank
-        failed = found.faults[robust_tests.NOT_FINITE] | swamped
+        failed = found.faults[robust_tests.NOT_FINITE] | found.faults[robust_tests.NO_VARIANCE] | swamped
         return jnp.where(failed, jnp.nan, jnp.stack([found.statistic, found.p_value])), null.point, ~found.ok
 
     tested = np.arange(len(estimate)) == j

@@ -7,23 +7,33 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxpanel.core.declaration import CLUSTER, DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
+from jaxpanel.core.results import Estimate
 from jaxpanel.data.model import complete_rows
-from jaxpanel.data.rows import read_rows
+from jaxpanel.data.rows import column_name, read_rows
 from jaxpanel.data.selection import Selection, group_names, select
-from jaxpanel.errors import InputError, check_choice, listing, unknown
+from jaxpanel.errors import InputError, check_choice, counted, listing, unknown
 from jaxpanel.fitting.moment_data import Reader, Table, suspect_places, without_matrices
 from jaxpanel.fitting.moment_model import Options, Sample, Structure, moment_model
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
 from jaxpanel.gmm.parameters import read_parameters
 from jaxpanel.gmm.problem import as_columns
-from jaxpanel.inference.covariance import ONE_CLUSTER, usual_bandwidth
+from jaxpanel.inference.covariance import LEAST_CLUSTERS, ONE_CLUSTER, usual_bandwidth
+from jaxpanel.inference.moments import WEIGHTS
 from jaxpanel.runtime.results import failure
 from jaxpanel.runtime.specs import name_of
 from jaxpanel.runtime.tracing import explained
+
+_HOW_TO_READ = 'A column is read as data["name"], and holds floats: to index with one, add .astype(int).'
+_OWN_OPTIONS = ("unit", "time", "columns", "instruments", "frequency", "where", "weights", "cluster", "distribution")
+_FEW_FOR_THE_WEIGHT = (
+    "With only {n_clusters} clusters, the weight and the standard errors are unreliable, and tests reject too often. "
+    "Use few moments, with method='one_step' or windmeijer=True."
+)
 
 
 def fit_gmm(
@@ -72,13 +82,15 @@ def fit_gmm(
     if not isinstance(start, Mapping):
         raise InputError("start must name the parameters, as in {'beta': 0.99, 'gamma': 2.0}.")
     for option in options.keys() - set(Options._fields):
-        raise unknown("fit_gmm option", option, Options._fields)
+        raise unknown("fit_gmm option", option, (*Options._fields, *_OWN_OPTIONS))
     data, matrices = without_matrices(data)
     rows = read_rows(data, unit, time, needs_unit=False, frequency=frequency)
     rows.refuse_duplicates()
     panel = rows.units.name is not None
     ways = () if cluster is None else group_names(cluster, CLUSTER)
     weight = weight or ("hac" if lags is not ... else CLUSTER if panel or ways else "robust")
+    if weight not in WEIGHTS and column_name(rows.frame, weight) is not None:
+        raise InputError(f"weight names the moments' covariance. To weight the rows, write weights={weight!r}.")
     check_choice("distribution", distribution, ("normal", "t"))
     if weight == DRISCOLL_KRAAY:
         rows.require_order("Driscoll-Kraay")
@@ -96,14 +108,14 @@ def fit_gmm(
         point = parameters.starts[0]
 
         def rows_of_moments(theta: Array, values: Any) -> Array:
-            with explained(f"The moment function {name_of(moments)!r}"):
+            with explained(f"The moment function {name_of(moments)!r}", hint=_HOW_TO_READ):
                 return as_columns(moments(parameters.present(theta), values), instruments is not None)
 
         shape = jax.eval_shape(lambda theta: rows_of_moments(theta, read), point).shape
         if shape[:1] != (len(rows.unit),):
             raise InputError(
                 f"The moment function returned shape {shape}. It must be (n, q), with a row for each of the "
-                f"{len(rows.unit):,} rows."
+                f"{len(rows.unit):,} rows. Join several columns by jnp.stack(columns, axis=1)."
             )
         listed = [] if instruments is None else read.instruments(instruments)
         if chosen.suspect is not None:
@@ -135,9 +147,14 @@ def fit_gmm(
             chosen,
             Structure(rows.unit[order], rows.step[order], ways),
         )
-        estimate = model.kernel("estimate", model.estimate, point, sample)(point, sample)
+        if (np.diff(order) < 0).any() and (read or listed or labels) and model.holds_rows:
+            raise InputError(
+                "The moment function holds an array with an entry for each row, but the fit puts the rows in order of "
+                "unit and time. Pass that array in columns={'name': array}, and read it as data['name']."
+            )
+        estimate, values = model.kernel("estimate", model.estimate, point, sample)(point, sample)
     if cause := failure(estimate):
-        raise InputError(f"GMM found no estimate. {cause}")
+        raise InputError(f"GMM found no estimate. {cause} {_last_seen(estimate, values, rows.frame.index[order])}")
     more = {"n_clusters": Diagnostic("Clusters", pieces)} if weight == CLUSTER else {}
     if distribution == "t":
         more[T_DF] = Diagnostic("Degrees of freedom of t", len(order) - len(point) if pieces is None else pieces - 1)
@@ -148,4 +165,18 @@ def fit_gmm(
     for j, own in enumerate(listed, 1):
         notes.append(f"Instruments{f' of equation {j}' * (len(listed) > 1)}: {listing(own.names, 20)}.")
     result = replace(result, variance=variance, notes=(*result.notes, *notes), _moments=model)
-    return with_cautions(result, estimate.cautions)
+    if listed and values.shape[1] == 1:
+        residuals = np.full(len(used), np.nan)
+        residuals[order] = values[:, 0]
+        result = replace(result, residuals=pd.Series(residuals, rows.frame.index, name="residual"))
+    few = {_FEW_FOR_THE_WEIGHT: weight == CLUSTER and (pieces or 0) < LEAST_CLUSTERS}
+    return with_cautions(result, {**estimate.cautions, **few})
+
+
+def _last_seen(estimate: Estimate, values: np.ndarray, index: pd.Index) -> str:
+    point = listing(
+        f"{name}={value:.4g}" for name, value in zip(estimate.names or (), np.asarray(estimate.coef), strict=True)
+    )
+    broken = index[~np.isfinite(values).all(1)]
+    where = f", where the function is not finite in {counted(len(broken), 'row')}: {listing(broken, 5)}"
+    return f"It stopped at {point}{where * bool(len(broken))}."

@@ -12,10 +12,10 @@ from jax import Array
 from jaxpanel.core.declaration import CLUSTER, DRISCOLL_KRAAY
 from jaxpanel.core.results import Estimate
 from jaxpanel.errors import InputError, check_count, warn
-from jaxpanel.fitting.bootstrap import FEW_CLUSTERS, drawn, estimates_of
+from jaxpanel.fitting.bootstrap import drawn, estimates_of
 from jaxpanel.fitting.moment_model import MomentModel
 from jaxpanel.gmm import solver
-from jaxpanel.inference.covariance import usual_bandwidth
+from jaxpanel.inference.covariance import LEAST_CLUSTERS, usual_bandwidth
 from jaxpanel.montecarlo.simulate import simulate
 
 Counts = Callable[[Array], Array]
@@ -37,7 +37,7 @@ def bootstrap_draws(
 
 
 def resampler(model: MomentModel, block: int | None) -> tuple[Counts, str]:
-    """By default it keeps together whatever the fit's own covariance allows to be dependent."""
+    """By default it keeps together a unit's rows, and whatever the fit's covariance allows to be dependent."""
     (unit, step, ways), given = model.structure, model.options
     several, dates = unit.min() < unit.max(), np.unique(step, return_inverse=True)[1]
     if block is None and (given.weight == DRISCOLL_KRAAY or (given.weight == "hac" and not several)):
@@ -52,7 +52,7 @@ def resampler(model: MomentModel, block: int | None) -> tuple[Counts, str]:
     else:
         labels, what = (unit, "units") if several else (np.arange(len(unit)), "rows")
     codes = np.unique(labels, return_inverse=True)[1]
-    if (count := int(codes.max()) + 1) < FEW_CLUSTERS:
+    if (count := int(codes.max()) + 1) < LEAST_CLUSTERS:
         warn(f"Resampling only {count} {what} understates the variance.")
     return lambda key: jnp.bincount(drawn(key, count), length=count)[codes].astype(float), what
 

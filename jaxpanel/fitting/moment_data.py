@@ -59,6 +59,8 @@ class Reader(Table):
     def instruments(self, given: Any) -> list[Instruments]:
         """From a name or an expression, a list of them, or an array; or from a list of lists or arrays, by equation."""
         nested = isinstance(given, list | tuple) and any(not isinstance(each, str | int) for each in given)
+        if isinstance(given, str) and " + " in given and column_name(self.evaluator.rows.frame, given) is None:
+            raise InputError(f"List the instruments, as {given.split(' + ')}. For their sum as one, write [{given!r}].")
         found = []
         for own in given if nested else [given]:
             if isinstance(own, list | tuple) and not own:
@@ -77,7 +79,7 @@ class Reader(Table):
         """The values, with a name for each of their columns."""
         if isinstance(definition, str):
             tree = self.evaluator.parse(definition)
-            refusal = f"The moment function reads {name!r}, which is not one numeric column. Code it as numbers."
+            refusal = f"The model reads {name!r}, which is not one numeric column. Code it as numbers, or as dummies."
             values = self.evaluator.numbers(tree, refusal)
             self.needed.append(Needed(name if definition == f"`{name}`" else definition, tree, values))
             return [name], values
@@ -95,6 +97,8 @@ class Reader(Table):
             raise InputError(f"{name} must be an expression, a list of them, or an array of numbers.") from None
         if values.shape[:1] != (n,):
             raise InputError(f"{name} has shape {values.shape}. It needs a row for each of the data's {n:,}.")
+        if isinstance(given, pd.DataFrame | pd.Series) and not given.index.equals(self.evaluator.rows.frame.index):
+            raise InputError(f"{name} has another index than the data. Align it, or pass its .to_numpy() by position.")
         names = (
             list(map(str, given.columns)) if isinstance(given, pd.DataFrame) else entry_names(name, values.shape[1:])
         )

@@ -56,7 +56,10 @@ class Structure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MomentModel:
-    """`moments` takes the flat parameters and the leaves of the sample's values. `call` names its trace, if any can."""
+    """`moments` takes the flat parameters and the leaves of the sample's values. `call` names its trace, if any can.
+
+    holds_rows: the function reads an array by row that is not in the sample.
+    """
 
     name: str
     moments: Callable[..., list[Array]]
@@ -65,6 +68,7 @@ class MomentModel:
     sample: Sample
     options: Options
     structure: Structure
+    holds_rows: bool
 
     def problem(self, point: Array, sample: Sample, counts: Array | None = None) -> RowProblem:
         """To be searched from `point`. `counts` says how often a bootstrap drew each row."""
@@ -93,10 +97,12 @@ class MomentModel:
             options.initial_weight,
         )
 
-    def estimate(self, point: Array, sample: Sample) -> Estimate:
+    def estimate(self, point: Array, sample: Sample) -> tuple[Estimate, Array]:
+        """And what the function returns there."""
         given, problem = self.options, self.problem(point, sample)
         names = self.parameters.names
-        return solver.estimate(problem, names, given.method, given.windmeijer, given.suspect, given.max_iterations)
+        found = solver.estimate(problem, names, given.method, given.windmeijer, given.suspect, given.max_iterations)
+        return found, self.moments(found.coef, *jax.tree.leaves(sample.values))[0]
 
     def kernel(self, purpose: str, function: Callable[..., Any], *arguments: Any) -> Kernel:
         """Only the user's moments are traced on every fit. Their identity names the trace of our own `function`."""
@@ -138,4 +144,5 @@ def moment_model(
     given = by_value((tuple(options), parameters.shapes))
     reusable = given is not None and not rules and all(kernel.reusable for kernel in kernels)
     call = (given, *(kernel.identity for kernel in kernels)) if reusable else None
-    return MomentModel(name, evaluate, call, parameters, sample, options, structure)
+    holds_rows = any(len(structure.unit) in np.shape(held) and np.ptp(held) > 0 for held in traced.closed.consts)
+    return MomentModel(name, evaluate, call, parameters, sample, options, structure, holds_rows)

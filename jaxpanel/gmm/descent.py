@@ -17,6 +17,7 @@ from jaxpanel.gmm.minimise import FIRST_DAMPING, Minimum, free_of_bounds, is_bet
 from jaxpanel.gmm.objectives import Objective
 
 _MOST_ROUNDS = 12
+_CAUTIOUS = 10.0  # the first damping of a second attempt
 # A round goes on while a step promises less than this share of what the last one did.
 _CONTRACTION = 0.5
 # Past this many times the noise, a point is too far away for its noise to say what is small at the minimum.
@@ -46,11 +47,28 @@ class _Round(NamedTuple):
 
 
 def search(objective: Objective, start: Array, most_iterations: int, confirm: Array | bool = True) -> Minimum:
-    """Without `confirm`, a point where the gradient vanishes will do, and its Hessian is not taken."""
+    """Without `confirm`, a point where the gradient vanishes will do, and its Hessian is not taken.
+
+    A full first step may leap into a valley that has no end. A search that fails is therefore repeated in short steps.
+    """
+
+    def attempt(state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
+        attempts, last = state
+        found = _search_once(objective, start, _CAUTIOUS * attempts.astype(start.dtype), most_iterations, confirm)
+        better = (attempts == 0) | found.converged
+        return attempts + 1, jax.tree.map(lambda new, old: jnp.where(better, new, old), found, last)
+
+    begin = jnp.int32(0), Minimum(start, jnp.zeros((), start.dtype), jnp.asarray(False), jnp.int32(0))
+    return lax.while_loop(lambda state: (state[0] < 2) & ~state[1].converged, attempt, begin)[1]
+
+
+def _search_once(
+    objective: Objective, start: Array, damping: Array, most_iterations: int, confirm: Array | bool
+) -> Minimum:
     bounds, eps = objective.problem.bounds, jnp.finfo(start.dtype).eps
     confirm = jnp.asarray(confirm) | (bounds is not None)
     # Newton's step will double the digits.
-    rough = _descend(objective, start, jnp.where(confirm, eps**0.7, eps**0.85), most_iterations)
+    rough = _descend(objective, start, damping, jnp.where(confirm, eps**0.7, eps**0.85), most_iterations)
     needed = confirm | ~rough.settled
     exact = minimise(
         lambda point: objective.local(point, exact=True),
@@ -64,7 +82,7 @@ def search(objective: Objective, start: Array, most_iterations: int, confirm: Ar
     return jax.tree.map(lambda a, b: jnp.where(needed, a, b), exact, unconfirmed)
 
 
-def _descend(objective: Objective, start: Array, tolerance: Array, most_evaluations: int) -> _Round:
+def _descend(objective: Objective, start: Array, damping: Array, tolerance: Array, most_evaluations: int) -> _Round:
     bounds = objective.problem.bounds
 
     def inside(point: Array) -> Array:
@@ -107,7 +125,7 @@ def _descend(objective: Objective, start: Array, tolerance: Array, most_evaluati
         return _Round(point, last.value, damping, state.rounds + 1, last.evaluations, settled, done)
 
     zero, no = jnp.zeros((), start.dtype), jnp.asarray(False)
-    first = _Round(inside(start), zero, zero, jnp.int32(1), jnp.int32(0), no, no)
+    first = _Round(inside(start), zero, damping, jnp.int32(1), jnp.int32(0), no, no)
     return lax.while_loop(lambda state: ~state.done, one_round, first)
 
 

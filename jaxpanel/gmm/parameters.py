@@ -29,7 +29,7 @@ class Named(tuple[Array, ...]):
 
     def __getattr__(self, name: str) -> Array:
         if name.startswith("_") or name not in self._by_name:
-            raise AttributeError(name)
+            raise AttributeError(name if name.startswith("_") else str(unknown("parameter", name, self._by_name)))
         return self[name]
 
 

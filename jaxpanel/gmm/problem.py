@@ -159,6 +159,8 @@ def as_columns(returned: Any, residuals: bool) -> Array:
 def _read_instruments(given: Any, n: int, equations: int) -> tuple[Array, ...]:
     """One (q, n) array for each equation."""
     listed = isinstance(given, list | tuple)
+    if any(isinstance(z, str) for z in (given if listed else [given])):
+        raise InputError("Only fit_gmm takes instruments by name. Here, give their values as an (n, q) array.")
     if listed and (len(given) != equations or any(np.ndim(z) != 2 for z in given)):
         raise InputError(
             f"A list of instruments holds one (n, q) array for each equation, and there are {equations}. To join "

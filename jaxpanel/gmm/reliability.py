@@ -7,14 +7,24 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.linalg import Inverse, diagonal, invert, quadratic
+from jaxpanel.core.linalg import Inverse, diagonal, invert, quadratic, whitener
 from jaxpanel.core.regression import sandwich
+from jaxpanel.core.sums import gram
 from jaxpanel.core.xla import map_rows
 from jaxpanel.errors import InputError
 from jaxpanel.gmm.objectives import FixedWeight
 from jaxpanel.gmm.problem import RowProblem
 from jaxpanel.gmm.steps import Solution, lowest
 from jaxpanel.inference.overidentification import j_test
+
+_SHORT_STEP = 0.01
+
+
+def efficient_weight_and_covariance(slopes: Array, meat: Array) -> tuple[Inverse, Inverse]:
+    """inv(V), and inv(G' inv(V) G). Going through V's factor keeps the digits that the plain product would cancel."""
+    root, pivots = whitener(meat)
+    whitened = root @ slopes.T
+    return Inverse(root.T @ root, pivots), invert(whitened.T @ whitened)
 
 
 def one_step_covariance(slopes: Array, weight: Array, meat: Array) -> Array:
@@ -66,15 +76,32 @@ def subset_test(problem: RowProblem, solution: Solution, suspect: np.ndarray, mo
 def least_f(problem: RowProblem, point: Array, slopes: Array, weight: Array, information: Inverse) -> Array:
     """Over the parameters, the least ratio of signal to noise in the part of the Jacobian that tells it from the rest.
 
-    With one linear regressor and homoskedastic errors, this tends to the first stage's F.
+    The noise is the sample's, and what the error in the estimate adds, as when b exp(c x) has a b near zero. With one
+    linear regressor and homoskedastic errors, this tends to the first stage's F.
     """
     bread = information.matrix
     unexplained = weight - sandwich(weight @ slopes.T, bread)
+    # Scaled so that each one's signal is 1.
+    directions = bread / jnp.sqrt(diagonal(bread))[:, None]
 
-    def ratio(direction: Array) -> Array:
-        changes = problem.derivatives.along(problem.rows, point, direction)
+    def sampling_noise(direction: Array) -> Array:
+        changes = _unforeseen_changes(problem, point, direction)
         noise = problem.covariance(changes - changes.mean(-1, keepdims=True))
-        return 1 / (jnp.sum(unexplained * noise) + quadratic(weight @ slopes.T @ direction, noise))
+        return jnp.sum(unexplained * noise) + quadratic(weight @ slopes.T @ direction, noise)
 
-    # Scaled so that each direction's signal is 1.
-    return jnp.abs(lax.map(ratio, bread / jnp.sqrt(diagonal(bread))[:, None])).min()
+    def drift(error: Array) -> Array:
+        changes = directions @ (problem.slopes(point + _SHORT_STEP * error) - slopes) / _SHORT_STEP
+        # Past a bound the moments may not exist.
+        return jnp.nan_to_num(diagonal(sandwich(changes, weight)))
+
+    errors = whitener(sandwich(slopes, weight)).matrix
+    return (1 / jnp.abs(lax.map(sampling_noise, directions) + lax.map(drift, errors).sum(0))).min()
+
+
+def _unforeseen_changes(problem: RowProblem, point: Array, direction: Array) -> Array:
+    """Each row's slope in this direction, (q, n). What the instruments predict of a residual's slope is no noise."""
+    changes = problem.derivatives.along(problem.function, point, direction)
+    if not problem.instruments:
+        return changes
+    pairs = zip(problem.instruments, changes, strict=True)
+    return jnp.concatenate([z * (own - invert(gram(z)).matrix @ (z @ own) @ z) for z, own in pairs])

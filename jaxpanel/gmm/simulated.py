@@ -13,7 +13,6 @@ from jaxpanel import random
 from jaxpanel.core.declaration import option_names, parameters_of, takes_any_keyword
 from jaxpanel.core.linalg import invert
 from jaxpanel.core.panel import Panel
-from jaxpanel.core.regression import sandwich
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sums import gram
 from jaxpanel.core.xla import in_full_precision, map_rows
@@ -22,6 +21,7 @@ from jaxpanel.gmm import solver
 from jaxpanel.gmm.closure import Closure, close_over
 from jaxpanel.gmm.parameters import read_parameters
 from jaxpanel.gmm.problem import Problem
+from jaxpanel.gmm.reliability import efficient_weight_and_covariance
 from jaxpanel.gmm.steps import find
 
 NO_STATISTIC = "The statistic failed on the data, or is not finite there. Check it on the data alone."
@@ -139,8 +139,7 @@ def indirect(
 
     found = find(problem, method, max_iterations)
     _, point, j, meat = found.solution
-    efficient = invert(meat)
-    information = invert(sandwich(problem.slopes(point), efficient.matrix))
+    efficient, information = efficient_weight_and_covariance(problem.slopes(point), meat)
     stats, faults, cautions = solver.outcome(problem, found, j, efficient, information)
     own_words = {solver.NOT_FINITE: NOT_FINITE, solver.NOT_IDENTIFIED: NOT_IDENTIFIED}
     faults = {NO_STATISTIC: ~jnp.isfinite(observed.value).all()} | {own_words.get(s, s): f for s, f in faults.items()}
@@ -205,5 +204,10 @@ def _like(data: Any, returned: Any) -> Any:
         raise InputError(
             f"The simulated data have the sizes {sizes(returned[0])}, and the real ones {sizes(data)}. The statistic's "
             "bias and variance depend on them, so make them equal, through settings."
+        )
+    if isinstance(data, Panel) and data.mask is not None and returned[0].mask is None:
+        raise InputError(
+            "The real panel lacks some rows, and the simulated ones lack none, so the statistic's bias would differ. "
+            "Give the design a setting that it passes on as Panel.from_arrays(..., mask=), and set it to panel.mask."
         )
     return returned[0]

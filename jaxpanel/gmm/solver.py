@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.linalg import Inverse, invert
-from jaxpanel.core.regression import sandwich
+from jaxpanel.core.linalg import Inverse
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError, check_choice, check_count
@@ -25,7 +24,8 @@ NOT_FINITE = (
     "other values."
 )
 NOT_IDENTIFIED = (
-    "The moments do not identify every parameter at the estimate. Add moments, drop a parameter, or start elsewhere."
+    "The moments do not identify every parameter at the estimate. Add moments, drop a parameter, or start elsewhere. "
+    "A step, as from `>`, has no slope: smooth it."
 )
 NOT_CONVERGED = (
     "The search did not end at a minimum. Try other starting values, starts=20, bounds, or rescaled moments."
@@ -119,8 +119,8 @@ def estimate(
 
     found = find(problem, method, max_iterations)
     _, point, j, meat = found.solution
-    slopes, efficient = problem.slopes(point), invert(meat)
-    information = invert(sandwich(slopes, efficient.matrix))
+    slopes = problem.slopes(point)
+    efficient, information = reliability.efficient_weight_and_covariance(slopes, meat)
     cov = reliability.windmeijer_covariance(problem, found.solution, slopes) if windmeijer else information.matrix
     if method == "one_step":
         cov = reliability.one_step_covariance(slopes, problem.first_weight, meat)

@@ -21,7 +21,7 @@ FEW_CLUSTERS = (
 )
 FEW_PERIODS = "Driscoll-Kraay standard errors rest on the number of periods, and with under 20 are often far too small."
 INDEFINITE = "The two-way covariance had a negative variance. Its negative eigenvalues were set to zero."
-_FEW_CLUSTERS, _FEW_PERIODS = 30, 20
+LEAST_CLUSTERS, _FEW_PERIODS = 30, 20
 _FACTORS = {"plm": "plm's", "stata": "Stata's", "fixest": "fixest's"}
 
 
@@ -119,7 +119,7 @@ class Variance(NamedTuple):
     def cautions(self, used: Any) -> dict[str, Any]:
         if self.kind == DRISCOLL_KRAAY:
             return {FEW_PERIODS: self.groups(used) < _FEW_PERIODS}
-        return {FEW_CLUSTERS: self.groups(used) < _FEW_CLUSTERS} if self.clusters else {}
+        return {FEW_CLUSTERS: self.groups(used) < LEAST_CLUSTERS} if self.clusters else {}
 
     def repaired(self, cov: Array) -> tuple[Array, dict[str, Any]]:
         """Cameron, Gelbach and Miller's (2011) remedy, where two ways of clustering give a negative variance."""

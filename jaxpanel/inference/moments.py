@@ -13,6 +13,8 @@ from jaxpanel.core.sums import add_up, divide, gram
 from jaxpanel.errors import InputError, check_choice, check_count
 from jaxpanel.inference.covariance import usual_bandwidth
 
+WEIGHTS = ("robust", "cluster", "hac", DRISCOLL_KRAAY)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ def moment_covariance(
     n: int, weight: str | None, clusters: Any, lags: int | None, periods: Any, center: bool
 ) -> MomentCovariance:
     weight = weight or ("hac" if lags is not None else "robust" if clusters is None else "cluster")
-    check_choice("weight", weight, ("robust", "cluster", "hac", DRISCOLL_KRAAY))
+    check_choice("weight", weight, WEIGHTS)
     for name, value, users in (
         ("lags", lags, ["hac", DRISCOLL_KRAAY]),
         ("periods", periods, ["hac", DRISCOLL_KRAAY]),

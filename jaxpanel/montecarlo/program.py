@@ -29,6 +29,7 @@ from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.short_sums import unroll_short_sums
 from jaxpanel.runtime.sizing import DoesNotFit, Hardware, Shape
 from jaxpanel.runtime.storing import with_storage
+from jaxpanel.runtime.tracing import callback_failure
 
 
 @dataclass
@@ -119,10 +120,7 @@ class Program:
                 raise sizing.too_large("ran out of memory", sizing.hardware_of(device), self.sizes) from error
             if not self.calls_host:
                 raise
-            raise InputError(
-                f"A callback to Python failed: {str(error).strip().splitlines()[-1]} JAX may run it on a thread that "
-                "rounds to float32; if that is the cause, call jax.config.update('jax_enable_x64', True) first."
-            ) from error
+            raise callback_failure(error) from error
 
     def _compile(self, device: Any, executable: _Executable) -> None:
         hardware = sizing.hardware_of(device)

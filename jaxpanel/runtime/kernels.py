@@ -9,12 +9,12 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxpanel.core.xla import compile_tuned, default_device, full_precision
+from jaxpanel.core.xla import compile_tuned, default_device, full_precision, is_out_of_memory
 from jaxpanel.runtime.disk_cache import compiled_once
 from jaxpanel.runtime.identity import combined, identities
 from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.storing import with_storage
-from jaxpanel.runtime.tracing import Traits, jax_settings
+from jaxpanel.runtime.tracing import Traits, callback_failure, jax_settings
 
 _compiled: Recent[Any] = Recent(64)
 _traced: Recent["Kernel"] = Recent(64)
@@ -40,7 +40,12 @@ class Kernel:
         leaves = jax.tree.leaves(arguments)
         if self._executable is None:
             self._executable = _compiled.get((self._key, jax_settings()), lambda: self._compile(leaves))
-        return jax.tree.unflatten(self._structure, map(np.asarray, self._executable(*leaves)))
+        try:
+            return jax.tree.unflatten(self._structure, list(map(np.asarray, self._executable(*leaves))))
+        except jax.errors.JaxRuntimeError as error:
+            if not self._traits.calls_host or is_out_of_memory(error):
+                raise
+            raise callback_failure(error) from error
 
     def _compile(self, leaves: list[Any]) -> jax.stages.Compiled:
         def compile_now() -> jax.stages.Compiled:

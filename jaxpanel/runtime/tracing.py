@@ -22,13 +22,14 @@ _NEEDS_A_VALUE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_PANEL_SHAPES = "A panel's y is (n, T) and its x is (n, T, k)."
 _FUSED = {*VIEWS, *ELEMENTWISE}
 _MANY_SCATTERED = 256
 _LAPACK = {"lu", "cholesky", "triangular_solve", "qr", "geqrf", "geqp3", "svd", "eig", "eigh", "schur"}
 
 
 @contextmanager
-def explained(culprit: str, traced: Sequence[str] = (), own: bool = False) -> Iterator[None]:
+def explained(culprit: str, traced: Sequence[str] = (), own: bool = False, hint: str = _PANEL_SHAPES) -> Iterator[None]:
     """Call a function as it is now, and turn an exception from it into a message with its place and a cure.
 
     Only for jaxpanel's `own` functions may JAX reuse what it traced of their parts before.
@@ -48,8 +49,15 @@ def explained(culprit: str, traced: Sequence[str] = (), own: bool = False) -> It
                     f"`if`, name it in static=[...] (--static on the command line). {cure}"
                 )
         else:
-            cure = "Check that line. A panel's y is (n, T) and its x is (n, T, k)."
+            cure = f"Check that line. {hint}"
         raise InputError(f"{culprit} failed{_place(error)}: {type(error).__name__}: {cause}. {cure}") from error
+
+
+def callback_failure(error: Exception) -> InputError:
+    return InputError(
+        f"A callback to Python failed: {str(error).strip().splitlines()[-1]} JAX may run it on a thread that rounds to "
+        "float32; if that is the cause, call jax.config.update('jax_enable_x64', True) first."
+    )
 
 
 def _place(error: Exception) -> str:
