@@ -68,11 +68,14 @@ def measure(pooled: bool, only: str) -> Times:
         runs = contenders(index, pool)
         cold = {name: seconds(partial(run, cores())) for name, run in runs.items()}
         # A call has a cost of its own, tracing above all, which is taken out.
-        fixed, reps = {name: seconds(partial(run, cores()), 2) for name, run in runs.items()}, {}
+        fixed, reps = {name: seconds(partial(run, cores()), 3) for name, run in runs.items()}, {}
         for name, run in runs.items():
-            reps[name] = 2 * cores()
-            while (spent := seconds(partial(run, reps[name])) - fixed[name]) < SECONDS_PER_ROUND / 1.5:
-                reps[name] *= 8 if spent < SECONDS_PER_ROUND / 16 else 2
+            # Long beside that cost, so that its noise does not decide the difference. One slow call must not end this.
+            reps[name], least = 2 * cores(), max(SECONDS_PER_ROUND / 1.5, 2 * fixed[name] * (name == "engine"))
+            while (spent := seconds(partial(run, reps[name])) - fixed[name]) < least or (
+                spent := seconds(partial(run, reps[name])) - fixed[name]
+            ) < least:
+                reps[name] *= 8 if spent < least / 10 else 2
         rounds = [{name: seconds(partial(run, reps[name])) for name, run in runs.items()} for _ in range(ROUNDS)]
         warm = {name: (min(each[name] for each in rounds) - fixed[name]) / (reps[name] - cores()) for name in runs}
         times[case.name] = {name: {"cold": cold[name], "warm": warm[name]} for name in runs}

@@ -69,7 +69,7 @@ LIMITS: dict[str, tuple[int, int, float]] = {
     "hayakawa-qi-breitung n=200 T=10": (120, 0, 0.6),
     "arellano-bond n=200 T=25": (135, 4, 19.0),
     "juodis, four starts": (205, 4, 0.14),
-    "gmm on residuals n=1000 k=5": (230, 7, 1.15),
+    "gmm on residuals n=1000 k=5": (240, 8, 1.15),
 }
 
 

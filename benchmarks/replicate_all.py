@@ -40,12 +40,12 @@ def count_work(spent: Counter[str]) -> None:
         make(self, replication, *arguments)
         self.words = words_drawn(replication.closed.jaxpr)
 
-    def counted(self: program.Program, device: object, seed: object, values: list, start: int, stop: int) -> object:
+    def counted(self: program.Program, device: object, seed: object, values: list, *span: float) -> object:
         self.compile(device)
         began = time.perf_counter()
-        results = run(self, device, seed, values, start, stop)
+        results = run(self, device, seed, values, *span)
         blocks = -(-len(values) // self.shape.cells)
-        spent.update(running=time.perf_counter() - began, words=self.words * blocks * (stop - start))
+        spent.update(running=time.perf_counter() - began, words=self.words * blocks * results.values.shape[-1])
         return results
 
     program.Program.__init__, program.Program.run = made, counted

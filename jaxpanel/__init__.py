@@ -23,9 +23,14 @@ if TYPE_CHECKING:
     from jaxpanel.fitting.fit import fit
     from jaxpanel.fitting.fit_gmm import fit_gmm
     from jaxpanel.fitting.result import FitResult
+    from jaxpanel.montecarlo.combining import combine
+    from jaxpanel.montecarlo.resampling import bootstrap
+    from jaxpanel.montecarlo.searching import search
     from jaxpanel.montecarlo.simulate import load, simulate
     from jaxpanel.montecarlo.study import Study
+    from jaxpanel.montecarlo.timing import benchmark
     from jaxpanel.papers.replicate import replicate
+    from jaxpanel.runtime.host import host
 
 # Names load on first use, so that `jaxpanel --help` imports neither JAX nor pandas.
 _SUBMODULES = ("designs", "estimators", "gmm", "random")
@@ -41,23 +46,29 @@ _HOMES = {
     "Test": "core.results",
     "TimeEffects": "core.results",
     "UnitEstimates": "core.details",
+    "benchmark": "montecarlo.timing",
+    "bootstrap": "montecarlo.resampling",
     "calibrate": "fitting.calibration",
+    "combine": "montecarlo.combining",
     "compare": "fitting.comparison",
     "estimator": "core.declaration",
     "example": "data.examples",
     "fit": "fitting.fit",
     "fit_gmm": "fitting.fit_gmm",
+    "host": "runtime.host",
     "load": "montecarlo.simulate",
     "over_units": "core.units.mapping",
     "read": "data.files",
     "replicate": "papers.replicate",
+    "search": "montecarlo.searching",
     "simulate": "montecarlo.simulate",
     "to_long": "data.wide",
 }
 __all__ = [
     "Diagnostic", "Estimate", "FitResult", "InputError", "JaxpanelWarning", "Panel", "PseudoPanel", "Study", "Test",
-    "TimeEffects", "UnitEstimates", "calibrate", "compare", "designs", "estimator", "estimators", "example", "fit",
-    "fit_gmm", "gmm", "load", "over_units", "random", "read", "replicate", "simulate", "to_long",
+    "TimeEffects", "UnitEstimates", "benchmark", "bootstrap", "calibrate", "combine", "compare", "designs", "estimator",
+    "estimators", "example", "fit", "fit_gmm", "gmm", "host", "load", "over_units", "random", "read", "replicate",
+    "search", "simulate", "to_long",
 ]  # fmt: skip
 
 # Hidden from type checkers, which would else accept any name.

@@ -5,7 +5,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxpanel as jp
+from jaxpanel.montecarlo.grid import expand
 from jaxpanel.papers.replicate import PAPERS, find_paper, plan
+from jaxpanel.runtime.specs import resolve_estimators
 from tests.helpers import outside_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some replications failed")
@@ -77,5 +79,48 @@ def test_every_table_and_the_whole_grid_can_be_planned(name, tables, sizes):
 
 @pytest.mark.parametrize("name", PAPERS[:4])
 def test_every_published_figure_ships(name):
-    source = pd.read_csv(outside_file(f"published/{name.replace('-', '_')}.csv"))
+    files = (f"published/{folder}{name.replace('-', '_')}.csv" for folder in ("", "remaining/"))
+    source = pd.concat(map(pd.read_csv, map(outside_file, files)))
     assert sorted(find_paper(name).figures()["published"].dropna()) == sorted(source["value"].dropna())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["nicaragua.csv", "nicaragua_wide.csv"])
+def test_the_empirical_tables_match_to_the_printed_digit(name):
+    result = jp.replicate("pesaran-yang", data=outside_file(f"data/{name}"))
+    assert result.frame["verdict"].value_counts().to_dict() == {"agrees": 52, "not comparable": 6}
+    assert "Table S.29" in str(result) and "replications" not in str(result)
+
+
+def test_every_figure_can_be_planned():
+    paper = find_paper("pesaran-yang")
+    assert list(paper.plots) == ["1", "2", *(f"S.{j}" for j in range(1, 16))]
+    for figure in paper.plots.values():
+        assert len(resolve_estimators(figure.estimators, {})) > 1
+        panels = {tuple(cell[name] for name in figure.facets) for cell in expand(paper.design, figure.cells).cells}
+        assert len(panels) == len(figure.cells)
+
+
+@pytest.mark.slow
+def test_figure_1_shows_what_the_text_says():
+    result = jp.replicate("pesaran-yang", figure=1, where={"T": 2}, reps=500)
+    size = result.frame.query("offset == 0").set_index(["psi", "estimator"])["value"]
+    assert size[0.5, "FE"] > 0.9 and size.drop((0.5, "FE")).between(0.01, 0.09).all()
+    axes = result.plot(figure=Figure(layout="constrained"))
+    assert [ax.get_title() for ax in axes[0]] == ["T = 2, psi = 0", "T = 2, psi = 0.5"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tables": 7}, "need data="),
+        ({"tables": [2, 7], "data": "file.csv"}, "without them"),
+        ({"data": pd.DataFrame({"a": [1]})}, "not the data"),
+        ({"figure": "S.16"}, "Unknown figure"),
+        ({"figure": 1, "tables": 2}, "on its own"),
+        ({"figure": 1, "where": {"T": 9}}, "No panel has T=9"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(jp.InputError, match=message):
+        jp.replicate("pesaran-yang", **options)

@@ -23,6 +23,13 @@ LAWS = {
     "chisquare 0.7": (lambda key, shape: random.chisquare(key, 0.7, shape), stats.chi2(0.7)),
     "chisquare 149": (lambda key, shape: random.chisquare(key, 149, shape), stats.chi2(149)),
     "t 4": (lambda key, shape: random.t(key, 4, shape), stats.t(4)),
+    "gamma 0.4": (lambda key, shape: random.gamma(key, 0.4, shape), stats.gamma(0.4)),
+    "gamma 7": (lambda key, shape: random.gamma(key, 7, shape), stats.gamma(7)),
+    "beta 0.5 3": (lambda key, shape: random.beta(key, 0.5, 3, shape), stats.beta(0.5, 3)),
+    "joint normal": (
+        lambda key, shape: random.multivariate_normal(key, [1, 2], [[2, -1], [-1, 3]], shape) @ jnp.array([1, 2]),
+        stats.norm(5, 10**0.5),
+    ),
 }
 
 
@@ -45,7 +52,7 @@ def test_keys_are_the_ones_jax_makes():
     np.testing.assert_array_equal(random.normal(jax.random.PRNGKey(7), 3), random.normal(key, (3,)))
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", [*list(LAWS)[:8], *(pytest.param(n, marks=pytest.mark.slow) for n in list(LAWS)[8:])])
 def test_distribution_and_tail_counts(x64, name):
     draw, law = LAWS[name]
     values = np.asarray(jax.jit(lambda key: draw(key, (N,)))(jax.random.key(0)))
@@ -57,6 +64,80 @@ def test_distribution_and_tail_counts(x64, name):
     ends = np.r_[:5, -5:0]
     assert (np.abs(counts - expected)[ends] < 4.5 * np.sqrt(expected[ends])).all()
     assert abs(values.mean() - law.mean()) < 4.5 * law.std() / N**0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precise", [True, False], ids=["float64", "float32"])
+@pytest.mark.parametrize("mean", [0.02, 3, 9.99, 10, 45, 1e5])
+def test_poisson_counts(mean, precise):
+    with jax.enable_x64(precise):
+        values = np.asarray(jax.jit(lambda mean: random.poisson(jax.random.key(0), mean, (N,)))(float(mean)))
+    law = stats.poisson(mean)
+    edges = np.unique(law.ppf(np.r_[1e-6, 1e-4, np.linspace(0.005, 0.995, 199), 1 - 1e-4, 1 - 1e-5]))
+    counts, shares = np.bincount(np.searchsorted(edges, values)), np.diff(np.r_[0, law.cdf(edges), 1])
+    assert values.min() >= 0 and stats.chisquare(counts, N * shares).pvalue > 1e-4
+    assert abs(values.mean() - mean) < 4.5 * (mean / N) ** 0.5
+
+
+def test_parameters_may_differ_by_draw(x64):
+    key, shape = jax.random.key(1), (10**5, 3)
+
+    def draws(values):
+        return (
+            random.bernoulli(key, values / 40, shape),
+            random.poisson(key, values, shape),
+            random.gamma(key, values + 1, shape),
+        )
+
+    given = np.array([0, 2.0, 40])
+    flags, counts, gammas = jax.jit(draws)(given)
+    assert flags.dtype == bool and counts.dtype == int
+    for values, mean, variance in (
+        (flags, given / 40, [0, 0.0475, 0]),
+        (counts, given, given),
+        (gammas, given + 1, given + 1),
+    ):
+        assert (np.abs(np.mean(np.asarray(values), 0) - mean) <= 4.5 * np.sqrt(np.divide(variance, shape[0]))).all()
+    assert abs(np.corrcoef(flags[:, 1], counts[:, 1])[0, 1]) < 0.015
+
+
+@pytest.mark.slow
+def test_tiny_shapes_and_derivatives(x64):
+    key = jax.random.key(0)
+    close(np.mean(random.beta(key, 1e-3, 3e-3, (10**5,))), 0.25, 0.03)
+    close(jax.grad(lambda a: random.gamma(key, a, (10**5,)).mean())(0.7), 1, 0.02)
+    close(jax.grad(lambda a: random.beta(key, a, 2.0, (10**5,)).mean())(1.0), 2 / 9, 0.02)
+    traced = jax.jit(lambda cov: random.multivariate_normal(key, jnp.zeros(3), cov, (10**5,)))
+    close(np.cov(traced(cov := np.eye(3) + 0.5).T), cov, atol=0.03)
+
+
+def test_permutations_are_uniform_and_the_same_in_both_precisions():
+    def orders():
+        return jax.jit(jax.vmap(lambda key: random.permutation(key, 4)))(random.split(jax.random.key(0), 48000))
+
+    with jax.enable_x64(True):
+        precise = np.asarray(orders())
+    distinct, counts = np.unique(precise, axis=0, return_counts=True)
+    assert len(distinct) == 24 and (np.sort(distinct) == range(4)).all() and stats.chisquare(counts).pvalue > 1e-4
+    np.testing.assert_array_equal(orders(), precise)
+    shuffled = random.permutation(jax.random.key(1), np.arange(2000).reshape(2, 1000), axis=1)
+    assert (np.sort(shuffled[0]) == range(1000)).all() and (shuffled[1] == shuffled[0] + 1000).all()
+
+
+@pytest.mark.parametrize(
+    ("draw", "arguments", "message"),
+    [
+        (random.gamma, (0,), "must be positive"),
+        (random.beta, (1, np.nan), "must be positive"),
+        (random.bernoulli, (1.2,), "between 0 and 1"),
+        (random.poisson, (-1,), "must not be negative"),
+        (random.multivariate_normal, ([0, 0], [[1, 2], [2, 1]]), "positive definite"),
+        (random.multivariate_normal, ([0, 0], [1, 1]), r"cov \(k, k\)"),
+    ],
+)
+def test_impossible_parameters_are_refused(draw, arguments, message):
+    with pytest.raises(jp.InputError, match=message):
+        draw(jax.random.key(0), *arguments)
 
 
 def test_transforms_are_accurate_to_float32_and_reach_the_stated_limits():

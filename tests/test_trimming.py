@@ -3,14 +3,12 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
 import jaxpanel as jp
 from jaxpanel import estimators as est
-from jaxpanel.papers.paper import published
-from tests.helpers import close, outside_file, random_mask, run, same_estimate, static_arrays
+from tests.helpers import close, random_mask, run, same_estimate, static_arrays
 from tests.reference import trimming as ref
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -104,36 +102,3 @@ def test_time_effects_are_refused_when_a_regressor_moves_only_with_time():
     x[:, :, 1] = np.arange(5) ** 2
     assert not run(est.tmg, jp.Panel.from_arrays(y, x), time_effects=True).ok
     assert not run(est.tmg, jp.Panel.from_arrays(y[:, :3], x[:, :3]), time_effects=True).ok
-
-
-@pytest.mark.parametrize(
-    ("period", "time_effects"), [("2001-2002", "0"), ("2001-2002", "1"), ("2000-2002", "0"), ("2000-2002", "1")]
-)
-def test_nicaragua_to_the_printed_digit(period, time_effects):
-    frame = pd.read_csv(outside_file("data/nicaragua.csv")).query(f"year >= {period[:4]}")
-    fits = {
-        name: jp.fit(
-            "log_calories ~ log_expenditure",
-            frame,
-            unit="household",
-            time="year",
-            estimator=name,
-            time_effects=time_effects == "1",
-            **({"variance": "published"} if name == "tmg" else {}),
-        )
-        for name in ("fe", "tmg", "gp")
-    }
-    rows = published("pesaran_yang_empirical").query("period == @period and time_effects == @time_effects")
-    # Table S.29 prints the time effects' standard errors under the wrong years.
-    rows = rows[~((rows["table"] == "S.29") & rows["parameter"].str.startswith("phi") & (rows["statistic"] == "se"))]
-    assert len(rows) >= 10
-    for row in rows.itertuples():
-        result = fits[{"TWFE": "fe", "Hausman": "tmg"}.get(row.estimator, row.estimator.removesuffix("-TE").lower())]
-        if row.estimator == "Hausman":
-            ours = result.stats["hausman" if row.statistic == "statistic" else "hausman_p_value"]
-        elif row.statistic == "trimmed_pct":
-            ours = 100 * result.stats["share_trimmed"]
-        else:
-            table = result.tidy().iloc[0] if row.parameter == "beta" else result.time_effects.loc[row.parameter[4:]]
-            ours = table["estimate" if row.statistic == "estimate" else "std_error"]
-        assert abs(ours - row.published) <= row.rounding, row

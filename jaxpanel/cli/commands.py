@@ -243,7 +243,9 @@ def simulate(
     else:
         output.write_tables([study.table(**summary)], format)
     if plot:
-        output.save_plot(plot, [partial(study.plot, kind) for kind in split_list(plot_kind)])
+        output.save_plot(
+            plot, [partial(study.plot, kind, **_for_plot(kind, summary)) for kind in split_list(plot_kind)]
+        )
 
 
 def replicate(
@@ -251,6 +253,8 @@ def replicate(
     /,
     *,
     table: Repeated = (),
+    figure: str | None = None,
+    data: str | None = None,
     where: Repeated = (),
     reps: int | None = None,
     seed: int = 0,
@@ -271,6 +275,10 @@ def replicate(
         A name from `jaxpanel list`, or all.
     table
         Only this table; repeat it for more.
+    figure
+        Draw this figure of the paper, into the file of --plot.
+    data
+        The file behind the paper's empirical tables.
     where
         Only these cells, such as n=1000 or T=2,3.
     reps
@@ -292,7 +300,7 @@ def replicate(
     format
         Of the output.
     plot
-        Save a plot of our figures against the published ones to this file.
+        Save the figure, or a plot of our numbers against the published ones, to this file.
     """
     import pandas as pd
 
@@ -301,23 +309,35 @@ def replicate(
     from jaxpanel.runtime.options import read_options, split_list
 
     output.check_plot_file(plot)
-    if paper == "all" and (table or where or set):
-        raise InputError("--table, --where and --set belong to one paper. Name that paper in place of all.")
+    if paper == "all" and (table or where or set or figure or data):
+        raise InputError("--table, --figure, --data, --where and --set belong to one paper. Name it in place of all.")
+    compute = partial(
+        jp.replicate,
+        tables=[one for several in table for one in split_list(several)],
+        where=read_options(list(where)),
+        reps=reps,
+        seed=seed,
+        settings=read_options(list(set)),
+        sampler=sampler,
+        dtype=dtype,
+        out=out,
+        workers=workers,
+        scheduler=scheduler,
+        data=data,
+    )
+    if figure is not None:
+        if format in ("markdown", "latex") or (format == "text" and not plot):
+            raise InputError("A figure goes to a file, as with --plot figure.pdf. For its numbers, use --format csv.")
+        drawn = compute(paper, figure=figure)
+        print(drawn, file=sys.stdout if format == "text" else sys.stderr)
+        if format != "text":
+            output.write_frame(drawn.frame, format)
+        if plot:
+            output.save_figure(plot, drawn.plot)
+        return
     results = {}
     for name in PAPERS if paper == "all" else [paper]:
-        result = results[name] = jp.replicate(
-            name,
-            [one for several in table for one in split_list(several)],
-            where=read_options(list(where)),
-            reps=reps,
-            seed=seed,
-            settings=read_options(list(set)),
-            sampler=sampler,
-            dtype=dtype,
-            out=out,
-            workers=workers,
-            scheduler=scheduler,
-        )
+        result = results[name] = compute(name)
         if format == "text":
             print(result, end="\n\n" if paper == "all" else "\n", flush=True)
             continue
@@ -426,6 +446,13 @@ def list_names() -> None:
     print("\nExample data, as example:NAME")
     for name, text in EXAMPLES.items():
         entry(name, text)
+
+
+def _for_plot(kind: str, summary: dict[str, Any]) -> dict[str, Any]:
+    """Power curves need no null cell, and a distribution has no level."""
+    return {"where": {}} | (
+        {} if kind == "distribution" else {"level": summary["level"]} if kind == "power" else summary
+    )
 
 
 def _as_published(frame: Any) -> Any:

@@ -13,7 +13,7 @@ from jaxpanel.report.table import Table, to_csv
 
 
 def write_tables(tables: Iterable[Table], format: str) -> None:
-    print("\n\n".join(getattr(table, f"to_{format}")() for table in tables))
+    print("\n\n".join(str(table) if format == "text" else getattr(table, f"to_{format}")() for table in tables))
 
 
 def write_frame(frame: pd.DataFrame, format: str) -> None:
@@ -50,4 +50,12 @@ def save_plot(path: Path, panels: Sequence[Callable[..., Any]]) -> None:
     figure = Figure(figsize=(6 * len(panels), 4.5), layout="constrained")
     for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         draw(ax=ax)
+    figure.savefig(path, dpi=150)
+
+
+def save_figure(path: Path, draw: Callable[..., Any]) -> None:
+    """For a function that lays out a whole figure."""
+    from matplotlib.figure import Figure
+
+    draw(figure=(figure := Figure(layout="constrained")))
     figure.savefig(path, dpi=150)

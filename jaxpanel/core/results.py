@@ -54,6 +54,8 @@ class Estimate:
         coef: The coefficients, (k,).
         cov: Their covariance, (k, k), if known.
         names: One per coefficient; by default the panel's.
+        interval: The estimator's own confidence limits, (low, high), each (k,) and perhaps infinite. A study takes
+            size, coverage, length and power from them. A fit prints them in a note.
         stats: Scalar diagnostics by name, each a number or a `Diagnostic`. They reach a study's draws and summary,
             and a fit's `stats`. Read back, every entry is a number.
         ok: False when this sample gives no usable estimate. Any fault makes it false.
@@ -84,6 +86,7 @@ class Estimate:
     cov: Any = None
     _: KW_ONLY
     names: Sequence[str] | None = field(default=None, metadata=_STATIC)
+    interval: Any = None
     stats: Mapping[str, Any] = field(default_factory=dict)
     ok: Any = True
     faults: Mapping[str, Any] = field(default_factory=dict)
@@ -181,6 +184,8 @@ def _settle(result: Estimate | Test, *stat_fields: str) -> None:
             raise InputError(f"{name} is a dict from a sentence to its flag, such as {{'Too few units.': n < 10}}.")
         # JAX sorts a plain dict by key, and the order says what to report first.
         state[name] = OrderedDict(state[name] or {})
+    if isinstance(ok := state["ok"], float) or getattr(getattr(ok, "dtype", None), "kind", "") == "f":
+        state["ok"] = abs(ok) > 0  # NaN would count as true
     for flag in result.faults.values():
         arrays = jnp if isinstance(flag, Array) or isinstance(state["ok"], Array) else np
         state["ok"] = arrays.logical_and(state["ok"], arrays.logical_not(flag))

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxpanel import random
 from jaxpanel.core.columns import Column
 from jaxpanel.core.declaration import CLUSTER, WEIGHTS, for_coefficients, named_columns
 from jaxpanel.core.filters import full_mask
@@ -20,18 +19,11 @@ from jaxpanel.errors import InputError, warn
 from jaxpanel.fitting.origin import Origin
 from jaxpanel.fitting.running import trace_fit
 from jaxpanel.inference.covariance import LEAST_CLUSTERS
+from jaxpanel.montecarlo.resampling import drawn, units_taken
 from jaxpanel.montecarlo.simulate import simulate
 from jaxpanel.montecarlo.study import Study
 
 _DRAWN = "times drawn"
-
-
-def drawn(key: Array, count: int) -> Array:
-    return (random.uniform(key, (count,)) * count).astype(int)
-
-
-def _taken(data: Any, units: Array) -> Any:
-    return jax.tree.map(lambda array: jnp.take(array, units, axis=-1, mode="clip"), data)
 
 
 @dataclass(frozen=True)
@@ -42,7 +34,7 @@ class Resample:
     truth: Mapping[str, float]
 
     def __call__(self, key: Array) -> tuple[Any, Mapping[str, float]]:
-        return _taken(self.data, drawn(key, self.data.outcome.shape[-1])), self.truth
+        return units_taken(self.data, drawn(key, self.data.outcome.shape[-1])), self.truth
 
 
 @dataclass(frozen=True)
@@ -63,7 +55,7 @@ class ResampleUnitsByCluster:
         ends = jnp.cumsum(jnp.asarray(sizes)[chosen])
         slot = jnp.minimum(jnp.searchsorted(ends, place, side="right"), len(sizes) - 1)
         position = jnp.asarray(np.cumsum(sizes))[chosen[slot]] - (ends[slot] - place)
-        panel, real = _taken(self.data, jnp.take(order, position, mode="clip")), place < ends[-1]
+        panel, real = units_taken(self.data, jnp.take(order, position, mode="clip")), place < ends[-1]
         if np.ptp(sizes):
             panel = replace(panel, observed=full_mask(panel.observed, panel.outcome.shape))
             panel = jax.tree.map(lambda array: jnp.where(real, array, jnp.zeros_like(array)), panel)

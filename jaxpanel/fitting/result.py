@@ -16,7 +16,7 @@ from jaxpanel.core.results import Estimate, Test, labels_of
 from jaxpanel.data.model import NO_EQUATION, NO_LAG
 from jaxpanel.data.rows import Rows
 from jaxpanel.data.selection import OUTSIDE
-from jaxpanel.errors import InputError, check_choice, counted, unknown, warn
+from jaxpanel.errors import InputError, check_choice, counted, listing, unknown, warn
 from jaxpanel.fitting import prediction
 from jaxpanel.fitting.confidence_set import ConfidenceSet, confidence_set
 from jaxpanel.fitting.moment_model import MomentModel
@@ -304,6 +304,9 @@ def make_result(
     stats, texts = plain_stats(figures, labels), {name: label.text for name, label in labels.items() if name in figures}
 
     notes = [note for note in (*getattr(result, "notes", ()), rows.calendar.note) if note]
+    if isinstance(result, Estimate) and result.interval is not None:
+        ends = zip(result.names or (), *result.interval, strict=True)
+        notes.append(f"The estimator's own intervals: {listing((f'{n} [{a:.4g}, {b:.4g}]' for n, a, b in ends), 50)}.")
     if dropped:
         reasons = "; ".join(f"{count:,} with {reason}" for reason, count in dropped.items())
         units = f" and {counted(counts['units_dropped'], 'whole unit')}" * bool(counts["units_dropped"])

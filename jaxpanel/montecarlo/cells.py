@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,12 +18,21 @@ class Cell:
     """Every setting of the design, defaults included, and the estimators to run there.
 
     labels: the settings as tables and folders hold them. id: names the cell's results in a store.
+    whole: false for a part, which has only some of the cell's estimators.
     """
 
     settings: Mapping[str, Any]
     estimators: tuple[Estimator, ...]
     labels: Labels
     id: str
+    whole: bool = True
+
+    def part(self, labels: Collection[str]) -> "Cell":
+        """With only these estimators, under an id of its own."""
+        estimators = tuple(estimator for estimator in self.estimators if estimator.label in labels)
+        if len(estimators) == len(self.estimators):
+            return self
+        return replace(new_cell(self.settings, estimators, self.labels), whole=False)
 
 
 def new_cell(settings: Mapping[str, Any], estimators: tuple[Estimator, ...], labels: Labels | None = None) -> Cell:

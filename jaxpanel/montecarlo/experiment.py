@@ -10,7 +10,9 @@ from jaxpanel import random
 from jaxpanel.errors import check_choice
 from jaxpanel.montecarlo import keys
 from jaxpanel.montecarlo.cells import Cell, value_key
+from jaxpanel.montecarlo.hosting import hosted_replication
 from jaxpanel.montecarlo.replication import Recipe, Replication, replication_of
+from jaxpanel.runtime.host import is_host
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Experiment:
 
     def recipe(self, cell: Cell) -> Recipe:
         static = {name: value for name, value in cell.settings.items() if name not in self.traced}
-        return Recipe(self.design, static, self.traced, cell.estimators, self.sampler, self.dtype)
+        return Recipe(self.design, static, self.traced, cell.estimators, self.sampler, self.dtype, cell.whole)
 
 
 def new_experiment(
@@ -50,12 +52,18 @@ class Traces:
         """Equal for cells that differ only in traced settings."""
         static = [(name, value) for name, value in cell.settings.items() if name not in self.experiment.traced]
         # 1 and 1.0 are the same cell, but not the same argument.
-        return id(cell.estimators), frozenset((name, type(value), value_key(value)) for name, value in static)
+        settings = frozenset((name, type(value), value_key(value)) for name, value in static)
+        return tuple(map(id, cell.estimators)), settings
 
     def of(self, cell: Cell) -> Replication:
         if (key := self.key(cell)) in self._held:
             return self._held[key]
-        replication = replication_of(self.experiment.recipe(cell))
+        recipe = (experiment := self.experiment).recipe(cell)
+        if any(map(is_host, [recipe.design, *(estimator.function for estimator in recipe.estimators)])):
+            values = experiment.values([cell.settings])[0]
+            replication = hosted_replication(recipe, keys.seed_words(experiment.seed), values)
+        else:
+            replication = replication_of(recipe)
         if replication.recipe.call is None:
             self._held[key] = replication
         return replication

@@ -13,6 +13,7 @@ import numpy as np
 from jaxpanel.core.declaration import option_names, parameters_of, takes_any_keyword
 from jaxpanel.errors import InputError, listing, unknown
 from jaxpanel.montecarlo.cells import describe
+from jaxpanel.runtime.host import is_host
 from jaxpanel.runtime.specs import name_of
 
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
@@ -65,7 +66,7 @@ def expand(design: Callable[..., Any], grid: Grid, static: str | Iterable[str] =
             kind = float if floats else kind
         for cell in cells:
             cell[name] = _coerce(name, cell[name], kind)
-        traceable = kind is float or name in getattr(design, "also_traced", ())
+        traceable = (kind is float or name in getattr(design, "also_traced", ())) and not is_host(design)
         if traceable and name not in static and all(cell[name] is not None for cell in cells):
             traced.append(name)
     for cell in cells:

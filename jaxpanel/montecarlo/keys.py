@@ -35,5 +35,22 @@ def estimator_key(seed: Array, rep: Array, label: str) -> Array:
     return random.fold_in(_key(seed, _ESTIMATOR, rep), np.uint32(zlib.crc32(label.encode())))
 
 
+def replication_generator(seed: np.ndarray, rep: int) -> np.random.Generator:
+    """This and the next two stand for the keys under `jp.host`."""
+    return _generator(seed, _REPLICATION, rep)
+
+
+def fixed_generator(seed: np.ndarray) -> np.random.Generator:
+    return _generator(seed, _FIXED)
+
+
+def estimator_generator(seed: np.ndarray, rep: int, label: str) -> np.random.Generator:
+    return _generator(seed, _ESTIMATOR, rep, zlib.crc32(label.encode()))
+
+
+def _generator(seed: np.ndarray, stream: np.uint32, *indices: int) -> np.random.Generator:
+    return np.random.default_rng([*seed.tolist(), int(stream), *indices])
+
+
 def _key(seed: Array, stream: np.uint32, index: Array | np.uint32) -> Array:
     return jax.random.wrap_key_data(block_at(seed, stream, index), impl="threefry2x32")

@@ -1,6 +1,5 @@
 """Checks what a design and its estimators return, and packs one replication's results into one vector."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,11 +9,20 @@ from jax import Array
 
 from jaxpanel.core.results import Estimate, Test, entry_names
 from jaxpanel.errors import InputError, listing
-from jaxpanel.runtime.results import check_result, checked, coefficient_names, one_number
+from jaxpanel.runtime.results import (
+    NOT_A_PROBABILITY,
+    check_result,
+    checked,
+    checked_interval,
+    coefficient_names,
+    is_probability,
+    one_number,
+)
 from jaxpanel.runtime.specs import Estimator
 
 NOT_OK = "The estimator reported ok=False."
 NOT_FINITE = "An estimate, a standard error, a statistic or a p-value is not finite."
+NO_INTERVAL = "An end of the interval is not a number."
 NO_EFFECTS = "The time effects are not all identified."
 _UNRECORDED = "Not recorded: the replication was stored before reasons were."
 
@@ -59,6 +67,32 @@ class Draws(NamedTuple):
     def failed(self) -> np.ndarray:
         return self.codes != 0
 
+    @property
+    def diagnostics(self) -> dict[str, np.ndarray]:
+        """The stats, without those that hold intervals."""
+        ends = {end for name in self.output.parameters for end in _ends_of(name)}
+        return {name: row for name, row in zip(self.output.stats, self.stats, strict=True) if name not in ends}
+
+    def interval(self, j: int) -> list[np.ndarray] | None:
+        """The low and high ends of parameter j's, if the estimator has its own."""
+        ends, names = _ends_of(self.output.parameters[j]), self.output.stats
+        return [self.stats[names.index(end)] for end in ends] if set(ends) <= set(names) else None
+
+    def at(self, replications: np.ndarray) -> "Draws":
+        """By flags or by places."""
+        if replications.dtype == bool and replications.all():
+            return self
+        return Draws(self.output, *(array[..., replications] for array in self[1:]))
+
+
+def _ends_of(parameter: str) -> tuple[str, str]:
+    return f"conf_low({parameter})", f"conf_high({parameter})"
+
+
+def is_output_of(output: str, estimator: str) -> bool:
+    """An estimator that returns a dict has an output for each entry."""
+    return output == estimator or output.startswith(f"{estimator}: ")
+
 
 def unpack(outputs: Sequence[Output], values: np.ndarray) -> list[Draws]:
     """Split a cell's (width, R) results by estimator."""
@@ -71,7 +105,8 @@ def unpack(outputs: Sequence[Output], values: np.ndarray) -> list[Draws]:
     return draws
 
 
-def split_design_result(returned: Any) -> tuple[Any, Any]:
+def split_design_result(returned: Any, arrays: Any = jnp) -> tuple[Any, Any]:
+    """Here and below, `arrays` is jax.numpy; or for plain Python, NumPy."""
     if type(returned) not in (tuple, list) or len(returned) != 2:
         raise InputError(
             f"A design must return two things, the data and the truth, not {type(returned).__name__}. "
@@ -79,67 +114,99 @@ def split_design_result(returned: Any) -> tuple[Any, Any]:
         )
     data, truth = returned
     if not isinstance(truth, Mapping):
-        return data, jnp.zeros(0) if truth is None else jnp.ravel(jnp.asarray(truth, float))
-    arrays = {str(name): jnp.asarray(value, float) for name, value in truth.items()}
-    return data, {name: array.reshape(()) if array.size == 1 else array for name, array in arrays.items()}
+        return data, arrays.zeros(0) if truth is None else arrays.ravel(arrays.asarray(truth, float))
+    values = {str(name): arrays.asarray(value, float) for name, value in truth.items()}
+    return data, {name: value.reshape(()) if value.size == 1 else value for name, value in values.items()}
 
 
-def _by_entry(truth: dict[str, Array], results: Sequence[Any]) -> dict[str, Array]:
-    """With each array as its entries, b[0], b[1], ..., which some estimator must report."""
-    reported = {name for result in results for name in getattr(result, "names", None) or ()}
+def _terms(data: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """A panel's names that vary over time, and all of them."""
+    return (varying := tuple(getattr(data, "names", ()))), (*varying, *getattr(data, "invariant_names", ()))
+
+
+def _by_name(data: Any, truth: Any) -> Any:
+    """By name if the panel's terms fit it, and with each array as its entries, b[0], b[1], ..."""
+    if not isinstance(truth, dict):
+        named = len(truth) and len(truth) in map(len, _terms(data))
+        return dict(zip(_terms(data)[1], truth, strict=False)) if named else truth
     found: dict[str, Array] = {}
     for name, value in truth.items():
-        first = next((own for own in reported if re.fullmatch(re.escape(name) + r"\[0(,0)*\]", own)), None)
-        if not value.shape:
-            found |= {name: value} | ({} if first is None else {first: value})
-        elif first is None or first.count(",") - name.count(",") != value.ndim - 1:
+        found |= zip(entry_names(name, value.shape), value.ravel(), strict=True) if value.shape else {name: value}
+    return found
+
+
+def pack(
+    data: Any, truth: Any, results: Sequence[tuple[Estimator, Any]], arrays: Any = jnp
+) -> tuple[tuple[Output, ...], list[Any]]:
+    outputs, vectors, truth = [], [], _by_name(data, truth)
+    for estimator, returned in results:
+        several = isinstance(returned, Mapping) and returned
+        for name, result in returned.items() if several else [(None, returned)]:
+            label = f"{estimator.label}: {name}" if several else estimator.label
+            check_result(label, result)
+            causes = {**result.faults, NOT_OK: one_number(label, "The flag ok", result.ok, arrays) == 0}
+            stats = {own: one_number(label, f"The stat {own!r}", value, arrays) for own, value in result.stats.items()}
+            if isinstance(result, Test):
+                names, has_se, figures = ("",), False, _of_test(label, result, causes, stats, arrays)
+                stats = {"p_value": stats["p_value"]} | stats
+            else:
+                names, figures = _of_estimate(label, result, estimator.only, (data, truth), causes, stats, arrays)
+                has_se = result.cov is not None
+            outputs.append(Output(label, isinstance(result, Test), names, has_se, tuple(stats), tuple(causes)))
+            vectors.append(arrays.concatenate([_first_cause(causes, arrays), *figures, *stats.values()]))
+    return tuple(outputs), vectors
+
+
+def check_truth(data: Any, truth: Any, outputs: Sequence[Output], whole: bool = True) -> None:
+    """Whether the outputs go together, and with the truth. Only the `whole` of a cell's estimators need report it."""
+    labels = [output.label for output in outputs]
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise InputError(f"Two results are both called {repeated[0]!r}. Rename one of them.")
+    reported = {name for output in outputs if not output.is_test for name in output.parameters}
+    if not whole or not isinstance(truth, dict):
+        return
+    for name, value in truth.items():
+        if value.shape and reported.isdisjoint(entry_names(name, value.shape)):
             raise InputError(
                 f"The truth of {name!r} has shape {value.shape}, and no estimator reports such an array. Give one "
                 "number per name."
             )
-        else:
-            found |= zip(entry_names(name, value.shape), value.ravel(), strict=True)
-    return found
-
-
-def pack(data: Any, truth: Any, results: Sequence[tuple[Estimator, Any]]) -> tuple[tuple[Output, ...], list[Array]]:
-    terms = (*getattr(data, "names", ()), *getattr(data, "invariant_names", ()))
-    if not isinstance(truth, dict) and len(truth) and len(truth) in (len(terms), len(getattr(data, "names", ()))):
-        truth = dict(zip(terms, truth, strict=False))
-    if isinstance(truth, dict):
-        truth = _by_entry(truth, [result for _, result in results])
-    outputs, vectors = [], []
-    for estimator, result in results:
-        check_result(estimator.label, result)
-        output, vector = _pack_one(estimator, result, data, truth)
-        outputs.append(output)
-        vectors.append(vector)
-    reported = {name for output in outputs if not output.is_test for name in output.parameters}
-    if isinstance(truth, dict) and truth and reported and not truth.keys() & {*reported, *terms}:
+    known = _by_name(data, truth).keys()
+    if known and reported and not known & {*reported, *map(_stem, reported), *_terms(data)[1]}:
         raise InputError(
             f"The design gives the truth of {listing(truth)}, but the estimators report "
             f"{listing(sorted(reported))}. Use the same names in the truth as in the panel's names."
         )
-    return tuple(outputs), vectors
 
 
-def _pack_one(estimator: Estimator, result: Estimate | Test, data: Any, truth: Any) -> tuple[Output, Array]:
-    label, unknown = estimator.label, jnp.full(1, jnp.nan)
-    stats = {name: one_number(label, f"The stat {name!r}", value) for name, value in result.stats.items()}
-    causes = {**result.faults, NOT_OK: one_number(label, "The flag ok", result.ok) == 0}
-    if isinstance(result, Test):
-        statistic, p_value = (
-            one_number(label, "The statistic", result.statistic),
-            one_number(label, "The p-value", result.p_value),
-        )
-        stats = {"p_value": p_value, **{name: value for name, value in stats.items() if name != "p_value"}}
-        causes[NOT_FINITE] = ~(jnp.isfinite(statistic) & jnp.isfinite(p_value))
-        vector = jnp.concatenate([_first_cause(causes), statistic, unknown, unknown, *stats.values()])
-        return Output(label, True, ("",), False, tuple(stats), tuple(causes)), vector
+def _stem(name: str) -> str:
+    """The truth of an array with one entry is held as a number."""
+    return name.removesuffix("[0]").removesuffix("[0,0]")
 
-    coef, cov = checked(label, result)
+
+def _of_test(label: str, result: Test, causes: dict[str, Any], stats: dict[str, Any], arrays: Any) -> list[Any]:
+    """The figures. This adds to the `causes` and the `stats`."""
+    statistic = one_number(label, "The statistic", result.statistic, arrays)
+    stats["p_value"] = p_value = one_number(label, "The p-value", result.p_value, arrays)
+    causes[NOT_FINITE] = ~(arrays.isfinite(statistic) & arrays.isfinite(p_value))
+    causes[NOT_A_PROBABILITY] = ~is_probability(p_value)
+    return [statistic, *[arrays.full(1, np.nan)] * 2]
+
+
+def _of_estimate(
+    label: str,
+    result: Estimate,
+    only: tuple[str, ...] | None,
+    sample: tuple[Any, Any],
+    causes: dict[str, Any],
+    stats: dict[str, Any],
+    arrays: Any,
+) -> tuple[Any, list[Any]]:
+    """The parameters and their figures. This adds to the `causes` and the `stats`."""
+    (data, truth), (coef, cov) = sample, checked(label, result, arrays)
     names = coefficient_names(label, result, len(coef), data, truth)
-    se = jnp.full_like(coef, jnp.nan) if cov is None else jnp.sqrt(jnp.diagonal(cov))
+    with np.errstate(invalid="ignore"):
+        se = arrays.full_like(coef, np.nan) if cov is None else arrays.sqrt(arrays.diagonal(cov))
     if not isinstance(truth, dict):
         if len(truth) not in (0, len(names)):
             raise InputError(
@@ -147,24 +214,29 @@ def _pack_one(estimator: Estimator, result: Estimate | Test, data: Any, truth: A
                 "Give one per coefficient, or a dict by name."
             )
         truth = dict(zip(names, truth, strict=False))
-    wanted = names if estimator.only is None else estimator.only
+    wanted = names if only is None else only
+    if (ends := checked_interval(label, result, len(coef), arrays)) is not None:
+        for j, name in enumerate(names):
+            stats.update(zip(_ends_of(name), ends[:, j : j + 1], strict=True) if name in wanted else ())
     effects = result.time_effects
-    if effects is not None and (extra := [n for n in effects.names or () if n in (estimator.only or truth)]):
+    if effects is not None and (extra := [n for n in effects.names or () if n in (only or truth)]):
         names, wanted = (*names, *(effects.names or ())), (*wanted, *extra)
-        coef, se = jnp.concatenate([coef, effects.coef]), jnp.concatenate([se, effects.se])
-        causes[NO_EFFECTS] = jnp.logical_not(effects.ok)
+        coef, se = arrays.concatenate([coef, effects.coef]), arrays.concatenate([se, effects.se])
+        causes[NO_EFFECTS] = arrays.logical_not(effects.ok)
     kept = [j for j, name in enumerate(names) if name in wanted]
     if len(kept) < len(names):
-        coef, se = (jnp.concatenate([array[:0], *(array[j : j + 1] for j in kept)]) for array in (coef, se))
-    causes[NOT_FINITE] = ~jnp.isfinite(coef if cov is None else coef + se).all()
-    values = [truth[names[j]][None] if names[j] in truth else unknown for j in kept]
-    vector = jnp.concatenate([_first_cause(causes), coef, se, *values, *stats.values()])
-    return Output(label, False, tuple(names[j] for j in kept), cov is not None, tuple(stats), tuple(causes)), vector
+        coef, se = (arrays.concatenate([array[:0], *(array[j : j + 1] for j in kept)]) for array in (coef, se))
+    causes[NOT_FINITE] = ~arrays.isfinite(coef if cov is None else coef + se).all()
+    if ends is not None:
+        causes[NO_INTERVAL] = arrays.isnan(ends).any()
+    values = (truth.get(names[j], truth.get(_stem(names[j]))) for j in kept)
+    known = [arrays.full(1, np.nan) if value is None else value[None] for value in values]
+    return tuple(names[j] for j in kept), [coef, se, *known]
 
 
-def _first_cause(causes: Mapping[str, Any]) -> Array:
+def _first_cause(causes: Mapping[str, Any], arrays: Any) -> Any:
     """(1,): the place of the first true flag, from 1, or 0."""
-    code = jnp.zeros(1)
+    code = arrays.zeros(1)
     for place, flag in reversed(list(enumerate(causes.values(), 1))):
-        code = jnp.where(jnp.reshape(flag, 1), place, code)
+        code = arrays.where(arrays.reshape(flag, 1), place, code)
     return code

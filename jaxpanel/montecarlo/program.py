@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxpanel.core.units.mapping import over_units
 from jaxpanel.core.xla import compile_tuned, is_out_of_memory, materialise
 from jaxpanel.errors import InputError
+from jaxpanel.montecarlo.outputs import Output
 from jaxpanel.montecarlo.replication import Replication, trace
 from jaxpanel.runtime import shipping, sizing
 from jaxpanel.runtime.disk_cache import compiled_once, usable_folder
@@ -40,8 +41,24 @@ class _Executable:
     compiled: Any = None
     turns: threading.Semaphore = field(default_factory=threading.Semaphore)
     smaller: Shape | None = None
+    seconds_per_batch: float = math.inf
 
 
+class Computed(NamedTuple):
+    """values: (cells, width, reps). in_python: the seconds that estimators under `jp.host` took."""
+
+    values: np.ndarray
+    outputs: tuple[Output, ...]
+    in_python: float = 0.0
+
+
+def is_time_to_stop(began: float, seconds: float, done: int, total: int) -> bool:
+    """Not if the rest would take only a little longer."""
+    elapsed = time.perf_counter() - began
+    return done > 0 and elapsed > seconds and elapsed * (total - done) > 0.5 * seconds * done
+
+
+_SECONDS_PER_CALL = 0.5
 # Seconds that each compilation in this process took, lowering included.
 compile_seconds: list[float] = []
 _executables: Recent[dict[Any, _Executable]] = Recent(48)
@@ -59,6 +76,7 @@ class Program:
         self.data_size, self.calls_host = replication.data_size, replication.traits.calls_host
         self._tuning = replication.traits.scatters, replication.traits.largest_stored
         self.sizes = {name: value for name, value in recipe.static.items() if type(value) is int}
+        self.outputs = replication.outputs
         self.width = sum(output.width for output in replication.outputs)
         self._key = (identity.digest if identity.complete and not self.calls_host else uuid.uuid4().hex, shape)
         self._lasting = identity.complete and replication.traits.self_contained
@@ -69,6 +87,11 @@ class Program:
         self._chunk: Callable[..., Array] = functools.partial(_chunk, replication, shape)
         if portable:
             self._chunk = self._portable(replication)
+
+    def unshared(self) -> "Program":
+        """This program, made to compile anew, as it would the first time."""
+        self._key, self._lasting = (uuid.uuid4().hex, self.shape), False
+        return self
 
     def lower(self, platform: str | None = None, place: Any = None) -> jax.stages.Lowered:
         """For the default device; or for a platform, and a sharding on it, that need not be here."""
@@ -88,22 +111,29 @@ class Program:
             raise DoesNotFit(executable.smaller)
         return executable
 
-    def run(self, device: Any, *arguments: Any) -> np.ndarray:
-        """Given a seed, (cells, traced) values, start and stop: those replications' results, (cells, width, reps)."""
-        seed, values, start, stop = arguments
+    def run(
+        self, device: Any, seed: np.ndarray, values: np.ndarray, start: int, stop: int, seconds: float = math.inf
+    ) -> Computed:
+        """These replications, for (cells, traced) values; or the first ones, if all take well over `seconds`."""
         executable, shape = self.compile(device), self.shape
-        results = np.empty((len(values), self.width, stop - start))
+        results, done = np.empty((len(values), self.width, stop - start)), 0
+        blocks = range(0, len(values), shape.cells)
+        padded = np.pad(values.astype(self.dtype), ((0, -len(values) % shape.cells), (0, 0)), mode="edge")
         with executable.turns, jax.default_device(device), self._scope(), self._explained(device):
-            for first in range(0, len(values), shape.cells):
-                block = values[first : first + shape.cells].astype(self.dtype)
-                padded = np.pad(block, ((0, shape.cells - len(block)), (0, 0)), mode="edge")
-                for low in range(start, stop, shape.capacity):
-                    count = min(shape.capacity, stop - low)
-                    batches = np.uint32(math.ceil(count / shape.batch))
-                    filled = np.asarray(executable.compiled(seed, np.uint32(low), batches, padded))
-                    kept = _in_order(filled, low, shape.batch)[:count, : len(block)].transpose(1, 2, 0)
-                    results[first : first + len(block), :, low - start : low - start + count] = kept
-        return results
+            began = time.perf_counter()
+            while done < stop - start and not is_time_to_stop(began, seconds, done, stop - start):
+                # A call cannot be interrupted, so it holds only as many batches as are known to be quick.
+                affordable = 1 + int(_SECONDS_PER_CALL / (executable.seconds_per_batch * len(blocks)))
+                count, called = min(shape.capacity, affordable * shape.batch, stop - start - done), time.perf_counter()
+                low, batches = start + done, math.ceil(count / shape.batch)
+                for first in blocks:
+                    own = slice(first, first + shape.cells)
+                    filled = np.asarray(executable.compiled(seed, np.uint32(low), np.uint32(batches), padded[own]))
+                    kept = _in_order(filled, low, shape.batch)[:count, : len(values[own])]
+                    results[own, :, done : done + count] = kept.transpose(1, 2, 0)
+                executable.seconds_per_batch = max(time.perf_counter() - called, 1e-9) / (batches * len(blocks))
+                done += count
+        return Computed(results if done == stop - start else results[..., :done].copy(), self.outputs)
 
     def _scope(self) -> Any:
         # The setting is per thread, so every task enters it itself.

@@ -11,6 +11,7 @@ from jaxpanel.montecarlo.cells import Cell
 from jaxpanel.montecarlo.outputs import NOT_FINITE, NOT_OK, Draws
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store.memory import Store
+from jaxpanel.runtime.results import NOT_A_PROBABILITY
 
 CHECKED_REPS = 100
 # Relative gaps allowed in a typical replication, and in any. Draws can differ in their last float32 digit between
@@ -35,19 +36,21 @@ def differences(runner: Runner, store: Store, pairs: Sequence[Pair]) -> list[str
         ((_, stop),) = ranges[cell.id]
         old = {draws.output.label: draws for draws in store.read(pair.stored, stop)[1]}
         changes = (
-            _change(old[new.output.label], new, runner.traces.experiment.dtype)
+            change_between(old.get(new.output.label), new, runner.traces.experiment.dtype)
             for new in scratch.read(cell.id, stop)[1]
         )
         found.append(listing(filter(None, changes), 3))
     return found
 
 
-def _change(old: Draws, new: Draws, dtype: str) -> str:
-    label = old.output.label
-    if old.output.columns != new.output.columns:
+def change_between(old: Draws | None, new: Draws, dtype: str) -> str:
+    label = new.output.label
+    if old is None or old.output.columns != new.output.columns:
         return f"{label!r} now reports other parameters or stats"
     if (flipped := old.failed != new.failed).any():
-        reasons = {new.output.reason(code) for code in new.codes[flipped]}
+        reasons = {new.output.reason(code) for code in new.codes[flipped] if 0 < code <= len(new.output.reasons)}
+        if reasons == {NOT_A_PROBABILITY} and NOT_A_PROBABILITY not in old.output.reasons:
+            return f"{label!r} has p-values outside 0 to 1, which now count as failures"
         if not old.output.reasons and not old.failed[flipped].any() and not reasons & {NOT_OK, NOT_FINITE}:
             return (
                 f"a fault of {label!r} now fails its replication, which was not so when these results were stored "

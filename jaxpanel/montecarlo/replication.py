@@ -2,7 +2,7 @@
 
 import pickle
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from jaxpanel.core.sharing import sharing
 from jaxpanel.core.xla import full_precision, is_traced, materialise
 from jaxpanel.errors import InputError, warn
 from jaxpanel.montecarlo import keys
-from jaxpanel.montecarlo.outputs import Output, pack, split_design_result
+from jaxpanel.montecarlo.outputs import Output, check_truth, pack, split_design_result
 from jaxpanel.runtime import disk_cache
 from jaxpanel.runtime.identity import Identity, by_value, combined, identities
 from jaxpanel.runtime.kernels import Kernel
@@ -38,12 +38,20 @@ class Recipe:
     estimators: tuple[Estimator, ...]
     sampler: str
     dtype: str
+    whole: bool = True
+
+    def settings(self, values: Any) -> dict[str, Any]:
+        return {**self.static, **dict(zip(self.traced, values, strict=True))}
 
     @property
     def call(self) -> str | None:
         """A name for a recipe of built-ins with plain options, which always traces alike; else None."""
         parts = [built_in_call(self.design, self.static), *(estimator.call for estimator in self.estimators)]
-        return None if None in parts else combined([], parts, self.traced, self.sampler, self.dtype).digest
+        return (
+            None
+            if None in parts or not self.estimators
+            else combined([], parts, self.traced, self.sampler, self.dtype).digest
+        )
 
     @contextmanager
     def scope(self) -> Iterator[None]:
@@ -57,12 +65,40 @@ class Recipe:
 
     def draw(self, seed: Array, rep: Array, values: Array) -> tuple[Any, Any]:
         """The data and the truth of one replication."""
-        settings = {**self.static, **dict(zip(self.traced, values, strict=True))}
+        settings = self.settings(values)
         if "fixed_key" in parameters_of(self.design):
             settings["fixed_key"] = keys.fixed_key(seed)
         key = keys.replication_key(seed, rep)
         with explained(f"The design {name_of(self.design)!r}", self.traced, own=is_built_in(self.design)):
             return split_design_result(self.design(key, **settings))
+
+
+class Template(NamedTuple):
+    """A design's result without its arrays, whose places hold None. names: the truth's, in their own order."""
+
+    structure: Any
+    leaves: list[Any]
+    names: tuple[str, ...]
+
+    def filled(self, arrays: Iterable[Any]) -> Any:
+        given = iter(arrays)
+        return self.in_order(*self.structure.unflatten([next(given) if leaf is None else leaf for leaf in self.leaves]))
+
+    def in_order(self, data: Any, truth: Any) -> tuple[Any, Any]:
+        """JAX sorts a dict by key, but the truth's order may name an estimator's coefficients."""
+        return data, {name: truth[name] for name in self.names} if self.names else truth
+
+
+def _template_of(result: Any) -> Template:
+    (leaves, structure), names = jax.tree.flatten(result), tuple(result[1]) if isinstance(result[1], dict) else ()
+    return Template(structure, [None if _is_array(leaf) else leaf for leaf in leaves], names)
+
+
+class Hosted(NamedTuple):
+    """Of a replication with plain Python: the part in JAX, and the other estimators with their outputs."""
+
+    in_jax: "Replication"
+    estimators: tuple[tuple[Estimator, tuple[Output, ...]], ...]
 
 
 class Replication(NamedTuple):
@@ -75,6 +111,8 @@ class Replication(NamedTuple):
     traits: Traits
     design: Identity
     estimators: Mapping[str, Identity]
+    template: Template | None = None
+    hosted: Hosted | None = None
 
     @property
     def closed(self) -> ClosedJaxpr:
@@ -113,11 +151,13 @@ def _of_built_ins(recipe: Recipe, call: str) -> Replication:
     )
 
 
-def trace(recipe: Recipe) -> Replication:
+def trace(recipe: Recipe, example: Any = None) -> Replication:
+    """With an `example` of the data and the truth, their arrays are further arguments, and the design is not called."""
     seen: dict[str, Any] = {}
 
-    def replicate(seed: Array, rep: Array, values: Array) -> list[Array]:
-        data, truth = recipe.draw(seed, rep, values)
+    def replicate(seed: Array, rep: Array, values: Array, given: Any) -> list[Array]:
+        data, truth = recipe.draw(seed, rep, values) if given is None else _template_of(example).in_order(*given)
+        seen["template"] = _template_of((data, truth))
         drawn, seen["fixed"] = _drawn_and_fixed(data, truth)
         seen["size"] = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(data))
         # However the design built its arrays, the estimators find them stored, with units last.
@@ -125,16 +165,19 @@ def trace(recipe: Recipe) -> Replication:
         with sharing():
             for estimator in recipe.estimators:
                 key = keys.estimator_key(seed, rep, estimator.label) if estimator.takes_key else None
-                results.append((estimator, estimator(data, key)))
+                results.append((estimator, estimator(data, key, recipe.settings(values))))
         seen["outputs"], vectors = pack(data, truth, results)
-        return [jnp.concatenate(vectors), *vectors, *drawn]
+        check_truth(data, truth, seen["outputs"], recipe.whole)
+        return [jnp.concatenate(vectors or [jnp.zeros(0)]), *vectors, *drawn]
 
     with recipe.scope():
-        closed = jax.make_jaxpr(replicate)(*recipe.arguments())
+        closed = jax.make_jaxpr(replicate)(*recipe.arguments(), example)
     outputs, found = seen["outputs"], identities(closed)[1:]
     estimators = {output.label: combined([own], output.columns) for output, own in zip(outputs, found, strict=False)}
     design = combined(found[len(outputs) :], seen["fixed"], recipe.traced)
-    return Replication(recipe, closed, outputs, seen["size"], Traits(closed.jaxpr), design, estimators)
+    return Replication(
+        recipe, closed, outputs, seen["size"], Traits(closed.jaxpr), design, estimators, seen["template"]
+    )
 
 
 def redraw(recipe: Recipe, seed: np.ndarray, rep: int, values: np.ndarray) -> tuple[tuple[Any, Any], Identity]:
@@ -148,9 +191,8 @@ def redraw(recipe: Recipe, seed: np.ndarray, rep: int, values: np.ndarray) -> tu
 
     with recipe.scope():
         kernel = Kernel(draw, *recipe.arguments())
-        drawn = iter(kernel(seed, np.uint32(rep), values.astype(recipe.dtype)))
-    result = jax.tree.map(lambda leaf: next(drawn) if _is_array(leaf) else leaf, seen["result"])
-    return result, combined(kernel.outputs, seen["fixed"], recipe.traced)
+        drawn = kernel(seed, np.uint32(rep), values.astype(recipe.dtype))
+    return _template_of(seen["result"]).filled(drawn), combined(kernel.outputs, seen["fixed"], recipe.traced)
 
 
 def _is_array(leaf: Any) -> bool:
@@ -172,7 +214,7 @@ def _checked_against(first: Replication, second: Replication) -> Replication:
             "does if it draws from NumPy (np.random) or Python's random. Those numbers would be drawn once, and "
             "repeated in every replication. Draw with jp.random or jax.random from the design's key. To hold "
             "regressors fixed, draw them from fixed_key, outside the design, or from a generator that is seeded "
-            "inside it, such as np.random.default_rng(0)."
+            "inside it, such as np.random.default_rng(0). To draw with NumPy, mark the design by jp.host."
         )
     estimators = dict(first.estimators)
     for label, identity in first.estimators.items():

@@ -23,21 +23,24 @@ from jaxpanel.runtime.specs import name_of
 
 def resume(
     store: FolderStore, runner: Runner, cells: Sequence[Cell], columns: Sequence[str], own_estimators: bool
-) -> list[Cell]:
-    """The run's cells under the ids and labels that the folder has for them. Nothing is written.
+) -> list[list[Cell]]:
+    """Each of the run's cells in parts, under the ids and labels that the folder has for them. Nothing is written.
 
-    With `own_estimators` each cell has its own, as in a paper's tables, and cells outside the run are left alone.
+    A part holds the estimators that were added together. With `own_estimators` each cell has its own, as in a paper's
+    tables: it is then one part, and cells outside the run are left alone.
     """
     check = _Check(store, runner, list(dict.fromkeys([*store.manifest["columns"], *columns])))
     if not own_estimators:
+        check.same_estimators([estimator.label for estimator in cells[0].estimators])
         check.same_settings(cells)
-    matched = check.match(cells)
+    matched = check.match(cells, own_estimators)
     placed = _placed(store, cells, matched)
-    if len(matched) < len(cells) and not own_estimators:
-        # New cells must come from the design that made the old ones, even if this run has none of those.
-        check.others(placed, set(matched.values()))
+    if sum(map(len, placed)) > sum(map(len, matched.values())) and not own_estimators:
+        # New results must come from the design that made the old ones, even if this run has none of those.
+        whole = [replace(cell, labels=parts[0].labels) for cell, parts in zip(cells, placed, strict=True)]
+        check.others(whole, {pair.stored for pairs in matched.values() for pair in pairs})
     check.finish()
-    store.add_cells(placed)
+    store.add_cells([part for parts in placed for part in parts])
     return placed
 
 
@@ -61,29 +64,51 @@ class _Check:
                 if text_of(before[name]) != text_of(now[name]):
                     raise self._refusal(f"the default of {name} was {before[name]}, and is now {now[name]}")
 
-    def match(self, cells: Sequence[Cell]) -> dict[Cell, str]:
-        """The stored results that each cell continues. Of several that print alike, those that its code made."""
-        alike = defaultdict(list)
+    def same_estimators(self, labels: Sequence[str]) -> None:
+        """Estimators may be added. Those that were added together may be left out together, but not all."""
+        sets = {key: self.store.estimators(key) for key in self.stored}
+        split = [own for own in sets.values() if own & set(labels) and own - set(labels)]
+        kept = {key: cell for key, cell in self.stored.items() if sets[key] <= set(labels)}
+        if split or (self.stored and not kept):
+            lacking = listing(sorted((split or list(sets.values()))[0] - set(labels)))
+            stored = [
+                label for label in self.store.manifest["estimators"] if any(label in own for own in sets.values())
+            ]
+            raise InputError(
+                f"{self.store.folder} holds another study: its estimators are {listing(stored)}, not "
+                f"{listing(labels)}. To add estimators, keep {lacking} in the list. Or use a new folder."
+            )
+        self.stored = kept
+
+    def match(self, cells: Sequence[Cell], own_estimators: bool) -> dict[Cell, list[Pair]]:
+        """The stored parts that each cell continues. Of several cells that print alike, those that its code made."""
+        alike: dict[Any, dict[Any, list[str]]] = defaultdict(lambda: defaultdict(list))
         for key, stored in self.stored.items():
-            alike[labels_key(stored["settings"], unnumbered), self.store.estimators(key)].append(key)
-        pairs = [
-            Pair(cell, key)
+            printed = labels_key(stored["settings"], unnumbered), own_estimators and self.store.estimators(key)
+            alike[printed][labels_key(stored["settings"])].append(key)
+        candidates = [
+            (cell, labels, [Pair(cell.part(self.store.estimators(key)), key) for key in keys])
             for cell in cells
-            for key in alike[labels_key(cell.labels, unnumbered), frozenset(e.label for e in cell.estimators)]
+            for labels, keys in alike[
+                labels_key(cell.labels, unnumbered), own_estimators and frozenset(e.label for e in cell.estimators)
+            ].items()
         ]
         # Equal labels first, for values that give equal results.
-        pairs.sort(key=lambda pair: labels_key(pair.cell.labels) != labels_key(self.stored[pair.stored]["settings"]))
-        changes = self._changes(pairs)
-        matched: dict[Cell, str] = {}
+        candidates.sort(key=lambda candidate: labels_key(candidate[0].labels) != candidate[1])
+        every = [pair for _, _, pairs in candidates for pair in pairs]
+        changes = iter(self._changes(every))
+        judged = [(cell, pairs, [next(changes) for _ in pairs]) for cell, _, pairs in candidates]
+        matched: dict[Cell, list[Pair]] = {}
         taken: set[str] = set()
-        for pair, change in zip(pairs, changes, strict=True):
-            if not change and pair.cell not in matched and pair.stored not in taken:
-                matched[pair.cell] = pair.stored
-                taken.add(pair.stored)
-        for pair, change in zip(pairs, changes, strict=True):
-            if pair.cell not in matched and pair.stored not in taken:
-                raise self._refusal(change, pair)
-        self.recomputed = [pair for pair in self.recomputed if matched.get(pair.cell) == pair.stored]
+        for cell, pairs, found in judged:
+            if not any(found) and cell not in matched and pairs[0].stored not in taken:
+                matched[cell] = pairs
+                taken.add(pairs[0].stored)
+        for cell, pairs, found in judged:
+            if cell not in matched and pairs[0].stored not in taken:
+                raise next(self._refusal(change, pair) for change, pair in zip(found, pairs, strict=True) if change)
+        kept = {pair for pairs in matched.values() for pair in pairs}
+        self.recomputed = [pair for pair in self.recomputed if pair in kept]
         return matched
 
     def others(self, cells: Sequence[Cell], matched: set[str]) -> None:
@@ -95,7 +120,7 @@ class _Check:
         pairs = []
         for key, stored in self.stored.items():
             if key not in matched:
-                if (remade := self._remade(stored, values, cells[0])) is None:
+                if (remade := self._remade(stored, values, cells[0].part(self.store.estimators(key)))) is None:
                     self.unchecked.append(key)
                 else:
                     pairs.append(Pair(remade, key))
@@ -109,7 +134,7 @@ class _Check:
         if self.recomputed:
             warn(
                 f"The code that made {self.store.folder} cannot be compared with today's, as happens with other "
-                "versions, another machine, other traced settings or Python callbacks. The first "
+                "versions, another machine, other traced settings, callbacks or functions under jp.host. The first "
                 f"{CHECKED_REPS} replications, at most, of {counted(len(self.recomputed), 'stored cell')} were "
                 "recomputed. They agree, so the run resumes."
             )
@@ -127,7 +152,7 @@ class _Check:
                 name: np.array(*arrays[name]) if name in arrays else _value_of(x, values[name])
                 for name, x in labels.items()
             }
-            cell = new_cell(settings, model.estimators, labels)
+            cell = replace(new_cell(settings, model.estimators, labels), whole=model.whole)
             check_limits(self.experiment.design, settings)
             self.experiment.values([settings])
             if self.experiment.recipe(cell).call is None:
@@ -157,7 +182,8 @@ class _Check:
         comparable = manifests.made_here(self.store.manifest, before) and before["traced"] == [*self.experiment.traced]
         if comparable and before["call"] is not None and before["call"] == self.experiment.recipe(pair.cell).call:
             return ""
-        now = manifests.identities_of(self.runner.traces.of(pair.cell))
+        replication = self.runner.traces.of(pair.cell)
+        now = manifests.identities_of(replication.design, replication.estimators)
         design = (before["design"], now["design"])
         estimators = {label: (before["estimators"].get(label), own) for label, own in now["estimators"].items()}
         if comparable and None not in design and design[0] != design[1]:
@@ -170,6 +196,8 @@ class _Check:
         changed = [label for label, both in estimators.items() if None not in both and both[0] != both[1]]
         if comparable and changed:
             return f"the code or the options of the estimator {listing(map(repr, changed))} have changed"
+        if before["estimators"].keys() != now["estimators"].keys():
+            return f"its results are {listing(before['estimators'])}, not {listing(now['estimators'])}"
         return "" if all(old is not None and old == new for old, new in (design, *estimators.values())) else None
 
     def _refusal(self, change: str, pair: Pair | None = None) -> InputError:
@@ -202,12 +230,12 @@ def _value_of(label: Any, values: Mapping[str, Any]) -> Any:
     return ast.literal_eval(label)
 
 
-def _placed(store: FolderStore, cells: Sequence[Cell], matched: Mapping[Cell, str]) -> list[Cell]:
+def _placed(store: FolderStore, cells: Sequence[Cell], matched: Mapping[Cell, list[Pair]]) -> list[list[Cell]]:
     """A value keeps the number that it has in the folder, wherever it now stands in the grid."""
     stored = store.manifest["cells"]
     renamed = {
-        (name, text_of(label)): stored[key]["settings"][name]
-        for cell, key in matched.items()
+        (name, text_of(label)): stored[pairs[0].stored]["settings"][name]
+        for cell, pairs in matched.items()
         for name, label in cell.labels.items()
     }
     in_use = {(name, text_of(label)) for (name, _), label in renamed.items()}
@@ -224,12 +252,13 @@ def _placed(store: FolderStore, cells: Sequence[Cell], matched: Mapping[Cell, st
     empty = {labels_key(cell["settings"]): key for key, cell in stored.items() if not store.chunks.get(key)}
     placed = []
     for cell in cells:
-        if cell in matched:
-            placed.append(replace(cell, id=matched[cell], labels=stored[matched[cell]]["settings"]))
-            continue
-        new = new_cell(cell.settings, cell.estimators, {name: label_for(name, x) for name, x in cell.labels.items()})
-        key = empty.pop(labels_key(new.labels), new.id)
-        while store.chunks.get(key):  # an id that a cell without results once handed on
-            key += "0"
-        placed.append(replace(new, id=key))
+        parts = [replace(part, id=key, labels=stored[key]["settings"]) for part, key in matched.get(cell, ())]
+        labels = parts[0].labels if parts else {name: label_for(name, x) for name, x in cell.labels.items()}
+        if lacking := {e.label for e in cell.estimators} - {e.label for part in parts for e in part.estimators}:
+            new = new_cell(cell.settings, cell.estimators, labels).part(lacking)
+            key = empty.pop(labels_key(labels), new.id)
+            while store.chunks.get(key):  # an id that a cell without results once handed on
+                key += "0"
+            parts.append(replace(new, id=key))
+        placed.append(parts)
     return placed

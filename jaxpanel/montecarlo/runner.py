@@ -7,13 +7,12 @@ from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxpanel.errors import warn
 from jaxpanel.montecarlo import keys
 from jaxpanel.montecarlo.cells import Cell
 from jaxpanel.montecarlo.experiment import Traces
-from jaxpanel.montecarlo.program import Program
+from jaxpanel.montecarlo.hosting import HostProgram
+from jaxpanel.montecarlo.program import Computed, Program
 from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.runtime import limits, sizing
@@ -21,6 +20,8 @@ from jaxpanel.runtime.executors import Workers
 from jaxpanel.runtime.sizing import DoesNotFit, Shape
 
 FIRST_CHECK = 1000
+# A chunk ends after about this long, so that Ctrl-C is answered and a crash loses little.
+SECONDS_PER_CHUNK = 2.0
 USE_OVER_UNITS = (
     "This study solves its units' small systems one by one, as jnp.linalg does under jax.vmap or on a stack of "
     "matrices. Write one unit's algebra as a function, and map it with jp.over_units in place of jax.vmap: the "
@@ -36,7 +37,7 @@ class Group:
     """What the tasks of cells that share a compilation have in common. The program is replaced if it does not fit."""
 
     replication: Replication
-    program: Program
+    program: Program | HostProgram
 
 
 class Task(NamedTuple):
@@ -50,18 +51,23 @@ class Runner:
     def __init__(self, traces: Traces, workers: Workers, chunk_size: int | None = None) -> None:
         self.traces, self.workers, self.chunk_size = traces, workers, chunk_size
 
-    def check(self, cells: Sequence[Cell]) -> None:
-        """Trace all of the user's code, and the largest and smallest cell, where a lack of memory or periods shows."""
-        groups, hinted = self._groups(cells), False
+    def check(self, cells: Sequence[Cell]) -> int:
+        """Trace all of the user's code, and the largest and smallest cell, where a lack of memory or periods shows.
+
+        Returns about how many numbers one replication of every cell gives.
+        """
+        groups, hinted, widths = self._groups(cells), False, []
         for group in groups:
             recipe = self.traces.experiment.recipe(group[0])
             if group is groups[0] or group is groups[-1] or recipe.call is None:
                 replication = self.traces.of(group[0])
+                widths += [sum(output.width for output in replication.outputs)] * len(group)
                 if not hinted and (hinted := recipe.call is None and replication.traits.small_batched_lapack):
                     warn(USE_OVER_UNITS)
                 needed = sizing.least_bytes(replication.data_size)
                 if self.workers.remote is None:
                     sizing.refuse_if_too_large(needed, self.workers.hardware, recipe.static)
+        return sum(widths) + min(widths) * (len(cells) - len(widths))
 
     def fill(
         self, store: Store, cells: Sequence[Cell], ranges: Ranges, advance: Callable[[int], None] = lambda done: None
@@ -69,13 +75,20 @@ class Runner:
         """Compute these replications of the cells, and add them to the store."""
         experiment = self.traces.experiment
         seed = keys.seed_words(experiment.seed)
-        running: dict[Future[np.ndarray], Task] = {}
+        running: dict[Future[Computed], Task] = {}
+        unfinished: deque[Task] = deque()
 
         def submit(task: Task) -> None:
-            chunk = seed, experiment.values([cell.settings for cell in task.cells]), task.start, task.stop
+            chunk = (
+                seed,
+                experiment.values([cell.settings for cell in task.cells]),
+                task.start,
+                task.stop,
+                SECONDS_PER_CHUNK,
+            )
             running[self.workers.submit(task.group.program, task.group.replication.traits, *chunk)] = task
 
-        def keep(future: "Future[np.ndarray]") -> None:
+        def keep(future: "Future[Computed]") -> None:
             task = running[future]
             try:
                 results = self.workers.result(future)
@@ -83,22 +96,23 @@ class Runner:
                 self._shrink(task.group, *refusal.args)
                 submit(task)
             else:
-                for cell, values in zip(task.cells, results, strict=True):
-                    store.add(cell, task.start, task.group.replication.outputs, values)
-                advance(len(task.cells) * (task.stop - task.start))
+                for cell, values in zip(task.cells, results.values, strict=True):
+                    store.add(cell, task.start, results.outputs, values)
+                done = results.values.shape[-1]
+                advance(len(task.cells) * done)
+                rest = range(task.start + done, task.stop, done)
+                unfinished.extend(task._replace(start=low, stop=min(low + done, task.stop)) for low in rest)
             del running[future]
 
-        def keep_until(most: int) -> None:
-            while len(running) > most:
-                for future in self.workers.finished(running):
-                    keep(future)
-
+        fresh = self._tasks(store, cells, ranges)
         try:
-            # The workers always have further tasks, so they run on while results are stored.
-            for task in self._tasks(store, cells, ranges):
-                keep_until(3 * self.workers.count - 1)
-                submit(task)
-            keep_until(0)
+            while (task := unfinished.popleft() if unfinished else next(fresh, None)) or running:
+                # The workers always have further tasks, so they run on while results are stored.
+                if task:
+                    submit(task)
+                while len(running) >= 3 * self.workers.count or (not task and running and not unfinished):
+                    for future in self.workers.finished(running):
+                        keep(future)
         except BaseException as error:
             started = [future for future in running if not future.cancel()]
             if isinstance(error, KeyboardInterrupt):
@@ -107,7 +121,9 @@ class Runner:
                         keep(future)
             raise
 
-    def _program(self, replication: Replication, shape: Shape) -> Program:
+    def _program(self, replication: Replication, shape: Shape) -> Program | HostProgram:
+        if replication.hosted is not None:
+            return HostProgram(replication, self.workers.hardware)
         portable = not self.workers.in_this_process(replication.traits)
         return Program(replication, shape, self.workers.hardware, portable)
 

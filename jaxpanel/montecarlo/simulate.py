@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,16 @@ from jaxpanel.montecarlo.experiment import Experiment, Traces, new_experiment
 from jaxpanel.montecarlo.grid import Grid, expand
 from jaxpanel.montecarlo.progress import progress_bar
 from jaxpanel.montecarlo.runner import Runner, checkpoints
-from jaxpanel.montecarlo.statistics import worst_bias_error
 from jaxpanel.montecarlo.store.memory import Store
-from jaxpanel.montecarlo.study import StoredCell, Study
+from jaxpanel.montecarlo.stored import StoredCell
+from jaxpanel.montecarlo.study import Provenance, Study
+from jaxpanel.montecarlo.summaries import worst_bias_error
+from jaxpanel.runtime import limits
 from jaxpanel.runtime.executors import open_workers
-from jaxpanel.runtime.specs import Files, resolve_design, resolve_estimators
+from jaxpanel.runtime.specs import Files, is_built_in, name_of, resolve_design, resolve_estimators
+
+# The rest is for running and summarising.
+_SHARE_FOR_RESULTS = 0.75
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ def simulate(
     """Run every estimator on `reps` draws of the design, in every cell of the grid.
 
     Args:
-        design: A name, or a function `(key, **settings) -> (panel, truth)`.
+        design: A name, or a function `(key, **settings) -> (panel, truth)`. Mark one in NumPy by `jp.host`.
         estimators: Names such as "tmg:alpha=0.5" or functions of the panel, in a list or a dict by label.
         grid: Lists of values by setting, which are crossed, or a list of cells.
         reps: Replications per cell.
@@ -64,11 +69,12 @@ def simulate(
         static: Float settings to compile for, one value at a time, because they set a shape or an `if`.
         sampler: "fast", or "jax" to draw with jax.random as a cross-check.
         dtype: "float64" or "float32".
-        out: A folder for the results. The same call then resumes, and computes only what is new.
+        out: A folder for the results. The same call then resumes, and computes only the replications, cells and
+            estimators that are new.
         target_mcse: Stop each cell once every bias is this precise, and at `reps` at the latest.
         workers: Threads or processes, by default one per core or device; on a cluster, how many to expect.
         scheduler: A Dask Client or address, or "processes" for local worker processes.
-        chunk_size: Replications per task.
+        chunk_size: The most replications per task.
         progress: Show a bar; by default, in a terminal or notebook.
     """
     files: Files = {}
@@ -98,44 +104,53 @@ def run_study(
         workers = stack.enter_context(open_workers(options.workers, options.scheduler))
         runner = Runner(traces, workers, options.chunk_size)
         # Before the folder is touched, so that a run that cannot start leaves nothing behind.
-        runner.check(cells)
-        store = Store()
+        width, store, parts = runner.check(cells), Store(), [[cell] for cell in cells]
+        if options.out is None and options.target_mcse is None:
+            _refuse_if_too_many(width * options.reps)
         if options.out is not None:
             from jaxpanel.montecarlo.resuming import resume
             from jaxpanel.montecarlo.store.folder import writable_folder
             from jaxpanel.montecarlo.store.manifest import describe_run
 
             run = describe_run(experiment, columns, cells)
-            store = stack.enter_context(writable_folder(Path(options.out), run, any_estimators))
-            cells = resume(store, runner, cells, columns, any_estimators)
-        missing = sum(high - low for cell in cells for low, high in store.gaps(cell.id, options.reps))
+            store = stack.enter_context(writable_folder(Path(options.out), run))
+            parts = resume(store, runner, cells, columns, any_estimators)
+            cells = [replace(cell, labels=own[0].labels) for cell, own in zip(cells, parts, strict=True)]
+        every = [part for own in parts for part in own]
+        missing = sum(high - low for part in every for low, high in store.gaps(part.id, options.reps))
         advance = stack.enter_context(progress_bar(missing, options.progress))
 
+        def is_imprecise(own: Sequence[Cell], goal: int) -> bool:
+            draws = (found for part in own for found in store.read(part.id, goal)[1])
+            return options.target_mcse is not None and worst_bias_error(list(draws)) > options.target_mcse
+
         reached: dict[str, int] = {}
-        active = list(cells)
+        active = parts
         for goal in [options.reps] if options.target_mcse is None else checkpoints(options.reps):
-            wanted = {cell.id: goal for cell in active}
+            wanted = {part.id: goal for own in active for part in own}
             store.record(wanted)
-            runner.fill(store, cells, {key: store.gaps(key, goal) for key in wanted}, advance)
+            runner.fill(store, every, {key: store.gaps(key, goal) for key in wanted}, advance)
             reached |= wanted
-            active = [
-                cell
-                for cell in active
-                if options.target_mcse and worst_bias_error(store.read(cell.id, goal)[1]) > options.target_mcse
-            ]
-            if not active:
+            if not (active := [own for own in active if is_imprecise(own, goal)]):
                 break
     if active:
-        where = listing((f"({describe(cell.labels, columns)})" for cell in active), 3)
+        where = listing((f"({describe(own[0].labels, columns)})" for own in active), 3)
         warn(
             f"{counted(len(active), 'cell')} did not reach the target precision in {options.reps:,} "
             f"replications: {where}."
         )
     stored = [
-        StoredCell(cell, (cell.id,), reached[cell.id], None if experiment.recipe(cell).call else traces.of(cell).design)
-        for cell in cells
+        StoredCell(
+            cell,
+            tuple(part.id for part in own),
+            reached[own[0].id],
+            None if experiment.recipe(cell).call else traces.of(cell).design,
+            tuple(estimator.label for estimator in cell.estimators),
+        )
+        for cell, own in zip(cells, parts, strict=True)
     ]
-    study = Study(tuple(columns), stored, store, experiment)
+    design, stream = experiment.design, (experiment.seed, experiment.sampler, experiment.dtype, random.STREAM_VERSION)
+    study = Study(tuple(columns), stored, store, experiment, Provenance(name_of(design), is_built_in(design), *stream))
     _report_failures(study, columns)
     return study
 
@@ -147,11 +162,11 @@ def load(folder: str | os.PathLike[str]) -> Study:
     store = readable_folder(Path(folder))
     manifest = store.manifest
     cells: dict[Any, StoredCell] = {}
-    missing = 0
+    missing, order = 0, tuple(manifest["estimators"])
     for key, stored in manifest["cells"].items():
-        # A paper's tables can meet the same settings with different estimators.
+        # A study that grew, like a paper's tables, has the same settings with different estimators.
         labels = stored["settings"]
-        same = cells.get(labels_key(labels), StoredCell(new_cell(labels, ()), (), 0))
+        same = cells.get(labels_key(labels), StoredCell(new_cell(labels, ()), (), 0, None, order))
         ids = (key, *same.ids) if stored["reps"] > same.reps else (*same.ids, key)
         cells[labels_key(labels)] = same._replace(ids=ids, reps=max(same.reps, stored["reps"]))
         missing += sum(high - low for low, high in store.gaps(key, stored["reps"]))
@@ -162,7 +177,8 @@ def load(folder: str | os.PathLike[str]) -> Study:
         experiment = Experiment(
             design, tuple(manifest["traced"]), *(manifest[key] for key in ("seed", "sampler", "dtype"))
         )
-    return Study(tuple(manifest["columns"]), list(cells.values()), store, experiment)
+    provenance = Provenance(*(manifest[key] for key in Provenance._fields))
+    return Study(tuple(manifest["columns"]), list(cells.values()), store, experiment, provenance)
 
 
 def _check(options: RunOptions) -> None:
@@ -173,6 +189,15 @@ def _check(options: RunOptions) -> None:
         check_count("chunk_size", options.chunk_size)
     if options.target_mcse is not None and not options.target_mcse > 0:
         raise InputError(f"target_mcse must be positive, not {options.target_mcse}.")
+
+
+def _refuse_if_too_many(numbers: int) -> None:
+    needed, memory = 8 * numbers, limits.memory_bytes()
+    if needed > _SHARE_FOR_RESULTS * memory:
+        raise InputError(
+            f"The results would take {needed / 1e9:,.1f} GB, and this machine has {memory / 1e9:,.1f} GB of memory. "
+            "Keep them in a folder, with out= (--out), or use fewer replications."
+        )
 
 
 def _report_failures(study: Study, columns: Sequence[str]) -> None:

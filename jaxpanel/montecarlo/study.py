@@ -1,106 +1,107 @@
 """A finished study, and the frames, tables and plots that it gives."""
 
+import functools
+import inspect
+import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxpanel.errors import InputError, check_choice, check_count, unknown
-from jaxpanel.montecarlo import keys, statistics
-from jaxpanel.montecarlo.cells import Cell, describe, numbered, shown, value_key
+from jaxpanel.montecarlo import keys, summaries
+from jaxpanel.montecarlo.cells import describe, labels_key
 from jaxpanel.montecarlo.experiment import Experiment, Traces
-from jaxpanel.montecarlo.grid import RESERVED, stat_column
-from jaxpanel.montecarlo.outputs import Draws
+from jaxpanel.montecarlo.grid import RESERVED
+from jaxpanel.montecarlo.hosting import draw_again
+from jaxpanel.montecarlo.outputs import is_output_of
 from jaxpanel.montecarlo.recomputing import Pair, differences
-from jaxpanel.montecarlo.replication import redraw
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store.memory import Store
-from jaxpanel.report.study_table import study_table
+from jaxpanel.montecarlo.stored import Sample, StoredCell, label_of, matching, no_cell, read_cell, reasons_in
+from jaxpanel.report.study_table import Figures, Wording, study_table
 from jaxpanel.report.table import Table
 from jaxpanel.runtime.executors import open_workers
-from jaxpanel.runtime.identity import Identity
+
+Where = Mapping[str, Any] | None
+Chosen = str | Sequence[str] | None
 
 
-class StoredCell(NamedTuple):
-    """A cell, the ids under which its results are stored, and its number of replications.
+class Provenance(NamedTuple):
+    """Where a study's draws came from."""
 
-    design: the identity of what drew its data, unless that is built in and cannot change.
-    """
-
-    cell: Cell
-    ids: tuple[str, ...]
-    reps: int
-    design: Identity | None = None
-
-    @property
-    def labels(self) -> Mapping[str, Any]:
-        return self.cell.labels
+    design: str
+    built_in: bool
+    seed: int
+    sampler: str
+    dtype: str
+    stream_version: int
 
 
 @dataclass(frozen=True, repr=False)
 class Study:
-    """What `simulate` and `load` return. Results in a folder are read one cell at a time."""
+    """What `simulate`, `load` and `combine` return. Results in a folder are read one cell at a time."""
 
     _columns: tuple[str, ...]
     _cells: list[StoredCell]
     _store: Store
     _experiment: Experiment | None
+    _provenance: Provenance
+    # If it was combined: those studies, each with the number that its first replication has here.
+    _sources: tuple[tuple["Study", int], ...] = ()
 
     def summary(
-        self, level: float = 0.05, *, null: Mapping[str, Any] | None = None, failures: str = "own"
+        self,
+        level: float = 0.05,
+        *,
+        null: Where = None,
+        failures: str = "own",
+        quantiles: Sequence[float] = (),
+        custom: Mapping[str, Callable[[pd.DataFrame], Any]] | None = None,
+        versus: str | None = None,
+        where: Where = None,
+        estimators: Chosen = None,
     ) -> pd.DataFrame:
         """One row per cell, estimator, parameter and statistic, with its Monte Carlo standard error.
 
         Args:
-            level: That of every test; coverage is of the matching interval.
+            level: That of every test; coverage is of the matching interval, unless an estimator has its own.
             null: Settings that make a cell the null, such as `{"psi": 0}`. It adds power and size-adjusted power.
             failures: "own" leaves out each estimator's own failed replications, "any" those in which any failed.
+            quantiles: Of the estimates. 0.05 adds the statistic q5.
+            custom: Statistics of your own, by name. Each is a function of the frame that `draws` gives for one cell,
+                estimator and parameter, without the failures. Its error comes from resampling that frame's rows.
+            versus: An estimator to compare the others with, replication by replication. It adds rmse_diff and so on.
+            where: Only the cells with these settings, each a value or a list.
+            estimators: Only these, in this order.
         """
-        _check_level(level)
-        rows = []
-        for cell in self._cells:
-            baseline = (
-                {d.output.label: (d, kept) for d, kept in self._kept(self._null_of(cell, null), failures)}
-                if null
-                else {}
-            )
-            for draws, kept in self._kept(cell, failures):
-                found = list(statistics.summarise(draws, kept, level))
-                if draws.output.label in baseline:
-                    found += statistics.power_rows(draws, kept, *baseline[draws.output.label], level)
-                rows += [(*self._labels(cell), draws.output.label, *row) for row in found]
-        return pd.DataFrame(rows, columns=[*self._columns, "estimator", *statistics.Row._fields])
+        request, rows = summaries.read_request(level, quantiles, custom), []
+        if versus is not None:
+            check_choice("estimator in versus", versus, self._outputs())
+        null_of = self._null_finder(null) if null else None
+        read_null = functools.lru_cache(16)(lambda j: read_cell(self._store, self._cells[j], failures))
+        for cell, every, chosen in self._samples(where, estimators, failures):
+            baseline = {} if null_of is None else read_null(null_of(cell))
+            diagnostics = {name for sample in every.values() for name in sample.draws.output.stats}
+            for label in chosen:
+                found = list(summaries.summarise(every[label], request, diagnostics))
+                if label in baseline:
+                    found += summaries.power_rows(every[label], baseline[label], level)
+                if versus in every and label != versus:
+                    found += summaries.difference_rows(every[label], every[versus], request)
+                rows += [(*self._labels(cell), label, *row) for row in found]
+        return pd.DataFrame(rows, columns=[*self._columns, "estimator", *summaries.Row._fields])
 
     def draws(self, **where: Any) -> pd.DataFrame:
         """One row per replication, estimator and parameter; keywords such as n=100 select cells.
 
-        A failed replication has `failed` true and no estimate. Diagnostics are further columns, and a
-        test's statistic stands under `estimate`, beside its `p_value`.
+        A failed replication has `failed` true and no estimate. Diagnostics are further columns, as are the ends of an
+        estimator's own interval, `conf_low` and `conf_high`. A test has an `estimate`, its statistic, and a `p_value`.
         """
-        frames = []
-        for cell in self._matching(where):
-            for numbers, draws in self._read(cell):
-                names = [stat_column(name, cell.labels) for name in draws.output.stats]
-                for j, parameter in enumerate(draws.output.parameters):
-                    frames.append(
-                        pd.DataFrame(
-                            {
-                                **dict(zip(self._columns, self._labels(cell), strict=True)),
-                                "rep": numbers,
-                                "estimator": draws.output.label,
-                                "parameter": parameter,
-                                "estimate": np.where(draws.failed, np.nan, draws.estimate[j]),
-                                "se": np.where(draws.failed, np.nan, draws.se[j]),
-                                "truth": draws.truth[j],
-                                "failed": draws.failed,
-                                **dict(zip(names, draws.stats, strict=True)),
-                            }
-                        )
-                    )
-        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=[*self._columns, *RESERVED[:7]])
+        return self._draws(where)
 
     def failures(self, *, each: bool = False) -> pd.DataFrame:
         """One row for each cell and estimator with failures: how many `failed`, their `reason`, and their `reps`.
@@ -109,44 +110,46 @@ class Study:
         """
         rows: list[tuple[Any, ...]] = []
         for cell in self._cells:
-            for label, reasons in self._failed(cell).items():
+            for label, reasons in reasons_in(self._store, cell).items():
                 head = (*self._labels(cell), label)
                 if each:
                     rows += [(*head, rep, reasons[rep]) for rep in sorted(reasons)]
                     continue
                 counts = Counter(reasons.values()).most_common()
-                text = " ".join(
-                    reason if len(counts) == 1 else f"{count:,} times: {reason}" for reason, count in counts
-                )
-                rows.append((*head, len(reasons), text, sorted(reasons)))
+                texts = [reason if len(counts) == 1 else f"{count:,} times: {reason}" for reason, count in counts[:12]]
+                texts += [f"And {len(counts) - 12:,} other reasons."] * (len(counts) > 12)
+                rows.append((*head, len(reasons), " ".join(texts), sorted(reasons)))
         reason, reps = (f"failed_{name}" if name in self._columns else name for name in ("reason", "reps"))
         own = ["rep", reason] if each else ["failed", reason, reps]
         return pd.DataFrame(rows, columns=[*self._columns, "estimator", *own])
 
-    def power_curve(self, offsets: Sequence[float] | None = None, level: float = 0.05) -> pd.DataFrame:
+    def power_curve(
+        self,
+        offsets: Sequence[float] | None = None,
+        level: float = 0.05,
+        *,
+        failures: str = "own",
+        where: Where = None,
+        estimators: Chosen = None,
+    ) -> pd.DataFrame:
         """How often each estimator rejects "parameter = truth + offset", raw and adjusted for size.
 
-        The default offsets span four times the typical standard error on each side.
+        The default offsets span four times the typical standard error on each side. The keywords are `summary`'s.
         """
-        _check_level(level)
+        summaries.read_request(level)
         rows = []
-        for cell in self._cells:
+        for cell, every, chosen in self._samples(where, estimators, failures):
             testable = [
-                (draws, kept, j)
-                for draws, kept in self._kept(cell, "own")
-                for j in range(len(draws.truth))
-                if draws.output.has_se and statistics.has_truth(draws, j) and kept.any()
+                (sample, j, name)
+                for sample in map(every.__getitem__, chosen)
+                for j, name in enumerate(sample.draws.output.parameters)
+                if summaries.is_testable(sample.draws, j) and summaries.has_truth(sample.draws, j) and sample.kept.any()
             ]
-            for draws, kept, j in testable:
-                name = draws.output.parameters[j]
-                typical = [np.median(d.se[i][k]) for d, k, i in testable if d.output.parameters[i] == name]
-                under_null = statistics.distance(draws, j, draws.truth[j])[kept]
-                critical = statistics.critical_value(level, draws, kept)
-                for offset in np.arange(-20, 21) / 5 * np.median(typical) if offsets is None else offsets:
-                    evidence = statistics.distance(draws, j, draws.truth[j] + offset)[kept]
-                    head = (*self._labels(cell), draws.output.label, name, float(offset))
-                    rows.append((*head, "power", *statistics.rate(evidence > critical)))
-                    rows.append((*head, "size_adjusted_power", *statistics.adjusted_power(evidence, under_null, level)))
+            for sample, j, name in testable:
+                typical = np.median([summaries.typical_error(s, i) for s, i, other in testable if other == name])
+                for offset in np.arange(-20, 21) / 5 * typical if offsets is None else offsets:
+                    head = (*self._labels(cell), sample.draws.output.label, name, float(offset))
+                    rows += [(*head, *row[1:]) for row in summaries.curve_rows(sample, j, offset, level)]
         return pd.DataFrame(
             rows, columns=[*self._columns, "estimator", "parameter", "offset", "statistic", "value", "mcse"]
         )
@@ -158,32 +161,68 @@ class Study:
         statistics: Sequence[str] | None = None,
         *,
         parameters: Sequence[str] | None = None,
-        digits: int = 3,
+        digits: int | Mapping[str, int] = 3,
+        scale: float | Mapping[str, float] = 1,
         mcse: bool = False,
+        labels: Mapping[Any, str] | None = None,
+        math: bool = False,
+        title: str = "",
         **summary_options: Any,
     ) -> Table:
-        """The summary laid out for reading, with `to_latex()`, `to_markdown()` and `to_text()`.
+        """The summary laid out for reading, with `to_latex()`, `to_markdown()`, `to_html()` and `to_text()`.
 
-        Anything that varies and is in neither `rows` nor `columns` is added to the rows.
+        Args:
+            rows: Settings, "estimator", "parameter" or "statistic". Anything else that varies is added to these.
+            columns: Likewise.
+            statistics: Those to show, in this order.
+            parameters: Only these.
+            digits: Decimals, for all statistics or by statistic.
+            scale: A factor, such as 100, for all statistics or by statistic. A note says so.
+            mcse: Show the Monte Carlo errors, in parentheses.
+            labels: Your own text for any estimator, setting, value, parameter or statistic.
+            math: Typeset what stands between dollar signs in `labels`. All other text stays text.
+            title: A line above the table; in LaTeX, a comment.
+            **summary_options: Those of `summary`. Its `where` and `estimators` choose what the table holds.
         """
-        summary = self.summary(**summary_options)
-        return study_table(summary, self._columns, rows, columns, statistics, parameters, digits, mcse)
+        options = _with_quantiles(summary_options, statistics)
+        summary, figures, wording = self.summary(**options), Figures(digits, scale, mcse), Wording(labels or {}, math)
+        also = [*map(summaries.quantile_name, options["quantiles"]), *(options.get("custom") or ())]
+        also += ["bias_diff", "rmse_diff", "rejection_diff"]
+        return study_table(summary, self._columns, rows, columns, statistics, parameters, figures, wording, title, also)
 
     def plot(
-        self, kind: str = "bias", *, parameter: str | None = None, x: str | None = None, ax: Any = None, **where: Any
+        self, kind: str = "bias", *, parameter: str | None = None, x: str | None = None, ax: Any = None, **options: Any
     ) -> Any:
         """Draw "power" curves, the sampling "distribution", or any statistic over the grid; returns the axes.
 
-        `x` is the setting on the horizontal axis; other keywords select cells.
+        Args:
+            kind: With `null`, "power" is the statistic of that name.
+            parameter: By default the first.
+            x: The setting on the horizontal axis.
+            ax: Draw on these axes.
+            **options: `facet`, one or two settings, makes a panel for each value, and returns an array of axes.
+                `labels` and `math` are as in `table`, and any option of `summary` serves. Settings, as in n=100, select
+                cells; if one has the name of an option, select by `where` instead.
         """
-        from jaxpanel.report import plots
+        from jaxpanel.report import study_plots
 
-        part = Study(self._columns, self._matching(where), self._store, self._experiment)
-        if kind == "power":
-            return plots.power_curves(part.power_curve(), self._columns, parameter, ax)
+        settings = {name for cell in self._cells for name in cell.labels}
+        if "where" not in options or "where" in settings:
+            options["where"] = {name: options.pop(name) for name in list(options) if name in settings}
+        facets, wording = options.pop("facet", ()), Wording(options.pop("labels", {}), options.pop("math", False))
+        layout = study_plots.Layout(
+            self._columns, [facets] if isinstance(facets, str) else facets, parameter, wording, ax
+        )
+        curves, level = kind == "power" and not options.get("null"), options.get("level", 0.05)
+        source: Any = self.power_curve if curves else self._draws if kind == "distribution" else self.summary
+        known = list(inspect.signature(source).parameters)
+        for name in options.keys() - known:
+            raise unknown(f"setting, or option of a plot of {kind},", name, [*self._columns, "facet", "labels", *known])
+        if curves:
+            return study_plots.power_curves(source(**options), layout, level)
         if kind == "distribution":
-            return plots.distributions(part.draws(), self._columns, parameter, ax)
-        return plots.over_grid(part.summary(), self._columns, kind, parameter, x, ax)
+            return study_plots.distributions(source(**options), layout)
+        return study_plots.over_grid(source(**_with_quantiles(options, kind)), layout, kind, x, level)
 
     def data(self, rep: int, **where: Any) -> tuple[Any, Any]:
         """Draw one replication again: the design's data and truth, as NumPy arrays. Keywords pick the cell.
@@ -191,24 +230,30 @@ class Study:
         It is refused if the design, or a value that it reads, has changed since the study ran.
         """
         check_count("rep", rep, 0)
-        cells = self._matching(where)
-        if len(cells) > 1:
+        stored, *more = matching(self._cells, where, self._columns)
+        if more:
             raise InputError(
-                f"{len(cells)} cells match. Pick one: data({rep}, {describe(cells[0].labels, self._columns)})."
+                f"{len(more) + 1} cells match. Pick one: data({rep}, {describe(stored.labels, self._columns)})."
             )
-        if self._experiment is None:
+        for source, first in sorted(self._sources, key=lambda each: (-each[1], each[0]._experiment is None)):
+            if first <= rep and (
+                own := [c for c in source._cells if labels_key(c.labels) == labels_key(stored.labels)]
+            ):
+                return replace(source, _cells=own).data(rep - first)
+        if (experiment := self._experiment) is None:
             raise InputError(
                 "This folder's data cannot be drawn again from here: it was made by a design of your own, or "
                 "by another version of the random stream. Call simulate with that design and out= this folder."
             )
-        stored, experiment = cells[0], self._experiment
         values = experiment.values([stored.cell.settings])[0]
-        drawn, design = redraw(experiment.recipe(stored.cell), keys.seed_words(experiment.seed), rep, values)
+        drawn, design = draw_again(experiment.recipe(stored.cell), keys.seed_words(experiment.seed), rep, values)
         changed = stored.design not in (None, design)
         if not changed and not design.complete:
             with open_workers(1, None) as workers:
-                runner = Runner(Traces(experiment), workers)
-                changed = any(differences(runner, self._store, [Pair(stored.cell, stored.ids[0])]))
+                part = stored.cell.part(self._store.estimators(stored.ids[0]))
+                changed = any(
+                    differences(Runner(Traces(experiment), workers), self._store, [Pair(part, stored.ids[0])])
+                )
         if changed:
             raise InputError(
                 "The design, or a value that it reads, has changed since this study ran, so it would draw other data. "
@@ -217,7 +262,7 @@ class Study:
         return drawn
 
     def __str__(self) -> str:
-        return self.table().to_text()
+        return str(self.table())
 
     def __repr__(self) -> str:
         return f"<Study of {len(self._cells)} cells, up to {max(cell.reps for cell in self._cells):,} replications>"
@@ -228,65 +273,49 @@ class Study:
     def _labels(self, cell: StoredCell) -> list[Any]:
         return [cell.labels.get(name) for name in self._columns]
 
-    def _read(self, cell: StoredCell) -> Iterator[tuple[np.ndarray, Draws]]:
-        seen = set()
-        for key in cell.ids:
-            numbers, every = self._store.read(key, cell.reps)
-            yield from ((numbers, draws) for draws in every if draws.output.label not in seen)
-            seen |= {draws.output.label for draws in every}
+    def _outputs(self) -> list[str]:
+        chunks = (chunk for cell in self._cells for key in cell.ids for chunk in self._store.chunks[key][:1])
+        return list(dict.fromkeys(output.label for chunk in chunks for output in chunk.outputs))
 
-    def _kept(self, cell: StoredCell, failures: str) -> list[tuple[Draws, np.ndarray]]:
+    def _samples(
+        self, where: Where, estimators: Chosen, failures: str
+    ) -> Iterator[tuple[StoredCell, dict[str, Sample], list[str]]]:
+        """Each chosen cell, all its results, and the labels of the chosen ones."""
         check_choice("failures", failures, ("own", "any"))
-        every = list(self._read(cell))
-        if failures == "own" or not every:
-            return [(draws, ~draws.failed) for _, draws in every]
-        spoilt = np.concatenate([numbers[draws.failed] for numbers, draws in every])
-        return [(draws, ~np.isin(numbers, spoilt)) for numbers, draws in every]
+        known, chosen = self._outputs(), []
+        for name in [estimators] if isinstance(estimators, str) else estimators or ():
+            chosen += [name] if name in known else [label for label in known if is_output_of(label, name)] or [name]
+            check_choice("estimator", chosen[-1], known)
+        for cell in matching(self._cells, where or {}, self._columns):
+            every = read_cell(self._store, cell, failures)
+            yield cell, every, [label for label in dict.fromkeys(chosen or every) if label in every]
 
-    def _failed(self, cell: StoredCell) -> dict[str, dict[int, str]]:
-        """By estimator, the reason of each failed replication."""
-        found: dict[str, dict[int, str]] = {}
-        for key in filter(self._store.chunks.get, cell.ids):
-            own: dict[str, dict[int, str]] = {output.label: {} for output in self._store.chunks[key][0].outputs}
-            for label, reason, reps in self._store.failures(key, cell.reps):
-                own[label] |= dict.fromkeys(reps.tolist(), reason)
-            found = found | {label: reasons for label, reasons in own.items() if label not in found}
-        return {label: reasons for label, reasons in found.items() if reasons}
+    def _draws(self, where: Where = None, estimators: Chosen = None, failures: str = "own") -> pd.DataFrame:
+        frames = []
+        for cell, every, chosen in self._samples(where, estimators, failures):
+            for label in chosen:
+                draws, numbers, kept = every[label]
+                head = {**dict(zip(self._columns, self._labels(cell), strict=True)), "rep": numbers, "estimator": label}
+                for j, name in enumerate(draws.output.parameters):
+                    columns = summaries.columns_of(draws, j, cell.labels) | {"failed": ~kept}
+                    frames.append(pd.DataFrame(head | {"parameter": name} | columns))
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=[*self._columns, *RESERVED[:7]])
 
-    def _matching(self, where: Mapping[str, Any]) -> list[StoredCell]:
-        return self._with_labels({name: self._label_of(name, value) for name, value in where.items()})
+    def _null_finder(self, null: Mapping[str, Any]) -> Callable[[StoredCell], int]:
+        """A function from a cell to the place of its null cell."""
+        labels = {name: label_of(self._cells, name, value) for name, value in null.items()}
+        places = {labels_key(cell.labels): j for j, cell in enumerate(self._cells)}
 
-    def _with_labels(self, labels: Mapping[str, Any]) -> list[StoredCell]:
-        cells = [c for c in self._cells if all(c.labels.get(name) == label for name, label in labels.items())]
-        if not cells:
-            wanted = describe(labels, [name for name in labels if name in self._columns] or labels)
-            raise InputError(f"The study has no cell with {wanted}. Add that cell to the grid, or pick another.")
-        return cells
+        def find(cell: StoredCell) -> int:
+            if (key := labels_key(wanted := {**cell.labels, **labels})) not in places:
+                raise no_cell(wanted, self._columns)
+            return places[key]
 
-    def _label_of(self, name: str, value: Any) -> Any:
-        """A value of the grid has its own label, even among others that print alike."""
-        holders = [stored.cell for stored in self._cells if name in stored.labels]
-        if not holders:
-            raise unknown("setting", name, self._cells[0].labels)
-        value = value.item() if isinstance(value, np.generic) else value
-        if (label := shown(value)) is value:
-            return label
-        key = value_key(value)
-        for cell in holders:
-            if value_key(cell.settings[name]) == key:
-                return cell.labels[name]
-        if any(cell.labels[name] == numbered(label, 2) for cell in holders):
-            raise InputError(
-                f"Several values of {name} print as {label}. Pick one by its label, such as {numbered(label, 2)!r}."
-            )
-        return label
-
-    def _null_of(self, cell: StoredCell, null: Mapping[str, Any]) -> StoredCell:
-        return self._with_labels(
-            {**cell.labels, **{name: self._label_of(name, value) for name, value in null.items()}}
-        )[0]
+        return find
 
 
-def _check_level(level: float) -> None:
-    if not 0 < level <= 0.5:
-        raise InputError(f"level is that of a test, such as 0.05 (which gives 95% coverage), not {level}.")
+def _with_quantiles(options: Mapping[str, Any], statistics: Any) -> dict[str, Any]:
+    """A quantile that is asked for by its name, such as q5, need not be listed too."""
+    names = [statistics] if isinstance(statistics, str) else statistics or ()
+    named = [float(name[1:]) / 100 for name in names if re.fullmatch(r"q\d\d?(\.\d+)?", name) and float(name[1:])]
+    return {**options, "quantiles": [*np.atleast_1d(options.get("quantiles", ())).tolist(), *named]}

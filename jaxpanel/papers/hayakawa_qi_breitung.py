@@ -17,7 +17,6 @@ from jaxpanel.papers.paper import (
     published,
     published_beside,
     rate_error,
-    with_unpublished,
 )
 from jaxpanel.runtime.specs import Estimator
 
@@ -32,11 +31,6 @@ _SPECS = {
 }
 _STATISTICS = {"bias": "median_bias", "mae": "median_absolute_error"}
 _CELL = ["n", "T", "model", "alpha", "sigma2_eta", "estimator", "parameter"]
-
-
-def _figures() -> pd.DataFrame:
-    frame = published("hayakawa_qi_breitung")
-    return with_unpublished(frame, (frame["model"] != "ar1") & (frame["n"] == "100"), n="200")
 
 
 @functools.cache
@@ -92,7 +86,7 @@ def _checks(frame: pd.DataFrame, reps: int) -> list[Check]:
 PAPER = Paper(
     "Hayakawa, Qi and Breitung (2019), Double Filter Instrumental Variable Estimation of Panel Data Models "
     "with Weakly Exogenous Variables, supplement",
-    hayakawa_qi_breitung, REPS, _figures, _locate, _judge,
+    hayakawa_qi_breitung, REPS, lambda: published("hayakawa_qi_breitung"), _locate, _judge,
     across=lambda table: ("estimator",),
     notes=lambda overrides: [
         "Figures are times 100; bias and mae are medians. The process of x, the statistics and several variances "

@@ -15,7 +15,6 @@ from jaxpanel.papers.paper import (
     published,
     published_beside,
     rate_error,
-    with_unpublished,
 )
 
 REPS = 4000
@@ -31,11 +30,6 @@ _SPECS = {
 _ESTIMATORS = {name: estimator(name.removesuffix("_reject"), spec, ("z",)) for name, spec in _SPECS.items()}
 _PLACES = {"t_reject": ("z", "size"), "j_reject": ("", "j_rejection"), "bias": ("z", "bias"), "rmse": ("z", "rmse")}
 _CELL = ["table", "n", "rho", "sigma2_mu", "sigma_f", "sigma2_f_lambda", "delta_f2", "estimator"]
-
-
-def _figures() -> pd.DataFrame:
-    frame = published("juodis")
-    return with_unpublished(frame, frame["n"] == "450", n="300")
 
 
 def _locate(row: Row) -> Target:
@@ -71,7 +65,7 @@ def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
 
 PAPER = Paper(
     "Juodis (2018), Pseudo Panel Data Models with Cohort Interactive Effects, supplement",
-    juodis, REPS, _figures, _locate, _judge,
+    juodis, REPS, lambda: published("juodis"), _locate, _judge,
     across=lambda table: ("estimator",),
     notes=lambda overrides: [
         "The regressor process is ours: the supplement omits it. It, the cell sizes and the tests' definitions were "

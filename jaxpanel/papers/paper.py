@@ -1,7 +1,7 @@
 """What a paper's module supplies, and the pieces that those modules share."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -31,6 +31,24 @@ class Check(NamedTuple):
     holds: bool
 
 
+class PowerFigure(NamedTuple):
+    """Power curves of one parameter, with a panel for each cell. facets: the settings down and across the page."""
+
+    title: str
+    cells: Sequence[Mapping[str, Any]]
+    estimators: Mapping[str, str]
+    facets: tuple[str, ...]
+    parameter: str
+
+
+class Application(NamedTuple):
+    """Tables from real data that do not ship. `paper` makes their `Paper` from the user's file."""
+
+    tables: tuple[str, ...]
+    source: str
+    paper: Callable[[Any], "Paper"]
+
+
 @dataclass(frozen=True)
 class Paper:
     """figures: every row of every table, with settings as text and `published` NaN where there is none.
@@ -41,7 +59,7 @@ class Paper:
     """
 
     citation: str
-    design: Callable[..., Any]
+    design: Any
     reps: int
     figures: Callable[[], pd.DataFrame]
     locate: Callable[[Row], Target | float]
@@ -50,6 +68,8 @@ class Paper:
     notes: Callable[[Mapping[str, Any]], Sequence[str]]
     checks: Callable[[pd.DataFrame, int], Sequence[Check]] = lambda frame, reps: ()
     power_offset: float | None = None
+    plots: Mapping[str, PowerFigure] = field(default_factory=dict)
+    application: Application | None = None
 
 
 def estimator(label: str, spec: str, only: tuple[str, ...] | None = None) -> Estimator:
@@ -64,7 +84,7 @@ def published(name: str) -> pd.DataFrame:
 
 
 def with_unpublished(frame: pd.DataFrame, models: Any, **settings: str) -> pd.DataFrame:
-    """Add copies of the `models` rows with other settings: cells of the grid for which we hold no figure."""
+    """Add copies of the `models` rows with other settings: cells of the grid for which the paper prints no figure."""
     added = frame[models].assign(**settings, published=np.nan, note="")
     both = pd.concat([frame, added], ignore_index=True)
     place = {table: j for j, table in enumerate(frame["table"].unique())}

@@ -8,6 +8,7 @@ import jax
 import pandas as pd
 
 from jaxpanel.designs.correlated_slopes import BURN_IN, factor_path, kappa_squared, pesaran_yang
+from jaxpanel.papers import calorie_demand, pesaran_yang_figures
 from jaxpanel.papers.paper import (
     Paper,
     Row,
@@ -36,8 +37,6 @@ _HILL_TABLES, _TEST_TABLES = ("1", "S.3", "S.4"), ("5", "S.24", "S.25", "S.26", 
 
 def _figures() -> pd.DataFrame:
     frame = published("pesaran_yang")
-    supplement = frame["table"].str.startswith("S.") & (frame["n"] == "1000")
-    frame = with_unpublished(frame, supplement, n="5000")
     return with_unpublished(frame, (frame["table"] == "S.3") & (frame["n"] == "1000") & (frame["T"] == "15"), n="10000")
 
 
@@ -136,4 +135,5 @@ def _notes(overrides: Mapping[str, Any]) -> list[str]:
 PAPER = Paper(
     "Pesaran and Yang, Estimation of Average Effects in Short T Heterogeneous Panels",
     pesaran_yang, REPS, _figures, _locate, _judge, _across, _notes,
+    plots=pesaran_yang_figures.FIGURES, application=calorie_demand.APPLICATION,
 )  # fmt: skip

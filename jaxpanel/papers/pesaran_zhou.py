@@ -15,7 +15,6 @@ from jaxpanel.papers.paper import (
     numbers,
     published,
     three_errors,
-    with_unpublished,
 )
 
 REPS = 1000
@@ -28,11 +27,6 @@ _SPECS = {
     ("HT", ""): "ht",
 }
 _ESTIMATORS = {key: estimator(spec, spec, ("z1", "z2")) for key, spec in _SPECS.items()}
-
-
-def _figures() -> pd.DataFrame:
-    frame = published("pesaran_zhou")
-    return with_unpublished(frame, frame["n"] == "500", n="1000")
 
 
 def _locate(row: Row) -> Target:
@@ -59,7 +53,7 @@ def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
 
 PAPER = Paper(
     "Pesaran and Zhou (2018), Estimation of Time-invariant Effects in Static Panel Data Models, supplement",
-    pesaran_zhou, REPS, _figures, _locate, _judge,
+    pesaran_zhou, REPS, lambda: published("pesaran_zhou"), _locate, _judge,
     across=lambda table: ("T",),
     notes=lambda overrides: [
         "Size tests a coefficient against 1 and power against 0.95. In Tables C1-C6 the instrument takes seven "

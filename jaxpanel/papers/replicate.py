@@ -15,6 +15,7 @@ from jaxpanel.montecarlo.experiment import Traces, new_experiment
 from jaxpanel.montecarlo.grid import expand
 from jaxpanel.montecarlo.simulate import RunOptions, run_study
 from jaxpanel.montecarlo.study import Study
+from jaxpanel.papers.figures import replicate_figure
 from jaxpanel.papers.paper import Paper, Target
 from jaxpanel.papers.replication import Replication
 from jaxpanel.runtime.specs import Estimator
@@ -41,9 +42,12 @@ def replicate(
     workers: int | None = None,
     scheduler: Any = None,
     progress: bool | None = None,
-) -> Replication:
+    figure: str | int | None = None,
+    data: Any = None,
+) -> Any:
     """Compute a paper's tables, all of them by default, at its own number of replications by default.
 
+    The result prints as those tables, and has their numbers as `frame`, the simulations as `study`, and a `plot()`.
     The arguments that are not listed are as in `simulate`.
 
     Args:
@@ -52,8 +56,21 @@ def replicate(
         where: Values, or lists of them, for columns of the result, such as `{"n": 1000}`.
         settings: Those of the design to change in every cell, such as `{"variances": "redrawn"}`.
         out: A folder; each paper keeps its resumable study in a subfolder.
+        figure: The number of a figure, to compute in place of tables. The result's `plot()` draws it.
+        data: The file or frame behind the paper's empirical tables, which are then the default.
     """
     source, overrides = find_paper(paper), dict(settings or {})
+    tables = [tables] if isinstance(tables, str | int) else list(tables)
+    if figure is not None:
+        if tables or data is not None:
+            raise InputError("A figure is computed on its own. Leave out the tables and the data.")
+        name = _spelling("figure", figure, source.plots)
+        folder = None if out is None else Path(out) / f"{paper}-figure-{name}"
+        run = {"sampler": sampler, "dtype": dtype, "workers": workers, "scheduler": scheduler, "progress": progress}
+        return replicate_figure(source, name, where or {}, overrides, reps, seed, out=folder, **run)
+    if data is not None and (reps or overrides or out):
+        raise InputError("The empirical tables simulate nothing. Leave out reps, settings and out.")
+    source = _simulated_or_empirical(source, tables, data)
     reps = source.reps if reps is None else reps
     frame = select(source.figures(), tables, where or {})
     targets = [source.locate(row) for row in frame.to_dict("records")]
@@ -72,27 +89,47 @@ def replicate(
         )
         figures = _figures_by_key(study, source, columns)
 
-    def figure(target: Target | float) -> tuple[float, float]:
+    def located(target: Target | float) -> tuple[float, float]:
         if not isinstance(target, Target):
             return target, 0.0
         cell = {**target.settings, **overrides}
         value, mcse = figures[(*cell.values(), target.estimator.label, target.parameter, target.statistic)]
         return target.shift + target.scale * value, abs(target.scale) * mcse
 
-    values, errors = zip(*map(figure, targets), strict=True)
+    values, errors = zip(*map(located, targets), strict=True)
     frame = _judged(frame.assign(value=values, mcse=errors), source, reps)
-    notes = [*source.notes(overrides), f"{reps:,} replications per cell, seed {seed}."]
+    notes = [*source.notes(overrides), *[f"{reps:,} replications per cell, seed {seed}."] * (data is None)]
     return Replication(_typed(frame), study, notes, source.checks(frame, reps), source)
 
 
-def select(frame: pd.DataFrame, tables: str | int | Iterable[str | int], where: Mapping[str, Any]) -> pd.DataFrame:
-    wanted = [tables] if isinstance(tables, str | int) else list(tables)
-    spellings = {name.replace(".", "").lower(): name for name in frame["table"].unique()}
-    for table in wanted:
-        if str(table).replace(".", "").lower() not in spellings:
-            raise unknown("table", table, spellings.values())
-    if wanted:
-        frame = frame[frame["table"].isin([spellings[str(table).replace(".", "").lower()] for table in wanted])]
+def _plain(number: str | int) -> str:
+    return str(number).replace(".", "").lower()
+
+
+def _spelling(kind: str, number: str | int, known: Iterable[str]) -> str:
+    """S.1 may be written s1."""
+    spellings = {_plain(name): name for name in known}
+    if _plain(number) not in spellings:
+        raise unknown(kind, number, spellings.values())
+    return spellings[_plain(number)]
+
+
+def _simulated_or_empirical(paper: Paper, tables: Sequence[str | int], data: Any) -> Paper:
+    if (application := paper.application) is None:
+        if data is not None:
+            raise InputError("This paper has no empirical tables to compute. Leave out the data.")
+        return paper
+    empirical = [_plain(table) in map(_plain, application.tables) for table in tables]
+    if data is None and any(empirical):
+        raise InputError(f"Tables {listing(application.tables)} need data= (--data): {application.source}")
+    if data is not None and not all(empirical):
+        raise InputError(f"The data serve Tables {listing(application.tables)}. Compute the others without them.")
+    return paper if data is None else application.paper(data)
+
+
+def select(frame: pd.DataFrame, tables: Sequence[str | int], where: Mapping[str, Any]) -> pd.DataFrame:
+    if tables:
+        frame = frame[frame["table"].isin([_spelling("table", table, frame["table"].unique()) for table in tables])]
     keys = list(frame.columns[: list(frame.columns).index("value")])
     for name, value in where.items():
         if name not in keys:

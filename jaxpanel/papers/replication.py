@@ -1,6 +1,7 @@
 """A paper's tables as we compute them, beside the published figures."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from jaxpanel.montecarlo.study import Study
 from jaxpanel.papers.paper import Check, Paper
 from jaxpanel.report.study_table import pivot
-from jaxpanel.report.table import Table, number
+from jaxpanel.report.table import Table, number, terminal_width
 
 _MARKS = {"differs": " !", "not comparable": " ~"}
 _LEGEND = "Ours (published). ! outside the tolerance; ~ not comparable."
@@ -56,7 +57,10 @@ class Replication:
         return plots.against_published(self.frame, ax)
 
     def __repr__(self) -> str:
-        return "\n\n".join([self._paper.citation, *map(str, self.tables()), "\n".join(self.conclusion())])
+        citation, *ending = (
+            textwrap.fill(text, terminal_width()) for text in (self._paper.citation, *self.conclusion())
+        )
+        return "\n\n".join([citation, *map(str, self.tables()), "\n".join(ending)])
 
     def _table(self, name: str, part: pd.DataFrame) -> Table:
         keys = list(part.columns[1 : list(part.columns).index("value")])

@@ -8,8 +8,12 @@ Arrays fill with the first axis fastest, so an (n, T, k) draw is already laid ou
 from jaxpanel.random.distributions import SAMPLERS as SAMPLERS
 from jaxpanel.random.distributions import chisquare, exponential, fold_in, normal, split, t, uniform
 from jaxpanel.random.distributions import sampler as sampler
+from jaxpanel.random.families import bernoulli, beta, gamma, multivariate_normal, permutation, poisson
 
-__all__ = ["chisquare", "exponential", "fold_in", "normal", "split", "t", "uniform"]
+__all__ = [
+    "bernoulli", "beta", "chisquare", "exponential", "fold_in", "gamma", "multivariate_normal", "normal", "permutation",
+    "poisson", "split", "t", "uniform",
+]  # fmt: skip
 
 # Raise this whenever the same seed stops giving the same draws, here or in a built-in design.
 STREAM_VERSION = 1

@@ -1,11 +1,13 @@
 """Lays a tidy frame out as a table, with some of its columns down the side and others across the top."""
 
-from collections.abc import Sequence
-from typing import Any
+import re
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxpanel.errors import InputError, listing, unknown
+from jaxpanel.errors import InputError, check_count, listing, unknown
 from jaxpanel.report.table import Table, number
 
 _USUAL = ("bias", "rmse", "size", "rejection", "power", "size_adjusted_power")
@@ -24,8 +26,67 @@ def labels(values: pd.Series) -> pd.Series:
     return values.map(write, na_action="ignore").astype(object).fillna("")
 
 
+class Wording(NamedTuple):
+    """The user's own `labels`, for names and for values. With `math`, their $...$ are mathematics."""
+
+    labels: Mapping[Any, str] = MappingProxyType({})
+    math: bool = False
+
+    def __call__(self, text: str) -> str:
+        return next((str(own) for name, own in self.labels.items() if label(name) == text), text)
+
+    @property
+    def mathematics(self) -> list[str]:
+        return [piece for own in self.labels.values() for piece in re.findall(r"\$[^$]+\$", str(own)) if self.math]
+
+    def check(self, frame: pd.DataFrame, keys: Sequence[str]) -> None:
+        """Each label must name something in these columns, and leave their values distinct."""
+        if not isinstance(self.labels, Mapping):
+            raise InputError("labels is a dict from a name or a value to its text, such as {'fe': 'Fixed effects'}.")
+        values = {key: list(dict.fromkeys(labels(frame[key]))) for key in keys} if self.labels else {}
+        known = dict.fromkeys(filter(None, [*keys, *(text for texts in values.values() for text in texts)]))
+        if strangers := [name for name in self.labels if label(name) not in known]:
+            raise unknown("name in labels", strangers[0], known)
+        for key, texts in values.items():
+            if len({self(text) for text in texts}) < len(texts):
+                raise InputError(f"Two values of {key} would have the same label. Give each its own.")
+        if any(str(own).count("$") % 2 for own in self.labels.values() if self.math):
+            raise InputError("With math=True, the dollar signs of a label must come in pairs.")
+
+
+class Figures(NamedTuple):
+    """How numbers are written. digits and scale: for all statistics, or by statistic."""
+
+    digits: int | Mapping[str, int] = 3
+    scale: float | Mapping[str, float] = 1
+    mcse: bool = False
+
+    def scale_of(self, statistic: str) -> float:
+        return self.scale.get(statistic, 1) if isinstance(self.scale, Mapping) else self.scale
+
+    def text(self, row: Any) -> str:
+        if row.statistic in _COUNTS:
+            return number(int(row.value))
+        digits = self.digits.get(row.statistic, 3) if isinstance(self.digits, Mapping) else self.digits
+        check_count("digits", digits, 0)
+        value, error = (number(self.scale_of(row.statistic) * own, digits, True) for own in (row.value, row.mcse))
+        return f"{value} ({error})" if self.mcse else value
+
+    def notes(self, statistics: Sequence[str], wording: Wording) -> list[str]:
+        scaled: dict[float, list[str]] = {}
+        for name in statistics:
+            if name not in _COUNTS and self.scale_of(name) != 1:
+                scaled.setdefault(self.scale_of(name), []).append(wording(name))
+        return [f"Multiplied by {scale:,g}: {listing(names)}." for scale, names in scaled.items()]
+
+
 def pivot(
-    frame: pd.DataFrame, rows: Sequence[str], columns: Sequence[str], title: str = "", notes: Sequence[str] = ()
+    frame: pd.DataFrame,
+    rows: Sequence[str],
+    columns: Sequence[str],
+    title: str = "",
+    notes: Sequence[str] = (),
+    wording: Wording = Wording(),  # noqa: B008
 ) -> Table:
     """Put the frame's `text` where its row and column labels cross, in order of first appearance."""
     down = list(zip(*(labels(frame[name]) for name in rows), strict=True)) or [("",)] * len(frame)
@@ -33,12 +94,12 @@ def pivot(
     cells = dict(zip(zip(down, across, strict=True), frame["text"], strict=True))
     stubs, heads = _nested(down), _nested(across)
     header = [
-        [*(name if level == len(columns) - 1 else "" for name in rows or [""])]
-        + [head[level] if column in _NAMED else f"{column} = {head[level]}" for head in heads]
+        [*(wording(name) if level == len(columns) - 1 else "" for name in rows or [""])]
+        + [f"{wording(column)} = " * (column not in _NAMED) + wording(head[level]) for head in heads]
         for level, column in enumerate(columns)
     ]
-    body = [[*stub, *(cells.get((stub, head), "") for head in heads)] for stub in stubs]
-    return Table(header, body, max(len(rows), 1), title, notes)
+    body = [[*(wording(text) for text in stub), *(cells.get((stub, head), "") for head in heads)] for stub in stubs]
+    return Table(header, body, max(len(rows), 1), title, notes, mathematics=wording.mathematics)
 
 
 def _nested(labels: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
@@ -57,9 +118,12 @@ def study_table(
     columns: Sequence[str] | None,
     statistics: Sequence[str] | None,
     parameters: Sequence[str] | None,
-    digits: int,
-    mcse: bool,
+    figures: Figures,
+    wording: Wording,
+    title: str = "",
+    also: Sequence[str] = (),
 ) -> Table:
+    """`also` names statistics to show by default, beside the usual ones."""
     if summary.empty:
         raise InputError("The study holds no finished replication yet. Run it first.")
     rows, columns, statistics, parameters = (
@@ -70,15 +134,17 @@ def study_table(
     for kind, wanted, known in (
         ("table dimension", [*(rows or ()), *(columns or ())], keys),
         ("statistic", statistics or (), present),
+        ("statistic", [name for own in figures if isinstance(own, Mapping) for name in own], present),
         ("parameter", parameters or (), list(summary["parameter"].unique())),
     ):
         if strangers := [name for name in wanted if name not in known]:
             raise unknown(kind, strangers[0], known)
 
+    wording.check(summary, keys)
     failed = summary[(summary["statistic"] == "failed") & (summary["value"] > 0)]
     failed = failed.drop_duplicates([*settings, "estimator"]).groupby("estimator", sort=False)["value"].sum()
     if statistics is None:
-        statistics = [name for name in _USUAL if name in present]
+        statistics = [name for name in (*_USUAL, *also) if name in present]
         without = not summary["estimator"].isin(summary.loc[summary["statistic"].isin(_USUAL), "estimator"]).all()
         statistics += [name for name in ("mean", "sd") if without and name in present] + ["failed"] * (len(failed) > 0)
     frame = summary[summary["statistic"].isin(statistics)]
@@ -89,22 +155,18 @@ def study_table(
     varying = [name for name in keys if len(set(labels(frame[name])) - {""}) > 1]
     down += [name for name in varying if name not in down + across]
 
-    frame = frame.assign(text=[_figure(row, digits, mcse) for row in frame.itertuples()])
+    frame = frame.assign(text=[figures.text(row) for row in frame.itertuples()])
     reps = summary.loc[summary["statistic"] == "reps", "value"]
     span = f"{reps.max():,.0f}" if reps.min() == reps.max() else f"{reps.min():,.0f} to {reps.max():,.0f}"
-    notes = [f"{span} replications per cell." + " Monte Carlo standard errors in parentheses." * mcse]
+    notes = [f"{span} replications per cell." + " Monte Carlo standard errors in parentheses." * figures.mcse]
+    notes += figures.notes(statistics, wording)
     if len(failed):
-        notes.append(f"Failed and left out: {listing(f'{name} {count:,.0f}' for name, count in failed.items())}.")
+        notes.append(
+            f"Failed and left out: {listing(f'{wording(name)} {count:,.0f}' for name, count in failed.items())}."
+        )
     # Within a cell and estimator the statistics come in the order asked for.
     place = frame.groupby([labels(frame[name]) for name in keys[:-2]], sort=False).ngroup()
     frame = frame.iloc[
         (place * len(statistics) + frame["statistic"].map(list(statistics).index)).argsort(kind="stable")
     ]
-    return pivot(frame.assign(**{"": "value"}), down, across or [""], notes=notes)
-
-
-def _figure(row: Any, digits: int, mcse: bool) -> str:
-    if row.statistic in _COUNTS:
-        return number(int(row.value))
-    error = f" ({number(row.mcse, digits, True)})" if mcse else ""
-    return number(row.value, digits, True) + error
+    return pivot(frame.assign(**{"": "value"}), down, across or [""], title, notes, wording)

@@ -5,9 +5,10 @@ import itertools
 import math
 import os
 import re
+import shutil
 import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -24,7 +25,10 @@ _NUMBER = re.compile(r"[(\[]?-?[\d.,]+(e[-+]?\d+)?[)\]]?\**")
 
 @dataclass(frozen=True, repr=False)
 class Table:
-    """header: rows in which equal neighbours, under equal cells above, span. stubs: how many columns label rows."""
+    """header: rows in which equal neighbours, under equal cells above, span. stubs: how many columns label rows.
+
+    mathematics: the pieces of text, such as $\\beta$, that LaTeX and Markdown are to typeset.
+    """
 
     header: Sequence[Sequence[str]]
     body: Sequence[Sequence[str]]
@@ -32,8 +36,38 @@ class Table:
     title: str = ""
     notes: Sequence[str] = ()
     rules: Sequence[int] = ()
+    mathematics: Sequence[str] = ()
 
-    def to_text(self) -> str:
+    def to_text(self, width: int | None = None) -> str:
+        """With `width`, columns that do not fit continue below. Printing a table takes the terminal's."""
+        blocks = [self._lines()] if width is None else self._blocks(width)
+        room = min(max(len(blocks[0][-1]), 100), width or math.inf)
+        notes = [textwrap.fill(_one_line(note), int(room)) for note in self.notes]
+        title = textwrap.wrap(_one_line(self.title), width or len(self.title) + 1)
+        return "\n".join([*title, "\n\n".join("\n".join(lines) for lines in blocks), *notes])
+
+    def _blocks(self, width: int) -> list[list[str]]:
+        """Each repeats the rows' labels, and ends where the widest heading that it can hold does."""
+        blocks, start, count = [], self.stubs, len(self.header[0])
+        if count == start or len((whole := self._lines())[-1]) <= width:
+            return [self._lines() if count == start else whole]
+        ends = [[stop for _, _, stop in row] for row in self._spans()]
+
+        def lines(stop: int) -> list[str]:
+            header, body = ([[*r[: self.stubs], *r[start:stop]] for r in rows] for rows in (self.header, self.body))
+            return replace(self, header=header, body=body)._lines()
+
+        while start < count:
+            most = start + 1
+            while most < count and len(lines(most + 1)[-1]) <= width:
+                most += 1
+            stop = next(max(fitting) for own in ends if (fitting := [end for end in own if start < end <= most]))
+            blocks.append(lines(stop))
+            start = stop
+        return blocks
+
+    def _lines(self) -> list[str]:
+        """The last is a rule, as wide as the table."""
         body = [[_one_line(cell) for cell in row] for row in self.body]
         spans = self._spans()
         widths = [max((len(row[j]) for row in body), default=0) for j in range(len(self.header[0]))]
@@ -53,34 +87,33 @@ class Table:
         for i, cells in enumerate(body):
             lines += [rule] * (i == 0 or i in self.rules)
             lines.append("  ".join(self._aligned(text, j, widths[j]) for j, text in enumerate(cells)))
-        notes = [textwrap.fill(_one_line(note), max(len(rule), 100)) for note in self.notes]
-        title = [_one_line(self.title)] if self.title else []
-        return "\n".join(line.rstrip() for line in [*title, *lines, rule, *notes])
+        return [line.rstrip() for line in [*lines, rule]]
 
     def to_markdown(self) -> str:
+        markdown = self._escaping(_markdown)
         head = [" ".join(filter(None, column)) for column in zip(*self.header, strict=True)]
         align = [":--" if j < self.stubs else "--:" for j in range(len(head))]
-        rows = [list(map(_markdown, head)), align, *(list(map(_markdown, row)) for row in self.body)]
+        rows = [list(map(markdown, head)), align, *(list(map(markdown, row)) for row in self.body)]
         grid = "\n".join("| " + " | ".join(row) + " |" for row in rows)
-        title = [f"**{_markdown(self.title)}**"] if self.title else []
-        return "\n\n".join([*title, grid, *map(_markdown, self.notes)])
+        title = [f"**{markdown(self.title)}**"] if self.title else []
+        return "\n\n".join([*title, grid, *map(markdown, self.notes)])
 
     def to_latex(self) -> str:
         """A tabular that needs only the booktabs package."""
-        width, spans = len(self.header[0]), self._spans()
+        width, spans, latex = len(self.header[0]), self._spans(), self._escaping(_latex)
         lines = [f"% {_one_line(self.title)}"] if self.title else []
         lines += [rf"\begin{{tabular}}{{{'l' * self.stubs}{'r' * (width - self.stubs)}}}", r"\toprule"]
         for level, row in enumerate(spans):
-            cells = [_latex(t) if b - a == 1 else rf"\multicolumn{{{b - a}}}{{c}}{{{_latex(t)}}}" for t, a, b in row]
+            cells = [latex(t) if b - a == 1 else rf"\multicolumn{{{b - a}}}{{c}}{{{latex(t)}}}" for t, a, b in row]
             lines.append(" & ".join(cells) + r" \\")
             if level < len(spans) - 1:
                 lines.append("".join(rf"\cmidrule(lr){{{a + 1}-{b}}}" for text, a, b in row if text))
         for i, texts in enumerate(self.body):
             lines += [r"\midrule"] * (i == 0 or i in self.rules)
-            lines.append(" & ".join(map(_latex, texts)) + r" \\")
+            lines.append(" & ".join(map(latex, texts)) + r" \\")
         lines.append(r"\bottomrule")
         wrapped = [line for note in self.notes for line in textwrap.wrap(note, 90)]
-        lines += [rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {_latex(line)}}} \\" for line in wrapped]
+        lines += [rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {latex(line)}}} \\" for line in wrapped]
         return "\n".join([*filter(None, lines), r"\end{tabular}"])
 
     def to_html(self) -> str:
@@ -129,8 +162,16 @@ class Table:
             sheet.column_dimensions[sheet.cell(1, j + 1).column_letter].width = 3 + max(map(len, column))
         book.save(path)
 
-    __str__ = __repr__ = to_text
+    def __repr__(self) -> str:
+        return self.to_text(terminal_width())
+
     _repr_html_ = to_html
+
+    def _escaping(self, escape: Callable[[str], str]) -> Callable[[str], str]:
+        if not self.mathematics:
+            return escape
+        pattern = re.compile(f"({'|'.join(map(re.escape, self.mathematics))})")
+        return lambda text: "".join(part if j % 2 else escape(part) for j, part in enumerate(pattern.split(text)))
 
     def _spans(self) -> list[list[tuple[str, int, int]]]:
         """Each header row as (text, first column, column after the last)."""
@@ -148,6 +189,10 @@ class Table:
 
     def _aligned(self, text: str, column: int, width: int) -> str:
         return text.ljust(width) if column < self.stubs else text.rjust(width)
+
+
+def terminal_width() -> int:
+    return shutil.get_terminal_size((120, 0)).columns
 
 
 def number(value: Any, digits: int = 4, tiny_as_zero: bool = False) -> str:

@@ -23,7 +23,7 @@ class Job(Protocol):
 
     def compile(self, device: Any) -> Any: ...
 
-    def run(self, device: Any, *arguments: Any) -> Any: ...
+    def run(self, device: Any, seed: Any, values: Any, start: int, stop: int, seconds: float = ...) -> Any: ...
 
 
 class Threads:
@@ -74,7 +74,9 @@ class Workers:
         return self.result(*self.finished([asked]))
 
     def in_this_process(self, traits: Traits) -> bool:
-        return self.remote is None and not (traits.batched_lapack and self.hardware.platform == "cpu")
+        if self.remote is not None or traits.in_python:
+            return False
+        return not (traits.batched_lapack and self.hardware.platform == "cpu")
 
     def prepare(self, job: Job, traits: Traits) -> None:
         """Start compiling, on every device at once, a job that will be needed soon. An error surfaces when it runs."""

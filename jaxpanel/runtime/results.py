@@ -8,27 +8,29 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.core.results import Estimate, Test
-from jaxpanel.errors import InputError, listing
+from jaxpanel.errors import InputError, counted, listing
+
+NOT_A_PROBABILITY = "The p-value is not between 0 and 1."
 
 
 def check_result(label: str, result: Any) -> None:
     if not isinstance(result, Estimate | Test):
         raise InputError(
             f"The estimator {label!r} returned {type(result).__name__}. "
-            "Return jp.Estimate(coef, cov), or jp.Test(statistic, p_value) from a test."
+            "Return jp.Estimate(coef, cov), or jp.Test(statistic, p_value) from a test; in a study, also a dict."
         )
     for kind, flags in (("fault", result.faults), ("caution", result.cautions)):
         for sentence, flag in flags.items():
-            if isinstance(flag, str) or jnp.size(flag) != 1:
+            if isinstance(flag, str) or np.size(flag) != 1:
                 raise InputError(
                     f"The {kind} {sentence!r} of {label!r} needs one flag, not {type(flag).__name__} of shape "
                     f"{np.shape(flag)}. The sentence is the key and the flag its value; reduce an array with .any()."
                 )
 
 
-def checked(label: str, result: Estimate) -> tuple[Array, Array | None]:
+def checked(label: str, result: Estimate, arrays: Any = jnp) -> tuple[Array, Array | None]:
     """An estimate's coefficients (k,) and covariance (k, k), or an error that says what is misshapen."""
-    coef = jnp.atleast_1d(jnp.asarray(result.coef, float))
+    coef = arrays.atleast_1d(arrays.asarray(result.coef, float))
     k = coef.shape[0]
     if coef.ndim != 1:
         raise InputError(f"The estimator {label!r} returned coef of shape {coef.shape}. It must be (k,): flatten it.")
@@ -36,13 +38,31 @@ def checked(label: str, result: Estimate) -> tuple[Array, Array | None]:
         raise InputError(f"The estimator {label!r} returned {k} coefficients but {len(result.names)} names.")
     if result.cov is None:
         return coef, None
-    cov = jnp.asarray(result.cov, float)
+    cov = arrays.asarray(result.cov, float)
     if cov.shape != (k, k) and not cov.size == k == 1:
         raise InputError(
             f"The estimator {label!r} returned cov of shape {cov.shape} for {k} coefficients. It must be "
             f"({k}, {k}); from standard errors, use jnp.diag(se**2)."
         )
     return coef, cov.reshape(k, k)
+
+
+def checked_interval(label: str, result: Estimate, k: int, arrays: Any = jnp) -> Any:
+    """(2, k): the low ends and the high ones. None without an interval."""
+    if (given := result.interval) is None:
+        return None
+    # A (2, 2) array, as statsmodels gives, could be read either way.
+    if not isinstance(given, tuple | list) or len(given) != 2 or any(np.size(end) != k for end in given):
+        raise InputError(
+            f"The interval of {label!r} must be a pair (low, high), each with {counted(k, 'number')}. From a (k, 2) "
+            "array, pass tuple(array.T)."
+        )
+    return arrays.stack([arrays.asarray(end, float).reshape(k) for end in given])
+
+
+def is_probability(value: Any) -> Any:
+    """But for rounding."""
+    return (value >= -1e-6) & (value <= 1 + 1e-6)
 
 
 def coefficient_names(label: str, result: Estimate, k: int, data: Any, truth: Any = ()) -> tuple[str, ...]:
@@ -60,10 +80,10 @@ def coefficient_names(label: str, result: Estimate, k: int, data: Any, truth: An
     )
 
 
-def one_number(label: str, what: str, value: Any) -> Array:
-    if isinstance(value, str) or jnp.size(value) != 1:
+def one_number(label: str, what: str, value: Any, arrays: Any = jnp) -> Array:
+    if isinstance(value, str) or np.size(value) != 1:
         raise InputError(f"{what} of {label!r} has shape {np.shape(value)}, but must be one number. Reduce it to one.")
-    return jnp.asarray(value, float).reshape(1)
+    return arrays.asarray(value, float).reshape(1)
 
 
 def named(label: str, result: Any, data: Any) -> Estimate | Test:
@@ -72,7 +92,8 @@ def named(label: str, result: Any, data: Any) -> Estimate | Test:
     if isinstance(result, Test):
         return result
     coef, cov = checked(label, result)
-    return replace(result, coef=coef, cov=cov, names=coefficient_names(label, result, len(coef), data))
+    names, ends = coefficient_names(label, result, len(coef), data), checked_interval(label, result, len(coef))
+    return replace(result, coef=coef, cov=cov, names=names, interval=None if ends is None else tuple(ends))
 
 
 def failure(result: Estimate | Test) -> str:
@@ -82,6 +103,8 @@ def failure(result: Estimate | Test) -> str:
             return cause
     if not result.ok:
         return "The estimator reported ok=False on these data. Check what it needs of them."
+    if isinstance(result, Test) and np.isfinite(result.p_value) and not is_probability(result.p_value):
+        return NOT_A_PROBABILITY
     figures = [result.statistic] if isinstance(result, Test) else [result.coef]
     if isinstance(result, Estimate) and result.cov is not None:
         figures += [result.cov, np.where(np.diag(result.cov) < 0, np.nan, 0)]

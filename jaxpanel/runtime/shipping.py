@@ -11,6 +11,8 @@ import cloudpickle
 import jax
 from jax import export
 
+from jaxpanel.runtime.host import Host
+
 
 @dataclass(frozen=True)
 class Exported:
@@ -30,10 +32,15 @@ def exported(function: Callable[..., Any], shapes: Sequence[Any], platform: str)
         return None
 
 
+def _innermost(function: Any) -> Any:
+    while isinstance(function, functools.partial | Host):
+        function = function.func if isinstance(function, functools.partial) else function.__wrapped__
+    return function
+
+
 def pickled_with_code(value: Any, functions: Iterable[Callable[..., Any]]) -> bytes:
     """Pickle with the code of these functions' modules as it is here, in place of names that a worker would import."""
-    plain = (function.func if isinstance(function, functools.partial) else function for function in functions)
-    modules = {inspect.getmodule(function) for function in plain} - {None}
+    modules = {inspect.getmodule(_innermost(function)) for function in functions} - {None}
     registered = cloudpickle.list_registry_pickle_by_value()
     with contextlib.ExitStack() as stack:
         for module in modules:

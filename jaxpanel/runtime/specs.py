@@ -48,6 +48,13 @@ class Estimator:
         return "key" in list(parameters_of(self.function))[1:] and "key" not in self.options
 
     @property
+    def takes_settings(self) -> bool:
+        asked = dict(list(parameters_of(self.function).items())[1:]).get("settings")
+        # One with a default is an option of the estimator's own.
+        plain = asked is not None and asked.default is asked.empty and asked.kind is not asked.VAR_KEYWORD
+        return plain and "settings" not in self.options
+
+    @property
     def needs(self) -> Needs:
         return needs_of(self.function)
 
@@ -57,11 +64,23 @@ class Estimator:
         call = built_in_call(self.function, self.options)
         return call and f"{self.label!r}: {call}, {self.only}"
 
-    def __call__(self, data: Any, key: Any = None) -> Any:
+    def __call__(self, data: Any, key: Any = None, settings: Mapping[str, Any] | None = None) -> Any:
         with explained(f"The estimator {self.label!r}", own=is_built_in(self.function)):
-            shared, own = shared_options(self.function, self.options), for_coefficients(self.function, self.options)
-            result = self.function(data, **own, **({"key": key} if self.takes_key else {}))
+            return self.bound(settings)(data, **({"key": key} if self.takes_key else {}))
+
+    def bound(self, settings: Mapping[str, Any] | None) -> Callable[..., Any]:
+        """The function with its options; and with a cell's settings, if it takes them."""
+        shared, own = shared_options(self.function, self.options), for_coefficients(self.function, self.options)
+        if self.takes_settings:
+            if settings is None:
+                raise InputError(f"{self.label!r} reads a cell's settings, which only a study has. Pass settings=.")
+            own["settings"] = dict(settings)
+
+        def call(data: Any, **streams: Any) -> Any:
+            result = self.function(data, **own, **streams)
             return with_inference(result, data, name_of(self.function), **shared) if shared else result
+
+        return call
 
 
 def is_built_in(function: Callable[..., Any]) -> bool:

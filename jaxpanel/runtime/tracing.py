@@ -43,6 +43,7 @@ def explained(culprit: str, traced: Sequence[str] = (), own: bool = False, hint:
         cause = (str(error).strip().splitlines() or [""])[0].rstrip(".")
         if isinstance(error, _NEEDS_A_VALUE) or "Tracer" in str(error):
             cure = "Shapes, `if` and NumPy cannot depend on the data: use jax.numpy, jnp.where and masks."
+            cure += " In a study, jp.host runs a NumPy function as it is."
             if traced:
                 cure = (
                     f"The float settings ({listing(traced)}) are traced. If one of them sets a shape or an "
@@ -50,7 +51,7 @@ def explained(culprit: str, traced: Sequence[str] = (), own: bool = False, hint:
                 )
         else:
             cure = f"Check that line. {hint}"
-        raise InputError(f"{culprit} failed{_place(error)}: {type(error).__name__}: {cause}. {cure}") from error
+        raise InputError(f"{culprit} failed{place_of(error)}: {type(error).__name__}: {cause}. {cure}") from error
 
 
 def callback_failure(error: Exception) -> InputError:
@@ -60,7 +61,7 @@ def callback_failure(error: Exception) -> InputError:
     )
 
 
-def _place(error: Exception) -> str:
+def place_of(error: Exception) -> str:
     libraries = (str(Path(jax.__file__).parents[1]), str(Path(__file__).parents[1]))
     frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(libraries)]
     frames = [frame for frame in frames if not frame.filename.endswith("contextlib.py")]
@@ -90,6 +91,7 @@ class Traits:
         indices: list[Any] = [eqn.invars[1].aval for eqn in on_cpu if eqn.primitive.name.startswith("scatter")]
         self.scatters = any(aval.size >= _MANY_SCATTERED for aval in indices)
         self.lapack = bool(lapack)
+        self.in_python = False  # whether functions under `jp.host` go with it
         self.batched_lapack = any(aval.ndim > 2 for aval in lapack)
         self.small_batched_lapack = any(map(_is_small_batch, on_cpu))
 

@@ -11,6 +11,7 @@ from jax import Array
 from jaxpanel import random
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.pseudo_panel import PseudoPanel
+from jaxpanel.designs.blocks import presence
 from jaxpanel.designs.common import autoregress
 
 _BURN_IN = 15
@@ -64,11 +65,8 @@ class Conditions(NamedTuple):
         """
         if not self.unbalanced:
             return None
-        late, entry, early, leaving = draw.uniform(4, len(level))
-        first = jnp.where(late < 0.5, entry * periods / 2, 0)
-        last = jnp.where(early < jax.nn.sigmoid(level), (1 + leaving) * periods / 2, periods)
-        middle = jnp.arange(periods)[:, None] + 0.5
-        return (first < middle) & (middle < last) & (draw.uniform(periods, len(level)) > 0.1)
+        by_unit, by_row = draw.uniform(4, len(level)), draw.uniform(periods, len(level))
+        return presence(by_unit, by_row, 0.5, jax.nn.sigmoid(level), 0.1)
 
 
 @dataclass(frozen=True)

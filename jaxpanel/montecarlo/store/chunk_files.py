@@ -72,6 +72,16 @@ def write_chunk(path: Path, chunk: Chunk, settings: Mapping[str, Any], types: Ma
         )
 
 
+def columns_of(path: Path) -> pa.Schema:
+    with path.open("rb") as file:
+        return pq.read_schema(file).remove_metadata()
+
+
+def write_columns(path: Path, columns: pa.Schema) -> None:
+    with path.open("wb") as file:
+        pq.write_table(columns.empty_table(), file)
+
+
 def open_chunk(path: Path) -> Chunk:
     """Read a chunk's footer. A truncated file has none, and raises."""
     with path.open("rb") as file:

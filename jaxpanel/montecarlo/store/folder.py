@@ -14,11 +14,13 @@ from jaxpanel.errors import InputError, counted, listing, warn
 from jaxpanel.montecarlo.cells import Cell
 from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.montecarlo.store import manifest as manifests
-from jaxpanel.montecarlo.store.chunk_files import open_chunk, read_chunk, write_chunk
+from jaxpanel.montecarlo.store.chunk_files import columns_of, open_chunk, read_chunk, write_chunk, write_columns
 from jaxpanel.montecarlo.store.memory import Chunk, Store
 from jaxpanel.montecarlo.store.migrations import Manifest
 
 _LOCK = "_lock"
+# It sorts before any cell's id.
+_ALL_COLUMNS = "0-columns.parquet"
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 _PARTIAL = "_partial-"
 _UNREADABLE = (pa.ArrowException, OSError, KeyError, ValueError, TypeError)
@@ -45,10 +47,15 @@ class FolderStore(Store):
         if damaged:
             outcome = "set aside, to be computed again" if repair else "left out; run the study again to repair it"
             warn(f"{counted(len(damaged), 'damaged chunk')} in {folder} {outcome}: {listing(damaged, 3)}.")
+        self._columns: pa.Schema | None = None
 
     def add_cells(self, cells: Sequence[Cell]) -> None:
         for cell in cells:
-            self.manifest["cells"].setdefault(cell.id, manifests.describe_cell(cell))
+            own = self.manifest["cells"].setdefault(cell.id, manifests.describe_cell(cell))
+            own["estimators"] = [estimator.label for estimator in cell.estimators]
+
+    def estimators(self, cell_id: str) -> frozenset[str]:
+        return frozenset(self.manifest["cells"][cell_id].get("estimators") or super().estimators(cell_id))
 
     def adopt_program(self, cell_id: str, replication: Replication) -> None:
         """Take this program for the one that makes the cell's results."""
@@ -70,9 +77,19 @@ class FolderStore(Store):
     def _keep(self, cell: Cell, chunk: Chunk) -> Chunk:
         name = f"{cell.id}-{chunk.start:010d}-{chunk.stop:010d}.parquet"
         self._write(name, lambda path: write_chunk(path, chunk, cell.labels, self.manifest["types"]))
+        if not self.chunks[cell.id]:
+            self._note_columns(self.folder / name)
         return chunk._replace(content=self.folder / name)
 
-    def _values(self, chunk: Chunk) -> np.ndarray:
+    def _note_columns(self, path: Path) -> None:
+        """A reader takes the columns from the first file. So if files differ, an empty one with all goes first."""
+        others = [own[0].content for own in self.chunks.values() if own] if self._columns is None else [self._columns]
+        schemas = [own if isinstance(own, pa.Schema) else columns_of(own) for own in (*others, path)]
+        self._columns = pa.unify_schemas(schemas)
+        if any(len(own) < len(self._columns) for own in schemas):
+            self._write(_ALL_COLUMNS, lambda target: write_columns(target, self._columns))
+
+    def values_of(self, chunk: Chunk) -> np.ndarray:
         try:
             return read_chunk(chunk)
         except _UNREADABLE as error:
@@ -99,7 +116,7 @@ class FolderStore(Store):
 
 
 @contextmanager
-def writable_folder(folder: Path, run: Manifest, any_estimators: bool) -> Iterator[FolderStore]:
+def writable_folder(folder: Path, run: Manifest) -> Iterator[FolderStore]:
     """Lock a new folder, or one that holds the same study."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -116,7 +133,7 @@ def writable_folder(folder: Path, run: Manifest, any_estimators: bool) -> Iterat
         raise InputError(f"Cannot use {folder} for results: {error.strerror}. Choose another folder.") from error
     with lock:
         if (folder / manifests.FILE_NAME).exists():
-            run = manifests.merged(manifests.read_manifest(folder), run, folder, any_estimators)
+            run = manifests.merged(manifests.read_manifest(folder), run, folder)
         for leftover in folder.glob(f"{_PARTIAL}*.tmp"):
             leftover.unlink()
         try:

@@ -16,7 +16,7 @@ import scipy
 
 import jaxpanel
 from jaxpanel.core.declaration import parameters_of
-from jaxpanel.errors import InputError, listing
+from jaxpanel.errors import InputError
 from jaxpanel.montecarlo.cells import Cell
 from jaxpanel.montecarlo.experiment import Experiment
 from jaxpanel.montecarlo.grid import declared_type
@@ -24,6 +24,7 @@ from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.montecarlo.store import migrations
 from jaxpanel.montecarlo.store.migrations import Manifest
 from jaxpanel.random import STREAM_VERSION
+from jaxpanel.runtime.identity import Identity
 from jaxpanel.runtime.specs import is_built_in, name_of
 from jaxpanel.runtime.versions import build
 
@@ -80,9 +81,8 @@ def versions() -> dict[str, str]:
     }
 
 
-def identities_of(replication: Replication) -> dict[str, Any]:
+def identities_of(design: Identity, estimators: Mapping[str, Identity]) -> dict[str, Any]:
     """None stands for an identity that is not complete."""
-    design, estimators = replication.design, replication.estimators
     return {
         "design": design.digest if design.complete else None,
         "estimators": {label: own.digest if own.complete else None for label, own in estimators.items()},
@@ -91,7 +91,8 @@ def identities_of(replication: Replication) -> dict[str, Any]:
 
 def describe_program(manifest: Manifest, replication: Replication) -> dict[str, Any]:
     recipe, made_with = replication.recipe, manifest["versions"].index(versions())
-    return identities_of(replication) | {"traced": list(recipe.traced), "call": recipe.call, "versions": made_with}
+    identities = identities_of(replication.design, replication.estimators)
+    return identities | {"traced": list(recipe.traced), "call": recipe.call, "versions": made_with}
 
 
 def made_here(manifest: Manifest, program: Mapping[str, Any]) -> bool:
@@ -123,7 +124,7 @@ def as_text(manifest: Manifest) -> str:
     return "\n".join(["{", *head, ' "cells": {', cells, " }", "}\n"])
 
 
-def merged(stored: Manifest, new: Manifest, folder: Path, any_estimators: bool) -> Manifest:
+def merged(stored: Manifest, new: Manifest, folder: Path) -> Manifest:
     """The stored manifest, ready for a new run, or an error that names how the two differ. Code is checked by cell."""
     differences = [
         f"its {words} is {stored[key]}, not {new[key]}" for key, words in _MUST_MATCH.items() if stored[key] != new[key]
@@ -131,8 +132,6 @@ def merged(stored: Manifest, new: Manifest, folder: Path, any_estimators: bool) 
     # A function of the user's may be renamed, and is known by its trace.
     if stored["design"] != new["design"] and (stored["built_in"] or new["built_in"]):
         differences.append(f"its design is {stored['design']}, not {new['design']}")
-    if not any_estimators and set(stored["estimators"]) != set(new["estimators"]):
-        differences.append(f"its estimators are {listing(stored['estimators'])}, not {listing(new['estimators'])}")
     if not differences:
         differences = [
             f"its setting {name} holds {stored['types'][name]} values, not {kind}"

@@ -9,6 +9,7 @@ import numpy as np
 from jaxpanel.montecarlo.cells import Cell
 from jaxpanel.montecarlo.outputs import Draws, Output, unpack
 from jaxpanel.montecarlo.replication import Replication
+from jaxpanel.runtime.identity import Identity
 
 
 class Chunk(NamedTuple):
@@ -30,6 +31,9 @@ class Failure(NamedTuple):
 class Store:
     def __init__(self) -> None:
         self.chunks: dict[str, list[Chunk]] = defaultdict(list)
+        # By cell id, the identities of the design and of each output.
+        self.programs: dict[str, tuple[Identity, Mapping[str, Identity]]] = {}
+        self._estimators: dict[str, frozenset[str]] = {}
 
     def add(self, cell: Cell, start: int, outputs: tuple[Output, ...], values: np.ndarray) -> None:
         """Keep a chunk's (width, reps) results."""
@@ -41,11 +45,14 @@ class Store:
         """Note how many replications these cells should have. Only a folder needs to remember."""
 
     def note_program(self, cells: Sequence[Cell], replication: Replication) -> None:
-        """Note what is about to compute these cells. Only a folder needs to remember."""
+        """Note what is about to compute these cells."""
+        for cell in cells:
+            self.programs[cell.id] = replication.design, replication.estimators
+            self._estimators[cell.id] = frozenset(estimator.label for estimator in cell.estimators)
 
     def estimators(self, cell_id: str) -> frozenset[str]:
         """The labels of those that a cell with results has."""
-        return frozenset(output.label for output in self.chunks[cell_id][0].outputs)
+        return self._estimators.get(cell_id) or frozenset(output.label for output in self.chunks[cell_id][0].outputs)
 
     def first_stored(self, cell_id: str, most: int) -> tuple[int, int]:
         """The first range of at most `most` replications that a cell with results has."""
@@ -73,14 +80,14 @@ class Store:
         values = np.empty((sum(output.width for output in outputs), len(numbers)))
         filled = 0
         for chunk, low, high in pieces:
-            values[:, filled : filled + high - low] = _in_order(chunk, self._values(chunk), outputs)[:, low:high]
+            values[:, filled : filled + high - low] = _in_order(chunk, self.values_of(chunk), outputs)[:, low:high]
             filled += high - low
         return numbers, unpack(outputs, values)
 
     def failures(self, cell_id: str, reps: int) -> Iterator[Failure]:
         """The failed replications below `reps`, chunk by chunk. Chunks without any are not read."""
         for chunk, low, high in self._pieces(cell_id, reps):
-            for draws in unpack(chunk.outputs, self._values(chunk)) if any(chunk.failures) else ():
+            for draws in unpack(chunk.outputs, self.values_of(chunk)) if any(chunk.failures) else ():
                 codes = draws.codes[low:high]
                 for code in np.unique(codes[codes != 0]):
                     numbers = chunk.start + low + np.flatnonzero(codes == code)
@@ -98,7 +105,7 @@ class Store:
     def _keep(self, cell: Cell, chunk: Chunk) -> Chunk:
         return chunk
 
-    def _values(self, chunk: Chunk) -> np.ndarray:
+    def values_of(self, chunk: Chunk) -> np.ndarray:
         return chunk.content
 
 

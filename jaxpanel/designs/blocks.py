@@ -1,0 +1,103 @@
+"""Pieces for designs of one's own. Arrays have units first, as `Panel.from_arrays` takes them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel import random
+from jaxpanel.core.sums import sum_axis
+from jaxpanel.core.xla import is_traced
+from jaxpanel.designs.common import autoregress
+from jaxpanel.errors import InputError, check_count
+
+
+def autoregression(rho: Any, shocks: Any, start: Any = 0.0) -> Array:
+    """v_t = rho v_(t-1) + shock_t, for shocks (n, T), or (T,) for one series.
+
+    Args:
+        rho: A number, or one for each unit.
+        shocks: Anything else that enters each period, such as a unit effect or a regressor, is added to these.
+        start: The value before the first period, a number or one for each unit. With "stationary", the first shock is
+            divided by sqrt(1 - rho^2), which gives every period the same variance if the shocks have mean zero.
+    """
+    rows = jnp.asarray(shocks, float).T
+    if rows.ndim not in (1, 2):
+        raise InputError(f"shocks must have shape (n, T) or (T,), not {rows.shape[::-1]}.")
+    units = rows.shape[1:]
+    if isinstance(start, str):
+        if start != "stationary" or not (is_traced(rho) or np.all(np.abs(rho) < 1)):
+            raise InputError("start is a number, one for each unit, or 'stationary', which needs rho between -1 and 1.")
+        rows, start = rows.at[0].divide(jnp.sqrt(1 - _by_unit("rho", rho, units) ** 2)), 0.0
+    return autoregress(_by_unit("rho", rho, units), rows, jnp.broadcast_to(_by_unit("start", start, units), units)).T
+
+
+def factor_structure(
+    key: Array,
+    n: int,
+    T: int,
+    factors: Any = 1,
+    *,
+    rho: Any = 0.0,
+    loading_mean: Any = 0.0,
+    loading_sd: Any = 1.0,
+) -> tuple[Array, Array, Array]:
+    """Common factors with normal loadings: their sum for each unit, (n, T); the factors, (T, r); the loadings, (n, r).
+
+    Args:
+        key: For the factors and the loadings.
+        n: The number of units.
+        T: The number of periods.
+        factors: How many to draw, each a stationary AR(1) with variance 1. Or a (T, r) array to load on, as when a
+            regressor shares the error's.
+        rho: Their persistence, a number or (r,).
+        loading_mean: A number, (r,) or (n, r).
+        loading_sd: Likewise.
+    """
+    factor_key, loading_key = random.split(key)
+    if np.ndim(factors) == 0:
+        check_count("factors", factors)
+        shocks = (
+            jnp.sqrt(1 - jnp.reshape(jnp.asarray(rho, float), (-1, 1)) ** 2) * random.normal(factor_key, (T, factors)).T
+        )
+        factors = autoregression(rho, shocks, "stationary").T
+    elif np.ndim(factors) != 2 or len(factors) != T:
+        raise InputError(f"factors is their number, or an array of shape ({T}, r), not {np.shape(factors)}.")
+    paths = jnp.asarray(factors, float)
+    loadings = jnp.asarray(loading_mean) + jnp.asarray(loading_sd) * random.normal(loading_key, (n, paths.shape[1]))
+    return sum_axis(paths.T[:, :, None] * loadings.T[:, None], 0).T, paths, loadings
+
+
+def observed(key: Array, n: int, T: int, *, late: Any = 0.0, early: Any = 0.0, gaps: Any = 0.0) -> Array:
+    """A mask, (n, T), true where a row is observed. Let a probability depend on the data to make the loss selective.
+
+    Args:
+        key: For the pattern.
+        n: The number of units.
+        T: The number of periods.
+        late: The probability that a unit enters late, at a uniform time in the first half; a number or (n,).
+        early: The probability that it leaves early, at a uniform time in the second half; a number or (n,).
+        gaps: The probability that any other row is missing; a number, (n,) or (n, T).
+    """
+    for name, value in (("late", late), ("early", early), ("gaps", gaps)):
+        if not is_traced(value) and not np.all((np.asarray(value) >= 0) & (np.asarray(value) <= 1)):
+            raise InputError(f"{name} is a probability, from 0 to 1, not {value}.")
+    unit_key, row_key = random.split(key)
+    by_row = jnp.asarray(gaps).T if np.shape(gaps) == (n, T) else _by_unit("gaps", gaps, (n,))
+    chances = _by_unit("late", late, (n,)), _by_unit("early", early, (n,)), by_row
+    return presence(random.uniform(unit_key, (n, 4)).T, random.uniform(row_key, (n, T)).T, *chances).T
+
+
+def presence(by_unit: Array, by_row: Array, late: Any, early: Any, gaps: Any) -> Array:
+    """`observed` with units last, from uniforms (4, n) and (T, n)."""
+    (delayed, entry, lost, leaving), T = by_unit, len(by_row)
+    first, last = jnp.where(delayed < late, entry * T / 2, 0), jnp.where(lost < early, (1 + leaving) * T / 2, T)
+    middle = jnp.arange(T)[:, None] + 0.5
+    return (first < middle) & (middle < last) & (by_row > gaps)
+
+
+def _by_unit(name: str, value: Any, units: tuple[int, ...]) -> Array:
+    if np.shape(value) not in ((), units, (*units, 1)):
+        raise InputError(f"{name} must be a number or have one entry for each unit, {units}, not {np.shape(value)}.")
+    return jnp.asarray(value, float).reshape(units if np.ndim(value) else ())

@@ -1,0 +1,63 @@
+"""Runs the cells behind a paper's figure, and draws it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.errors import InputError, listing, unknown
+from jaxpanel.montecarlo.simulate import simulate
+from jaxpanel.montecarlo.study import Study
+from jaxpanel.papers.paper import Paper, PowerFigure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ReplicatedFigure:
+    """frame: each curve's points, as from `Study.power_curve`. study: the simulations behind them."""
+
+    frame: pd.DataFrame
+    study: Study
+    notes: Sequence[str]
+    _figure: PowerFigure
+
+    def plot(self, *, figure: Any = None) -> Any:
+        """Draw it, on a new matplotlib figure by default; returns the panels' axes."""
+        from jaxpanel.report import study_plots
+
+        layout = study_plots.Layout(self._figure.facets, self._figure.facets, self._figure.parameter, figure=figure)
+        return study_plots.power_curves(self.frame, layout, 0.05)
+
+    def __repr__(self) -> str:
+        return "\n".join(self.notes)
+
+
+def replicate_figure(
+    paper: Paper,
+    name: str,
+    where: Mapping[str, Any],
+    overrides: Mapping[str, Any],
+    reps: int | None,
+    seed: int,
+    **run_options: Any,
+) -> ReplicatedFigure:
+    figure, reps = paper.plots[name], paper.reps if reps is None else reps
+    cells = list(figure.cells)
+    for setting, wanted in where.items():
+        if setting not in figure.facets:
+            raise unknown("panel setting", setting, figure.facets)
+        values = listing(dict.fromkeys(cell[setting] for cell in cells))
+        if not (cells := [cell for cell in cells if cell[setting] in np.atleast_1d(wanted).tolist()]):
+            raise InputError(f"No panel has {setting}={wanted}. Its values are {values}; for another, use --set.")
+    grid = [{**cell, **overrides} for cell in cells]
+    study = simulate(paper.design, figure.estimators, grid, reps, seed, **run_options)
+    frame = study.power_curve().query("statistic == 'power' and parameter == @figure.parameter")
+    sizes = listing(dict.fromkeys(f"{cell['n']:,}" for cell in grid))
+    notes = [
+        f"{paper.citation}, Figure {name}: the power of tests of {figure.title}, at n = {sizes}.",
+        "The curves are drawn from the caption and the text, and are not compared with the printed ones.",
+        *paper.notes(overrides),
+        f"{reps:,} replications per cell, seed {seed}.",
+    ]
+    return ReplicatedFigure(frame.reset_index(drop=True), study, notes, figure)
