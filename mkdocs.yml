@@ -8,7 +8,9 @@ theme:
 nav:
   - index.md
   - studies.md
+  - results.md
   - own-estimators.md
+  - outside-code.md
   - fitting.md
   - inference.md
   - estimators.md

@@ -105,7 +105,7 @@ def test_commas_in_a_list_of_estimators():
     assert split_estimators(text) == ["fe:endogenous=a,lag(b, 2)", "tmg:alpha=0.5:time_effects=true", "mg"]
 
 
-def test_replicate_as_csv_covers_cells_without_a_published_figure(cli, tmp_path):
+def test_replicate_as_csv_has_our_figures_beside_the_published_ones(cli, tmp_path):
     arguments = [
         "replicate",
         "pesaran-zhou",
@@ -125,7 +125,7 @@ def test_replicate_as_csv_covers_cells_without_a_published_figure(cli, tmp_path)
         ",".join(frame.columns)
         == "table,n,T,dgp,error_case,estimator,option,parameter,statistic,value,rounding,note,mcse,published"
     )
-    assert len(frame) == 12 and frame["published"].isna().all() and frame["value"].notna().all()
+    assert len(frame) == 12 and frame["published"].notna().all() and frame["value"].notna().all()
     assert "Table B1" in cli(*arguments) and len(jp.load(tmp_path).draws()) == 50 * 3 * 2
 
 

@@ -86,10 +86,16 @@ def test_a_setting_named_like_an_option_still_selects_cells(study):
     assert len(study.plot("rmse_diff", versus="mean", level=0).containers) == 2
 
 
+@pytest.mark.filterwarnings("error::jaxpanel.JaxpanelWarning")
+def test_one_dict_of_labels_serves_every_view_and_a_misspelt_one_is_pointed_out(study):
+    study.plot("power", spread=1, estimators="mean", labels={"rmse": "RMSE", "last": "Last", 3: "three"})
+    with pytest.warns(jp.JaxpanelWarning, match="Did you mean 'mean'"):
+        study.table(labels={"maen": "Mean"})
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda study: study.table(labels={"maen": "Mean"}), "Did you mean 'mean'"),
         (lambda study: study.table(labels={"last": "mean"}), "the same label"),
         (lambda study: study.table(labels={"last": "$x"}, math=True), "in pairs"),
         (lambda study: study.table(scale={"sise": 100}), "Did you mean 'size'"),

@@ -17,12 +17,13 @@ from jaxpanel.montecarlo.cells import describe, labels_key
 from jaxpanel.montecarlo.experiment import Experiment, Traces
 from jaxpanel.montecarlo.grid import RESERVED
 from jaxpanel.montecarlo.hosting import draw_again
-from jaxpanel.montecarlo.outputs import is_output_of
+from jaxpanel.montecarlo.outputs import Output, is_output_of
 from jaxpanel.montecarlo.recomputing import Pair, differences
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.montecarlo.stored import Sample, StoredCell, label_of, matching, no_cell, read_cell, reasons_in
 from jaxpanel.report.study_table import Figures, Wording, study_table
+from jaxpanel.report.study_table import label as printed
 from jaxpanel.report.table import Table
 from jaxpanel.runtime.executors import open_workers
 
@@ -185,13 +186,13 @@ class Study:
             **summary_options: Those of `summary`. Its `where` and `estimators` choose what the table holds.
         """
         options = _with_quantiles(summary_options, statistics)
-        summary, figures, wording = self.summary(**options), Figures(digits, scale, mcse), Wording(labels or {}, math)
+        summary, figures, wording = self.summary(**options), Figures(digits, scale, mcse), self._wording(labels, math)
         also = [*map(summaries.quantile_name, options["quantiles"]), *(options.get("custom") or ())]
         also += ["bias_diff", "rmse_diff", "rejection_diff"]
         return study_table(summary, self._columns, rows, columns, statistics, parameters, figures, wording, title, also)
 
     def plot(
-        self, kind: str = "bias", *, parameter: str | None = None, x: str | None = None, ax: Any = None, **options: Any
+        self, kind: str = "bias", *, parameter: str | None = None, x: str | None = None, ax: Any = None, **where: Any
     ) -> Any:
         """Draw "power" curves, the sampling "distribution", or any statistic over the grid; returns the axes.
 
@@ -200,16 +201,19 @@ class Study:
             parameter: By default the first.
             x: The setting on the horizontal axis.
             ax: Draw on these axes.
-            **options: `facet`, one or two settings, makes a panel for each value, and returns an array of axes.
-                `labels` and `math` are as in `table`, and any option of `summary` serves. Settings, as in n=100, select
-                cells; if one has the name of an option, select by `where` instead.
+            **where: Settings, as in n=100, select cells. Other keywords are options. `facet`, one or two settings,
+                makes a panel for each value, and returns an array of axes. `labels` and `math` are as in `table`, and
+                any option of `summary` serves. Beside the option `where`, no keyword is read as a setting.
         """
         from jaxpanel.report import study_plots
 
-        settings = {name for cell in self._cells for name in cell.labels}
+        settings, options = {name for cell in self._cells for name in cell.labels}, dict(where)
         if "where" not in options or "where" in settings:
             options["where"] = {name: options.pop(name) for name in list(options) if name in settings}
-        facets, wording = options.pop("facet", ()), Wording(options.pop("labels", {}), options.pop("math", False))
+        facets, wording = (
+            options.pop("facet", ()),
+            self._wording(options.pop("labels", None), options.pop("math", False)),
+        )
         layout = study_plots.Layout(
             self._columns, [facets] if isinstance(facets, str) else facets, parameter, wording, ax
         )
@@ -273,9 +277,17 @@ class Study:
     def _labels(self, cell: StoredCell) -> list[Any]:
         return [cell.labels.get(name) for name in self._columns]
 
-    def _outputs(self) -> list[str]:
+    def _records(self) -> list[Output]:
         chunks = (chunk for cell in self._cells for key in cell.ids for chunk in self._store.chunks[key][:1])
-        return list(dict.fromkeys(output.label for chunk in chunks for output in chunk.outputs))
+        return list(dict.fromkeys(output for chunk in chunks for output in chunk.outputs))
+
+    def _outputs(self) -> list[str]:
+        return list(dict.fromkeys(output.label for output in self._records()))
+
+    def _wording(self, labels: Mapping[Any, str] | None, math: bool) -> Wording:
+        names = [name for own in self._records() for name in (own.label, *own.parameters, *own.stats)]
+        values = [printed(value) for cell in self._cells for value in self._labels(cell)]
+        return Wording(labels or {}, math, [*sorted(summaries.STATISTICS), *names, *values])
 
     def _samples(
         self, where: Where, estimators: Chosen, failures: str

@@ -20,6 +20,7 @@ _RESERVED = {
     *("bias", "rmse", "size", "coverage", "median_bias", "iqr", "median_absolute_error", "mean", "sd", "mean_se"),
     *("rejection", "power", "size_adjusted_power", "failed", "reps"),
 }
+STATISTICS = {*_RESERVED, "mse", "median", "length", "median_length"}
 Custom = Callable[[pd.DataFrame], Any]
 
 
@@ -48,7 +49,7 @@ def read_request(level: float, quantiles: Any = (), custom: Any = None) -> Reque
         raise InputError(
             "custom is a dict of functions by name, such as {'worst': lambda draws: draws.estimate.max()}."
         )
-    if taken := custom.keys() & {*_RESERVED, "mse", "median", "length"}:
+    if taken := custom.keys() & STATISTICS:
         raise InputError(f"There is a statistic called {taken.pop()!r} already. Give yours another name.")
     return Request(level, levels, custom)
 

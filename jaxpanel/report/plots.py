@@ -55,12 +55,12 @@ def against_published(frame: pd.DataFrame, ax: Axes | None) -> Axes:
     return _finish(ax, "published", "ours")
 
 
-def axes_or_new(ax: Axes | None) -> Axes:
+def axes_or_new(ax: Axes | None, inches: tuple[float, float] | None = None) -> Axes:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(layout="constrained")[1]
+    return plt.subplots(figsize=inches, layout="constrained")[1]
 
 
 def as_text(value: Any) -> str:

@@ -19,6 +19,7 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7", "#e69f00", "#
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 _MARKERS = ("o", "s", "^", "D", "v", "X", "P", "*")
 _PANEL_INCHES, _MOST_PANELS = (3.6, 2.6), 60
+_INCHES_WITH_LEGEND = 7.2, 4.2
 _GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 
@@ -79,9 +80,11 @@ def power_curves(curves: pd.DataFrame, layout: Layout, level: float) -> Any:
 def distributions(draws: pd.DataFrame, layout: Layout) -> Any:
     """Histograms of the estimates. Draws beyond the axis are counted in the legend."""
     frame, parameter = _chosen(draws, ~draws["failed"].astype(bool), layout)
-    edges = np.linspace(*bulk(frame["estimate"]), 61)
+    facets = [name for name in layout.facets if name in frame]
+    bins = [(own.index, np.linspace(*bulk(own["estimate"]), 61)) for own in _groups(frame, facets).values()]
 
     def draw(ax: Axes, part: pd.DataFrame, name: str, style: dict[str, Any]) -> None:
+        edges = next(own for rows, own in bins if part.index[0] in rows)
         counts = np.histogram(part["estimate"], edges)[0]
         beyond = f" ({len(part) - counts.sum():,} beyond)" if counts.sum() < len(part) else ""
         line = {key: style[key] for key in ("color", "linestyle")}
@@ -90,7 +93,7 @@ def distributions(draws: pd.DataFrame, layout: Layout) -> Any:
             ax.axvline(truth, **_GUIDE)
 
     titles = f"estimate of {layout.text(parameter)}" if parameter else "test statistic", "density"
-    return _panels(frame, layout, draw, titles, None, own_legends=True)
+    return _panels(frame, layout, draw, titles, None)
 
 
 def _nominal(statistic: str, level: float) -> float | None:
@@ -124,7 +127,6 @@ def _panels(
     titles: tuple[str, str],
     guide: float | None,
     along: str | None = None,
-    own_legends: bool = False,
 ) -> Any:
     """Draws each line in its panel; a line has one style in all. Returns the axes, or with facets an array of them."""
     others = [key for key in ("estimator", *layout.settings) if key not in (along, *layout.facets)]
@@ -145,7 +147,10 @@ def _panels(
             ax.axhline(guide, **_GUIDE)
         if layout.facets:
             ax.set_title(layout.naming(layout.facets, values), fontsize="medium")
-        if (own_legends or not layout.facets) and ax.get_legend_handles_labels()[1]:
+    lines = {name: line for ax in axes for line, name in zip(*ax.get_legend_handles_labels(), strict=True)}
+    own_legends = not layout.facets or len(lines) > len(styles)
+    for ax in axes:
+        if own_legends and ax.get_legend_handles_labels()[1]:
             ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), handlelength=3)
     if not layout.facets:
         axes[0].set(xlabel=titles[0], ylabel=titles[1])
@@ -153,7 +158,6 @@ def _panels(
     figure = axes[0].figure
     figure.supxlabel(titles[0], fontsize="medium")
     figure.supylabel(titles[1], fontsize="medium")
-    lines = {name: line for ax in axes for line, name in zip(*ax.get_legend_handles_labels(), strict=True)}
     if lines and not own_legends:
         place: Any = {"loc": "outside upper center", "ncols": min(len(lines), 2 * grid.shape[1])}
         figure.legend(list(lines.values()), list(lines), frameon=False, handlelength=3, **place)
@@ -163,7 +167,7 @@ def _panels(
 def _axes_for(panels: list[tuple[str, ...]], layout: Layout) -> tuple[Any, list[Axes]]:
     """The array of all axes, and each panel's own."""
     if not layout.facets:
-        return None, [axes_or_new(layout.ax)]
+        return None, [axes_or_new(layout.ax, _INCHES_WITH_LEGEND)]
     if layout.ax is not None or len(layout.facets) > 2 or len(panels) > _MOST_PANELS:
         raise InputError(f"facet takes one or two settings, for up to {_MOST_PANELS} panels, and no ax.")
     if len(layout.facets) == 2:

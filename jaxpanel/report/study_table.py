@@ -1,5 +1,6 @@
 """Lays a tidy frame out as a table, with some of its columns down the side and others across the top."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxpanel.errors import InputError, check_count, listing, unknown
+from jaxpanel.errors import InputError, check_count, listing, unknown, warn
 from jaxpanel.report.table import Table, number
 
 _USUAL = ("bias", "rmse", "size", "rejection", "power", "size_adjusted_power")
@@ -27,10 +28,14 @@ def labels(values: pd.Series) -> pd.Series:
 
 
 class Wording(NamedTuple):
-    """The user's own `labels`, for names and for values. With `math`, their $...$ are mathematics."""
+    """The user's own `labels`, for names and for values. With `math`, their $...$ are mathematics.
+
+    elsewhere: what else the study has that a label may name, so that one dict serves all its tables and plots.
+    """
 
     labels: Mapping[Any, str] = MappingProxyType({})
     math: bool = False
+    elsewhere: Sequence[str] = ()
 
     def __call__(self, text: str) -> str:
         return next((str(own) for name, own in self.labels.items() if label(name) == text), text)
@@ -44,9 +49,9 @@ class Wording(NamedTuple):
         if not isinstance(self.labels, Mapping):
             raise InputError("labels is a dict from a name or a value to its text, such as {'fe': 'Fixed effects'}.")
         values = {key: list(dict.fromkeys(labels(frame[key]))) for key in keys} if self.labels else {}
-        known = dict.fromkeys(filter(None, [*keys, *(text for texts in values.values() for text in texts)]))
+        known = dict.fromkeys(filter(None, [*keys, *itertools.chain(*values.values()), *self.elsewhere]))
         if strangers := [name for name in self.labels if label(name) not in known]:
-            raise unknown("name in labels", strangers[0], known)
+            warn(f"A label is not used. {unknown('name', strangers[0], known)}")
         for key, texts in values.items():
             if len({self(text) for text in texts}) < len(texts):
                 raise InputError(f"Two values of {key} would have the same label. Give each its own.")
