@@ -329,11 +329,11 @@ def replicate(
         if format in ("markdown", "latex") or (format == "text" and not plot):
             raise InputError("A figure goes to a file, as with --plot figure.pdf. For its numbers, use --format csv.")
         drawn = compute(paper, figure=figure)
+        if plot:
+            output.save_figure(plot, drawn.plot)
         print(drawn, file=sys.stdout if format == "text" else sys.stderr)
         if format != "text":
             output.write_frame(drawn.frame, format)
-        if plot:
-            output.save_figure(plot, drawn.plot)
         return
     results = {}
     for name in PAPERS if paper == "all" else [paper]:

@@ -1,5 +1,6 @@
 """Runs the cells behind a paper's figure, and draws it."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from jaxpanel.errors import InputError, listing, unknown
 from jaxpanel.montecarlo.simulate import simulate
 from jaxpanel.montecarlo.study import Study
 from jaxpanel.papers.paper import Paper, PowerFigure
+from jaxpanel.report.table import terminal_width
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,7 +32,7 @@ class ReplicatedFigure:
         return study_plots.power_curves(self.frame, layout, 0.05)
 
     def __repr__(self) -> str:
-        return "\n".join(self.notes)
+        return "\n".join(textwrap.fill(note, terminal_width()) for note in self.notes)
 
 
 def replicate_figure(
@@ -52,7 +54,10 @@ def replicate_figure(
             raise InputError(f"No panel has {setting}={wanted}. Its values are {values}; for another, use --set.")
     grid = [{**cell, **overrides} for cell in cells]
     study = simulate(paper.design, figure.estimators, grid, reps, seed, **run_options)
-    frame = study.power_curve().query("statistic == 'power' and parameter == @figure.parameter")
+    curves, biases = _rows(study.power_curve(), "power", figure), _rows(study.summary(), "median_bias", figure)
+    # One range for all panels, which holds a biased estimator's trough too.
+    reach = max(curves["offset"].max(), 1.6 * biases["value"].abs().max())
+    frame = _rows(study.power_curve(list(np.arange(-80, 81) / 80 * reach)), "power", figure)
     sizes = listing(dict.fromkeys(f"{cell['n']:,}" for cell in grid))
     notes = [
         f"{paper.citation}, Figure {name}: the power of tests of {figure.title}, at n = {sizes}.",
@@ -61,3 +66,7 @@ def replicate_figure(
         f"{reps:,} replications per cell, seed {seed}.",
     ]
     return ReplicatedFigure(frame.reset_index(drop=True), study, notes, figure)
+
+
+def _rows(frame: pd.DataFrame, statistic: str, figure: PowerFigure) -> pd.DataFrame:
+    return frame[(frame["statistic"] == statistic) & (frame["parameter"] == figure.parameter)]

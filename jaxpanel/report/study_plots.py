@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from jaxpanel.errors import InputError, unknown
 from jaxpanel.report.plots import as_text, axes_or_new, bulk
@@ -147,6 +148,8 @@ def _panels(
             ax.axhline(guide, **_GUIDE)
         if layout.facets:
             ax.set_title(layout.naming(layout.facets, values), fontsize="medium")
+            if isinstance(ticks := ax.xaxis.get_major_locator(), MaxNLocator):
+                ticks.set_params(nbins=5)
     lines = {name: line for ax in axes for line, name in zip(*ax.get_legend_handles_labels(), strict=True)}
     own_legends = not layout.facets or len(lines) > len(styles)
     for ax in axes:
