@@ -37,7 +37,8 @@ def gamma(key: Array, a: ArrayLike, shape: Shape | None = None, dtype: DTypeLike
     (shapes,) = _parameters(shape, dtype, "A gamma's shape must be positive", lambda a: a > 0, a)
     if sampler.value == "jax":
         return jax.random.gamma(key, shapes, shapes.shape, shapes.dtype)
-    return jnp.exp(_log_gamma(derived(key, _GAMMA, 0), shapes))
+    value, boost = _gamma(derived(key, _GAMMA, 0), shapes)
+    return value * jnp.exp(boost)
 
 
 def beta(key: Array, a: ArrayLike, b: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None) -> Array:
@@ -45,8 +46,9 @@ def beta(key: Array, a: ArrayLike, b: ArrayLike, shape: Shape | None = None, dty
     first, second = _parameters(shape, dtype, "A beta's shapes must be positive", lambda a: a > 0, a, b)
     if sampler.value == "jax":
         return jax.random.beta(key, first, second, first.shape, first.dtype)
-    # In logarithms, since at small shapes both draws may underflow.
-    return jax.nn.sigmoid(_log_gamma(derived(key, _BETA, 0), first) - _log_gamma(derived(key, _BETA, 1), second))
+    (x, x_boost), (y, y_boost) = _gamma(derived(key, _BETA, 0), first), _gamma(derived(key, _BETA, 1), second)
+    # At small shapes both draws may underflow, but their ratio does not.
+    return x / (x + y * jnp.exp(y_boost - x_boost))
 
 
 def bernoulli(key: Array, p: ArrayLike = 0.5, shape: Shape | None = None) -> Array:
@@ -113,18 +115,15 @@ def _parameters(shape: Shape | None, dtype: DTypeLike | None, rule: str, holds: 
     return [jnp.broadcast_to(jnp.asarray(value, as_float(dtype)), sizes) for value in given]
 
 
-@jax.custom_jvp
-def _log_gamma(key: Array, a: Array) -> Array:
-    value, boost = gamma_parts(key, a)
-    return jnp.log(value) + boost
+_gamma = jax.custom_jvp(gamma_parts)
 
 
-@_log_gamma.defjvp
-def _log_gamma_derivative(given: tuple[Array, Array], changes: Any) -> tuple[Array, Array]:
+@_gamma.defjvp
+def _gamma_derivative(given: tuple[Array, Array], changes: Any) -> tuple[Any, Any]:
     """That of the quantile at the draw's own probability (Figurnov, Mohamed and Mnih 2018)."""
-    logarithm = _log_gamma(*given)
-    draw = jnp.maximum(jnp.exp(logarithm), jnp.finfo(logarithm.dtype).tiny)
-    return logarithm, changes[1] * lax.random_gamma_grad(given[1], draw) / draw
+    value, boost = parts = _gamma(*given)
+    draw = jnp.maximum(value * jnp.exp(boost), jnp.finfo(value.dtype).tiny)
+    return parts, (jnp.zeros_like(value), changes[1] * lax.random_gamma_grad(given[1], draw) / draw)
 
 
 def _by_inversion(key: Array, means: Array) -> Array:
@@ -156,16 +155,16 @@ def _by_rejection(key: Array, means: Array) -> Array:
         u, v = jnp.moveaxis(uniform(fold_in(key, attempt), (*means.shape, 2)), -1, 0)
         edge = 0.5 - jnp.abs(u - 0.5)
         k = jnp.floor((2 * a / edge + b) * (u - 0.5) + means + 0.43)
-        under = jnp.log(v * scale / (a / edge**2 + b)) <= _log_probability(k, means)
+        under = v * scale / (a / edge**2 + b) <= _probability(k, means)
         accepted = pending & (k >= 0) & under
         return attempt + 1, jnp.where(accepted, k, value), pending & ~accepted
 
     return lax.while_loop(lambda state: state[2].any(), propose, (jnp.uint32(0), jnp.zeros_like(means), wanted))[1]
 
 
-def _log_probability(k: Array, means: Array) -> Array:
+def _probability(k: Array, means: Array) -> Array:
     """Of the count k, by Stirling's series at k + 1, in a form that keeps its digits at large means."""
     m = k + 1
     series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * m**2)) / m**2) / m**2) / m
     series = jnp.where(k == 0, 1 - math.log(2 * math.pi) / 2, series)
-    return (m - means) - k * jnp.log1p((m - means) / means) - jnp.log(2 * math.pi * m) / 2 - series
+    return jnp.exp((m - means) - k * jnp.log1p((m - means) / means) - series) / jnp.sqrt(2 * math.pi * m)
