@@ -69,6 +69,7 @@ def test_a_new_estimator_may_be_left_out_again_but_does_not_hide_an_edit(tmp_pat
     jp.simulate(design, [average, first], reps=8, out=tmp_path)
     with pytest.raises(jp.InputError, match="'first' have changed"):
         jp.simulate(design, {"average": average, "first": average}, reps=8, out=tmp_path)
+    jp.simulate(design, [average, first], {"shift": 1}, reps=8, out=tmp_path)
     same(jp.simulate(design, [average], reps=8, out=tmp_path), alone)
 
 

@@ -147,6 +147,13 @@ def test_a_benchmark_times_each_and_measures_the_gaps():
     assert (found.loc["slow", "seconds"] >= 0.002).all() and (found[["cold", "seconds", "drawing"]] > 0).all(axis=None)
 
 
+@pytest.mark.slow
+def test_a_series_names_its_own_coefficients():
+    named = jp.host(lambda values: jp.Estimate(pd.Series({"Intercept": 5.0, "mean": 0.0})))
+    study = jp.simulate(lambda key: (0.0, {"mean": 0.0, "Intercept": 5.0}), {"e": named}, reps=2)
+    assert study.summary().query("statistic == 'bias'")["value"].tolist() == [0, 0]
+
+
 def test_a_function_that_always_fails_is_refused_with_its_line():
     with pytest.raises(jp.InputError, match=r"first 20 replications at test_host.py, line \d+: IndexError"):
         jp.simulate(normals, [jp.host(lambda values: jp.Estimate(values[99]))])

@@ -99,6 +99,7 @@ def test_one_dict_of_labels_serves_every_view_and_a_misspelt_one_is_pointed_out(
         (lambda study: study.table(labels={"last": "mean"}), "the same label"),
         (lambda study: study.table(labels={"last": "$x"}, math=True), "in pairs"),
         (lambda study: study.table(scale={"sise": 100}), "Did you mean 'size'"),
+        (lambda study: study.table(statistics="rmse_diff"), "needs versus="),
         (lambda study: study.plot(facet="sprad"), "Unknown facet"),
         (lambda study: study.plot("distribution", versus="mean"), "option of a plot of distribution"),
         (lambda study: study.plot(facet="level", ax=Figure().subplots()), "no ax"),
@@ -107,3 +108,8 @@ def test_one_dict_of_labels_serves_every_view_and_a_misspelt_one_is_pointed_out(
 def test_refusals(study, call, message):
     with pytest.raises(jp.InputError, match=message):
         call(study)
+
+
+def test_greek_letters_and_signs_become_latex():
+    (row,) = [line for line in Table([["a"]], [["β\u0302λ ≥ Σ $"]]).to_latex().splitlines() if "beta" in line]
+    assert row == r"$\hat{\beta} \lambda$ $\geq$ $\Sigma$ \$ \\"

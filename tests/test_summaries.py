@@ -51,6 +51,8 @@ def test_an_estimators_own_interval_sets_coverage_length_and_power(study):
     assert found.loc["e: one-sided"].loc[["length", "median_length"], "value"].tolist() == [np.inf] * 2
     close(found.loc["e: known", "length"]["value"], 2 * 1.959964 / 5**0.5, 1e-6)
     assert agrees(found.loc["e: known", "mean"], -stats.norm.pdf(1.7) / stats.norm.cdf(1.7) / 5)
+    with pytest.warns(jp.JaxpanelWarning, match="level does not apply.*e: range"):
+        study.summary(0.1)
     own = study.draws(shift=0.3).query("estimator == 'e: range'")
     assert own["estimate"].between(own["conf_low"], own["conf_high"]).all()
 
@@ -88,6 +90,7 @@ def test_edge_cases_of_tests_flags_and_names():
             "underflow": jp.Test(400 * z[0] ** 2, jnp.exp(-4000 * z[0] ** 2)),
             "improper": jp.Test(z[0], z[2]),
             "unsure": jp.Estimate(0.0, ok=jnp.sqrt(z[2]), faults={"Never.": False}),
+            "reversed": jp.Estimate(0.0, interval=(z[2], 0.0)),
             "far": jp.Estimate(9.0, 1.0, stats={"bias": 5.0, "mse": 7.0}),
         }
 
@@ -97,7 +100,7 @@ def test_edge_cases_of_tests_flags_and_names():
         far.loc["e: underflow", "size_adjusted_power"], 0.8
     )
     shares = null.xs("failed", level=1)["value"] / 8000
-    close(shares[["e: improper", "e: unsure"]], [1 - 0.3413, 0.5], 0.05)
+    close(shares[["e: improper", "e: unsure", "e: reversed"]], [1 - 0.3413, 0.5, 0.5], 0.05)
     assert "not between 0 and 1" in study.failures()["reason"][0]
     own = null.loc["e: far", "value"]
     assert own[["coverage", "bias", "stat_bias", "mse", "mse_of_estimate"]].tolist() == [0, 9, 5, 7, 81]

@@ -18,7 +18,7 @@ def autoregression(rho: Any, shocks: Any, start: Any = 0.0) -> Array:
 
     Args:
         rho: A number, or one for each unit.
-        shocks: Anything else that enters each period, such as a unit effect or a regressor, is added to these.
+        shocks: Add to these whatever else enters each period. With a stationary start, add a unit effect to the result.
         start: The value before the first period, a number or one for each unit. With "stationary", the first shock is
             divided by sqrt(1 - rho^2), which gives every period the same variance if the shocks have mean zero.
     """

@@ -48,7 +48,7 @@ def combine(studies: Iterable[Study]) -> Study:
 
     Replications under different seeds are pooled, and numbered one seed after another. One that two studies share
     counts once, and must agree. Studies of different designs, or in which one label means different estimators, are
-    refused. Nothing is copied, so a stored study's folder must stay.
+    refused, as are two that differ only in their length. Nothing is copied, so a stored study's folder must stay.
     """
     given = [] if isinstance(studies, Study | str) else list(studies)
     if not given or not all(isinstance(study, Study) for study in given):

@@ -22,7 +22,7 @@ from jaxpanel.runtime.specs import Estimator
 
 NOT_OK = "The estimator reported ok=False."
 NOT_FINITE = "An estimate, a standard error, a statistic or a p-value is not finite."
-NO_INTERVAL = "An end of the interval is not a number."
+NO_INTERVAL = "An end of the interval is NaN, or the low end is above the high one. An empty set is (inf, -inf)."
 NO_EFFECTS = "The time effects are not all identified."
 _UNRECORDED = "Not recorded: the replication was stored before reasons were."
 
@@ -228,7 +228,7 @@ def _of_estimate(
         coef, se = (arrays.concatenate([array[:0], *(array[j : j + 1] for j in kept)]) for array in (coef, se))
     causes[NOT_FINITE] = ~arrays.isfinite(coef if cov is None else coef + se).all()
     if ends is not None:
-        causes[NO_INTERVAL] = arrays.isnan(ends).any()
+        causes[NO_INTERVAL] = ~((ends[0] <= ends[1]) | ((ends[0] == np.inf) & (ends[1] == -np.inf))).all()
     values = (truth.get(names[j], truth.get(_stem(names[j]))) for j in kept)
     known = [arrays.full(1, np.nan) if value is None else value[None] for value in values]
     return tuple(names[j] for j in kept), [coef, se, *known]

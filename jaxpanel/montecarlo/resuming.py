@@ -31,7 +31,7 @@ def resume(
     """
     check = _Check(store, runner, list(dict.fromkeys([*store.manifest["columns"], *columns])))
     if not own_estimators:
-        check.same_estimators([estimator.label for estimator in cells[0].estimators])
+        check.same_estimators(cells)
         check.same_settings(cells)
     matched = check.match(cells, own_estimators)
     placed = _placed(store, cells, matched)
@@ -64,19 +64,22 @@ class _Check:
                 if text_of(before[name]) != text_of(now[name]):
                     raise self._refusal(f"the default of {name} was {before[name]}, and is now {now[name]}")
 
-    def same_estimators(self, labels: Sequence[str]) -> None:
-        """Estimators may be added. Those that were added together may be left out together, but not all."""
+    def same_estimators(self, cells: Sequence[Cell]) -> None:
+        """Estimators may be added. In this run's cells, those that were first run together stay or go together."""
+        labels, wanted = [e.label for e in cells[0].estimators], {labels_key(c.labels, unnumbered) for c in cells}
         sets = {key: self.store.estimators(key) for key in self.stored}
-        split = [own for own in sets.values() if own & set(labels) and own - set(labels)]
+        here = (sets[key] for key, cell in self.stored.items() if labels_key(cell["settings"], unnumbered) in wanted)
+        split = [own for own in here if own & set(labels) and own - set(labels)]
         kept = {key: cell for key, cell in self.stored.items() if sets[key] <= set(labels)}
         if split or (self.stored and not kept):
-            lacking = listing(sorted((split or list(sets.values()))[0] - set(labels)))
+            lacking = listing(sorted(set().union(*(split or list(sets.values())[:1])) - set(labels)))
             stored = [
                 label for label in self.store.manifest["estimators"] if any(label in own for own in sets.values())
             ]
             raise InputError(
                 f"{self.store.folder} holds another study: its estimators are {listing(stored)}, not "
-                f"{listing(labels)}. To add estimators, keep {lacking} in the list. Or use a new folder."
+                f"{listing(labels)}. Those that were run together go on together: keep {lacking} in the list, or use "
+                "a new folder."
             )
         self.stored = kept
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.errors import InputError, check_choice, check_count, unknown
+from jaxpanel.errors import InputError, check_choice, check_count, counted, listing, unknown, warn
 from jaxpanel.montecarlo import keys, summaries
 from jaxpanel.montecarlo.cells import describe, labels_key
 from jaxpanel.montecarlo.experiment import Experiment, Traces
@@ -94,7 +94,12 @@ class Study:
                 if versus in every and label != versus:
                     found += summaries.difference_rows(every[label], every[versus], request)
                 rows += [(*self._labels(cell), label, *row) for row in found]
-        return pd.DataFrame(rows, columns=[*self._columns, "estimator", *summaries.Row._fields])
+        frame = pd.DataFrame(rows, columns=[*self._columns, "estimator", *summaries.Row._fields])
+        if versus is not None and not frame["statistic"].str.endswith("_diff").any():
+            warn(f"No estimator here shares a parameter, its truth and replications with {versus!r}. None is compared.")
+        if level != 0.05 and len(own := frame.loc[frame["statistic"] == "median_length", "estimator"].unique()):
+            warn(f"level does not apply to an estimator's own interval, as of {listing(own)}. Set it there too.")
+        return frame
 
     def draws(self, **where: Any) -> pd.DataFrame:
         """One row per replication, estimator and parameter; keywords such as n=100 select cells.
@@ -117,7 +122,10 @@ class Study:
                     rows += [(*head, rep, reasons[rep]) for rep in sorted(reasons)]
                     continue
                 counts = Counter(reasons.values()).most_common()
-                texts = [reason if len(counts) == 1 else f"{count:,} times: {reason}" for reason, count in counts[:12]]
+                texts = [
+                    reason if len(counts) == 1 else f"{counted(count, 'time')}: {reason}"
+                    for reason, count in counts[:12]
+                ]
                 texts += [f"And {len(counts) - 12:,} other reasons."] * (len(counts) > 12)
                 rows.append((*head, len(reasons), " ".join(texts), sorted(reasons)))
         reason, reps = (f"failed_{name}" if name in self._columns else name for name in ("reason", "reps"))

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxpanel.errors import InputError, unknown
 from jaxpanel.report.plots import as_text, axes_or_new, bulk
-from jaxpanel.report.study_table import Wording, labels
+from jaxpanel.report.study_table import Wording, labels, no_statistic
 
 # Lengths with no common factor, so that the combinations do not repeat soon.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7", "#e69f00", "#56b4e9")
@@ -46,7 +46,7 @@ class Layout(NamedTuple):
 def over_grid(summary: pd.DataFrame, layout: Layout, statistic: str, x: str | None, level: float) -> Any:
     """A statistic against one setting, with bars of two Monte Carlo standard errors."""
     if statistic not in set(summary["statistic"]):
-        raise unknown("plot", statistic, ["power", "distribution", *summary["statistic"].unique()])
+        raise no_statistic(statistic, ["power", "distribution", *summary["statistic"].unique()])
     frame, parameter = _chosen(summary, summary["statistic"] == statistic, layout)
     free = [name for name in layout.settings if name not in layout.facets]
     x = x or max(free, key=lambda name: frame[name].nunique(), default="estimator")

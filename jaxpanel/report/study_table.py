@@ -67,12 +67,12 @@ class Figures(NamedTuple):
     mcse: bool = False
 
     def scale_of(self, statistic: str) -> float:
-        return self.scale.get(statistic, 1) if isinstance(self.scale, Mapping) else self.scale
+        return _for_statistic(self.scale, statistic, 1)
 
     def text(self, row: Any) -> str:
         if row.statistic in _COUNTS:
             return number(int(row.value))
-        digits = self.digits.get(row.statistic, 3) if isinstance(self.digits, Mapping) else self.digits
+        digits = _for_statistic(self.digits, row.statistic, 3)
         check_count("digits", digits, 0)
         value, error = (number(self.scale_of(row.statistic) * own, digits, True) for own in (row.value, row.mcse))
         return f"{value} ({error})" if self.mcse else value
@@ -83,6 +83,25 @@ class Figures(NamedTuple):
             if name not in _COUNTS and self.scale_of(name) != 1:
                 scaled.setdefault(self.scale_of(name), []).append(wording(name))
         return [f"Multiplied by {scale:,g}: {listing(names)}." for scale, names in scaled.items()]
+
+
+def _for_statistic(given: Any, statistic: str, default: float) -> Any:
+    """A difference is written as its statistic is."""
+    if not isinstance(given, Mapping):
+        return given
+    return given.get(statistic, given.get(statistic.removesuffix("_diff"), default))
+
+
+def no_statistic(name: str, known: Sequence[str]) -> InputError:
+    """The error for one that the summary lacks, with what it would take to have it."""
+    needs = {
+        "_diff$": "versus=, the estimator to compare with",
+        "power$": "null=, the settings of the null cell, and standard errors",
+        "^(bias|rmse|mse|median_bias|iqr)$": "a true value from the design, under the name that the estimator reports",
+        "^(size|coverage|length)$": "a true value, and a covariance or an interval",
+    }
+    need = next((need for pattern, need in needs.items() if re.search(pattern, name)), None)
+    return InputError(f"The summary has no {name}, which needs {need}.") if need else unknown("statistic", name, known)
 
 
 def pivot(
@@ -143,7 +162,7 @@ def study_table(
         ("parameter", parameters or (), list(summary["parameter"].unique())),
     ):
         if strangers := [name for name in wanted if name not in known]:
-            raise unknown(kind, strangers[0], known)
+            raise no_statistic(strangers[0], known) if known is present else unknown(kind, strangers[0], known)
 
     wording.check(summary, keys)
     failed = summary[(summary["statistic"] == "failed") & (summary["value"] > 0)]

@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import textwrap
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,7 +20,10 @@ _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
+    **{"≤": r"$\leq$", "≥": r"$\geq$", "≠": r"$\neq$", "≈": r"$\approx$", "∞": r"$\infty$", "\N{MINUS SIGN}": "$-$"},
 }
+_CAPITALS = "ΓΔΘΛΞΠΣΦΨΩ"
+_ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar"}
 _NUMBER = re.compile(r"[(\[]?-?[\d.,]+(e[-+]?\d+)?[)\]]?\**")
 
 
@@ -228,8 +232,21 @@ def _markdown(text: str) -> str:
     return html.escape(escaped, quote=False)
 
 
+def _latex_character(character: str) -> str:
+    """pdfLaTeX stops at a Greek letter or a mathematical sign in text."""
+    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
+    if greek and character != "\N{GREEK SMALL LETTER OMICRON}" and (greek[1] == "SMALL" or character in _CAPITALS):
+        name = greek[2].lower().replace("lamda", "lambda")
+        return f"$\\{name if greek[1] == 'SMALL' else name.title()}$"
+    return _LATEX.get(character, character)
+
+
 def _latex(text: str) -> str:
-    escaped = "".join(_LATEX.get(character, character) for character in _one_line(text))
+    escaped = "".join(map(_latex_character, _one_line(text)))
+    accented = rf"(?:\$(\\\w+)\$|([A-Za-z]))([{''.join(_ACCENTS)}])"
+    escaped = re.sub(accented, lambda found: f"$\\{_ACCENTS[found[3]]}{{{found[1] or found[2]}}}$", escaped)
+    # Two dollar signs in a row would open a display.
+    escaped = re.sub(r"(?<!\\)\$\$", " ", escaped)
     if _NUMBER.fullmatch(text):
         return re.sub(r"(?<!e)-", "$-$", escaped)
     # After a line break, a star would be read as part of the break.

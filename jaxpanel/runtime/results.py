@@ -16,7 +16,7 @@ NOT_A_PROBABILITY = "The p-value is not between 0 and 1."
 def check_result(label: str, result: Any) -> None:
     if not isinstance(result, Estimate | Test):
         raise InputError(
-            f"The estimator {label!r} returned {type(result).__name__}. "
+            f"The estimator {label!r} returned {'an array' if isinstance(result, Array) else type(result).__name__}. "
             "Return jp.Estimate(coef, cov), or jp.Test(statistic, p_value) from a test; in a study, also a dict."
         )
     for kind, flags in (("fault", result.faults), ("caution", result.cautions)):
@@ -52,9 +52,13 @@ def checked_interval(label: str, result: Estimate, k: int, arrays: Any = jnp) ->
     if (given := result.interval) is None:
         return None
     # A (2, 2) array, as statsmodels gives, could be read either way.
-    if not isinstance(given, tuple | list) or len(given) != 2 or any(np.size(end) != k for end in given):
+    if (
+        not isinstance(given, tuple if k == 2 else tuple | list)
+        or len(given) != 2
+        or any(np.size(end) != k for end in given)
+    ):
         raise InputError(
-            f"The interval of {label!r} must be a pair (low, high), each with {counted(k, 'number')}. From a (k, 2) "
+            f"The interval of {label!r} must be a tuple (low, high), each with {counted(k, 'number')}. From a (k, 2) "
             "array, pass tuple(array.T)."
         )
     return arrays.stack([arrays.asarray(end, float).reshape(k) for end in given])
@@ -68,6 +72,9 @@ def is_probability(value: Any) -> Any:
 def coefficient_names(label: str, result: Estimate, k: int, data: Any, truth: Any = ()) -> tuple[str, ...]:
     if result.names is not None:
         return tuple(result.names)
+    # A pandas Series, as statsmodels gives, has names of its own.
+    if hasattr(result.coef, "iloc") and all(isinstance(name, str) for name in result.coef.index):
+        return tuple(result.coef.index)
     varying = tuple(getattr(data, "names", ()))
     by_truth = tuple(truth) if isinstance(truth, dict) else tuple(f"b{j + 1}" for j in range(len(truth)))
     for names in (varying, varying + getattr(data, "invariant_names", ()), by_truth):

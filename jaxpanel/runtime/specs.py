@@ -20,6 +20,7 @@ from jaxpanel.core.declaration import (
     shared_options,
     takes_any_keyword,
 )
+from jaxpanel.core.xla import is_traced
 from jaxpanel.designs import DESIGNS
 from jaxpanel.errors import InputError, unknown
 from jaxpanel.estimators.registry import REGISTRY
@@ -65,7 +66,8 @@ class Estimator:
         return call and f"{self.label!r}: {call}, {self.only}"
 
     def __call__(self, data: Any, key: Any = None, settings: Mapping[str, Any] | None = None) -> Any:
-        with explained(f"The estimator {self.label!r}", own=is_built_in(self.function)):
+        traced = [name for name, value in (settings or {}).items() if is_traced(value) and self.takes_settings]
+        with explained(f"The estimator {self.label!r}", traced, own=is_built_in(self.function)):
             return self.bound(settings)(data, **({"key": key} if self.takes_key else {}))
 
     def bound(self, settings: Mapping[str, Any] | None) -> Callable[..., Any]:
