@@ -54,3 +54,8 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_level(level: float) -> None:
+    if not 0 < level <= 0.5:
+        raise InputError(f"level is that of a test, such as 0.05 (which gives 95% coverage), not {level}.")

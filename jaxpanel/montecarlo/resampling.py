@@ -14,7 +14,7 @@ from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.xla import map_rows, materialise
-from jaxpanel.errors import InputError, check_choice, check_count
+from jaxpanel.errors import InputError, check_choice, check_count, check_level
 from jaxpanel.runtime.host import is_host
 from jaxpanel.runtime.results import checked
 from jaxpanel.runtime.specs import Estimator, resolve_estimator
@@ -48,8 +48,7 @@ def bootstrap(
     """
     inner = resolve_estimator(estimator)
     check_choice("interval", interval, ("percentile", "basic", "t"))
-    if not 0 < level <= 0.5:
-        raise InputError(f"level is that of a test, such as 0.05 (which gives 95% coverage), not {level}.")
+    check_level(level)
     check_count(f"For an interval at the level {level:g}, reps", reps, round(2 / level) - 1)
     if is_host(inner.function):
         raise InputError(

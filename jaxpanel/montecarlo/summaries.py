@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from jaxpanel.core.diagnostics import T_DF, rejection_name
-from jaxpanel.errors import InputError
+from jaxpanel.errors import InputError, check_level
 from jaxpanel.montecarlo import statistics
 from jaxpanel.montecarlo.grid import stat_column
 from jaxpanel.montecarlo.outputs import Draws
@@ -40,8 +40,7 @@ class Request(NamedTuple):
 
 
 def read_request(level: float, quantiles: Any = (), custom: Any = None) -> Request:
-    if not 0 < level <= 0.5:
-        raise InputError(f"level is that of a test, such as 0.05 (which gives 95% coverage), not {level}.")
+    check_level(level)
     levels = np.atleast_1d(quantiles).tolist()
     if not all(isinstance(each, float) and 0 < each < 1 for each in levels):
         raise InputError(f"quantiles lie between 0 and 1, as in [0.05, 0.95], not {quantiles!r}.")
