@@ -151,9 +151,22 @@ def test_float_settings_share_a_compilation_and_warm_runs_reuse_it():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("draw", [jp.random.normal, jp.random.exponential])
+def test_a_few_draws_side_by_side_are_those_drawn_alone_to_float32s_rounding(draw):
+    def looping(values):
+        steps = jax.lax.while_loop(lambda count: count < values[0], lambda count: count + 1, 0)
+        return jp.Estimate(values, stats={"steps": steps})
+
+    study = jp.simulate(lambda key: (draw(key, (3,)), dict.fromkeys("abc", 0.0)), [looping], reps=40)
+    together = study.draws().pivot(index="rep", columns="parameter", values="estimate")
+    close(together, [study.data(rep)[0] for rep in range(40)], 4 * np.finfo("float32").eps)
+
+
+@pytest.mark.slow
 def test_small_iterations_run_side_by_side_and_each_stops_in_its_own_time(x64):
     def design(key):
-        return jp.random.exponential(key, (3,)), {"root": 1.0}
+        # Uniforms are exact, so that any gap is the loop's.
+        return jp.random.uniform(key, (3,), maxval=4), {"root": 1.0}
 
     def root(values):
         def step(state):
