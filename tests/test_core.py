@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.core import linalg, order
+from jaxpanel.core import linalg, order, sums
 from jaxpanel.core.sharing import shared, sharing
 from jaxpanel.inference.p_values import chi2_p_value
 from jaxpanel.runtime.tracing import Traits
@@ -157,3 +157,10 @@ def test_a_large_general_matrix_and_its_gradient(x64):
     close(ours[1], jax.lax.map(jax.grad(lambda matrix: jnp.sin(jnp.linalg.inv(matrix)).sum()), square), 1e-7, 1e-9)
     square[0, :, 4] = square[0, :, 7]
     assert linalg.invert_general(jnp.asarray(square[0])).singular
+
+
+@pytest.mark.parametrize(("p", "q", "n"), [(4, 4, 9), (5, 7, 9), (6, 6, 2**14 + 1), (3, 20, 9), (101, 101, 9)])
+def test_every_route_to_a_gram_matrix_gives_numpys(x64, p, q, n):
+    a, b = np.split(np.random.default_rng(0).normal(size=(p + q, n)), [p])
+    np.testing.assert_allclose(jax.jit(sums.gram)(a, b), a @ b.T, atol=1e-10)
+    np.testing.assert_allclose(jax.jit(sums.gram)(a), a @ a.T, atol=1e-10)

@@ -14,6 +14,7 @@ from jaxpanel.core.xla import by_platform, materialise, recur
 # Measured limits: past them a reduction or a matrix product is as fast as unrolling, and compiles sooner.
 UNROLLED_TERMS = 16
 _SMALL_GRAM, _LARGE_GRAM = 16, 96
+_CACHED_GRAM, _CACHED_TERMS = 36, 2**14
 _LONG_CROSS = 500
 
 
@@ -84,6 +85,9 @@ def gram(a: Array, b: Array | None = None) -> Array:
         return total(a[:, None] * b[None])
     # Left alone, XLA hands neighbouring arithmetic to the matrix library, which is ten times slower at it.
     a, b = (materialise(a),) * 2 if a is b else materialise((a, b))
+    # While the rows stay in cache, a pass for each entry costs less than the library's copy.
+    if len(a) * len(b) <= _CACHED_GRAM and a.shape[-1] <= _CACHED_TERMS:
+        return total(a[:, None] * b[None])
     if a is b and len(a) >= _LARGE_GRAM:
         return _gram_by_halves(a)
     # It copies its right operand.

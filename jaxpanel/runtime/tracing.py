@@ -23,7 +23,7 @@ _NEEDS_A_VALUE = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 _PANEL_SHAPES = "A panel's y is (n, T) and its x is (n, T, k)."
-_FUSED = {*VIEWS, *ELEMENTWISE}
+_FUSED = {*VIEWS, *ELEMENTWISE, "concatenate"}
 _MANY_SCATTERED = 256
 _LAPACK = {"lu", "cholesky", "triangular_solve", "qr", "geqrf", "geqp3", "svd", "eig", "eigh", "schur"}
 
@@ -83,7 +83,7 @@ class Traits:
         # Another library's primitive may compile to other code in another process, though it traces alike.
         self.self_contained = not self.calls_host and _are_built_in({eqn.primitive for eqn in everything})
         self.largest_array = _largest(jaxpr, everything)
-        # Arithmetic on a broadcast is fused into whatever sums it.
+        # Arithmetic on a broadcast is fused into whatever sums it, and a concatenation into whatever slices it.
         self.largest_stored = _largest(jaxpr, [eqn for eqn in everything if eqn.primitive.name not in _FUSED])
         lapack: list[Any] = [eqn.invars[0].aval for eqn in on_cpu if eqn.primitive.name in _LAPACK]
         self.loops = self.calls_host or any(eqn.primitive.name in ("while", "cond") for eqn in on_cpu)
