@@ -93,6 +93,14 @@ def in_turns(timers: list[Timer], *request: Any) -> list[float]:
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
+def enough_replications(timer: Timer, request: tuple[Any, ...], fixed: float) -> int:
+    """So many that they take three times a call's fixed cost, whose noise would otherwise hide them."""
+    reps = 32
+    while timer(*request, reps) - fixed < max(SECONDS_PER_ROUND, 3 * fixed):
+        reps *= 2
+    return reps
+
+
 def studies(timers: list[Timer]) -> None:
     from benchmarks.cases import FIRST_TEN
 
@@ -102,9 +110,9 @@ def studies(timers: list[Timer]) -> None:
     rows = []
     for name, request in requests.items():
         cold = [timer(*request, 1) for timer in timers]
-        trial = 32 if name in CORNERS else 500
-        reps = int(trial * SECONDS_PER_ROUND / timers[0](*request, trial))
-        one, many = in_turns(timers, *request, 1), in_turns(timers, *request, 1 + reps)
+        one = in_turns(timers, *request, 1)
+        reps = max(enough_replications(timer, request, fixed) for timer, fixed in zip(timers, one, strict=True))
+        many = in_turns(timers, *request, 1 + reps)
         then, now = (1e6 * (total - fixed) / reps for total, fixed in zip(many, one, strict=True))
         rows.append([name, then, now, now / then, *(1e3 * fixed for fixed in one), *cold])
     rows.insert(
