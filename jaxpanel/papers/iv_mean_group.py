@@ -51,7 +51,8 @@ def _checks(frame: pd.DataFrame, reps: int) -> list[Check]:
         if len(part):
             inside = part["value"].between(low - 3 * part["mcse"], high + 3 * part["mcse"]).all()
             yield Check(
-                f"{claim}: {part['value'].min():.2f} to {part['value'].max():.2f}, expected {low} to {high}",
+                f"{claim}: {part['value'].min():.2f} to {part['value'].max():.2f}, expected {low} to {high}"
+                " give or take three Monte Carlo errors",
                 bool(inside),
             )
 

@@ -40,11 +40,10 @@ class Replication:
     def conclusion(self) -> list[str]:
         """The share that agrees, each property checked, and what the reader must know about the design."""
         compared, agree = self.agreement()[["compared", "agree"]].sum()
-        lines = (
-            [f"{agree:,} of {compared:,} comparable figures agree with the paper ({agree / compared:.1%})."]
-            if compared
-            else []
-        )
+        lines = []
+        if compared:
+            percent = 1000 * agree // compared / 10  # rounded down, so that a miss never reads as 100%
+            lines.append(f"{agree:,} of {compared:,} comparable figures agree with the paper ({percent:.1f}%).")
         return [*lines, *(f"{'Holds' if holds else 'FAILS'}: {claim}." for claim, holds in self.checks), *self.notes]
 
     def tables(self) -> list[Table]:
