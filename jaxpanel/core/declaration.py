@@ -15,6 +15,7 @@ from jaxpanel.errors import InputError, check_choice, unknown
 Function = TypeVar("Function", bound=Callable[..., Any])
 Layout = Literal["rows", "periods", "calendar", "cells"]
 Invariant = Literal["refuses", "keeps", "separates"]
+UnitEffects = Literal["fixed", "random", "none"]
 Options = Mapping[str, Any]
 
 # Keywords that mean the same in every estimator that has them.
@@ -38,6 +39,7 @@ class Needs:
     layout: Layout = "calendar"
     calendar_if: tuple[str, ...] = ()
     invariant: Invariant = "keeps"
+    unit_effects: UnitEffects | None = None
     instruments: bool = True
     single_period: bool = True
     terms: tuple[str, ...] = ()
@@ -78,6 +80,7 @@ def estimator(
     layout: Layout = ...,
     calendar_if: str | Sequence[str] = ...,
     invariant: Invariant = ...,
+    unit_effects: UnitEffects | None = ...,
     instruments: bool = ...,
     single_period: bool = ...,
     terms: str | Sequence[str] = ...,
@@ -93,6 +96,7 @@ def estimator(
     layout: Layout = "calendar",
     calendar_if: str | Sequence[str] = (),
     invariant: Invariant = "refuses",
+    unit_effects: UnitEffects | None = None,
     instruments: bool = False,
     single_period: bool = False,
     terms: str | Sequence[str] = (),
@@ -115,6 +119,8 @@ def estimator(
         calendar_if: Options that make the layout "calendar" when they are set, such as a trend.
         invariant: What to do with a term that is constant within every unit: `fit` "refuses" it, "keeps" it in
             `panel.x`, or "separates" it into `panel.invariant`.
+        unit_effects: What the model allows for, as `compare` reports it: "fixed", "random" or "none". By default it
+            is "fixed" for an estimator that refuses constant terms, and else not known.
         instruments: Whether the function can use outside instruments, `panel.instruments`.
         single_period: Whether it works when every unit is seen only once.
         terms: Options that name terms. `fit` checks them, and passes a tuple of names as `panel.names` spells them.
@@ -127,6 +133,10 @@ def estimator(
     """
     check_choice("layout", layout, get_args(Layout))
     check_choice("invariant", invariant, get_args(Invariant))
+    if unit_effects is not None:
+        check_choice("unit_effects", unit_effects, get_args(UnitEffects))
+    elif invariant == "refuses" and layout != "cells":
+        unit_effects = "fixed"
     for name in as_names(columns):
         check_choice("option in columns=", name, (WEIGHTS, CLUSTER, ABSORB))
 
@@ -149,6 +159,7 @@ def estimator(
             layout=layout,
             calendar_if=as_names(calendar_if),
             invariant=invariant,
+            unit_effects=unit_effects,
             instruments=instruments,
             single_period=single_period,
             terms=tuple(dict.fromkeys((_ENDOGENOUS, *as_names(terms)))),

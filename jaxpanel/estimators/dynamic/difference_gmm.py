@@ -96,6 +96,7 @@ def arellano_bond(
 
 @estimator(
     invariant="keeps",
+    unit_effects="fixed",
     instruments=True,
     terms=("predetermined", "levels_only", "difference_only"),
     variables="gmm_instruments",

@@ -27,7 +27,7 @@ from jaxpanel.estimators.swept_panel import with_time_effects
 INVALID_ERRORS = "FEVD's standard errors are invalid: they are far too small. Use fef, which gives valid ones."
 
 
-@estimator(layout="rows", invariant="separates")
+@estimator(layout="rows", invariant="separates", unit_effects="fixed")
 def fef(panel: Panel, *, time_effects: bool = False) -> Estimate:
     """Fixed effects filtered: regress the unit means of the within residuals on the invariant terms.
 
@@ -41,7 +41,7 @@ def fef(panel: Panel, *, time_effects: bool = False) -> Estimate:
     return _filtered(panel, first, first.invariant)
 
 
-@estimator(layout="rows", invariant="separates", instruments=True)
+@estimator(layout="rows", invariant="separates", unit_effects="fixed", instruments=True)
 def fef_iv(panel: Panel, *, endogenous: Names = None, time_effects: bool = False) -> Estimate:
     """FEF with two-stage least squares in the second step.
 
@@ -55,7 +55,7 @@ def fef_iv(panel: Panel, *, endogenous: Names = None, time_effects: bool = False
     return _filtered(panel, first, unit_instruments(panel, first, endogenous))
 
 
-@estimator(layout="rows", invariant="separates")
+@estimator(layout="rows", invariant="separates", unit_effects="fixed")
 def fevd(panel: Panel, *, intercept: bool = True, time_effects: bool = False) -> Estimate:
     """Fixed effects vector decomposition, for comparison only: its standard errors are invalid.
 

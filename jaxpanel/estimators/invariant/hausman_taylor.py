@@ -31,7 +31,7 @@ from jaxpanel.estimators.swept_panel import with_time_effects
 from jaxpanel.estimators.unit_slopes import centre, moments
 
 
-@estimator(layout="rows", invariant="separates")
+@estimator(layout="rows", invariant="separates", unit_effects="random")
 def ht(panel: Panel, *, endogenous: Names = None, vcov: str = "classical", time_effects: bool = False) -> Estimate:
     """Hausman-Taylor: the exogenous varying terms instrument the endogenous invariant ones.
 
@@ -61,7 +61,7 @@ def ht(panel: Panel, *, endogenous: Names = None, vcov: str = "classical", time_
     return _hausman_taylor(panel, first, first.u - combine(coef, invariant), instruments, vcov, own_variance=True)
 
 
-@estimator(layout="rows", invariant="separates", instruments=True)
+@estimator(layout="rows", invariant="separates", unit_effects="random", instruments=True)
 def ht_modified(
     panel: Panel, *, endogenous: Names = None, vcov: str = "classical", time_effects: bool = False
 ) -> Estimate:

@@ -31,7 +31,12 @@ NO_COMPONENTS = (
 
 
 @estimator(
-    layout="rows", invariant="keeps", instruments=True, single_period=True, columns=("weights", "cluster", "absorb")
+    layout="rows",
+    invariant="keeps",
+    unit_effects="none",
+    instruments=True,
+    single_period=True,
+    columns=("weights", "cluster", "absorb"),
 )
 def pooled(
     panel: Panel,
@@ -63,7 +68,14 @@ def pooled(
     return linear_model.with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
 
 
-@estimator(layout="rows", invariant="keeps", instruments=True, single_period=True, columns=("weights", "cluster"))
+@estimator(
+    layout="rows",
+    invariant="keeps",
+    unit_effects="none",
+    instruments=True,
+    single_period=True,
+    columns=("weights", "cluster"),
+)
 def between(
     panel: Panel,
     *,
@@ -87,7 +99,7 @@ def between(
     )
 
 
-@estimator(layout="rows", invariant="keeps", instruments=True, columns="cluster")
+@estimator(layout="rows", invariant="keeps", unit_effects="random", instruments=True, columns="cluster")
 def re(
     panel: Panel,
     *,
