@@ -1,7 +1,6 @@
 """A user's estimator gets all that a built-in one gets: the layout, the guards, the labels and the cautions."""
 
 import functools
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -203,30 +202,11 @@ def test_a_study_records_stats_but_not_fit_stats():
     assert study.summary().set_index("statistic")["value"]["spread_rejection"] == 1
 
 
-def test_details_are_read_and_written_with_units_last(x64):
-    panel = jp.Panel.from_arrays(Y, X, mask=random_mask(30, 5, 0.05))
-    result = jax.jit(jp.estimators.mg)(panel)
-    assert set(result.details) == {"residuals", "used", "unit_coef", "unit_used", "unit_weight"}
-    close(result.details["unit_coef"], result.units.coef.T)
-    close(replace(result, details={**result.details, "residuals": Y.T}).residuals, Y)
-    close(replace(result, residuals=Y).details["residuals"], Y.T)
-    close(jp.Estimate(1.0, details=result.details).residuals, result.residuals)
-    assert jax.jit(lambda: jp.Estimate(1.0, details={"own": 2.0}))().details["own"] == 2
-
-    def untyped(panel):
-        effects = jp.Estimate(jnp.array([1.0, 2.0]), jnp.eye(2), names=["phi_2", "phi_5"])
-        details = {
-            "residuals": panel.y.T,
-            "unit_coef": panel.y[:, :1].T,
-            "unit_used": panel.y[:, 0] > 0,
-            "stats": {"n_own": 3.0},
-        }
-        return jp.Estimate(1.0, time_effects=effects, details=details)
-
-    fitted = fit("y ~ x1", FRAME, untyped)
-    close(fitted.residuals, FRAME["y"])
-    close(fitted.unit_estimates()["x1"], Y[Y[:, 0] > 0, 0])
-    assert list(fitted.time_effects.index) == ["2001", "2004"] and repr(fitted.stats["n_own"]) == "3"
+def test_extras_without_their_types_are_refused():
+    with pytest.raises(jp.InputError, match="Use jp.TimeEffects"):
+        jp.Estimate(1.0, time_effects=jp.Estimate(np.ones(2), names=["phi_2", "phi_5"]))
+    with pytest.raises(jp.InputError, match="jp.UnitEstimates"):
+        jp.Estimate(1.0, units=np.ones((3, 1)))
 
 
 def test_a_fault_makes_ok_false_under_any_transformation():

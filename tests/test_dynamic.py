@@ -82,7 +82,7 @@ def test_iv_mean_group_matches_numpy(k, gaps, options):
     expected_group, expected_pooled, unit_errors = ref.iv_mean_group(y, x, mask, **options)
     same_estimate(group, *expected_group, 1e-7)
     same_estimate(pooled, *expected_pooled, 1e-7)
-    close(group.details["unit_se"].T[group.details["unit_used"]], unit_errors, 1e-6)
+    close(group.units.se[group.units.used], unit_errors, 1e-6)
     assert group.stats["units_dropped"] == 30 - len(unit_errors)
 
 

@@ -103,7 +103,7 @@ def test_edge_cases_of_tests_flags_and_names():
     close(shares[["e: improper", "e: unsure", "e: reversed"]], [1 - 0.3413, 0.5, 0.5], 0.05)
     assert "not between 0 and 1" in study.failures()["reason"][0]
     own = null.loc["e: far", "value"]
-    assert own[["coverage", "bias", "stat_bias", "mse", "mse_of_estimate"]].tolist() == [0, 9, 5, 7, 81]
+    assert own[["coverage", "bias", "stat_bias", "stat_mse", "mse"]].tolist() == [0, 9, 5, 7, 81]
     close(own["truth_undefined"], 4000, 0.05)
 
 

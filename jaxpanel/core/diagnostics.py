@@ -84,7 +84,7 @@ def plain_stats(stats: Mapping[str, Any], labels: Mapping[str, Label]) -> dict[s
         value = np.asarray(value).tolist()
         if not isinstance(value, float):
             return value
-        count = labels[name].is_count if name in labels else _named_like_a_count(name)
+        count = name in labels and labels[name].is_count
         return None if np.isnan(value) else int(value) if count and value.is_integer() else value
 
     return {name: plain(name, value) for name, value in stats.items()}
@@ -122,7 +122,3 @@ def worded(sentence: str, stats: Mapping[str, Any]) -> str:
         return format(value, found[2] or usual) if isinstance(value, int | float) else str(value)
 
     return re.sub(r"\{([^{}]+?)(?::(,?(?:\.\d+)?[efg%]))?\}", figure, sentence)
-
-
-def _named_like_a_count(name: str) -> bool:
-    return name.startswith(("n_", "df")) or name.endswith((_DF, "stayers", "_dropped"))

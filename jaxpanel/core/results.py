@@ -1,7 +1,6 @@
 """What kernels return: `Estimate` from an estimator, `Test` from a hypothesis test."""
 
 import dataclasses
-import re
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -12,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.details import Details, UnitEstimates, merge_details
+from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Label, split_labels
 from jaxpanel.errors import InputError
 
 Result = TypeVar("Result")
 _STATIC = {"static": True}
-_IN_DETAILS = ("residuals", "used", "units", "fit_stats")
 
 
 def _pytree(kind: type[Result]) -> type[Result]:
@@ -29,16 +27,12 @@ def _pytree(kind: type[Result]) -> type[Result]:
 
     def flatten(result: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         values = [getattr(result, name) for name in dynamic]
-        values = [value.extra if isinstance(value, Details) else value for value in values]
         keys = map(jax.tree_util.GetAttrKey, dynamic)
         return list(zip(keys, values, strict=True)), tuple(getattr(result, name) for name in static)
 
     def unflatten(fixed: tuple[Any, ...], values: Any) -> Any:
         result = object.__new__(kind)
-        state = vars(result)
-        state.update(zip((*static, *dynamic), (*fixed, *values), strict=True))
-        if "details" in state:
-            state["details"] = Details({name: state[name] for name in _IN_DETAILS}, state["details"])
+        vars(result).update(zip((*static, *dynamic), (*fixed, *values), strict=True))
         return result
 
     jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)
@@ -78,8 +72,6 @@ class Estimate:
         variance: What the summary calls the covariance.
         df: The degrees of freedom under `distribution="t"`; by default the number of units less one.
         in_levels: Whether the outcome less `residuals` is its fitted value. Differences and deviations are not.
-        details: `residuals`, `used` and `units` once more, as a dict with units last: `residuals` and `used`, (T, n);
-            `unit_coef` and `unit_se`, (k, n); `unit_used` and `unit_weight`, (n,). Give either form.
     """
 
     coef: Any
@@ -97,13 +89,12 @@ class Estimate:
     residuals: Any = None
     used: Any = None
     units: UnitEstimates | None = None
-    time_effects: "Estimate | None" = None
+    time_effects: "TimeEffects | None" = None
     clustered: bool = field(default=True, metadata=_STATIC)
     influence: Any = None
     variance: str = field(default="", metadata=_STATIC)
     df: Any = None
     in_levels: bool = field(default=True, metadata=_STATIC)
-    details: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
     _labels: tuple[tuple[str, Label], ...] = field(default=(), repr=False, metadata=_STATIC)
 
     def __post_init__(self) -> None:
@@ -114,10 +105,13 @@ class Estimate:
             by_unit = self.influence.sum(1) if self.influence.ndim == 3 else self.influence
             state["cov"] = by_unit.T @ by_unit
         state["notes"] = as_names(self.notes)
-        details = merge_details(self.details or {}, {name: state[name] for name in _IN_DETAILS})
-        state.update(details.typed)
+        if not isinstance(self.units, UnitEstimates | None):
+            raise InputError(
+                "units takes the units' own coefficients as jp.UnitEstimates(coef), with coef of shape (n, k)."
+            )
+        if not isinstance(self.time_effects, TimeEffects | None):
+            raise InputError("time_effects must say which periods they belong to. Use jp.TimeEffects(coef, cov).")
         _settle(self, "stats", "fit_stats")
-        state["details"] = Details({name: state[name] for name in _IN_DETAILS}, details.extra)
 
     @property
     def se(self) -> Array:
@@ -193,17 +187,6 @@ def _settle(result: Estimate | Test, *stat_fields: str) -> None:
 
 def labels_of(result: Estimate | Test) -> dict[str, Label]:
     return dict(result._labels)
-
-
-def as_time_effects(effects: Estimate) -> TimeEffects:
-    """A plain `Estimate` serves as time effects too, and tells its periods by its names, phi_1, phi_2, ..."""
-    if isinstance(effects, TimeEffects):
-        return effects
-    numbers = [re.fullmatch(r"(?:phi_)?(\d+)", name) for name in effects.names or ()]
-    if not all(numbers):
-        raise InputError("time_effects must say which periods they belong to. Use jp.TimeEffects(coef, cov).")
-    periods = [int(number[1]) - 1 for number in numbers if number]
-    return TimeEffects(effects.coef, effects.cov, periods=periods, ok=effects.ok, faults=effects.faults)
 
 
 def after_periods(result: Estimate, skipped: int) -> Estimate:

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxpanel.core.declaration import ABSORB, WEIGHTS, named_columns, takes_any_keyword
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.regression import COLLINEAR
-from jaxpanel.core.results import Estimate, Test, as_time_effects
+from jaxpanel.core.results import Estimate, Test, TimeEffects
 from jaxpanel.data.model import NO_EQUATION
 from jaxpanel.data.redundancy import named_for_a_refusal, redundant_columns
 from jaxpanel.data.rows import read_rows
@@ -141,8 +141,8 @@ def _omissions(omitted: dict[str, str]) -> str:
     return f"Left out: {'; '.join(f'{listing(names, 6)} ({reason})' for reason, names in by_reason.items())}."
 
 
-def _with_effects(result: FitResult, estimate: Estimate, origin: Origin) -> FitResult:
-    effects, periods = as_time_effects(estimate), origin.layout.periods
+def _with_effects(result: FitResult, effects: TimeEffects, origin: Origin) -> FitResult:
+    periods = origin.layout.periods
     if not effects.ok:
         note = "The time effects are allowed for, but not all are identified, so they are not shown."
         return replace(result, notes=(*result.notes, note))

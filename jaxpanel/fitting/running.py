@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpanel.core.declaration import Call, noting_calls, option_names
-from jaxpanel.core.results import Estimate, Test, as_time_effects
+from jaxpanel.core.results import Estimate, Test
 from jaxpanel.core.sharing import sharing
 from jaxpanel.errors import InputError
 from jaxpanel.runtime.kernels import Kernel, kernel_for
@@ -57,13 +57,7 @@ def trace_fit(chosen: Estimator, data: Any) -> Traced:
             return Computed(result, None, None, results)
         _check_extras(chosen.label, result, data)
         residuals, used = (None if rows is None else rows.T for rows in (result.residuals, result.used))
-        effects = None if result.time_effects is None else as_time_effects(result.time_effects)
-        return Computed(
-            replace(result, residuals=None, used=None, influence=None, time_effects=effects, details={}),
-            residuals,
-            used,
-            results,
-        )
+        return Computed(replace(result, residuals=None, used=None, influence=None), residuals, used, results)
 
     return Traced(kernel_for(chosen.call, everything, data), inner, passed_on)
 
@@ -96,11 +90,10 @@ def _check_extras(label: str, result: Estimate, data: Any) -> None:
     for name, (array, shape) in wanted.items():
         if array is not None and jnp.shape(array) != shape:
             raise InputError(
-                f"The estimator {label!r} returned {name} of shape {jnp.shape(array)}. It must be {shape}, units "
-                "first; under details=, the other way round."
+                f"The estimator {label!r} returned {name} of shape {jnp.shape(array)}. It must be {shape}, units first."
             )
     if result.time_effects is not None:
-        effects = as_time_effects(result.time_effects)
+        effects = result.time_effects
         if len(effects.periods) != len(effects.coef) or not set(effects.periods) <= set(range(T)):
             raise InputError(
                 f"The estimator {label!r} returned {len(effects.coef)} time effects for the periods "

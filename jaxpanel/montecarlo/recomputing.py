@@ -8,10 +8,9 @@ import numpy as np
 
 from jaxpanel.errors import listing
 from jaxpanel.montecarlo.cells import Cell
-from jaxpanel.montecarlo.outputs import NOT_FINITE, NOT_OK, Draws
+from jaxpanel.montecarlo.outputs import Draws
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store.memory import Store
-from jaxpanel.runtime.results import NOT_A_PROBABILITY
 
 CHECKED_REPS = 100
 # Relative gaps allowed in a typical replication, and in any. Draws can differ in their last float32 digit between
@@ -47,15 +46,7 @@ def change_between(old: Draws | None, new: Draws, dtype: str) -> str:
     label = new.output.label
     if old is None or old.output.columns != new.output.columns:
         return f"{label!r} now reports other parameters or stats"
-    if (flipped := old.failed != new.failed).any():
-        reasons = {new.output.reason(code) for code in new.codes[flipped] if 0 < code <= len(new.output.reasons)}
-        if reasons == {NOT_A_PROBABILITY} and NOT_A_PROBABILITY not in old.output.reasons:
-            return f"{label!r} has p-values outside 0 to 1, which now count as failures"
-        if not old.output.reasons and not old.failed[flipped].any() and not reasons & {NOT_OK, NOT_FINITE}:
-            return (
-                f"a fault of {label!r} now fails its replication, which was not so when these results were stored "
-                "(to continue the old figures, return that flag under cautions= in place of faults=)"
-            )
+    if (old.failed != new.failed).any():
         return f"{label!r} now fails in other replications"
     before, now = (np.concatenate([d.estimate, d.se, d.truth, d.stats])[:, ~old.failed] for d in (old, new))
     return "" if _close(before, now, dtype) else f"{label!r} now gives other figures"

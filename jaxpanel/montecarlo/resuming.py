@@ -12,13 +12,13 @@ from jaxpanel.core.declaration import takes_any_keyword
 from jaxpanel.errors import InputError, counted, listing, warn
 from jaxpanel.montecarlo import recomputing
 from jaxpanel.montecarlo.cells import Cell, describe, labels_key, new_cell, numbered, text_of, unnumbered
-from jaxpanel.montecarlo.corrected import named_corrections
 from jaxpanel.montecarlo.grid import check_limits
 from jaxpanel.montecarlo.recomputing import CHECKED_REPS, Pair
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store import manifest as manifests
 from jaxpanel.montecarlo.store.folder import FolderStore
 from jaxpanel.runtime.specs import name_of
+from jaxpanel.runtime.versions import build
 
 
 def resume(
@@ -209,13 +209,20 @@ class _Check:
             where = f" (in the cell with {describe(pair.cell.labels, self.columns)})"
             if _has_objects(pair.cell, self.columns):
                 cure = " To add a value that prints like a stored one, keep the stored one in the grid too."
-        # Only the first release stored no programs.
-        if pair is not None and self.stored[pair.stored]["program"] is None:
-            corrections = named_corrections(self.experiment.recipe(pair.cell))
-            cure += "".join(f" A correction since it was stored: {sentence}." for sentence in corrections)
+        if pair is not None and self._is_from_another_release(pair):
+            cure += (
+                " It was stored by another release of jaxpanel: CHANGELOG.md lists the figures that have changed, and "
+                "the options that continue the old ones."
+            )
         return InputError(
             f"{self.store.folder} holds another study: {change}{where}. Use a new folder, or run it as before.{cure}"
         )
+
+    def _is_from_another_release(self, pair: Pair) -> bool:
+        program = self.stored[pair.stored]["program"]
+        if program is None:  # format 1 stored none
+            return True
+        return self.store.manifest["versions"][program["versions"]]["jaxpanel_build"] != build()
 
 
 def _has_objects(cell: Cell, columns: Sequence[str]) -> bool:

@@ -80,10 +80,6 @@ def simulate(
     files: Files = {}
     function = resolve_design(design, files)
     settings, resolved = expand(function, grid, static), resolve_estimators(estimators, files)
-    if out is not None:
-        from jaxpanel.montecarlo.corrected import under_stored_labels
-
-        resolved = under_stored_labels(resolved, Path(out))
     traces = Traces(new_experiment(function, settings.traced, seed, sampler, dtype))
     cells = label_cells(settings.cells, resolved, lambda cell: traces.of(cell).identity)
     options = RunOptions(reps, out, target_mcse, workers, scheduler, chunk_size, progress)

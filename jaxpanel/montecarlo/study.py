@@ -86,9 +86,8 @@ class Study:
         read_null = functools.lru_cache(16)(lambda j: read_cell(self._store, self._cells[j], failures))
         for cell, every, chosen in self._samples(where, estimators, failures):
             baseline = {} if null_of is None else read_null(null_of(cell))
-            diagnostics = {name for sample in every.values() for name in sample.draws.output.stats}
             for label in chosen:
-                found = list(summaries.summarise(every[label], request, diagnostics))
+                found = list(summaries.summarise(every[label], request))
                 if label in baseline:
                     found += summaries.power_rows(every[label], baseline[label], level)
                 if versus in every and label != versus:

@@ -1,6 +1,6 @@
 """The statistics of a study's summary: of one estimator, against a null cell, and against another estimator."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +16,10 @@ from jaxpanel.montecarlo.statistics import Figure, mean, rate
 from jaxpanel.montecarlo.stored import Sample
 
 # A diagnostic with one of these names is shown as stat_NAME.
-_RESERVED = {
-    *("bias", "rmse", "size", "coverage", "median_bias", "iqr", "median_absolute_error", "mean", "sd", "mean_se"),
-    *("rejection", "power", "size_adjusted_power", "failed", "reps"),
-}
-STATISTICS = {*_RESERVED, "mse", "median", "length", "median_length"}
+STATISTICS = {
+    "bias", "rmse", "mse", "size", "coverage", "median_bias", "iqr", "median_absolute_error", "mean", "median", "sd",
+    "mean_se", "length", "median_length", "rejection", "power", "size_adjusted_power", "failed", "reps",
+}  # fmt: skip
 Custom = Callable[[pd.DataFrame], Any]
 
 
@@ -57,8 +56,8 @@ def quantile_name(level: float) -> str:
     return f"q{100 * level:g}"
 
 
-def summarise(sample: Sample, request: Request, diagnostics: Collection[str] = ()) -> Iterator[Row]:
-    """A diagnostic gives its mean; a p-value, its rejection rate too. `diagnostics` are all those of the cell."""
+def summarise(sample: Sample, request: Request) -> Iterator[Row]:
+    """A diagnostic gives its mean; a p-value, its rejection rate too."""
     draws, output = sample.draws.at(sample.kept), sample.draws.output
     counts = {"failed": _count(sample.draws.failed), "reps": _count(sample.kept)}
     for j, name in enumerate(output.parameters or ("",)):
@@ -73,12 +72,10 @@ def summarise(sample: Sample, request: Request, diagnostics: Collection[str] = (
             figures |= {quantile_name(level): statistics.quantile(ordered, level) for level in request.quantiles}
             figures |= {own: _custom(own, function, [draws], j) for own, function in request.custom.items()}
         for statistic, figure in (figures | counts).items():
-            # A diagnostic keeps any name that it could have in the first release.
-            taken = statistic in diagnostics and statistic not in _RESERVED
-            yield Row(name, f"{statistic}_of_estimate" if taken else statistic, *figure)
+            yield Row(name, statistic, *figure)
     for name, values in list(draws.diagnostics.items())[output.is_test :]:
         known = values[np.isfinite(values)]
-        yield Row("", f"stat_{name}" if name in _RESERVED else name, *mean(known))
+        yield Row("", f"stat_{name}" if name in STATISTICS else name, *mean(known))
         if rejection := rejection_name(name):
             yield Row("", rejection, *rate(_rejects(known, request.level)))
         if len(known) < len(values):

@@ -1,1 +1,1 @@
-"""What each release promised: its examples, signatures, draws and folders, as `record.py` saved them."""
+"""What each release promised: its draws and folders, as `record.py` saved them."""

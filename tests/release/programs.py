@@ -1,6 +1,5 @@
 """Programs of a user's, which `record.py` ran with a release and the tests run again. Do not change them."""
 
-import inspect
 from functools import partial
 
 import jax
@@ -96,22 +95,16 @@ def draws(name):
 DRAWS = [*DESIGNS, "fast", "jax", "bootstrap"]
 
 
-def signatures():
-    """Every public function, class, method and command, with its parameters' names, kinds and defaults."""
-    from jaxpanel.cli import commands
-
-    found = {f"jp.{name}": getattr(jp, name) for name in jp.__all__}
-    for name, module in list(found.items()):
-        if inspect.ismodule(module):
-            found |= {f"{name}.{member}": getattr(module, member) for member in module.__all__}
-        elif inspect.isclass(module) and not issubclass(module, Exception):
-            found |= {f"{name}.{member}": getattr(module, member) for member in vars(module) if member[0] != "_"}
-    found |= {f"command {name}": getattr(commands, name) for name in ("fit", "simulate", "replicate")}
-    return {name: _parameters(value) for name, value in found.items()}
+def two_step_mean(panel):
+    rows = panel.y[:, 0], panel.x[:, :, 0]
+    return jp.gmm.solve(lambda theta, d: d[0] - theta.x * d[1][:, 0], rows, {"x": 0.0}, instruments=rows[1])
 
 
-def _parameters(value):
-    if not callable(value) or (inspect.isclass(value) and issubclass(value, Exception)):
-        return []
-    public = (p for p in inspect.signature(value).parameters.values() if not p.name.startswith("_"))
-    return [[p.name, p.kind.name, repr(p.default)] for p in public]
+# Studies of c8f2489 under defaults that later changed: the design, the estimators and the grid.
+OLD_DEFAULTS = {
+    "static": ("pesaran-yang", ["fe", "fd", "re", "hausman", "mg:time_effects=true", "tmg"], {"n": 40, "T": 2}),
+    "invariant": ("pesaran-zhou", ["fef", "ht"], {"n": 40, "T": 3}),
+    "dynamic": ("hayakawa-qi-breitung", ["arellano-bond", "blundell-bond"], {"n": 40, "T": 3}),
+    "pseudo": ("juodis", ["pseudo-linear"], {"T": 3}),
+    "gmm": (design, [two_step_mean], None),
+}

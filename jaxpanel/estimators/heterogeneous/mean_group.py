@@ -147,7 +147,7 @@ def average_slopes(
     k, T, _ = data.x.shape
     weights, wrong = (None, {}) if weigh is None else weigh(fits.mover)
     faults = {NO_MOVERS: fits.n < 2, **wrong}
-    effects: Estimate | None = None
+    effects: TimeEffects | None = None
     if time_effects and not isinstance(time_effects, ResidualEffects) and k + 1 < T:
         time_effects = residual_effects(data, True)
     if not time_effects:
@@ -246,7 +246,7 @@ def _barely_identified(data: Centred, trim: Trimming) -> Array:
     return weak_exact(own, unit_fits(data).mover)
 
 
-def _shortest_with_effects(data: Centred, trim: Trimming) -> tuple[Average, Array, Estimate, Array]:
+def _shortest_with_effects(data: Centred, trim: Trimming) -> tuple[Average, Array, TimeEffects, Array]:
     """T = k: no unit has a residual, so slopes and effects solve one system together."""
     fits = unit_fits(data)
     x_bar, gain, singular = shortest_feedback(data, trim)
