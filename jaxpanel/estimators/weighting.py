@@ -10,7 +10,8 @@ from jaxpanel.core.columns import Grouping, as_mask, weights_of
 from jaxpanel.core.filters import full_mask, masked
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.sums import count, divide, sum_periods, total
-from jaxpanel.estimators.linear_model import Sample, centred_squares
+from jaxpanel.estimators.linear_model import centred_squares
+from jaxpanel.estimators.linear_sample import Sample
 
 BAD_WEIGHTS = "A weight is negative or not finite, or all are zero. Correct them."
 NOT_BY_UNIT = "This estimator averages over units, so its weights must be constant within each. Give one per unit."

@@ -18,7 +18,8 @@ from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import apply, combine, count, gram, total
 from jaxpanel.errors import InputError, listing
-from jaxpanel.estimators.linear_model import NO_DEGREES, all_rows, restore_intercept
+from jaxpanel.estimators.linear_model import NO_DEGREES, restore_intercept
+from jaxpanel.estimators.linear_sample import all_rows
 from jaxpanel.estimators.static.fixed_effects import within_regression
 from jaxpanel.estimators.unit_slopes import centre, moments
 

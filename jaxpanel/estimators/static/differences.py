@@ -13,9 +13,10 @@ from jaxpanel.core.filters import difference, raw_floor
 from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.results import Estimate, after_periods
 from jaxpanel.core.sums import total
-from jaxpanel.estimators import linear_model
-from jaxpanel.estimators.linear_model import Sample
+from jaxpanel.estimators import linear_model, linear_sample
+from jaxpanel.estimators.linear_sample import Sample
 from jaxpanel.estimators.period_dummies import indicators
+from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
 from jaxpanel.estimators.weighting import weighted
 from jaxpanel.inference.covariance import read_variance
 
@@ -46,12 +47,12 @@ def fd(
         levels, names = jnp.concatenate([trend, levels]), ("const", *names)
     y, present = difference(panel.outcome, panel.observed)
     outside = None if panel.outside is None else difference(panel.outside, panel.observed)[0]
-    used, floor = linear_model.all_rows(y, present), total(raw_floor(levels))
+    used, floor = linear_sample.all_rows(y, present), total(raw_floor(levels))
     sample = Sample(y, difference(levels, panel.observed)[0], outside, names, used, floor)
     if time_effects:
         sample = sample.with_dummies(np.diff(indicators(panel.T, 1), axis=0))
     by_row, variance = weights_of(panel, weights), read_variance(panel, vcov, cluster, bandwidth).from_row(1)
     sample = weighted(sample, None if by_row is None else by_row[1 - panel.T :])
     result = linear_model.split_dummies(linear_model.estimate(sample, endogenous, variance), sample.dummies, panel.T)
-    result = linear_model.with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
+    result = with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
     return replace(after_periods(result, 1), in_levels=False)

@@ -14,8 +14,9 @@ from jaxpanel.core.regression import FEW_REGRESSORS, Regression, regress, regres
 from jaxpanel.core.results import Estimate, TimeEffects
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import count, total
-from jaxpanel.estimators import linear_model
-from jaxpanel.estimators.linear_model import Sample
+from jaxpanel.estimators import linear_model, linear_sample
+from jaxpanel.estimators.linear_sample import Sample
+from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
 from jaxpanel.estimators.time_effects import period_sweep
 from jaxpanel.estimators.unit_slopes import Centred, centre, moments
 from jaxpanel.estimators.weighting import net_of_effects
@@ -56,7 +57,7 @@ def fe(
         data = centre(panel, trend)
         sample = within_sample(panel, data, bool(endogenous))
         result = linear_model.estimate(sample, endogenous, variance, None if endogenous else within_regression(data))
-    return linear_model.with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
+    return with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
 
 
 def _two_way(panel: Panel, endogenous: Any, variance: Variance) -> tuple[Estimate, Sample]:
@@ -70,8 +71,8 @@ def _two_way(panel: Panel, endogenous: Any, variance: Variance) -> tuple[Estimat
         absorbed=sample.absorbed + sweep.inverse.rank,
         further=(by_period(panel.T),),
     )
-    fit = linear_model.solve(sample, endogenous)
-    effects = sweep.estimate(data, fit.coef, fit.influence, linear_model.residuals(sample, fit))
+    fit = linear_sample.solve(sample, endogenous)
+    effects = sweep.estimate(data, fit.coef, fit.influence, linear_sample.residuals(sample, fit))
     effects = effects if variance.by_unit or variance.kind == "classical" else replace(effects, cov=None)
     return replace(linear_model.estimate(sample, endogenous, variance, fit), time_effects=effects), sample
 
@@ -87,7 +88,7 @@ def _absorbing(
 ) -> tuple[Estimate, Sample]:
     outside = panel.outside if endogenous else None
     raw = Sample(
-        panel.outcome, panel.regressors, outside, panel.names, linear_model.all_rows(panel.outcome, panel.observed)
+        panel.outcome, panel.regressors, outside, panel.names, linear_sample.all_rows(panel.outcome, panel.observed)
     )
     sample, effects = net_of_effects(raw, weights, 1 + trend, further + (by_period(panel.T),) * time_effects)
     result = linear_model.estimate(sample, endogenous, variance)
@@ -101,7 +102,7 @@ def _absorbing(
 def within_sample(panel: Panel, data: Centred, instruments: bool) -> Sample:
     informative = None if data.observed is None else data.observed & (data.rows > data.removed)
     units = panel.n if data.observed is None else count(data.rows > data.removed)
-    used, outside = linear_model.all_rows(data.y, informative), None
+    used, outside = linear_sample.all_rows(data.y, informative), None
     if instruments and panel.outside is not None:
         outside = without_noise(within(panel.outside, panel.observed, data.trend), total(raw_floor(panel.outside)))
     return Sample(

@@ -15,9 +15,10 @@ from jaxpanel.core.panel import Panel, require
 from jaxpanel.core.regression import cross
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sums import count, total
-from jaxpanel.estimators import linear_model
-from jaxpanel.estimators.linear_model import Sample
+from jaxpanel.estimators import linear_model, linear_sample
+from jaxpanel.estimators.linear_sample import Sample
 from jaxpanel.estimators.period_dummies import indicators
+from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
 from jaxpanel.estimators.weighting import net_of_effects, unit_weights, weighted
 from jaxpanel.inference.covariance import read_variance
 from jaxpanel.inference.influence import over_whole_units
@@ -65,7 +66,7 @@ def pooled(
     else:
         sample = weighted(sample, weights_of(panel, weights))
     result = _reported(linear_model.estimate(sample, endogenous, variance), sample, means)
-    return linear_model.with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
+    return with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
 
 
 @estimator(
@@ -137,14 +138,14 @@ def quasi_demeaned(panel: Panel, intercept: bool, time_effects: bool, endogenous
     n, total_rows = count(rows > 0), total(rows)
 
     inside = _less_means(sample, observed, jnp.ones(panel.n))
-    inside_fit = linear_model.solve(inside, endogenous)
+    inside_fit = linear_sample.solve(inside, endogenous)
     inside_df = total_rows - n - inside_fit.bread.rank
-    error_variance = jnp.sum(linear_model.residuals(inside, inside_fit) ** 2) / inside_df
+    error_variance = jnp.sum(linear_sample.residuals(inside, inside_fit) ** 2) / inside_df
 
     across = _unit_means(sample, observed, jnp.sqrt(rows))
-    across_fit = linear_model.solve(across, endogenous)
+    across_fit = linear_sample.solve(across, endogenous)
     across_df = n - across_fit.bread.rank
-    excess = jnp.sum(linear_model.residuals(across, across_fit) ** 2) - across_df * error_variance
+    excess = jnp.sum(linear_sample.residuals(across, across_fit) ** 2) - across_df * error_variance
     trace = jnp.sum(across_fit.bread.matrix * cross(across.x * rows, across.x))
     unit_variance = jnp.maximum(excess / (total_rows - trace), 0)
 
@@ -177,7 +178,7 @@ def _levels(panel: Panel, intercept: bool, time_effects: bool) -> tuple[Sample, 
         leading.append(jnp.ones((1, panel.T, panel.n)))
     x = masked(jnp.concatenate([*leading, x]), panel.observed)
     floor = jnp.pad(floor, (len(x) - len(floor), 0))
-    used = linear_model.all_rows(panel.outcome, panel.observed)
+    used = linear_sample.all_rows(panel.outcome, panel.observed)
     sample = Sample(panel.outcome, x, outside, names, used, floor)
     return sample.with_dummies(indicators(panel.T, int(intercept))) if time_effects else sample, means
 
@@ -207,4 +208,4 @@ def _unit_means(sample: Sample, observed: Array | None, weight: Array | float) -
     means = _transformed(sample, lambda values: (unit_means(values, observed) * weight)[..., None, :])
     if sample.periods is not None:
         means = means._replace(x=jnp.concatenate([(sample.periods.unit_means() * weight)[:, None], means.x]))
-    return means._replace(used=linear_model.all_rows(means.y, None if observed is None else observed.any(0)[None]))
+    return means._replace(used=linear_sample.all_rows(means.y, None if observed is None else observed.any(0)[None]))

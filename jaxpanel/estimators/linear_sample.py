@@ -1,0 +1,110 @@
+"""The transformed data of a static estimator, and least squares or 2SLS on them."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.columns import Grouping, as_mask
+from jaxpanel.core.panel import positions
+from jaxpanel.core.regression import Regression, project, regress, sandwich
+from jaxpanel.core.sums import combine, count
+from jaxpanel.errors import InputError, counted
+from jaxpanel.estimators.period_dummies import PeriodDummies
+from jaxpanel.inference.covariance import Counts, Variance, unnested_parameters
+
+
+class Sample(NamedTuple):
+    """Transformed data, with zeros outside `used`, (T, n).
+
+    outside: (q, T, n) instruments or None. floor: (k,), see `regress`. dummies: how many leading columns are period
+    dummies, which may be collinear without harm; periods: their structure, if it is known.
+    absorbed: how many parameters the transformation removed; per_unit and further say which, as in `Effects`.
+    root: (T, n), the roots of any weights, which the rows already carry. total_squares: the outcome's before
+    effects were removed.
+    """
+
+    y: Array
+    x: Array
+    outside: Array | None
+    names: tuple[str, ...]
+    used: Array
+    floor: Any = 0.0
+    dummies: int = 0
+    absorbed: Any = 0
+    per_unit: int = 0
+    further: tuple[Grouping, ...] = ()
+    root: Array | None = None
+    total_squares: Array | None = None
+    faults: Mapping[str, Array] = MappingProxyType({})
+    periods: PeriodDummies | None = None
+
+    @property
+    def own(self) -> Array:
+        """The columns of x after any `periods`."""
+        return self.x if self.periods is None else self.x[self.dummies :]
+
+    def with_columns(self, own: Array, periods: PeriodDummies | None) -> "Sample":
+        return self._replace(x=own if periods is None else jnp.concatenate([periods.columns(), own]), periods=periods)
+
+    def with_dummies(self, pattern: np.ndarray) -> "Sample":
+        """Put these (T, d) period dummies before the columns of an unweighted sample."""
+        d, periods = pattern.shape[1], PeriodDummies(pattern, as_mask(self.used).astype(self.y.dtype))
+        sample = self._replace(names=(*[""] * d, *self.names), floor=jnp.pad(self.floor, (d, 0)), dummies=d)
+        return sample.with_columns(self.x, periods) if d else self
+
+
+def endogenous_positions(names: Sequence[str], endogenous: str | Sequence[str], outside: Array | None) -> list[int]:
+    chosen = positions(endogenous, names)
+    supplied = 0 if outside is None else outside.shape[0]
+    if len(chosen) > supplied:
+        raise InputError(
+            f"The model has {counted(len(chosen), 'endogenous regressor')} but "
+            f"{counted(supplied, 'outside instrument')}. Supply at least one instrument for each."
+        )
+    return chosen
+
+
+def solve(sample: Sample, endogenous: str | Sequence[str]) -> Regression:
+    """Least squares, or two-stage least squares if any regressor is endogenous."""
+    if sample.periods is not None and not endogenous:
+        return sample.periods.regress(sample.y, sample.own, sample.floor)
+    return regress(sample.y, sample.x, fitted_regressors(sample, endogenous), sample.floor)
+
+
+def fitted_regressors(sample: Sample, endogenous: str | Sequence[str]) -> Array:
+    chosen = endogenous_positions(sample.names, endogenous, sample.outside)
+    return project(sample.x, all_instruments(sample, chosen)) if chosen else sample.x
+
+
+def residuals(sample: Sample, fit: Regression) -> Array:
+    if sample.periods is not None:
+        return sample.periods.residuals(sample.y, sample.own, fit.coef)
+    return sample.y - combine(fit.coef, sample.x)
+
+
+def covariance(fit: Regression, errors: Array, columns: Any, counts: Counts, variance: Variance) -> Array:
+    """`columns()` gives what multiplies the (T, n) errors in the scores. A variance by unit pays for neither."""
+    if variance.kind == "classical":
+        return fit.bread.matrix * jnp.sum(errors**2) / variance.df(counts)
+    return variance.scaled(sandwich(fit.bread.matrix, variance.meat(fit.scores, lambda: columns() * errors)), counts)
+
+
+def counts_of(sample: Sample, fit: Regression) -> Counts:
+    rows = float(sample.used.size) if isinstance(sample.used, np.ndarray) else count(sample.used).sum()
+    unnested = partial(unnested_parameters, sample.used, sample.per_unit, sample.further)
+    return Counts(sample.used, rows, fit.bread.rank, sample.absorbed, unnested)
+
+
+def all_rows(y: Array, observed: Array | None) -> Any:
+    """`Sample.used` for this mask. A balanced panel gets a constant, so that it pays for no counting."""
+    return np.broadcast_to(True, y.shape) if observed is None else observed
+
+
+def all_instruments(sample: Sample, chosen: list[int]) -> Array:
+    assert sample.outside is not None
+    return jnp.concatenate([jnp.delete(sample.x, np.array(chosen), axis=0), sample.outside])

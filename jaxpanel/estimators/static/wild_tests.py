@@ -1,0 +1,50 @@
+"""Adds the wild bootstrap's tests and intervals to a least-squares estimate."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.absorbing import Effects
+from jaxpanel.core.columns import as_mask, by_unit
+from jaxpanel.core.diagnostics import Diagnostic
+from jaxpanel.core.regression import cross
+from jaxpanel.core.results import Estimate
+from jaxpanel.core.sums import divide
+from jaxpanel.errors import InputError
+from jaxpanel.estimators.linear_sample import Sample, residuals, solve
+from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, Variance
+from jaxpanel.inference.wild import wild_bootstrap
+
+
+def with_wild_bootstrap(
+    result: Estimate, sample: Sample, endogenous: Any, variance: Variance, reps: int, seed: int
+) -> Estimate:
+    """Add each slope's p-value and interval from `reps` resamples, if any. `result` holds the reported coefficients."""
+    if not reps:
+        if seed:
+            raise InputError("wild_seed has no use without wild. Add wild=9999, or leave it out.")
+        return result
+    if endogenous or variance.kind not in CLUSTERED or len(variance.clusters) > 1:
+        raise InputError(
+            "wild is for least squares that is clustered one way. Leave out instruments, vcov or a cluster."
+        )
+    fit, root = solve(sample, ()), as_mask(sample.used).astype(float) if sample.root is None else sample.root
+    effects, flat = Effects(root**2, sample.per_unit, sample.further), sample.x.reshape(len(sample.x), -1)
+    maps = (fit.bread.matrix @ flat).reshape(sample.x.shape)
+
+    def residualise(values: Array) -> Array:
+        values = root * effects.remove(divide(values, root)).values
+        return values - (cross(values, maps) @ flat).reshape(values.shape)
+
+    slopes = np.array([j for j, name in enumerate(sample.names) if name not in ("", "const")])
+    clusters = variance.clusters[0] if variance.clusters else by_unit(sample.y.shape[1])
+    wild = wild_bootstrap(fit.coef[slopes], maps[slopes], residuals(sample, fit), residualise, clusters, reps, seed)
+    stats, limits, t = {}, {}, dict(zip(result.names or (), result.coef / result.se, strict=True))
+    for j, name in enumerate(sample.names[j] for j in slopes):
+        stats[f"wild[{name}]"] = Diagnostic(f"Wild bootstrap t of {name}", t[name], p_value=wild.p_value[j])
+        limits[f"wild_low[{name}]"] = Diagnostic(f"Wild bootstrap 2.5% of {name}", wild.low[j])
+        limits[f"wild_high[{name}]"] = Diagnostic(f"Wild bootstrap 97.5% of {name}", wild.high[j])
+    cautions = {sentence: flag for sentence, flag in result.cautions.items() if sentence != FEW_CLUSTERS}
+    return replace(result, stats={**result.stats, **stats}, fit_stats={**limits, **result.fit_stats}, cautions=cautions)
