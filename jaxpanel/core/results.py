@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Label, split_labels
+from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError
 
 Result = TypeVar("Result")
@@ -70,7 +71,7 @@ class Estimate:
             takes the option `cluster`, and by row also `vcov="robust"` and `vcov="driscoll-kraay"`.
             Without `cov`, it gives one that is clustered by unit.
         variance: What the summary calls the covariance.
-        df: The degrees of freedom under `distribution="t"`; by default the number of units less one.
+        df: The degrees of freedom of its t tests and intervals. Without them, the normal distribution is used.
         in_levels: Whether the outcome less `residuals` is its fitted value. Differences and deviations are not.
     """
 
@@ -114,11 +115,15 @@ class Estimate:
         _settle(self, "stats", "fit_stats")
 
     @property
-    def se(self) -> Array:
-        """The standard errors, (k,); NaN without a covariance."""
+    def se(self) -> Any:
+        """The standard errors, (k,); NaN without a covariance, and where a variance is negative."""
         if self.cov is None:
             return jnp.full(jnp.shape(self.coef), jnp.nan)
-        return jnp.sqrt(jnp.diagonal(jnp.asarray(self.cov), axis1=-2, axis2=-1))
+        if is_traced(self.cov) or jax.config.values["jax_enable_x64"]:
+            return jnp.sqrt(jnp.diagonal(jnp.asarray(self.cov), axis1=-2, axis2=-1))
+        # Outside the 64-bit scope, JAX cannot compute with a float64 array that was made inside it.
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(np.diagonal(np.asarray(self.cov), axis1=-2, axis2=-1))
 
 
 @_pytree

@@ -35,7 +35,7 @@ _COUNTS = {"n_units": "Units", "n_obs": "Rows", "units_dropped": "Units dropped"
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FitResult:
-    """Estimates labelled by term. Tests and intervals use the normal distribution, unless t was asked for.
+    """Estimates labelled by term. Tests and intervals use t where the estimator has degrees of freedom.
 
     Attributes:
         estimator: Its name.
@@ -163,7 +163,7 @@ class FitResult:
     def wald(self, restrictions: Any) -> Test:
         """Test "a + b = 1, c = d = 0", a whole term such as "C(year)", a pair (R, r), or that a function is zero.
 
-        Under distribution="t" the statistic is F.
+        The statistic is F where tests use t, and else chi-squared.
         """
         cov = None if self.cov.isna().all(axis=None) else self.cov.to_numpy()
         with jax.enable_x64(True):

@@ -1,5 +1,6 @@
 """The options that every estimator takes without naming them, given what its result hands over."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -29,31 +30,59 @@ def with_inference(
     cluster: Any = None,
     vcov: str | None = None,
     bandwidth: int | None = None,
-    distribution: str = "normal",
+    distribution: str | None = None,
 ) -> Any:
-    check_choice("distribution", distribution, ("normal", "t"))
-    # An estimator's own covariance stands for vcov="cluster" only if that is what it is.
-    own = (
-        cluster is None
-        and bandwidth is None
-        and vcov in (None, "cluster" if getattr(result, "clustered", False) else None)
-    )
-    if own and distribution == "normal":
-        return result
+    """The result with the covariance that the options ask for, and with the distribution of its tests.
+
+    Without `distribution`, an estimate that has degrees of freedom gets t, and any other result stays as it is.
+    """
+    if distribution is not None:
+        check_choice("distribution", distribution, ("normal", "t"))
+    if isinstance(result, Mapping) and result:
+        options = (cluster, vcov, bandwidth, distribution)
+        return {name: with_inference(entry, panel, label, *options) for name, entry in result.items()}
+
+    keeps_covariance = cluster is None and bandwidth is None and _is_own_kind(vcov, result)
     if not isinstance(result, Estimate):
-        option = "cluster" if cluster is not None else "distribution" if own else "vcov"
-        raise InputError(f"{label} is a test, and takes no {option}. Leave it out.")
-    if not isinstance(panel, Panel) and (not own or result.df is None):
-        raise InputError(f"{label} does not work on a Panel, so it takes no cluster, vcov or distribution.")
-    if not own:
+        if not keeps_covariance:
+            raise _not_for_a_test(label, "vcov" if cluster is None else "cluster")
+        if distribution == "t":
+            raise _not_for_a_test(label, "distribution")
+        return result
+
+    if not keeps_covariance:
+        _require_panel(panel, label)
         result = _from_influence(result, panel, label, read_variance(panel, vcov or "cluster", cluster, bandwidth))
     if distribution == "normal":
         return result
-    if result.df is None and not result.clustered:
+    if result.df is not None:
+        return _with_t(result, result.df)
+    if distribution is None:
+        return result
+
+    _require_panel(panel, label)
+    if not result.clustered:
         raise InputError(
             f"{label} has no degrees of freedom for a t distribution. Return them as df=, or leave it out."
         )
-    df = Variance().groups(_used(result, panel)) - 1 if result.df is None else result.df
+    return _with_t(result, Variance().groups(_used(result, panel)) - 1)
+
+
+def _is_own_kind(vcov: str | None, result: Any) -> bool:
+    """An estimator's own covariance stands for vcov="cluster" only if that is what it is."""
+    return vcov is None or (vcov == "cluster" and getattr(result, "clustered", False))
+
+
+def _not_for_a_test(label: str, option: str) -> InputError:
+    return InputError(f"{label} is a test, and takes no {option}. Leave it out.")
+
+
+def _require_panel(data: Any, label: str) -> None:
+    if not isinstance(data, Panel):
+        raise InputError(f"{label} does not work on a Panel, so it takes no cluster, vcov or distribution.")
+
+
+def _with_t(result: Estimate, df: Any) -> Estimate:
     return replace(result, stats={**result.stats, T_DF: Diagnostic("Degrees of freedom of t", df, count=True)})
 
 

@@ -20,9 +20,8 @@ _LEAST_EXACT_F = 25
 
 # It lapses where another covariance takes the place of the estimator's own.
 TOO_LARGE = (
-    "The estimator's own variance is too large here, so tests reject too seldom. That happens if trimmed slopes are "
-    "far from zero, or with time effects, no spare period and a trending regressor. Cluster by the unit for a better "
-    "one."
+    "The paper's variance is too large here, so tests reject too seldom. That happens if trimmed slopes are far from "
+    "zero, or with time effects, no spare period and a trending regressor. Use variance=influence."
 )
 
 

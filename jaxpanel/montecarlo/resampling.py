@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel import random
-from jaxpanel.core.diagnostics import Diagnostic
+from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.xla import map_rows, materialise
@@ -96,12 +96,14 @@ def _bootstrapped(
     places = jnp.clip((count + 1) * jnp.array([level / 2, 1 - level / 2]) - 1, 0, count - 1)
     below, above = (jnp.sort(pivots, 0)[rounded(places).astype(int)] for rounded in (jnp.floor, jnp.ceil))
     low, high = (below + (places % 1)[:, None] * (above - below)) * error
+    # The interval comes from the resamples, and not from the estimator's t distribution.
+    stats = {name: value for name, value in result.stats.items() if name != T_DF}
     return Estimate(
         coef,
         centred.T @ centred / (count - 1),
         names=result.names,
         interval=(coef + low, coef + high) if interval == "percentile" else (coef - high, coef - low),
-        stats={**result.stats, "failed_resamples": Diagnostic("Failed resamples", reps - count, count=True)},
+        stats={**stats, "failed_resamples": Diagnostic("Failed resamples", reps - count, count=True)},
         ok=result.ok,
         faults={**result.faults, MOSTLY_FAILED: 2 * count < reps},
         variance=f"from {reps:,} bootstrap resamples",

@@ -10,7 +10,7 @@ from jaxpanel.data.files import read
 from jaxpanel.errors import InputError, JaxpanelWarning, listing
 from jaxpanel.fitting.fit import fit
 from jaxpanel.fitting.result import FitResult
-from jaxpanel.papers.paper import Application, Paper, Row, first_reason, published
+from jaxpanel.papers.paper import Application, Paper, Row, first_reason, published, published_choices
 
 _YEARS = (2000, 2001, 2002)
 _LONG = ["household", "year", "log_calories", "log_expenditure"]
@@ -36,7 +36,7 @@ def _paper(data: Any) -> Paper:
 
     @functools.cache
     def fitted(name: str, first_year: int, time_effects: bool) -> FitResult:
-        options: dict[str, Any] = {"time_effects": time_effects} | ({"variance": "published"} if name == "tmg" else {})
+        options: dict[str, Any] = {"time_effects": time_effects, **published_choices(name)}
         rows = frame[frame["year"] >= first_year]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The published variance", JaxpanelWarning)  # the notes say so

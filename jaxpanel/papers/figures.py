@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from jaxpanel.errors import InputError, listing, unknown
 from jaxpanel.montecarlo.simulate import simulate
 from jaxpanel.montecarlo.study import Study
-from jaxpanel.papers.paper import Paper, PowerFigure
+from jaxpanel.papers.paper import Paper, PowerFigure, estimator
 from jaxpanel.report.table import terminal_width
 
 
@@ -53,7 +54,8 @@ def replicate_figure(
         if not (cells := [cell for cell in cells if cell[setting] in np.atleast_1d(wanted).tolist()]):
             raise InputError(f"No panel has {setting}={wanted}. Its values are {values}; for another, use --set.")
     grid = [{**cell, **overrides} for cell in cells]
-    study = simulate(paper.design, figure.estimators, grid, reps, seed, **run_options)
+    estimators = {label: _as_published(label, spec) for label, spec in figure.estimators.items()}
+    study = simulate(paper.design, estimators, grid, reps, seed, **run_options)
     curves, biases = _rows(study.power_curve(), "power", figure), _rows(study.summary(), "median_bias", figure)
     # One range for all panels, which holds a biased estimator's trough too.
     reach = max(curves["offset"].max(), 1.6 * biases["value"].abs().max())
@@ -70,3 +72,8 @@ def replicate_figure(
 
 def _rows(frame: pd.DataFrame, statistic: str, figure: PowerFigure) -> pd.DataFrame:
     return frame[(frame["statistic"] == statistic) & (frame["parameter"] == figure.parameter)]
+
+
+def _as_published(label: str, spec: str) -> partial[Any]:
+    chosen = estimator(label, spec)
+    return partial(chosen.function, **chosen.options)

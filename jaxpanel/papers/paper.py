@@ -8,9 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.runtime.specs import Estimator, resolve_estimator
+from jaxpanel.runtime.specs import Estimator, name_of, resolve_estimator
 
 Row = Mapping[str, str]
+
+_PUBLISHED_VARIANCES = {
+    "fe": {"vcov": "cluster"},
+    "mg": {"variance": "joint"},
+    "tmg": {"variance": "published"},
+    "hausman-tmg": {"variance": "published"},
+    "pseudo-linear": {"variance": "pooled"},
+    "pseudo-factor": {"variance": "pooled"},
+    "pseudo-wald": {"variance": "pooled"},
+    "pseudo-hausman": {"variance": "pooled"},
+}
+_TESTS = ("hausman-tmg", "pseudo-wald", "pseudo-hausman")
 
 
 class Target(NamedTuple):
@@ -74,7 +86,16 @@ class Paper:
 
 def estimator(label: str, spec: str, only: tuple[str, ...] | None = None) -> Estimator:
     resolved = resolve_estimator(spec, label)
-    return Estimator(label, resolved.function, resolved.options, only)
+    options = {**published_choices(name_of(resolved.function)), **resolved.options}
+    return Estimator(label, resolved.function, options, only)
+
+
+def published_choices(name: str) -> dict[str, str]:
+    """The options that give this estimator's inference as the papers have it, where the defaults are better."""
+    choices = dict(_PUBLISHED_VARIANCES.get(name, {}))
+    if name not in _TESTS:
+        choices["distribution"] = "normal"
+    return choices
 
 
 def published(name: str) -> pd.DataFrame:

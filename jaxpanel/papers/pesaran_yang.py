@@ -46,7 +46,7 @@ def _estimator(name: str, option: str, time_effects: bool, shortest: bool) -> Es
     spec = ":".join(filter(None, parts))
     # The tables show the first slope, and at T = k the first two time effects. The rest is never computed.
     only = ("x1", "tail_index", *(("phi_1", "phi_2") if shortest else ()))
-    return estimator(spec, spec + ":variance=published" * (name.startswith("TMG") and time_effects), only)
+    return estimator(spec, spec, only)
 
 
 @functools.cache

@@ -9,7 +9,7 @@ from jaxpanel.papers.paper import PowerFigure
 _BASE = {"n": 10000, "psi": 0.5, "variances": "stand_in", "factor": "authors"}
 _BESIDE_FE = {"FE": "fe", "MG": "mg", "TMG": "tmg"}
 _BESIDE_GP = {"TMG": "tmg", "GP": "gp", "MG": "mg"}
-_TIME_EFFECTS = {"TMG-TE": "tmg:time_effects=true:variance=published", "GP-TE": "gp:time_effects=true"}
+_TIME_EFFECTS = {"TMG-TE": "tmg:time_effects=true", "GP-TE": "gp:time_effects=true"}
 _TMG = {f"TMG, alpha = {alpha}": f"tmg:alpha={alpha}" for alpha in ("1/3", "0.35", "1/2")}
 _GP = {f"GP, alpha = {alpha}": f"gp:alpha={alpha}" for alpha in ("0.175", "1/4", "1/3")}
 

@@ -78,9 +78,13 @@ class Estimator:
                 raise InputError(f"{self.label!r} reads a cell's settings, which only a study has. Pass settings=.")
             own["settings"] = dict(settings)
 
+        if "distribution" in own or "distribution" in parameters_of(self.function):
+            # The function has taken that choice on itself, so its result is left as it is.
+            shared["distribution"] = "normal"
+
         def call(data: Any, **streams: Any) -> Any:
             result = self.function(data, **own, **streams)
-            return with_inference(result, data, name_of(self.function), **shared) if shared else result
+            return with_inference(result, data, name_of(self.function), **shared)
 
         return call
 

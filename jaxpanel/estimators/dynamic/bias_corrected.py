@@ -133,7 +133,7 @@ def bcfe(panel: Panel, *, time_effects: bool = False) -> Estimate:
         )
     if time_effects:
         return with_time_effects(bcfe, panel)
-    result, faults = fe(panel), {}
+    result, faults = fe(panel, vcov="cluster"), {}
     T: Array | int = panel.T
     if panel.observed is not None:
         rows = centre(panel, False).rows
@@ -145,7 +145,14 @@ def bcfe(panel: Panel, *, time_effects: bool = False) -> Estimate:
     residuals = data.y - combine(coef, data.x)
     cautions = {BIAS_REMAINS: bias_matters(coef - result.coef + _nickell_bias(coef, T), result.cov, 1 + 1 / T)}
     return Estimate(
-        coef, result.cov, names=panel.names, faults=faults, cautions=cautions, residuals=residuals.T, used=result.used
+        coef,
+        result.cov,
+        names=panel.names,
+        faults=faults,
+        cautions=cautions,
+        residuals=residuals.T,
+        used=result.used,
+        df=result.df,
     )
 
 

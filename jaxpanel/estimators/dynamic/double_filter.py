@@ -125,4 +125,5 @@ def dynamic_estimate(
         residuals=(data.y - combine(fit.coef, data.x)).T,
         used=rows_of(data, units).T,
         influence=fit.influence[: panel.k].T,
+        df=count(units) - 1,
     )

@@ -162,6 +162,7 @@ def ivmg(
         used=rows_of(data, kept).T,
         units=UnitEstimates(fit.coef.T, jnp.sqrt(unit_variance).T, kept, by_unit),
         influence=shares.T,
+        df=n - 1,
         time_effects=None if effects is None else reported_effects(effects, data, informative, model.skip),
     )
     return after_periods(result, model.skip)
@@ -202,6 +203,7 @@ def iv_pooled(
         residuals=errors.T,
         used=rows_of(data, kept).T,
         influence=apply(bread, scores).T,
+        df=count(kept) - 1,
     )
     if sweep is not None and not trend:
         own = raw._replace(x=raw.x[model.regressor_rows])

@@ -94,6 +94,7 @@ def cce_pooled(panel: Panel, *, means: str = "adjusted", min_rows: int | None = 
         cautions=short_units_caution(average.influence, data.rows, panel.k + data.removed) | _cautions(panel, means),
         residuals=(data.y - combine(fit.coef, data.x)).T,
         used=used.T,
+        df=fits.n - 1,
         influence=apply(fit.bread.matrix, scores).T * jnp.sqrt(fits.n / (fits.n - 1)),
     )
 

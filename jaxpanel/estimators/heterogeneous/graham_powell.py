@@ -98,6 +98,7 @@ def gp(
         used=rows_of(data, jnp.ones_like(kept) if eligible is None else eligible).T,
         units=UnitEstimates(slopes.T, used=fits.mover, weight=share),
         influence=influence.T,
+        df=count(kept & (share > 0)) - 1,
     )
 
 

@@ -11,7 +11,9 @@ from jaxpanel.core.panel import Panel, positions, require_unit_slopes
 from jaxpanel.core.regression import COLLINEAR, regress
 from jaxpanel.core.results import Test
 from jaxpanel.core.sums import apply, gram, total
+from jaxpanel.errors import check_choice
 from jaxpanel.estimators.heterogeneous.mean_group import (
+    VARIANCES,
     average_slopes,
     check_alpha,
     effects_of_whole,
@@ -28,8 +30,8 @@ from jaxpanel.inference.reliability import overstated
 
 IDENTICAL = "FE and TMG weight every unit alike on these data, so there is no difference to test."
 TOO_SELDOM = (
-    "With time effects, no spare period and a trending regressor, this Hausman test rejects too seldom. That it does "
-    "not reject is then weak evidence for fe."
+    "With time effects, no spare period and a trending regressor, the paper's Hausman test rejects too seldom. "
+    "Use variance=influence."
 )
 
 
@@ -41,15 +43,20 @@ def hausman_tmg(
     time_effects: bool = False,
     subset: str | Sequence[str] = (),
     min_rows: int | None = None,
+    variance: str = "influence",
 ) -> Test:
     """Hausman test of FE against TMG. A rejection says that FE is biased by correlated slopes.
 
     H = D' inv(sum g_i g_i') D on one degree of freedom per slope, where D is the difference of the two
     estimates and g_i unit i's share of it: (6.5), and with time effects (S.1.13) for T = k and (S.1.19)
     for T > k. Both sides leave out the stayers.
+
+    (S.1.13) leaves out the error in the period means, and is too large if the regressors move with time. So at T = k
+    the default `variance` takes g_i from TMG's "influence". "joint" and "published" are the paper's.
     """
     require_unit_slopes(panel, "hausman-tmg")
     check_alpha(alpha)
+    check_choice("variance", variance, VARIANCES)
     full = long_enough(centre(panel, False), min_rows)
     (data, names), focal = focal_data(panel, full, subset), np.array(positions(subset or panel.names, panel.names))
     fits, trim = unit_fits(data), trimming(data, alpha)
@@ -64,13 +71,14 @@ def hausman_tmg(
         pooled = within_regression_over(full, fits.mover)
     coef, influence = (pooled.coef[focal], pooled.influence[focal]) if subset else (pooled.coef, pooled.influence)
 
-    if time_effects and subset:
+    shortest = panel.k + 1 == panel.T
+    if time_effects and (subset or (shortest and variance == "influence")):
         theirs = trimmed.influence.T
     elif time_effects:
         phi = sweep.effects(data.y) - coef @ sweep.effects(data.x)
         slopes = slopes_given(data, phi)
         theirs = share * (slopes - coef[:, None])
-        if panel.k + 1 == panel.T:
+        if shortest:
             theirs = apply(shortest_feedback(data, trim)[1], theirs)
         else:
             through_phi = mean_loadings(data, trim) @ residual_effects(data, True).inverse.matrix
@@ -81,7 +89,7 @@ def hausman_tmg(
 
     cov = gram(influence - theirs)
     weight = invert(cov, noise_floor(diagonal(trimmed.cov)))
-    timid = bool(time_effects) and panel.k + 1 == panel.T and overstated(cov, influence - trimmed.influence.T)
+    timid = bool(time_effects) and shortest and overstated(cov, influence - trimmed.influence.T)
     statistic = quadratic(coef - trimmed.coef, weight.matrix)
     faults = {**trimmed.faults, COLLINEAR: pooled.bread.singular, IDENTICAL: weight.singular}
     return Test(

@@ -20,7 +20,7 @@ from jaxpanel.core.results import Estimate, TimeEffects
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import apply, combine, count, gram, sum_periods, total
 from jaxpanel.core.xla import is_traced
-from jaxpanel.errors import InputError
+from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.heterogeneous.tail_index import NO_TAIL, tail_index
 from jaxpanel.estimators.time_effects import (
     UNIDENTIFIED,
@@ -48,6 +48,7 @@ BARELY_IDENTIFIED = (
     "With no spare period and a regressor that moves mostly with time, the slopes are hard to tell from the time "
     "effects. Estimates and tests are unreliable, under any variance. Use more periods, or fe."
 )
+VARIANCES = ("influence", "joint", "published")
 # From the units that have slopes, to their weights and any faults in them.
 Weigher = Callable[[Array], tuple[Array | None, dict[str, Array]]]
 
@@ -60,17 +61,19 @@ def mg(
     intercept: bool = False,
     weights: Any = None,
     min_rows: int | None = None,
+    variance: str = "influence",
 ) -> Estimate:
     """Mean group: the plain average of the units' own least-squares slopes.
 
     Pesaran and Yang's (2.5) and (2.6). The covariance comes from the spread of the unit slopes. Units
     whose regressors do not vary are left out and counted as `stayers`. `intercept` also reports the
     average unit intercept, as `const`, in a model without time effects. `weights` are by unit.
-    `min_rows` leaves out the units that have fewer rows.
+    `min_rows` leaves out the units that have fewer rows. `variance` is as in `tmg`, and matters only with time effects.
     """
     require_unit_slopes(panel, "mg")
+    check_choice("variance", variance, VARIANCES)
     data = long_enough(centre(panel, False), min_rows)
-    result = average_slopes(data, None, time_effects, panel.names, partial(unit_weights, panel, weights))
+    result = average_slopes(data, None, time_effects, panel.names, partial(unit_weights, panel, weights), variance)
     if time_effects or not intercept:
         return result
     fits = unit_fits(data)
@@ -168,7 +171,10 @@ def average_slopes(
 
     cautions = short_units_caution(average.influence, data.rows, k + data.removed, alpha is not None)
     if alpha is not None or time_effects:
-        cautions[TOO_LARGE] = overstated(average.cov, average.influence)
+        if variance == "influence":
+            average = average._replace(cov=gram(average.influence))
+        else:
+            cautions[TOO_LARGE] = overstated(average.cov, average.influence)
     if time_effects and not isinstance(time_effects, ResidualEffects):
         cautions[BARELY_IDENTIFIED] = _barely_identified(data, trim)
     stats = {"stayers": stayers(data)}
@@ -177,6 +183,7 @@ def average_slopes(
     if isinstance(alpha, str):
         stats["alpha"] = Diagnostic("Trimming exponent", trim.alpha)
         faults[NO_TAIL] = ~(tail_index(data, 1 / 3)[0] > 0)
+    averaged_units = fits.n if weights is None else count(fits.mover & (weights > 0))
     return Estimate(
         average.coef,
         average.cov,
@@ -191,6 +198,7 @@ def average_slopes(
         ),
         influence=average.influence.T,
         time_effects=effects,
+        df=averaged_units - 1,
     )
 
 

@@ -46,6 +46,7 @@ def hill(panel: Panel, *, cutoff: float = 1 / 2) -> Estimate:
         faults=faults,
         cautions={MOVE_TOGETHER: (together > _MOST_TOGETHER).any()},
         used=rows_of(data, unit_fits(data).mover).T,
+        df=m,
     )
 
 

@@ -17,7 +17,13 @@ from jaxpanel.core.restrictions import read_restrictions
 from jaxpanel.core.results import Estimate
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.heterogeneous.hausman import hausman_tmg
-from jaxpanel.estimators.heterogeneous.mean_group import average_slopes, check_alpha, effects_of_whole, focal_data
+from jaxpanel.estimators.heterogeneous.mean_group import (
+    VARIANCES,
+    average_slopes,
+    check_alpha,
+    effects_of_whole,
+    focal_data,
+)
 from jaxpanel.estimators.unit_slopes import (
     Centred,
     centre,
@@ -29,7 +35,7 @@ from jaxpanel.inference.p_values import chi2_p_value
 
 LEFT_OUT = (
     "The published variance leaves out the error in the time effects, and is too small if a regressor trends. "
-    "Use variance=joint."
+    "Use variance=influence."
 )
 
 
@@ -42,21 +48,24 @@ def tmg(
     subset: str | Sequence[str] = (),
     restrictions: Any = None,
     weights: Any = None,
-    variance: str = "joint",
+    variance: str = "influence",
     min_rows: int | None = None,
 ) -> Estimate:
     """Trimmed mean group: an average of unit slopes that shrinks those of units that barely move.
 
     With d_i = det(X_i'X_i) and a = mean(d) n^-alpha, unit i has weight w_i = min(1, d_i / a), and
-    b = sum w_i b_i / sum w_i, with the variance (4.13) of Pesaran and Yang. alpha="hill" takes the
+    b = sum w_i b_i / sum w_i, as in Pesaran and Yang. alpha="hill" takes the
     exponent from the tail index. `subset` names the regressors of interest and trims on those alone.
     `restrictions`, such as "x1 + x2 = 1" or a pair (R, r), estimates R b - r and adds its Wald test.
-    `weights`, by unit, multiply w_i, and `min_rows` leaves out the units that have fewer rows. The "joint" `variance`
-    allows for the error in the time effects at every T; the "published" one leaves it out below T = 2k + 3.
+    `weights`, by unit, multiply w_i, and `min_rows` leaves out the units that have fewer rows.
+
+    The `variance` from the "influence" is the spread of w_i (b_i - b), with the error in any time effects.
+    "joint" is the paper's (4.13), the spread of w_i b_i around b, which grows with the slope itself.
+    "published" is that too, but leaves out the error in the time effects below T = 2k + 3.
     """
     require_unit_slopes(panel, "tmg")
     check_alpha(alpha)
-    check_choice("variance", variance, ("joint", "published"))
+    check_choice("variance", variance, VARIANCES)
     if subset and restrictions is not None:
         raise InputError("restrictions cannot be combined with subset. Choose one of them.")
     whole = long_enough(centre(panel, False), min_rows)

@@ -163,5 +163,8 @@ def with_cells(result: Estimate, cells: Cells, residuals: Array) -> Estimate:
         "n_cells": Diagnostic("Cells", cells.used.sum()),
         "mean_cell_size": Diagnostic("Mean cell size", cells.counts.sum() / cells.used.sum()),
     }
-    result = replace(result, fit_stats=fit_stats, residuals=residuals.T, used=cells.used.T, clustered=False)
+    people_less_cells = cells.counts.sum() - cells.used.sum()
+    result = replace(
+        result, fit_stats=fit_stats, residuals=residuals.T, used=cells.used.T, clustered=False, df=people_less_cells
+    )
     return after_periods(result, cells.lags)

@@ -40,7 +40,7 @@ def pseudo_factor(
     *,
     factors: int | str = 1,
     method: str = "profile",
-    variance: str = "pooled",
+    variance: str = "cell",
     starts: int | None = None,
     bic_size: str = "mean",
 ) -> Estimate:
@@ -73,7 +73,7 @@ def _cautioned(result: Estimate, method: str) -> Estimate:
 
 @estimator(layout="cells", fit_defaults=_MANY_STARTS)
 def pseudo_wald(
-    data: PseudoPanel, *, method: str = "profile", variance: str = "pooled", starts: int | None = None
+    data: PseudoPanel, *, method: str = "profile", variance: str = "cell", starts: int | None = None
 ) -> Test:
     """Test that a single factor is constant over time, so that cohort effects are enough.
 
@@ -100,7 +100,7 @@ def pseudo_hausman(
     *,
     effects: int = 1,
     method: str = "profile",
-    variance: str = "pooled",
+    variance: str = "cell",
     starts: int | None = None,
     negative: str = "undefined",
 ) -> Test:

@@ -14,11 +14,11 @@ from jaxpanel.inference.overidentification import j_test
 
 
 @estimator(layout="cells")
-def pseudo_linear(data: PseudoPanel, *, effects: int = 1, variance: str = "pooled") -> Estimate:
+def pseudo_linear(data: PseudoPanel, *, effects: int = 1, variance: str = "cell") -> Estimate:
     """GLS on cohort means, with no effects (0), cohort effects (1), or cohort and period effects (2).
 
     The first step weights cells by their counts, the second by the inverse of V(theta), Juodis's (4.1).
-    variance: "pooled" gives all cells their average within-cell covariance, "cell" each its own.
+    variance: "cell" gives each cell its own within-cell covariance, "pooled" all of them their average.
     """
     cells = pseudo.checked(data, "pseudo-linear", variance)
     check_choice("effects", effects, (0, 1, 2))

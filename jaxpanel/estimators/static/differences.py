@@ -28,7 +28,7 @@ def fd(
     intercept: bool = True,
     time_effects: bool = False,
     endogenous: str | Sequence[str] = (),
-    vcov: str = "cluster",
+    vcov: str = "stata",
     weights: Any = None,
     cluster: Any = None,
     bandwidth: int | None = None,

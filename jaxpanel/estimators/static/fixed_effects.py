@@ -30,7 +30,7 @@ def fe(
     time_effects: bool = False,
     trend: bool = False,
     endogenous: str | Sequence[str] = (),
-    vcov: str = "cluster",
+    vcov: str = "stata",
     weights: Any = None,
     cluster: Any = None,
     absorb: Any = None,

@@ -45,7 +45,7 @@ def pooled(
     intercept: bool = True,
     time_effects: bool = False,
     endogenous: Names = (),
-    vcov: str = "cluster",
+    vcov: str = "stata",
     weights: Any = None,
     cluster: Any = None,
     absorb: Any = None,
@@ -82,7 +82,7 @@ def between(
     *,
     intercept: bool = True,
     endogenous: Names = (),
-    vcov: str = "cluster",
+    vcov: str = "stata",
     weights: Any = None,
     cluster: Any = None,
 ) -> Estimate:
@@ -107,7 +107,7 @@ def re(
     intercept: bool = True,
     time_effects: bool = False,
     endogenous: Names = (),
-    vcov: str = "cluster",
+    vcov: str = "stata",
     cluster: Any = None,
     bandwidth: int | None = None,
 ) -> Estimate:
