@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpanel.core.columns import Grouping
-from jaxpanel.core.sums import add_up, count, divide, sum_periods, total
+from jaxpanel.core.sums import add_up, divide, sum_periods, total
 from jaxpanel.core.xla import materialise
 
 MOST_ITERATIONS = 10_000
@@ -128,9 +128,3 @@ def without_singletons(used: Array, per_unit: int, further: Sequence[Grouping]) 
         return fewer, (fewer != state[0]).any()
 
     return lax.while_loop(lambda state: state[1], again, (used, jnp.asarray(True)))[0] if further else once(used)
-
-
-def parameters_absorbed(used: Array, per_unit: int, further: Sequence[Grouping]) -> Array | int:
-    """As fixest counts them: every level, less one for each effect after the first."""
-    levels = sum(grouping.occupied(used) - 1 for grouping in further)
-    return levels + (per_unit * count(used.any(0)) if per_unit else bool(further))

@@ -15,6 +15,7 @@ from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError, listing
 
 UNIT, TIME = "unit", "time"
+NO_GROUP = np.iinfo(np.int32).max
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -33,6 +34,8 @@ class Grouping(NamedTuple):
     codes: Array
     size: int
     name: str
+    is_by_unit: bool = False
+    is_by_period: bool = False
 
     def sums(self, values: Array) -> Array:
         """(..., T, n) -> (..., size)."""
@@ -44,15 +47,38 @@ class Grouping(NamedTuple):
         """(..., size) -> (..., T, n), or an array that broadcasts to that."""
         return by_group.at[..., self.codes].get(**_IN_BOUNDS)
 
-    def occupied(self, used: Array) -> Array:
-        """How many groups have any of these (T, n) rows."""
-        return (self.sums(as_mask(used).astype(float)) > 0).sum().astype(float)
+    def has_rows(self, used: Any) -> Array:
+        """(size,): whether each group has any of these (T, n) rows."""
+        return self.sums(as_mask(used).astype(float)) > 0
 
-    def nested_in(self, other: "Grouping", used: Array) -> Array:
-        """Whether all used rows of each group lie in one group of the other."""
-        theirs = jnp.where(used, other.codes, -1)
-        highest = jnp.full(self.size, -1, theirs.dtype).at[jnp.broadcast_to(self.codes, used.shape)].max(theirs)
-        return ((self.spread(highest) == theirs) | ~used).all()
+    def occupied(self, used: Any) -> Any:
+        """How many groups have any of these (T, n) rows."""
+        if isinstance(used, np.ndarray) and (self.is_by_unit or self.is_by_period):
+            return float(self.codes.size)
+        return self.has_rows(used).sum().astype(float)
+
+    def of_units(self, used: Any) -> "Grouping":
+        """The same groups with one code for each unit, given that no unit's used rows lie in two."""
+        if len(self.codes) == 1:
+            return self
+        return Grouping(jnp.where(as_mask(used), self.codes, 0).max(0, keepdims=True), self.size, self.name)
+
+    def least(self, values: Array) -> Array:
+        """Each group's least of these (T, n) whole numbers, (size,). A group without rows gets `NO_GROUP`."""
+        for axis in (0, 1):
+            if self.codes.shape[axis] == 1:
+                values = values.min(axis, keepdims=True)
+        return jnp.full(self.size, NO_GROUP, values.dtype).at[self.codes].min(values, **_IN_BOUNDS)
+
+    def nested_in(self, other: "Grouping", used: Any) -> Any:
+        """Whether all used rows of each group lie in one group of the other. A plain bool where that is evident."""
+        if self.is_by_unit and len(other.codes) == 1:
+            return True
+        if self.is_by_period and other.is_by_unit and isinstance(used, np.ndarray):
+            return other.size == 1
+        used = as_mask(used)
+        theirs = jnp.where(used, other.codes, NO_GROUP)
+        return ((self.spread(self.least(theirs)) == theirs) | ~used).all()
 
     def from_row(self, first: int) -> "Grouping":
         return self if len(self.codes) == 1 else self._replace(codes=self.codes[first:])
@@ -113,11 +139,11 @@ def _grouping(panel: Any, given: Any, option: str) -> Grouping:
 
 
 def by_unit(n: int) -> Grouping:
-    return Grouping(jnp.arange(n, dtype=jnp.int32)[None], n, UNIT)
+    return Grouping(jnp.arange(n, dtype=jnp.int32)[None], n, UNIT, is_by_unit=True)
 
 
 def by_period(T: int) -> Grouping:
-    return Grouping(jnp.arange(T, dtype=jnp.int32)[:, None], T, TIME)
+    return Grouping(jnp.arange(T, dtype=jnp.int32)[:, None], T, TIME, is_by_period=True)
 
 
 def crossed(a: Grouping, b: Grouping) -> Grouping:

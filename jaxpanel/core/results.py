@@ -71,6 +71,9 @@ class Estimate:
             takes the option `cluster`, and by row also `vcov="robust"` and `vcov="driscoll-kraay"`.
             Without `cov`, it gives one that is clustered by unit.
         variance: What the summary calls the covariance.
+        missing_se: Why a variance may be NaN or negative, with the cure. A fit then keeps the estimates, and gives
+            those terms no standard error; a study counts the replication as failed for that reason.
+        effective_clusters: (k,), how many clusters of equal weight each coefficient's variance is worth.
         df: The degrees of freedom of its t tests and intervals. Without them, the normal distribution is used.
         in_levels: Whether the outcome less `residuals` is its fitted value. Differences and deviations are not.
     """
@@ -94,6 +97,8 @@ class Estimate:
     clustered: bool = field(default=True, metadata=_STATIC)
     influence: Any = None
     variance: str = field(default="", metadata=_STATIC)
+    missing_se: str = field(default="", metadata=_STATIC)
+    effective_clusters: Any = None
     df: Any = None
     in_levels: bool = field(default=True, metadata=_STATIC)
     _labels: tuple[tuple[str, Label], ...] = field(default=(), repr=False, metadata=_STATIC)

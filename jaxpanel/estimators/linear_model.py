@@ -16,14 +16,23 @@ from jaxpanel.core.panel import positions
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, cross, sandwich
 from jaxpanel.core.results import Estimate, TimeEffects, no_fault
 from jaxpanel.core.sums import apply, count, divide, total
+from jaxpanel.estimators.cluster_jackknife import jackknife_covariance
 from jaxpanel.estimators.instrument_tests import InstrumentTests, instrument_tests
-from jaxpanel.estimators.linear_sample import Sample, counts_of, covariance, fitted_regressors, residuals, solve
-from jaxpanel.inference.covariance import Counts, Variance, bartlett
+from jaxpanel.estimators.linear_sample import (
+    Sample,
+    counts_of,
+    covariance,
+    fitted_regressors,
+    residuals,
+    row_weights,
+    solve,
+)
+from jaxpanel.inference.covariance import JACKKNIFE, Counts, Variance, bartlett, covariance_of_combinations
 
 NO_DEGREES = "There are no more rows than parameters, so no variance can be estimated. Drop terms or add data."
 MANY_EFFECTS = (
     "Many absorbed effects cut across the clusters. They shrink the residuals, so these standard errors are too "
-    "small. Use vcov=fixest, which allows for that, or cluster by something that holds them."
+    "small. Use vcov=stata, which allows for that, or cluster by something that holds them."
 )
 SLOW_REGRESSOR = (
     "A regressor drifts in common across units. With this many periods, Driscoll-Kraay standard errors are then too "
@@ -36,26 +45,33 @@ def estimate(
     sample: Sample, endogenous: str | Sequence[str], variance: Variance, fit: Regression | None = None
 ) -> Estimate:
     """Fit the sample, unless `fit` already has, and report it."""
-    fit = solve(sample, endogenous) if fit is None else fit
-    errors, counts, used = residuals(sample, fit), counts_of(sample, fit), sample.used
-    degrees, rss = counts.rows - counts.k - sample.absorbed, jnp.sum(errors**2)
+    if fit is None:
+        fit = solve(sample, endogenous)
+    errors = residuals(sample, fit)
+    counts = counts_of(sample, fit)
+    degrees = counts.rows - counts.k - sample.absorbed
+    instrumented = positions(endogenous, sample.names)
     faults = {
         **sample.faults,
-        ONE_UNIT: Variance().groups(used) < 2,
+        ONE_UNIT: Variance().groups(sample.used) < 2,
         COLLINEAR: collinear(fit.bread, sample.dummies),
         NO_DEGREES: degrees < 1,
-        **variance.faults(used),
+        **variance.faults(sample.used),
     }
-    chosen = positions(endogenous, sample.names)
-    cov, repairs = variance.repaired(
-        covariance(fit, errors, lambda: fitted_regressors(sample, endogenous), counts, variance)
-    )
-    squares = sample.total_squares
-    r2 = 1 - rss / (
-        centred_squares(sample.y, used if sample.root is None else sample.root) if squares is None else squares
-    )
-    constant = "const" in sample.names or bool(sample.per_unit or sample.further or sample.dummies)
-    tests = instrument_tests(sample, chosen, errors, variance) if chosen else InstrumentTests({}, {}, {})
+
+    if variance.kind == JACKKNIFE:
+        cov, jackknife_faults = jackknife_covariance(sample, instrumented, fit, errors, variance)
+        faults |= jackknife_faults
+    else:
+        cov = covariance(fit, errors, lambda: fitted_regressors(sample, endogenous), counts, variance)
+
+    tests = InstrumentTests({}, {}, {})
+    pivots = fit.bread.pivots
+    if instrumented:
+        tests = instrument_tests(sample, instrumented, errors, variance.as_sandwich)
+        # Instruments that explain too little do not make a regressor redundant.
+        pivots = invert(cross(sample.x, sample.x), sample.floor).pivots
+
     return Estimate(
         fit.coef,
         cov,
@@ -63,33 +79,52 @@ def estimate(
         stats=tests.stats,
         faults=faults,
         cautions={
-            **variance.cautions(used),
-            **repairs,
+            **variance.cautions(sample.used),
             **tests.cautions,
             MANY_EFFECTS: _many_effects(sample, counts, variance),
             SLOW_REGRESSOR: _slow_regressor(sample, variance),
         },
-        # Instruments that explain too little do not make a regressor redundant.
-        collinear=no_fault(sample.faults)
-        & ((invert(cross(sample.x, sample.x), sample.floor) if chosen else fit.bread).pivots <= 0),
+        collinear=no_fault(sample.faults) & (pivots <= 0),
         fit_stats={
             **tests.fit_stats,
-            **goodness_of_fit(rss, degrees),
-            "r2": Diagnostic("R-squared", r2),
-            "r2_adjusted": Diagnostic("Adjusted R-squared", 1 - (1 - r2) * (counts.rows - constant) / degrees),
-            **(
-                {"r2_within": Diagnostic("Within R-squared", 1 - rss / jnp.sum(sample.y**2))}
-                if squares is not None
-                else {}
-            ),
-            **variance.stats(used),
+            **_r_squared(sample, errors, counts.rows, degrees),
+            **variance.stats(sample.used),
         },
         residuals=(errors if sample.root is None else divide(errors, sample.root)).T,
-        used=used.T,
+        used=sample.used.T,
         clustered=variance.by_unit,
         variance=variance.label,
+        missing_se=variance.missing_se,
+        effective_clusters=_effective_clusters(sample, endogenous, fit, variance),
         df=variance.df(counts),
     )
+
+
+def _r_squared(sample: Sample, errors: Array, rows: Any, degrees: Any) -> dict[str, Diagnostic]:
+    rss = jnp.sum(errors**2)
+    total_squares = sample.total_squares
+    if total_squares is None:
+        total_squares = centred_squares(sample.y, sample.row_scale)
+    r2 = 1 - rss / total_squares
+    has_constant = "const" in sample.names or bool(sample.per_unit or sample.further or sample.dummies)
+
+    stats = goodness_of_fit(rss, degrees)
+    stats["r2"] = Diagnostic("R-squared", r2)
+    stats["r2_adjusted"] = Diagnostic("Adjusted R-squared", 1 - (1 - r2) * (rows - has_constant) / degrees)
+    if sample.total_squares is not None:
+        stats["r2_within"] = Diagnostic("Within R-squared", 1 - rss / jnp.sum(sample.y**2))
+    return stats
+
+
+def _effective_clusters(
+    sample: Sample, endogenous: str | Sequence[str], fit: Regression, variance: Variance
+) -> Array | None:
+    """NaN for the period dummies, and for the intercept, which is still that of centred regressors."""
+    if not variance.is_clustered:
+        return None
+    effective = variance.effective_clusters(row_weights(sample, endogenous, fit))
+    is_slope = np.array([name not in ("", "const") for name in sample.names])
+    return jnp.where(is_slope, jnp.pad(effective, (sample.dummies, 0)), jnp.nan)
 
 
 def _many_effects(sample: Sample, counts: Counts, variance: Variance) -> Any:
@@ -99,7 +134,11 @@ def _many_effects(sample: Sample, counts: Counts, variance: Variance) -> Any:
     most = counts.rows * _MOST_EFFECTS
     further = sample.absorbed - sample.per_unit * count(sample.used.any(0))
     # Finding out what is nested takes a pass over the rows.
-    return lax.cond(further > most, lambda: counts.unnested(variance.clusters) > most, lambda: jnp.asarray(False))
+    return lax.cond(
+        further > most,
+        lambda: jnp.asarray(counts.unnested(variance.clusters, False) > most),
+        lambda: jnp.asarray(False),
+    )
 
 
 def _slow_regressor(sample: Sample, variance: Variance) -> Any:
@@ -141,14 +180,31 @@ def split_dummies(result: Estimate, dummies: int, T: int) -> Estimate:
     if not dummies:
         return result
     cov = result.cov[:dummies, :dummies]
-    effects = TimeEffects(result.coef[:dummies], cov, periods=range(T - dummies, T), ok=(jnp.diagonal(cov) > 0).all())
-    names = (result.names or ())[dummies:]
-    coef, cov, flags = result.coef[dummies:], result.cov[dummies:, dummies:], result.collinear[dummies:]
-    return replace(result, coef=coef, cov=cov, names=names, collinear=flags, time_effects=effects)
+    # A dummy that was left out as collinear has a variance of exactly zero.
+    identified = (jnp.diagonal(cov) != 0).all()
+    effective = result.effective_clusters
+    return replace(
+        result,
+        coef=result.coef[dummies:],
+        cov=result.cov[dummies:, dummies:],
+        names=(result.names or ())[dummies:],
+        collinear=result.collinear[dummies:],
+        effective_clusters=None if effective is None else effective[dummies:],
+        time_effects=TimeEffects(result.coef[:dummies], cov, periods=range(T - dummies, T), ok=identified),
+    )
+
+
+def with_usable_effect_errors(result: Estimate, variance: Variance) -> Estimate:
+    """Without the time effects' covariance if it rests on sums by period: one period alone identifies each effect."""
+    by_period = variance.kind == DRISCOLL_KRAAY or any(len(way.codes) > 1 for way in variance.clusters)
+    if result.time_effects is None or not by_period:
+        return result
+    return replace(result, time_effects=replace(result.time_effects, cov=None))
 
 
 def restore_intercept(result: Estimate, means: Array) -> Estimate:
     """Undo the centring at `means` of the regressors that follow `const`."""
     first = jnp.arange(len(result.coef))[:, None] == 0
     back = jnp.eye(len(result.coef)) - jnp.where(first, jnp.pad(means, (1, 0)), 0)
-    return replace(result, coef=apply(back, result.coef), cov=sandwich(back, result.cov))
+    transform = covariance_of_combinations if result.missing_se else sandwich
+    return replace(result, coef=apply(back, result.coef), cov=transform(back, result.cov))

@@ -5,17 +5,19 @@ from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpanel.core.columns import Grouping, as_mask
+from jaxpanel.core.effect_counts import unnested_parameters
 from jaxpanel.core.panel import positions
 from jaxpanel.core.regression import Regression, project, regress, sandwich
-from jaxpanel.core.sums import combine, count
+from jaxpanel.core.sums import apply, combine, count
 from jaxpanel.errors import InputError, counted
 from jaxpanel.estimators.period_dummies import PeriodDummies
-from jaxpanel.inference.covariance import Counts, Variance, unnested_parameters
+from jaxpanel.inference.covariance import Counts, Variance
 
 
 class Sample(NamedTuple):
@@ -42,6 +44,11 @@ class Sample(NamedTuple):
     total_squares: Array | None = None
     faults: Mapping[str, Array] = MappingProxyType({})
     periods: PeriodDummies | None = None
+
+    @property
+    def row_scale(self) -> Array:
+        """(T, n): what each row was multiplied by, which is zero outside the sample."""
+        return as_mask(self.used).astype(self.y.dtype) if self.root is None else self.root
 
     @property
     def own(self) -> Array:
@@ -108,3 +115,13 @@ def all_rows(y: Array, observed: Array | None) -> Any:
 def all_instruments(sample: Sample, chosen: list[int]) -> Array:
     assert sample.outside is not None
     return jnp.concatenate([jnp.delete(sample.x, np.array(chosen), axis=0), sample.outside])
+
+
+def row_weights(sample: Sample, endogenous: str | Sequence[str], fit: Regression) -> Array:
+    """For each coefficient but the dummies', what multiplies each row's outcome in it: (k, T, n)."""
+    bread = fit.bread.matrix[sample.dummies :]
+    if sample.periods is not None and not endogenous:
+        periods = sample.periods
+        return jax.vmap(lambda row: -periods.residuals(jnp.zeros(()), sample.own, row))(bread)
+    columns = fitted_regressors(sample, endogenous)
+    return apply(bread, columns.reshape(len(columns), -1)).reshape(len(bread), *sample.y.shape)

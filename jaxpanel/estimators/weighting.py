@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.core.absorbing import NOT_CONVERGED, Effects, parameters_absorbed, without_singletons
+from jaxpanel.core.absorbing import NOT_CONVERGED, Effects, without_singletons
 from jaxpanel.core.columns import Grouping, as_mask, weights_of
+from jaxpanel.core.effect_counts import parameters_absorbed
 from jaxpanel.core.filters import full_mask, masked
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.sums import count, divide, sum_periods, total

@@ -50,6 +50,7 @@ class FitResult:
         notes: What the summary says below the table, cautions included.
         variance: How the covariance was estimated, in words.
         omitted: The dummies and main effects that were left out as redundant, each with its reason.
+        missing_se: The terms whose standard error is NaN because these data cannot give it, each with its reason.
         residuals: In the order and with the index of the data, NaN where a row was not used.
         time_effects: Their estimates and standard errors by period, if the model has them.
     """
@@ -69,6 +70,7 @@ class FitResult:
     omitted: dict[str, str] = field(default_factory=dict)
     variance: str = ""
     _moments: MomentModel | None = None
+    missing_se: dict[str, str] = field(default_factory=dict)
 
     @property
     def n_units(self) -> int:
@@ -121,7 +123,10 @@ class FitResult:
         if len(values) != len(named) or not np.isfinite(values).all():
             raise InputError("Each function must give one finite number at the estimates. Look for a division by zero.")
         terms = pd.Index(list(named), dtype=str)
-        cov = pd.DataFrame(slopes @ self.cov.to_numpy() @ slopes.T, terms, terms)
+        missing = self.params.index.isin(list(self.missing_se))
+        known = slopes[:, ~missing] @ self.cov.loc[~missing, ~missing].to_numpy() @ slopes[:, ~missing].T
+        lost = (slopes[:, missing] != 0).any(1) | (np.diag(known) < 0)
+        cov = blanked(pd.DataFrame(known, terms, terms), list(terms[lost]))
         return replace(self, params=pd.Series(values, terms, name="estimate"), cov=cov).tidy(level)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
@@ -165,7 +170,8 @@ class FitResult:
 
         The statistic is F where tests use t, and else chi-squared.
         """
-        cov = None if self.cov.isna().all(axis=None) else self.cov.to_numpy()
+        has_covariance = self.missing_se or not self.cov.isna().all(axis=None)
+        cov = self.cov.to_numpy() if has_covariance else None
         with jax.enable_x64(True):
             test = gmm.wald(Estimate(self.params.to_numpy(), cov, names=list(self.params.index)), restrictions)
             if cause := failure(test):
@@ -234,7 +240,7 @@ class FitResult:
         labels = self.labels | {"bootstrap_reps": "Bootstrap resamples", "bootstrap_failed": "Failed resamples"}
         return replace(
             self,
-            cov=draws.cov(),
+            cov=blanked(draws.cov(), list(self.missing_se)),
             stats=stats,
             labels=labels,
             notes=(*(kept for kept in self.notes if kept not in (FEW_PERIODS, TOO_LARGE)), note),
@@ -266,6 +272,14 @@ class FitResult:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+
+def blanked(cov: pd.DataFrame, terms: list[str]) -> pd.DataFrame:
+    """With NaN in these terms' rows and columns."""
+    cov = cov.copy()
+    cov.loc[terms] = np.nan
+    cov[terms] = np.nan
+    return cov
 
 
 def _check_level(level: float) -> None:

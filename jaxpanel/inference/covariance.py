@@ -6,36 +6,47 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.core.columns import Grouping, as_mask, by_unit, crossed, groupings_of
+from jaxpanel.core.columns import Grouping, crossed, groupings_of
 from jaxpanel.core.declaration import DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.sums import count, gram, total
+from jaxpanel.core.linalg import diagonal
+from jaxpanel.core.regression import sandwich
+from jaxpanel.core.sums import count, divide, gram, sum_periods, total
 from jaxpanel.errors import InputError, check_choice, check_count
 
 CLUSTERED = ("cluster", "plm", "stata", "fixest")
+JACKKNIFE = "jackknife"
 BY_ROW = ("robust", DRISCOLL_KRAAY)
 ONE_CLUSTER = "There is only one cluster, so no variance can be estimated. Cluster by something finer."
 FEW_CLUSTERS = (
-    "With only {n_clusters} clusters, tests tend to reject too often, though less so under distribution='t'. For least "
-    "squares that is clustered one way, the wild bootstrap (wild=9999) is more reliable."
+    "With only {n_clusters} clusters and no small-sample factor, tests tend to reject too often. For least squares "
+    "that is clustered one way, vcov=jackknife and the wild bootstrap (wild=9999) are more reliable."
 )
 FEW_PERIODS = "Driscoll-Kraay standard errors rest on the number of periods, and with under 20 are often far too small."
-INDEFINITE = "The two-way covariance had a negative variance. Its negative eigenvalues were set to zero."
-LEAST_CLUSTERS, _FEW_PERIODS = 30, 20
+NEGATIVE_TWO_WAY = (
+    "The two-way variance is negative. It is a difference, which can fall below zero if one way has few clusters or "
+    "if a dummy marks a cluster. Cluster one way, or absorb such dummies."
+)
+LOST_WITH_A_CLUSTER = (
+    "The jackknife leaves out each cluster in turn, and without one of them a coefficient is not identified. Drop or "
+    "absorb the terms that vary in one cluster alone."
+)
+LEAST_CLUSTERS = 30
+_FEW_PERIODS = 20
 _FACTORS = {"plm": "plm's", "stata": "Stata's", "fixest": "fixest's"}
 
 
 class Counts(NamedTuple):
     """used (T, n): the rows. k: the coefficients. absorbed: the effects that were removed.
 
-    unnested: of those, how many Stata and fixest count, given the clusters.
+    unnested: of those, how many Stata and fixest count, given the clusters and whether nested trends count.
     """
 
     used: Any
     rows: Any
     k: Any
     absorbed: Any
-    unnested: Callable[[tuple[Grouping, ...]], Any]
+    unnested: Callable[[tuple[Grouping, ...], bool], Any]
 
 
 class Variance(NamedTuple):
@@ -46,8 +57,24 @@ class Variance(NamedTuple):
     bandwidth: int = 0
 
     @property
+    def is_clustered(self) -> bool:
+        return self.kind in CLUSTERED or self.kind == JACKKNIFE
+
+    @property
     def by_unit(self) -> bool:
-        return self.kind in CLUSTERED and not self.clusters
+        return self.is_clustered and not self.clusters
+
+    @property
+    def as_sandwich(self) -> "Variance":
+        """For diagnostics, which are not jackknifed: the usual covariance on the same clusters."""
+        return self._replace(kind="stata") if self.kind == JACKKNIFE else self
+
+    @property
+    def missing_se(self) -> str:
+        """See `Estimate.missing_se`."""
+        if self.kind == JACKKNIFE:
+            return LOST_WITH_A_CLUSTER
+        return NEGATIVE_TWO_WAY if len(self.clusters) == 2 else ""
 
     def from_row(self, first: int) -> "Variance":
         return self._replace(clusters=tuple(grouping.from_row(first) for grouping in self.clusters))
@@ -73,13 +100,15 @@ class Variance(NamedTuple):
             return count(used.any(1))
         if not self.clusters:
             return count(used.any(0)) if isinstance(used, Array) else float(used.shape[1])
-        return jnp.stack([grouping.occupied(used) for grouping in self.clusters]).min()
+        return jnp.array([grouping.occupied(used) for grouping in self.clusters]).min()
 
     def factor(self, counts: Counts) -> Any:
         if self.kind in BY_ROW:
             return counts.rows / (counts.rows - counts.k - counts.absorbed)
         groups = self.groups(counts.used)
-        k = counts.k if self.kind == "plm" else counts.k + counts.unnested(self.clusters)
+        k = counts.k
+        if self.kind != "plm":
+            k += counts.unnested(self.clusters, self.kind == "fixest")
         return groups / (groups - 1) * (counts.rows - 1) / (counts.rows - k)
 
     def df(self, counts: Counts) -> Any:
@@ -93,16 +122,18 @@ class Variance(NamedTuple):
 
     @property
     def label(self) -> str:
-        if self.kind not in CLUSTERED:
+        if not self.is_clustered:
             lags = f"Driscoll-Kraay, with Bartlett weights on {self.bandwidth} lags"
             return {"classical": "classical", "robust": "robust to heteroskedasticity"}.get(self.kind, lags)
         names = " and ".join(grouping.name for grouping in self.clusters) or "unit"
-        return f"clustered by {names}" + (
-            f", with {_FACTORS[self.kind]} small-sample factor" if self.kind in _FACTORS else ""
-        )
+        if self.kind == JACKKNIFE:
+            return f"jackknife (CR3), clustered by {names}"
+        if self.kind in _FACTORS:
+            return f"clustered by {names}, with {_FACTORS[self.kind]} small-sample factor"
+        return f"clustered by {names}"
 
     def stats(self, used: Any) -> dict[str, Diagnostic]:
-        if self.kind not in CLUSTERED:
+        if not self.is_clustered:
             return {}
         stats = {
             "n_clusters": Diagnostic(
@@ -119,22 +150,34 @@ class Variance(NamedTuple):
     def cautions(self, used: Any) -> dict[str, Any]:
         if self.kind == DRISCOLL_KRAAY:
             return {FEW_PERIODS: self.groups(used) < _FEW_PERIODS}
-        return {FEW_CLUSTERS: self.groups(used) < LEAST_CLUSTERS} if self.clusters else {}
+        if self.clusters and self.kind == "cluster":
+            return {FEW_CLUSTERS: self.groups(used) < LEAST_CLUSTERS}
+        return {}
 
-    def repaired(self, cov: Array) -> tuple[Array, dict[str, Any]]:
-        """Cameron, Gelbach and Miller's (2011) remedy, where two ways of clustering give a negative variance."""
-        if len(self.clusters) < 2:
-            return cov, {}
-        negative, (values, vectors) = (jnp.diagonal(cov) < 0).any(), jnp.linalg.eigh(cov)
-        return jnp.where(negative, (vectors * jnp.maximum(values, 0)) @ vectors.T, cov), {INDEFINITE: negative}
+    def effective_clusters(self, row_weights: Array) -> Array:
+        """Carter, Schnepel and Steigerwald's (2017) G* for each coefficient, (k,); of two ways, the lesser.
+
+        Coefficient j is the sum of `row_weights[j]`, (T, n), times the outcome. With g_c the sum of their squares in
+        cluster c, G* = (sum g_c)^2 / sum g_c^2, which is the number of clusters if all weigh the same.
+        """
+        squares = row_weights**2
+        by_way = [way.sums(squares) for way in self.clusters] or [sum_periods(squares)]
+        shares = [divide(sums, total(sums)[:, None]) for sums in by_way]
+        return 1 / jnp.stack([total(share**2) for share in shares]).max(0)
 
 
-def read_variance(panel: Any, vcov: str, cluster: Any = None, bandwidth: int | None = None) -> Variance:
-    check_choice("vcov", vcov, (*CLUSTERED, "classical", *BY_ROW))
+def read_variance(
+    panel: Any, vcov: str, cluster: Any = None, bandwidth: int | None = None, *, has_jackknife: bool = False
+) -> Variance:
+    if vcov == JACKKNIFE and not has_jackknife:
+        raise InputError("vcov='jackknife' is for fe, pooled and fd. With this estimator, use result.bootstrap().")
+    check_choice("vcov", vcov, (*CLUSTERED, JACKKNIFE, "classical", *BY_ROW))
     clusters = groupings_of(panel, cluster, "cluster")
     if len(clusters) > 2:
         raise InputError(f"cluster takes one or two columns, not {len(clusters)}. For their combinations write a:b.")
-    if clusters and vcov not in CLUSTERED:
+    if len(clusters) == 2 and vcov == JACKKNIFE:
+        raise InputError("The jackknife leaves out clusters of one column, not two. Keep the coarser of them.")
+    if clusters and not Variance(vcov).is_clustered:
         raise InputError(f"vcov={vcov!r} has no clusters. Leave out cluster, or vcov.")
     if bandwidth is not None:
         check_count("bandwidth", bandwidth, 0)
@@ -157,13 +200,9 @@ def bartlett(by_period: Array, lags: int) -> Array:
     return meat
 
 
-def unnested_parameters(used: Any, per_unit: int, further: tuple[Grouping, ...], clusters: tuple[Grouping, ...]) -> Any:
-    """A constant, and the other levels of each effect that is not nested in a way of clustering."""
-    if not further and not clusters:
-        return float(bool(per_unit))
-    used, unit = as_mask(used), by_unit(used.shape[1])
-    counted: Any = float(bool(per_unit or further))
-    for grouping in (*[unit] * bool(per_unit), *further):
-        nested = jnp.stack([grouping.nested_in(way, used) for way in clusters or (unit,)]).any()
-        counted += jnp.where(nested, 0, grouping.occupied(used) - 1)
-    return counted
+def covariance_of_combinations(weights: Array, cov: Array) -> Array:
+    """That of `weights`, (m, k), times the coefficients. It is NaN only where a variance that is NaN has weight."""
+    missing = jnp.isnan(diagonal(cov))
+    known = jnp.where(missing[:, None] | missing, 0, cov)
+    affected = ((weights != 0) & missing).any(1)
+    return jnp.where(affected[:, None] | affected, jnp.nan, sandwich(weights, known))

@@ -104,16 +104,16 @@ def _from_influence(result: Estimate, panel: Any, label: str, variance: Variance
     influence, used = result.influence.T, _used(result, panel)
     variance, faults = over_whole_units(variance, used) if influence.ndim == 2 else (variance, {})
     cov = variance.meat(influence if influence.ndim == 2 else sum_periods(influence), lambda: influence)
-    cov, repairs = variance.repaired(cov)
     effects = result.time_effects
     return replace(
         result,
         cov=cov,
         df=used.sum() - len(cov) if variance.kind == "robust" else variance.groups(used) - 1,
         variance=variance.label,
+        missing_se=variance.missing_se,
         clustered=False,
         faults={**result.faults, **faults, **variance.faults(used)},
-        cautions={**result.cautions, TOO_LARGE: False, **variance.cautions(used), **repairs},
+        cautions={**result.cautions, TOO_LARGE: False, **variance.cautions(used)},
         fit_stats={**result.fit_stats, **variance.stats(used)},
         time_effects=effects and replace(effects, cov=None),
     )
@@ -125,6 +125,6 @@ def over_whole_units(variance: Variance, used: Any) -> tuple[Variance, dict[str,
         raise InputError("Driscoll-Kraay needs a score for each period, and this estimator has one for each unit.")
     if not variance.clusters:
         return variance, {}
-    nested = jnp.stack([by_unit(used.shape[1]).nested_in(way, used) for way in variance.clusters]).all()
-    ways = (way._replace(codes=jnp.where(used, way.codes, 0).max(0, keepdims=True)) for way in variance.clusters)
+    nested = jnp.array([by_unit(used.shape[1]).nested_in(way, used) for way in variance.clusters]).all()
+    ways = (way.of_units(used) for way in variance.clusters)
     return variance._replace(clusters=tuple(ways)), {ACROSS_UNITS: ~nested}

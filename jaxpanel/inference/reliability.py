@@ -1,6 +1,7 @@
 """Gauges of when a normal test cannot be trusted, for cautions. A study never computes them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +14,8 @@ from jaxpanel.core.sums import count, divide, total
 _MOST_SIZE = 0.064
 # A variance that is too large by this factor makes it reject 3.2% of the time.
 _MOST_INFLATION = 1.2
+# The gap between the reciprocals of two degrees of freedom at which a 5% test with the wrong ones rejects about 8%.
+_MOST_UNEVEN = 0.08
 # Staiger and Stock's (1997) rule of thumb.
 LEAST_F = 10
 # With exact identification a t test rejects too seldom, unless endogeneity is strong: 3.3% of the time at this F.
@@ -23,6 +26,14 @@ TOO_LARGE = (
     "The paper's variance is too large here, so tests reject too seldom. That happens if trimmed slopes are far from "
     "zero, or with time effects, no spare period and a trending regressor. Use variance=influence."
 )
+
+
+def too_uneven(effective_clusters: Any, clusters: Any) -> Any:
+    """Whether a few clusters weigh so much that a clustered 5% test would reject over 8% of the time.
+
+    Its t statistic then has about the effective number less one as its degrees of freedom.
+    """
+    return (effective_clusters - 1) * (_MOST_UNEVEN + 1 / (clusters - 1)) < 1
 
 
 def bias_matters(bias: Array, cov: Array, spread: Array | float = 1.0) -> Array:

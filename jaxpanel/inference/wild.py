@@ -21,6 +21,7 @@ _MOST_SIGNS = 10**7
 _LEVEL = 0.05
 # Webb's (2023) six points: with two, few clusters would give only a few distinct resamples.
 _WEBB = np.sqrt([0.5, 1, 1.5]) * np.array([[1], [-1]])
+_TWO_POINTS = np.array([1.0, -1.0])
 _FEWEST_FOR_TWO_POINTS = 12
 
 
@@ -38,12 +39,14 @@ def wild_bootstrap(
     errors: Array,
     residualise: Callable[[Array], Array],
     clusters: Grouping,
+    has_rows: Array,
     reps: int,
     seed: int,
 ) -> Wild:
     """coef (m,) is the sum over rows of `maps` (m, T, n) times the outcome. `errors` (T, n) are the residuals.
 
-    `residualise` gives what all regressors and effects leave of (j, T, n) outcomes.
+    `residualise` gives what all regressors and effects leave of (j, T, n) outcomes. `has_rows` (G,) is false for a
+    cluster that the sample has left empty.
     """
     check_count("wild", reps, 99)
     G = clusters.size
@@ -53,8 +56,7 @@ def wild_bootstrap(
             f"clusters times resamples, not {G:,}, {len(coef)} and {reps * G:,}. With many clusters it is not needed; "
             "for many dummies use absorb."
         )
-    points = _WEBB.ravel() if G < _FEWEST_FOR_TWO_POINTS else np.array([1.0, -1.0])
-    signs = jnp.asarray(points)[(random.uniform(jax.random.key(seed), (G, reps)) * len(points)).astype(int)]
+    signs = _signs(seed, has_rows, reps)
     # Holding a coefficient d below its estimate adds d times this to the residuals.
     partialled = maps / (maps**2).sum((1, 2), keepdims=True)
     parts = jnp.concatenate([errors[None], partialled])
@@ -66,6 +68,16 @@ def wild_bootstrap(
     answers = lax.map(answer_to, jnp.arange(G)).transpose(1, 2, 3, 0)
     moves = jnp.stack([clusters.sums(maps * errors), clusters.sums(maps * partialled)], axis=1)
     return lax.map(lambda own: _one_term(own[0], own[1], own[2], signs), (coef, moves, answers))
+
+
+def _signs(seed: int, has_rows: Array, reps: int) -> Array:
+    """(G, reps). An empty cluster does not count among the clusters."""
+    uniforms = random.uniform(jax.random.key(seed), (len(has_rows), reps))
+
+    def drawn_from(points: np.ndarray) -> Array:
+        return jnp.asarray(points)[(uniforms * len(points)).astype(int)]
+
+    return jnp.where(has_rows.sum() < _FEWEST_FOR_TWO_POINTS, drawn_from(_WEBB.ravel()), drawn_from(_TWO_POINTS))
 
 
 def _one_term(coef: Array, moves: Array, answers: Array, signs: Array) -> Wild:

@@ -226,6 +226,8 @@ def _of_estimate(
     kept = [j for j, name in enumerate(names) if name in wanted]
     if len(kept) < len(names):
         coef, se = (arrays.concatenate([array[:0], *(array[j : j + 1] for j in kept)]) for array in (coef, se))
+    if result.missing_se:
+        causes[result.missing_se] = arrays.isfinite(coef).all() & arrays.isnan(se).any()
     causes[NOT_FINITE] = ~arrays.isfinite(coef if cov is None else coef + se).all()
     if ends is not None:
         causes[NO_INTERVAL] = ~((ends[0] <= ends[1]) | ((ends[0] == np.inf) & (ends[1] == -np.inf))).all()

@@ -113,7 +113,7 @@ def failure(result: Estimate | Test) -> str:
     if isinstance(result, Test) and np.isfinite(result.p_value) and not is_probability(result.p_value):
         return NOT_A_PROBABILITY
     figures = [result.statistic] if isinstance(result, Test) else [result.coef]
-    if isinstance(result, Estimate) and result.cov is not None:
+    if isinstance(result, Estimate) and result.cov is not None and not result.missing_se:
         figures += [result.cov, np.where(np.diag(result.cov) < 0, np.nan, 0)]
     if not all(np.isfinite(figure).all() for figure in figures):
         return (

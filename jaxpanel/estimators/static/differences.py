@@ -51,8 +51,10 @@ def fd(
     sample = Sample(y, difference(levels, panel.observed)[0], outside, names, used, floor)
     if time_effects:
         sample = sample.with_dummies(np.diff(indicators(panel.T, 1), axis=0))
-    by_row, variance = weights_of(panel, weights), read_variance(panel, vcov, cluster, bandwidth).from_row(1)
+    by_row = weights_of(panel, weights)
+    variance = read_variance(panel, vcov, cluster, bandwidth, has_jackknife=True).from_row(1)
     sample = weighted(sample, None if by_row is None else by_row[1 - panel.T :])
     result = linear_model.split_dummies(linear_model.estimate(sample, endogenous, variance), sample.dummies, panel.T)
+    result = linear_model.with_usable_effect_errors(result, variance)
     result = with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
     return replace(after_periods(result, 1), in_levels=False)

@@ -20,7 +20,7 @@ from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
 from jaxpanel.estimators.time_effects import period_sweep
 from jaxpanel.estimators.unit_slopes import Centred, centre, moments
 from jaxpanel.estimators.weighting import net_of_effects
-from jaxpanel.inference.covariance import Variance, read_variance
+from jaxpanel.inference.covariance import CLUSTERED, Variance, read_variance
 
 
 @estimator(layout="rows", calendar_if="trend", instruments=True, columns=("weights", "cluster", "absorb"))
@@ -46,7 +46,8 @@ def fe(
     `weights`, `cluster` and `absorb` name columns of the panel; `wild` is a number of wild bootstrap resamples.
     """
     require_varying(panel, "fe", 2 + trend)
-    variance, further = read_variance(panel, vcov, cluster, bandwidth), groupings_of(panel, absorb, "absorb")
+    variance = read_variance(panel, vcov, cluster, bandwidth, has_jackknife=True)
+    further = groupings_of(panel, absorb, "absorb")
     if weights is not None or further or (time_effects and trend):
         result, sample = _absorbing(
             panel, weights_of(panel, weights), further, time_effects, trend, endogenous, variance
@@ -73,7 +74,8 @@ def _two_way(panel: Panel, endogenous: Any, variance: Variance) -> tuple[Estimat
     )
     fit = linear_sample.solve(sample, endogenous)
     effects = sweep.estimate(data, fit.coef, fit.influence, linear_sample.residuals(sample, fit))
-    effects = effects if variance.by_unit or variance.kind == "classical" else replace(effects, cov=None)
+    if variance.clusters or variance.kind not in (*CLUSTERED, "classical"):
+        effects = replace(effects, cov=None)
     return replace(linear_model.estimate(sample, endogenous, variance, fit), time_effects=effects), sample
 
 

@@ -3,31 +3,30 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic, degrees_of_freedom
 from jaxpanel.core.filters import masked, raw_floor, unit_means
 from jaxpanel.core.linalg import invert, invert_general, quadratic
 from jaxpanel.core.panel import Panel, require_varying
-from jaxpanel.core.regression import COLLINEAR
+from jaxpanel.core.regression import COLLINEAR, cross
 from jaxpanel.core.results import Test
 from jaxpanel.core.sums import count, total
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators import linear_model
 from jaxpanel.estimators.static.fixed_effects import fe
-from jaxpanel.estimators.static.levels import quasi_demeaned, re
+from jaxpanel.estimators.static.levels import averaged_by_unit, quasi_demeaned, re
 from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, Variance, read_variance
-from jaxpanel.inference.p_values import chi2_p_value
+from jaxpanel.inference.p_values import chi2_p_value, f_p_value
 
-SAME_VARIANCE = (
-    "FE and RE have the same variance in some direction, as with period dummies or a common trend among the "
-    "terms. Use time_effects in their place."
-)
+SAME_VARIANCE = "FE and RE have the same variance in some direction, so they cannot be compared. Leave out vcov."
 FEW_FOR_TERMS = "There are too few clusters to test this many terms. Drop terms, or cluster by something finer."
 FEW_FOR_SIZE = "With only {n_clusters} clusters, this test tends to reject too often."
 UNRELIABLE = (
     "The unit effects are large, or RE is hardly more precise than FE. The classical Hausman test then rejects a true "
-    "null too often, some 11 to 17% of the time at the 5% level. Use vcov=cluster."
+    "null too often, some 11 to 17% of the time at the 5% level. Leave out vcov, for the clustered test."
 )
 NO_CONTRAST = "No regressor's unit means differ between units, so FE and RE are the same and there is nothing to test."
 _LABEL = "Hausman test of FE against RE"
@@ -35,24 +34,29 @@ _LARGE_THETA = 0.8
 
 
 @estimator(layout="rows", invariant="separates", columns="cluster")
-def hausman(panel: Panel, *, time_effects: bool = False, vcov: str | None = None, cluster: Any = None) -> Test:
+def hausman(
+    panel: Panel, *, time_effects: bool = False, vcov: str = "stata", cluster: Any = None, distribution: str = "t"
+) -> Test:
     """Hausman test of fixed against random effects. A rejection says that RE is biased.
 
-    The default, vcov="classical", is |d' inv(V_fe - V_re) d| over the slopes that both estimate. Its stat `negative`
-    is 1 when the quadratic form was below zero, as it can be in finite samples. It assumes errors that are independent
-    and of equal variance, and even then rejects too often if the unit effects are large.
+    By default it adds the regressors' unit means to the random effects regression, and tests q of them by a clustered
+    Wald statistic W (Mundlak 1978, Arellano 1993). With G clusters, its p-value is that of Hotelling's
+    W (G - q) / (q (G - 1)) ~ F(q, G - q); under distribution="normal", that of W ~ chi-squared(q).
 
-    vcov="cluster", or a `cluster`, assumes none of that: it adds the regressors' unit means to the random effects
-    regression, and tests them by a clustered Wald statistic (Mundlak 1978, Arellano 1993).
+    vcov="classical" is |d' inv(V_fe - V_re) d| ~ chi-squared, over the slopes in which the two can differ. Its stat
+    `negative` is 1 when the quadratic form was below zero, as it can be in finite samples. It assumes errors that are
+    independent and of equal variance, and even then rejects too often if the unit effects are large.
     """
     require_varying(panel, "hausman", 2)
-    vcov = vcov or ("classical" if cluster is None else "cluster")
     check_choice("vcov", vcov, ("classical", *CLUSTERED))
+    check_choice("distribution", distribution, ("normal", "t"))
     variance = read_variance(panel, vcov, cluster)
-    return _classical(panel, time_effects) if vcov == "classical" else _clustered(panel, time_effects, variance)
+    if vcov == "classical":
+        return _classical(panel, time_effects)
+    return _clustered(panel, time_effects, variance, distribution)
 
 
-def _clustered(panel: Panel, time_effects: bool, variance: Variance) -> Test:
+def _clustered(panel: Panel, time_effects: bool, variance: Variance, distribution: str) -> Test:
     gls, k = quasi_demeaned(panel, True, time_effects, ()), panel.k
     sample, first = gls.sample, gls.sample.dummies + 1
     varying = sample.x[first : first + k]
@@ -67,16 +71,21 @@ def _clustered(panel: Panel, time_effects: bool, variance: Variance) -> Test:
     statistic = quadratic(result.coef[-k:], weight.matrix)
     # A regressor that does not vary within units, given the others, is its own mean, and FE has no slope for it.
     collinear = result.collinear[sample.dummies : -k].any() | fe(panel, time_effects=time_effects).faults[COLLINEAR]
+    clusters = variance.groups(sample.used)
     faults = {
         **gls.faults,
         **result.faults,
         COLLINEAR: collinear,
         NO_CONTRAST: df < 1,
-        FEW_FOR_TERMS: (weight.rank < df) | (variance.groups(sample.used) <= df),
+        FEW_FOR_TERMS: (weight.rank < df) | (clusters <= df),
     }
+    if distribution == "normal":
+        p_value = chi2_p_value(statistic, df)
+    else:
+        p_value = f_p_value(statistic * (clusters - df) / (df * (clusters - 1)), df, clusters - df)
     return Test(
         statistic,
-        chi2_p_value(statistic, df),
+        p_value,
         label=f"{_LABEL}, {variance.label}",
         stats={"df": degrees_of_freedom(df), **variance.stats(sample.used)},
         faults=faults,
@@ -85,21 +94,39 @@ def _clustered(panel: Panel, time_effects: bool, variance: Variance) -> Test:
 
 
 def _classical(panel: Panel, time_effects: bool) -> Test:
-    fixed, random = (f(panel, time_effects=time_effects, vcov="classical") for f in (fe, re))
+    fixed = fe(panel, time_effects=time_effects, vcov="classical")
+    random = re(panel, time_effects=time_effects, vcov="classical")
     common = slice(1, 1 + panel.k)
-    weight = invert_general((fixed.cov - random.cov[common, common]) / jnp.outer(fixed.se, fixed.se))
-    form = quadratic((fixed.coef - random.coef[common]) / fixed.se, weight.matrix)
+    tested = _can_differ(panel, time_effects)
+    df = count(tested)
+
+    gap = jnp.where(tested, (fixed.coef - random.coef[common]) / fixed.se, 0)
+    gap_cov = (fixed.cov - random.cov[common, common]) / jnp.outer(fixed.se, fixed.se)
+    weight = invert_general(jnp.where(tested[:, None] & tested, gap_cov, jnp.eye(panel.k)))
+    form = quadratic(gap, weight.matrix)
+
     faults = {message: fixed.faults.get(message, False) | flag for message, flag in random.faults.items()}
     faults[SAME_VARIANCE] = weight.singular
+    faults[NO_CONTRAST] = df < 1
     # The two fits' error variances differ by about k / rows by chance, which must be small beside RE's gain.
-    gain = 1 - (random.se[common] / fixed.se) ** 2
-    slight = (gain < 5 * panel.k / fixed.fit_stats["df_residual"]).any()
-    stats = {"df": degrees_of_freedom(panel.k), "negative": Diagnostic("Negative before taking its size", form < 0)}
+    slight = (tested & (jnp.diagonal(gap_cov) < 5 * df / fixed.fit_stats["df_residual"])).any()
     return Test(
         jnp.abs(form),
-        chi2_p_value(jnp.abs(form), panel.k),
+        chi2_p_value(jnp.abs(form), df, panel.k),
         label=_LABEL,
-        stats=stats,
+        stats={"df": degrees_of_freedom(df), "negative": Diagnostic("Negative before taking its size", form < 0)},
         faults=faults,
         cautions={UNRELIABLE: (random.stats["theta_max"] > _LARGE_THETA) | slight | (form < 0)},
     )
+
+
+def _can_differ(panel: Panel, time_effects: bool) -> Array:
+    """(k,): whether a term's unit means vary, given the constant terms' and the earlier terms'.
+
+    Only that variation sets RE apart from FE. A year dummy has none in a balanced panel.
+    """
+    means = averaged_by_unit(panel, time_effects)
+    varying = means.dummies + 1 + np.arange(panel.k)
+    order = np.concatenate([np.setdiff1d(np.arange(len(means.x)), varying), varying])
+    columns = means.x[order]
+    return invert(cross(columns, columns), means.floor[order]).pivots[-panel.k :] > 0

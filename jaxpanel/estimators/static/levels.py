@@ -58,7 +58,8 @@ def pooled(
     Effects that `absorb` names take in the intercept and any time effects. The other options are as in `fe`.
     """
     require(panel, "pooled")
-    variance, further = read_variance(panel, vcov, cluster, bandwidth), groupings_of(panel, absorb, "absorb")
+    variance = read_variance(panel, vcov, cluster, bandwidth, has_jackknife=True)
+    further = groupings_of(panel, absorb, "absorb")
     sample, means = _levels(panel, intercept and not further, time_effects and not further)
     if further:
         further += (by_period(panel.T),) * time_effects
@@ -66,6 +67,7 @@ def pooled(
     else:
         sample = weighted(sample, weights_of(panel, weights))
     result = _reported(linear_model.estimate(sample, endogenous, variance), sample, means)
+    result = linear_model.with_usable_effect_errors(result, variance)
     return with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
 
 
@@ -118,9 +120,12 @@ def re(
     """
     require(panel, "re", 2)
     gls = quasi_demeaned(panel, intercept, time_effects, endogenous)
-    result = linear_model.estimate(gls.sample, endogenous, read_variance(panel, vcov, cluster, bandwidth))
-    stats, faults = {**gls.stats, **result.stats}, {**gls.faults, **result.faults}
-    return _reported(replace(result, stats=stats, faults=faults, in_levels=False), gls.sample, gls.means)
+    variance = read_variance(panel, vcov, cluster, bandwidth)
+    result = linear_model.estimate(gls.sample, endogenous, variance)
+    result = replace(
+        result, stats={**gls.stats, **result.stats}, faults={**gls.faults, **result.faults}, in_levels=False
+    )
+    return linear_model.with_usable_effect_errors(_reported(result, gls.sample, gls.means), variance)
 
 
 class QuasiDemeaned(NamedTuple):
@@ -157,6 +162,11 @@ def quasi_demeaned(panel: Panel, intercept: bool, time_effects: bool, endogenous
         "theta_max": Diagnostic("Greatest theta", theta.max()),
     }
     return QuasiDemeaned(gls, means, stats, {NO_COMPONENTS: (inside_df < 1) | (across_df < 1)})
+
+
+def averaged_by_unit(panel: Panel, time_effects: bool) -> Sample:
+    """The unit means of the columns of random effects: (dummies, const, x, invariant)."""
+    return _unit_means(_levels(panel, True, time_effects)[0], panel.observed, 1.0)
 
 
 def _levels(panel: Panel, intercept: bool, time_effects: bool) -> tuple[Sample, Array | None]:

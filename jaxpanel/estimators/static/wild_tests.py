@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.core.absorbing import Effects
-from jaxpanel.core.columns import as_mask, by_unit
+from jaxpanel.core.columns import by_unit
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.regression import cross
 from jaxpanel.core.results import Estimate
@@ -30,7 +30,8 @@ def with_wild_bootstrap(
         raise InputError(
             "wild is for least squares that is clustered one way. Leave out instruments, vcov or a cluster."
         )
-    fit, root = solve(sample, ()), as_mask(sample.used).astype(float) if sample.root is None else sample.root
+    fit = solve(sample, ())
+    root = sample.row_scale
     effects, flat = Effects(root**2, sample.per_unit, sample.further), sample.x.reshape(len(sample.x), -1)
     maps = (fit.bread.matrix @ flat).reshape(sample.x.shape)
 
@@ -40,7 +41,9 @@ def with_wild_bootstrap(
 
     slopes = np.array([j for j, name in enumerate(sample.names) if name not in ("", "const")])
     clusters = variance.clusters[0] if variance.clusters else by_unit(sample.y.shape[1])
-    wild = wild_bootstrap(fit.coef[slopes], maps[slopes], residuals(sample, fit), residualise, clusters, reps, seed)
+    errors = residuals(sample, fit)
+    has_rows = clusters.has_rows(sample.used)
+    wild = wild_bootstrap(fit.coef[slopes], maps[slopes], errors, residualise, clusters, has_rows, reps, seed)
     stats, limits, t = {}, {}, dict(zip(result.names or (), result.coef / result.se, strict=True))
     for j, name in enumerate(sample.names[j] for j in slopes):
         stats[f"wild[{name}]"] = Diagnostic(f"Wild bootstrap t of {name}", t[name], p_value=wild.p_value[j])

@@ -1,0 +1,165 @@
+"""Finds the terms that one or two clusters identify. Least squares fits those clusters' errors away, so a clustered
+variance misses them: it is near zero, however noisy the estimate.
+
+Such a term has no estimate without the two clusters that weigh most in it. If w is what multiplies each row's outcome
+in the estimate, H the hat matrix and S those clusters' rows, leaving S out multiplies the variance by
+1 + w_S' inv(I - H_SS) w_S / w'w, which is then infinite.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+# Two clusters with less than this share of w'w hide too little of the variance to matter.
+LEAST_SHARE = 1 / 4
+_MOST_INFLATION = 1000
+_SCREENED_ROWS = 30_000
+_MOST_ITERATIONS = 500
+
+
+class Design(NamedTuple):
+    """A linear model's rows. Each array has one entry for each row, and groups are whole numbers from 0.
+
+    regressors: the terms. instruments: for 2SLS, all of them, the exogenous terms included; else none.
+    effects: the groups of each effect. trend: the time, if each group of the first effect has a trend.
+    """
+
+    regressors: Sequence[np.ndarray]
+    instruments: Sequence[np.ndarray]
+    effects: Sequence[np.ndarray]
+    trend: np.ndarray | None
+
+
+def thin_terms(design: Design, clusters: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """For each regressor, whether one or two clusters identify it. rows: the positions of those in the sample."""
+    thin = np.zeros(len(design.regressors), bool)
+    if len(rows) > _SCREENED_ROWS and _identified_three_times(design, clusters, rows):
+        return thin
+    fit = _Fit(design, rows)
+    if not fit.is_identified:
+        return thin
+
+    weights = fit.row_weights()
+    clusters = clusters[rows]
+    shares = _dummies(clusters).T @ weights**2
+    heaviest = np.argpartition(shares, max(len(shares) - 2, 0), axis=0)[-2:]
+    suspects = np.take_along_axis(shares, heaviest, axis=0).sum(0) > LEAST_SHARE
+    if not suspects.any():
+        return thin
+
+    left_out = (clusters[:, None] == heaviest[0, suspects]) | (clusters[:, None] == heaviest[-1, suspects])
+    _, inflation = _conjugate_gradients(
+        lambda values: left_out * fit.residuals(values), left_out * weights[:, suspects], 1e-8, _MOST_INFLATION
+    )
+    thin[suspects] = inflation > _MOST_INFLATION
+    return thin
+
+
+def _identified_three_times(design: Design, clusters: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether a few rows from each of three sets of clusters identify every term. No two clusters spoil all three."""
+    sampled = rows[np.unique(np.random.default_rng(0).integers(len(rows), size=_SCREENED_ROWS))]
+    thirds = [sampled[clusters[sampled] % 3 == third] for third in range(3)]
+    return all(len(third) > 0 and _Fit(design, third).is_identified for third in thirds)
+
+
+class _Fit:
+    """Least squares or 2SLS on some rows of a design, for any outcomes. Arrays are (rows, columns)."""
+
+    def __init__(self, design: Design, rows: np.ndarray) -> None:
+        self._remove_effects = _effects_remover(design, rows)
+        raw = np.column_stack([column[rows] for column in design.regressors])
+        regressors = self._remove_effects(raw)
+        if design.instruments:
+            instruments = np.column_stack([column[rows] for column in design.instruments])
+            span = _span(self._remove_effects(instruments), instruments)
+            regressors = span @ (span.T @ regressors)
+        self._basis, self._triangle = linalg.qr(regressors, mode="economic", check_finite=False)
+        self.is_identified = len(rows) >= raw.shape[1] and _are_independent(self._triangle, raw).all()
+
+    def row_weights(self) -> np.ndarray:
+        """w for each regressor, scaled so that w'w = 1."""
+        weights = self._basis @ linalg.solve_triangular(self._triangle, np.eye(len(self._triangle))).T
+        return weights / np.linalg.norm(weights, axis=0)
+
+    def residuals(self, outcomes: np.ndarray) -> np.ndarray:
+        net = self._remove_effects(outcomes)
+        return net - self._basis @ (self._basis.T @ net)
+
+
+def _are_independent(triangle: np.ndarray, raw: np.ndarray) -> np.ndarray:
+    return np.abs(np.diag(triangle)) > 1e-10 * np.linalg.norm(raw, axis=0)
+
+
+def _span(columns: np.ndarray, raw: np.ndarray) -> np.ndarray:
+    """An orthonormal basis, without what the effects left of the `raw` columns that they reproduce."""
+    lengths = np.linalg.norm(raw, axis=0)
+    vectors, sizes, _ = linalg.svd(columns / np.where(lengths > 0, lengths, 1), full_matrices=False)
+    return vectors[:, sizes > 1e-10]
+
+
+def _dummies(groups: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+
+
+def _of_length_one(columns: sparse.csr_array) -> sparse.csr_array:
+    lengths = np.sqrt((columns**2).sum(axis=0))
+    return columns @ sparse.diags_array(1 / np.where(lengths > 1e-6, lengths, np.inf))
+
+
+def _effects_remover(design: Design, rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The first effect's columns are orthogonal, so it is removed at once. The others take iterations."""
+    if not design.effects:
+        return lambda values: values
+    first, *further = (_dummies(groups[rows]) for groups in design.effects)
+    basis = _of_length_one(first)
+    if design.trend is not None:
+        time = design.trend[rows].astype(float)
+        trends = sparse.diags_array(time - basis @ (basis.T @ time)) @ first
+        basis = sparse.hstack([basis, _of_length_one(trends)], format="csr")
+
+    def within(values: np.ndarray) -> np.ndarray:
+        return values - basis @ (basis.T @ values)
+
+    if not further:
+        return within
+    dummies = _of_length_one(sparse.hstack(further, format="csr"))
+
+    def remove(values: np.ndarray) -> np.ndarray:
+        values = within(values)
+        tolerance = 1e-24 * (values**2).sum(0)
+        effects, _ = _conjugate_gradients(lambda own: dummies.T @ within(dummies @ own), dummies.T @ values, tolerance)
+        return values - within(dummies @ effects)
+
+    return remove
+
+
+def _conjugate_gradients(
+    multiply: Callable[[np.ndarray], np.ndarray],
+    targets: np.ndarray,
+    tolerance: np.ndarray | float,
+    most: float = np.inf,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve A x = b for each column b, where A's eigenvalues lie between 0 and about 1. Returns x and b'x.
+
+    b'x only grows. A column stops when that passes `most`, as it does if there is no solution.
+    """
+    solution = np.zeros_like(targets)
+    product = np.zeros(targets.shape[1])
+    left = direction = targets
+    size = (left**2).sum(0)
+    for _ in range(_MOST_ITERATIONS):
+        active = (size > tolerance) & (product <= most)
+        if not active.any():
+            break
+        moved = multiply(direction)
+        curvature = np.maximum((direction * moved).sum(0), 1e-12 * (direction**2).sum(0))
+        length = np.divide(size, curvature, out=np.zeros_like(size), where=active)
+        solution += length * direction
+        product += length * size
+        left = left - length * moved
+        next_size = (left**2).sum(0)
+        direction = left + np.divide(next_size, size, out=np.zeros_like(size), where=active) * direction
+        size = next_size
+    return solution, product

@@ -1,0 +1,133 @@
+"""Takes away the standard errors that the data cannot give, and says which of the others rest on few clusters."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.core.declaration import ABSORB, CLUSTER, DRISCOLL_KRAAY, endogenous_in, has_time_effects, named_columns
+from jaxpanel.core.results import Estimate
+from jaxpanel.data.thin_terms import LEAST_SHARE, Design, thin_terms
+from jaxpanel.errors import listing, warn
+from jaxpanel.fitting.origin import Origin, effects_of
+from jaxpanel.fitting.result import FitResult, blanked
+from jaxpanel.inference.covariance import JACKKNIFE
+from jaxpanel.inference.reliability import too_uneven
+from jaxpanel.runtime.specs import is_built_in
+
+EFFECTIVE_CLUSTERS = "effective_clusters"
+# With more, no two clusters have `LEAST_SHARE` of a term between them.
+_MOST_EFFECTIVE_IF_THIN = 2 / LEAST_SHARE**2
+_THIN = (
+    "Only one or two {pieces} identify such a term. The fit takes up their errors, so its standard error would be near "
+    "zero whatever the noise. If it is a control, absorb it. A test of it needs more {pieces} in which it varies."
+)
+_UNEVEN = (
+    "A few of the {clusters:,} clusters weigh most in {terms}: the effective number is {effective:.1f}. Tests may then "
+    "reject too often. For fe, pooled and fd, vcov=jackknife is more reliable."
+)
+
+
+def with_honest_errors(result: FitResult, estimate: Estimate, origin: Origin) -> FitResult:
+    """For a result of `fit`."""
+    if estimate.cov is None:
+        return result
+    for pieces, clusters in _pieces_to_check(estimate, origin).items():
+        result = without_errors(result, _thin(origin, clusters, result.params.index), _THIN.format(pieces=pieces))
+    result = without_invalid_errors(result, estimate)
+    return _with_effective_clusters(result, estimate, origin)
+
+
+def without_invalid_errors(result: FitResult, estimate: Estimate) -> FitResult:
+    """Without those whose variance is NaN or negative, for the reason that the estimator gave."""
+    if not estimate.missing_se:
+        return result
+    invalid = ~(np.diag(result.cov) >= 0)
+    return without_errors(result, list(result.params.index[invalid]), estimate.missing_se)
+
+
+def without_errors(result: FitResult, terms: list[str], reason: str) -> FitResult:
+    terms = [term for term in terms if term not in result.missing_se]
+    if not terms:
+        return result
+    note = f"No standard error for {listing(terms, 6)}. {reason}"
+    warn(note)
+    missing = result.missing_se | dict.fromkeys(terms, reason)
+    return replace(result, cov=blanked(result.cov, terms), missing_se=missing, notes=(*result.notes, note))
+
+
+def _pieces_to_check(estimate: Estimate, origin: Origin) -> dict[str, np.ndarray]:
+    """The independent pieces whose scores make the variance, by what a message calls them: each row's number."""
+    chosen, rows = origin.estimator, origin.model.rows
+    effective = estimate.effective_clusters
+    if effective is not None and not (np.asarray(effective) < _MOST_EFFECTIVE_IF_THIN).any():
+        return {}
+    # An average of units' own slopes has no such fault. What a user's variance rests on is not known.
+    is_known = is_built_in(chosen.function) or effective is not None
+    if not is_known or estimate.units is not None or origin.layout.kind == "cells":
+        return {}
+
+    ways = named_columns(chosen.function, chosen.options).get(CLUSTER)
+    if ways:
+        return {f"clusters by {way}": origin.model.selected.codes[way] for way in ways}
+    if chosen.options.get("vcov") == DRISCOLL_KRAAY:
+        return {"periods": rows.period}
+    if chosen.options.get("vcov") == "robust":
+        return {"rows": np.arange(len(rows.unit))}
+    return {"units": rows.unit} if estimate.clustered else {}
+
+
+def _thin(origin: Origin, clusters: np.ndarray, terms: pd.Index) -> list[str]:
+    model, chosen = origin.model, origin.estimator
+    effects = [model.rows.unit] if effects_of(chosen).unit else []
+    absorbed = named_columns(chosen.function, chosen.options).get(ABSORB) or ()
+    effects += [model.selected.codes[name] for name in absorbed]
+    if has_time_effects(chosen.options):
+        effects.append(model.rows.period)
+
+    columns = {name: model.regressors[name] for name in model.regressors}
+    if "const" in terms and not effects:
+        columns = {"const": np.ones(len(clusters)), **columns}
+    if not columns:
+        return []
+
+    instruments = []
+    # The dynamic and the time-invariant families make further instruments of their own.
+    is_2sls = not chosen.needs.variables and chosen.needs.invariant != "separates"
+    endogenous = endogenous_in(chosen.options)
+    if is_2sls and endogenous and model.instruments:
+        instruments = [column for name, column in columns.items() if name not in endogenous]
+        instruments += [model.instruments[name] for name in model.instruments]
+
+    trend = model.rows.step if chosen.options.get("trend") and effects_of(chosen).unit else None
+    design = Design(list(columns.values()), instruments, effects, trend)
+    flags = thin_terms(design, clusters, np.flatnonzero(model.complete))
+    return [name for name, flag in zip(columns, flags, strict=True) if flag and name in terms]
+
+
+def _with_effective_clusters(result: FitResult, estimate: Estimate, origin: Origin) -> FitResult:
+    """Adds the least over the terms that have a standard error, and a caution if that is low."""
+    if estimate.effective_clusters is None:
+        return result
+    effective = pd.Series(np.asarray(estimate.effective_clusters), result.params.index)
+    effective = effective.drop(list(result.missing_se)).dropna()
+    if effective.empty:
+        return result
+
+    stats = {}
+    for name, value in result.stats.items():
+        stats[name] = value
+        if name == "n_clusters":
+            stats[EFFECTIVE_CLUSTERS] = float(effective.min())
+    stats.setdefault(EFFECTIVE_CLUSTERS, float(effective.min()))
+    label = "Effective clusters" if len(effective) == 1 else "Effective clusters, the fewest of any term"
+    result = replace(result, stats=stats, labels=result.labels | {EFFECTIVE_CLUSTERS: label})
+
+    options = origin.estimator.options
+    clusters = result.stats.get("n_clusters", result.n_units)
+    uneven = effective[too_uneven(effective, clusters)]
+    if uneven.empty or options.get("vcov") == JACKKNIFE or options.get("wild"):
+        return result
+    caution = _UNEVEN.format(clusters=clusters, terms=listing(uneven.index, 6), effective=uneven.min())
+    warn(caution)
+    return replace(result, notes=(*result.notes, caution))
