@@ -26,7 +26,7 @@ def test_every_estimator_has_its_rows(stored):
         for model, cases in CASES.items()
         for case in cases
         for figure in case.figures
-        for n in (record.SIZES[:1] if case.measure == COVERAGE else record.SIZES)
+        for n in record.sizes_of(model, case, record.SIZES)
         for condition in ((record.PLAIN, record.ALL) if case.measure == COVERAGE else record.CONDITIONS)
         if condition not in case.without
     }
@@ -71,7 +71,8 @@ def test_the_command_prints_sizes_and_biases_and_refuses_what_it_lacks(capsys):
     assert "Size of 5% tests" in printed and "Bias, times 100" in printed and "Random unit effects, T = 8" in printed
     for arguments, words in (
         ((["fee"],), "Did you mean"),
-        ((["fe"], [5]), "at least 20"),
+        ((["fe"], [5]), "at least 10"),
+        ((["mg"], [10]), "at least 20"),
         ((["fe"], [100], ["gaps"]), "Unknown condition"),
         ((["between"], [100], ["time_effects"]), "rule out"),
     ):

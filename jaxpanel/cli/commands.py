@@ -372,7 +372,7 @@ def validity(
     estimator
         Only these names from `jaxpanel list`.
     n
-        The numbers of units; by default 100 and 1000.
+        The numbers of units; by default 100 and 1000, and for the static family also 10.
     condition
         Only these of plain, unbalanced, time_effects, trend, large, heteroskedastic and all.
     reps

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
+from jaxpanel.core.declaration import Options
 from jaxpanel.core.linalg import diagonal
 from jaxpanel.core.sums import count, divide, total
+from jaxpanel.inference.covariance import JACKKNIFE
 
 # Of a 5% test. A bias of 0.35 standard errors gives this.
 _MOST_SIZE = 0.064
@@ -34,6 +36,11 @@ def too_uneven(effective_clusters: Any, clusters: Any) -> Any:
     Its t statistic then has about the effective number less one as its degrees of freedom.
     """
     return (effective_clusters - 1) * (_MOST_UNEVEN + 1 / (clusters - 1)) < 1
+
+
+def allows_for_uneven(options: Options) -> bool:
+    """Whether these options of a fit already ask for tests that hold their size on uneven clusters."""
+    return options.get("vcov") == JACKKNIFE or bool(options.get("wild"))
 
 
 def bias_matters(bias: Array, cov: Array, spread: Array | float = 1.0) -> Array:

@@ -35,23 +35,23 @@ _DYNAMIC, _GMM = ("lag(y)", "x"), ("lag(y)", "x", "j", "ar2")
 
 CASES: dict[Model | Cohorts, list[Case]] = {
     Model("Unit effects tied to a regressor", T=8, regressors=2): [
-        *_each(["fe", "fe:vcov=plm", "fe:vcov=stata", "fe:vcov=fixest:distribution=t", "fe:vcov=robust"]),
-        *_each(["fe:trend=true", "fd"]),
+        *_each(["fe", "fe:vcov=jackknife", "fe:vcov=cluster:distribution=normal", "fe:vcov=plm", "fe:vcov=robust"]),
+        *_each(["fe:trend=true", "fe:trend=true:vcov=fixest", "fd", "fd:vcov=jackknife"]),
         *_each(["fe:vcov=classical"], without=_EQUAL),
         *_tests("wooldridge"),
         *_tests("pesaran-yamagata", without=_EQUAL),
         *_each(["fe"], measure=COVERAGE),
     ],
     Model("Random unit effects", T=8, regressors=2, effects="random"): [
-        *_each(["pooled", "re"]),
+        *_each(["pooled", "pooled:vcov=jackknife", "re"]),
         *_each(["between"], without=_NO_PERIODS),
         *_each(["re:vcov=classical"], without=_EQUAL),
-        *_tests("hausman:vcov=cluster"),
-        *_tests("hausman", without=_EQUAL),
+        *_tests("hausman"),
+        *_tests("hausman:vcov=classical", without=_EQUAL),
     ],
     Model("Random unit effects, and none in the regressors", T=8, regressors=2, effects="random", x_effects=False): [
-        *_tests("hausman:vcov=cluster"),
-        *_tests("hausman", without=_EQUAL),
+        *_tests("hausman"),
+        *_tests("hausman:vcov=classical", without=_EQUAL),
     ],
     Model("No unit effects", T=8, effects="none"): [
         *_each(["pooled:vcov=robust"]),
@@ -62,9 +62,13 @@ CASES: dict[Model | Cohorts, list[Case]] = {
         *_each(["fe:endogenous=x:vcov=classical"], "x", "j", without=_EQUAL),
     ],
     Model("Shocks to 50 groups, in 10 regions", T=8, slope=0.0, shocks="groups"): [
-        *_each(["fe:cluster=group:vcov=fixest:distribution=t", "tmg:cluster=group:distribution=t"]),
-        *_each(["fe:weights=size:absorb=group:time", "fe:weights=size:absorb=group:time:vcov=fixest"]),
+        *_each(["fe:cluster=group", "tmg:cluster=group"]),
+        *_each(["fe:weights=size:absorb=group:time", "fe:weights=size:absorb=group:time:vcov=cluster"]),
         *_each(["fe:cluster=region:wild=199"], "wild[x]"),
+    ],
+    Model("Shocks to 20 groups of unequal size", T=8, slope=0.0, shocks="unequal groups"): [
+        *_each(["fe:cluster=group", "fe:cluster=group:vcov=jackknife"]),
+        *_each(["fe:cluster=group:wild=199"], "wild[x]"),
     ],
     Model("Shocks to all units", T=100, shocks="factor"): [
         *_each(["fe:vcov=driscoll-kraay", "fe:cluster=unit,time"]),
@@ -80,8 +84,8 @@ CASES: dict[Model | Cohorts, list[Case]] = {
         *_tests("hausman-tmg"),
     ],
     Model("Slopes that differ", T=2, own_slopes=True): [
-        *_each(["tmg", "tmg:cluster=unit", "gp"]),
-        *_tests("hausman-tmg"),
+        *_each(["tmg", "tmg:variance=joint", "gp"]),
+        *_tests("hausman-tmg", "hausman-tmg:variance=joint"),
         *_each(["hill"], "tail_index", for_periods=""),
     ],
     Model("Slopes that differ, and a common factor", T=30, own_slopes=True, shocks="factor"): [
@@ -94,14 +98,14 @@ CASES: dict[Model | Cohorts, list[Case]] = {
         *_each(["fef"], "z", measure=COVERAGE),
     ],
     Model("An endogenous constant term", T=8, regressors=2, invariant="instrumented"): [
-        *_each(["fef-iv", "ht:endogenous=x2,z:vcov=cluster", "ht-modified:vcov=cluster"], "z"),
-        *_each(["ht:endogenous=x2,z", "ht-modified"], "z", without=_EQUAL),
+        *_each(["fef-iv", "ht:endogenous=x2,z", "ht-modified"], "z"),
+        *_each(["ht:endogenous=x2,z:vcov=classical", "ht-modified:vcov=classical"], "z", without=_EQUAL),
     ],
     Model("A lagged outcome", T=6, lag=0.5, effects="random"): [
         *_each(["arellano-bond", "arellano-bond:steps=2", "arellano-bond:orthogonal=true:collapse=true"], *_GMM),
         *_each(["arellano-bond:vcov=classical"], *_DYNAMIC, without=_EQUAL),
-        *_each(["blundell-bond", "blundell-bond:steps=2"], *_GMM),
-        *_each(["blundell-bond:j=first_step"], "j"),
+        *_each(["blundell-bond", "blundell-bond:steps=1"], *_GMM),
+        *_each(["blundell-bond:steps=1:j=first_step"], "j"),
     ],
     Model("A lagged outcome", T=20, lag=0.5): [
         *_each(["iv-l", "gmm-l", "iv-b", "gmm-b", "iv-b:trend=true", "hpj", "bod", "bcbod", "iv-pooled"], *_DYNAMIC),
@@ -115,16 +119,11 @@ CASES: dict[Model | Cohorts, list[Case]] = {
         *_each(["lsmg", "ivmg", "ivmg:average=true"], *_DYNAMIC),
     ],
     Cohorts("Cohort effects", T=6): [
-        *_each(["pseudo-linear"], "x", "j", without=_EQUAL, for_periods="effects=2"),
-        *_each(["pseudo-linear:variance=cell"], "x", "j", for_periods="effects=2"),
-        *_tests("pseudo-wald:variance=cell", "pseudo-hausman:variance=cell", without=_NO_PERIODS),
+        *_each(["pseudo-linear"], "x", "j", for_periods="effects=2"),
+        *_each(["pseudo-linear:variance=pooled"], "x", "j", without=_EQUAL, for_periods="effects=2"),
+        *_tests("pseudo-wald", "pseudo-hausman", without=_NO_PERIODS),
     ],
     Cohorts("Cohorts with a common factor", T=6, factor=True): [
-        *_each(
-            ["pseudo-factor:variance=cell", "pseudo-factor:variance=cell:method=two_step"],
-            "x",
-            "j",
-            without=_NO_PERIODS,
-        ),
+        *_each(["pseudo-factor", "pseudo-factor:method=two_step"], "x", "j", without=_NO_PERIODS),
     ],
 }

@@ -15,7 +15,10 @@ from jaxpanel.designs.blocks import presence
 from jaxpanel.designs.common import autoregress
 
 _BURN_IN = 15
-_GROUPS, _REGIONS, _COHORTS = 50, 10, 20
+_GROUPS = 50
+_REGIONS = 10
+_UNEQUAL_GROUPS = 20
+_COHORTS = 20
 
 
 class Draws:
@@ -77,7 +80,7 @@ class Model:
     own_slopes: slopes have standard deviation 1/2, and a lag's is uniform within 0.2 of its mean.
     endogenous: x holds the error, and two outside instruments explain it.
     invariant: z is "exogenous", or endogenous and "instrumented" by an outside variable and the mean of x.
-    shocks: those that x and the error share by "groups" of units, or as a "factor" with unequal loadings.
+    shocks: those that x and the error share by "groups" of units, by "unequal groups", or as a "factor" with unequal loadings.
     """
 
     title: str
@@ -90,7 +93,7 @@ class Model:
     lag: float = 0.0
     endogenous: bool = False
     invariant: Literal["none", "exogenous", "instrumented"] = "none"
-    shocks: Literal["none", "groups", "factor"] = "none"
+    shocks: Literal["none", "groups", "unequal groups", "factor"] = "none"
 
     def __call__(
         self,
@@ -140,7 +143,7 @@ class Model:
             instruments=instruments,
             mask=None if mask is None else mask.T,
             y_lags=1 if self.lag else 0,
-            columns=_columns(n, draw) if self.shocks == "groups" else None,
+            columns=self._columns(n, draw),
         )
         # For normal x, a unit's sum of squares is near zero as a chi-squared on T - 1 degrees of freedom is.
         return panel, {"x": self.slope, "z": 1.0, "lag(y)": self.lag, "tail_index": (self.T - 1) / 2}
@@ -148,15 +151,28 @@ class Model:
     def _shocks(self, draw: Draws, T: int, n: int) -> Any:
         if self.shocks == "groups":
             return draw.normal(2, T, _GROUPS)[..., np.arange(n) % _GROUPS]
+        if self.shocks == "unequal groups":
+            return draw.normal(2, T, _UNEQUAL_GROUPS)[..., _unequal_groups(n)]
         if self.shocks == "factor":
             # A factor that x shares would bias every estimator that does not remove it.
             factors = draw.normal(1 if self.own_slopes else 2, T, 1)
             return (1 + 0.5 * draw.normal(2, 1, n)) * factors
         return 0.0, 0.0
 
+    def _columns(self, n: int, draw: Draws) -> dict[str, Any] | None:
+        if self.shocks == "unequal groups":
+            return {"group": _unequal_groups(n)}
+        if self.shocks != "groups":
+            return None
+        units = np.arange(n)
+        return {"group": units % _GROUPS, "region": units % _REGIONS, "size": jnp.exp(0.5 * draw.normal(n))}
 
-def _columns(n: int, draw: Draws) -> dict[str, Any]:
-    return {"group": np.arange(n) % _GROUPS, "region": np.arange(n) % _REGIONS, "size": jnp.exp(0.5 * draw.normal(n))}
+
+def _unequal_groups(n: int) -> np.ndarray:
+    """Each has one unit, and group g of G has a share of the others in proportion to exp(4 g / G)."""
+    shares = np.exp(4 * np.arange(_UNEQUAL_GROUPS) / _UNEQUAL_GROUPS)
+    ends = np.round((n - _UNEQUAL_GROUPS) * shares.cumsum() / shares.sum()).astype(int)
+    return np.repeat(np.arange(_UNEQUAL_GROUPS), 1 + np.diff(ends, prepend=0))
 
 
 @dataclass(frozen=True)

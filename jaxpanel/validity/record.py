@@ -16,12 +16,18 @@ from jaxpanel.core.results import Estimate, no_fault
 from jaxpanel.errors import InputError, JaxpanelWarning, check_choice, check_count, listing, unknown
 from jaxpanel.estimators.registry import REGISTRY
 from jaxpanel.fitting.bootstrap import Resample
+from jaxpanel.inference.reliability import allows_for_uneven, too_uneven
 from jaxpanel.montecarlo.simulate import simulate
 from jaxpanel.runtime.specs import Estimator, resolve_estimator
 from jaxpanel.validity.cases import CASES, COVERAGE, TIME_EFFECTS, UNBALANCED, Case
 from jaxpanel.validity.models import Cohorts, Conditions, Model
 
-REPS, SIZES, RESAMPLES = 4000, (100, 1000), 199
+REPS = 4000
+SIZES = (10, 100, 1000)
+RESAMPLES = 199
+# Only the static family is run on fewer units than this.
+_FEWEST_UNITS = 20
+_STATIC = ("fe", "fd", "pooled", "re", "between", "hausman", "wooldridge")
 PLAIN, ALL = "plain", "all"
 CONDITIONS: dict[str, tuple[str, ...]] = {
     PLAIN: (),
@@ -43,21 +49,22 @@ def record(
     for condition in conditions:
         check_choice("condition", condition, CONDITIONS)
     for n in sizes:
-        check_count("n", n, 20)
+        check_count("n", n, min(SIZES))
     rows = []
     for model, cases in chosen_cases(names).items():
         found: list[dict[str, Any]] = []
         # Cases that meet the same cells are one study, and share its draws.
         alike = defaultdict(list)
         for case in cases:
-            alike[case.without, case.measure == COVERAGE].append(case)
-        for group in alike.values():
-            found += _run(model, group, sizes, conditions, {"reps": reps, "seed": seed, **run_options})
+            alike[case.without, case.measure == COVERAGE, sizes_of(model, case, sizes)].append(case)
+        for (_, _, own_sizes), group in alike.items():
+            found += _run(model, group, own_sizes, conditions, {"reps": reps, "seed": seed, **run_options})
         place = {(case.spec, case.measure): j for j, case in enumerate(cases)}
         rows += sorted(found, key=lambda row: place[row["estimator"], row["measure"]])
     if not rows:
         raise InputError(
-            f"The assumptions of {listing(names)} rule out {listing(conditions)}. Choose other conditions."
+            f"The assumptions of {listing(names)} rule out {listing(conditions)} at n = {listing(map(str, sizes))}. "
+            f"Choose other conditions, or an n of at least {_FEWEST_UNITS}."
         )
     return pd.DataFrame(rows)
 
@@ -70,6 +77,16 @@ def chosen_cases(names: Sequence[str]) -> dict[Model | Cohorts, list[Case]]:
         if name not in covered:
             raise unknown("estimator", name, REGISTRY)
     return {model: [case for case in cases if not names or _name(case) in names] for model, cases in CASES.items()}
+
+
+def sizes_of(model: Model | Cohorts, case: Case, sizes: Sequence[int]) -> tuple[int, ...]:
+    """Those at which a case is run. The bootstrap is slow, and takes only the least."""
+    ordinary = tuple(n for n in sizes if n >= _FEWEST_UNITS)
+    if case.measure == COVERAGE:
+        return tuple(sorted(ordinary)[:1])
+    if _name(case) in _STATIC and isinstance(model, Model) and model.shocks == "none":
+        return tuple(sizes)
+    return ordinary
 
 
 def _name(case: Case) -> str:
@@ -85,7 +102,7 @@ def _run(
 ) -> Iterator[dict[str, Any]]:
     without = cases[0].without
     if cases[0].measure == COVERAGE:
-        sizes, conditions = [min(sizes)], [name for name in conditions if name in (PLAIN, ALL)]
+        conditions = [name for name in conditions if name in (PLAIN, ALL)]
     settings = {
         condition: {name: float(name in CONDITIONS[condition] and name not in without) for name in Conditions._fields}
         for condition in conditions
@@ -134,7 +151,13 @@ def _function(case: Case, time_effects: bool) -> Callable[..., Any]:
         result = estimator(data, key)
         if case.measure == COVERAGE:
             result = replace(result, cov=_bootstrap_cov(estimator, data, key))
-        return replace(result, stats={**result.stats, _CAUTIONED: ~no_fault(result.cautions)})
+        cautioned = ~no_fault(result.cautions)
+        if isinstance(result, Estimate):
+            if result.effective_clusters is not None and not allows_for_uneven(estimator.options):
+                cautioned |= too_uneven(result.effective_clusters, result.fit_stats["n_clusters"]).any()
+            # The case's own options have chosen the distribution already.
+            result = replace(result, df=None)
+        return replace(result, stats={**result.stats, _CAUTIONED: cautioned})
 
     return watched
 
