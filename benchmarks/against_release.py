@@ -19,14 +19,20 @@ from benchmarks.timing import machine, output_of, pin_to_one_core, seconds, show
 
 ROOT = Path(__file__).parents[1]
 ROUNDS, SECONDS_PER_ROUND = 7, 0.3
-# By name: the estimator and the numbers of units and periods.
+# By name: the estimator, and the numbers of units and periods.
 FITS = {
     "fe": ("fe", 100_000, 10),
-    "mg": ("mg", 10_000, 10),
-    "tmg": ("tmg", 10_000, 10),
-    "re": ("re", 10_000, 10),
-    "fd": ("fd", 10_000, 10),
-    "arellano-bond": ("arellano-bond", 2_000, 8),
+    "fe, two-way": ("fe:time_effects=true", 100_000, 10),
+    "fe, 50 clusters": ("fe:cluster=state", 100_000, 10),
+    "fe, 10 clusters": ("fe:cluster=region", 100_000, 10),
+    "fe, absorbed": ("fe:cluster=state:weights=w:absorb=sector:year,job", 100_000, 10),
+    "fe, 2SLS": ("fe:endogenous=x1", 100_000, 10),
+    "pooled": ("pooled", 100_000, 10),
+    "mg": ("mg", 100_000, 10),
+    "tmg": ("tmg", 100_000, 10),
+    "re": ("re", 100_000, 10),
+    "fd": ("fd", 100_000, 10),
+    "arellano-bond": ("arellano-bond", 100_000, 10),
     "small fe": ("fe", 100, 10),
     "own estimator": ("median_slope", 100_000, 10),
     "own moments": ("moments", 100_000, 10),
@@ -34,7 +40,10 @@ FITS = {
     "small, own moments": ("moments", 100, 10),
 }
 CORNERS = {
-    "blundell-bond:collapse=true": {"n": 200, "T": 60, "k": 5, "lagged": True},
+    "blundell-bond:collapse=true:steps=1": {"n": 200, "T": 60, "k": 5, "lagged": True},
+    "arellano-bond:steps=2": {"n": 500, "T": 6, "k": 1, "lagged": True},
+    "fe:time_effects=true": {"n": 500, "T": 10, "k": 2, "gaps": True},
+    "fe:trend=true:time_effects=true": {"n": 500, "T": 10, "k": 2},
     "fd:time_effects=true": {"n": 200, "T": 60, "k": 5},
     "cd": {"n": 500, "T": 10, "k": 1, "gaps": True},
 }
@@ -53,7 +62,7 @@ def serve() -> None:
     pin_to_one_core()
     import jaxpanel as jp
     from benchmarks import own_code
-    from benchmarks.fitting import panel
+    from benchmarks.fitting import survey
 
     warnings.simplefilter("ignore")
     frames: dict[tuple[int, int], Any] = {}
@@ -64,9 +73,11 @@ def serve() -> None:
             call = partial(jp.simulate, chosen, *rest)
         else:
             if tuple(rest) not in frames:
-                frames[tuple(rest)] = panel(*rest)
-            frame, formula = frames[tuple(rest)], "y ~ lag(y) + x1" if name == "arellano-bond" else "y ~ x1 + x2"
-            call = partial(jp.fit, formula, frame, unit="id", time="year", estimator=chosen)
+                frames[tuple(rest)] = survey(*rest).eval("region = state % 10").eval("z = x1 + w")
+            frame = frames[tuple(rest)]
+            formula = "y ~ lag(y) + x1" if name == "arellano-bond" else "y ~ x1 + x2"
+            instruments = ["z", "w"] if "endogenous" in name else []
+            call = partial(jp.fit, formula, frame, unit="id", time="year", estimator=chosen, instruments=instruments)
             if chosen is own_code.moments:
                 call = partial(jp.fit_gmm, chosen, frame, {"a": 0.0, "b": 0.0})
         print(seconds(call), flush=True)
@@ -162,7 +173,7 @@ def processes(earlier: Path, python: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit", nargs="?", default="5f32e8a")
+    parser.add_argument("commit", nargs="?", default="c8f2489")
     parser.add_argument("--only", choices=["studies", "fits", "processes"])
     parser.add_argument("--python", default=sys.executable, help="run this checkout in another environment")
     given = parser.parse_args()

@@ -27,9 +27,9 @@ def panel(n: int, T: int = 10) -> pd.DataFrame:
     return pd.DataFrame({"id": unit, "year": np.tile(2000 + np.arange(T), n), "y": y + x1 - x2, "x1": x1, "x2": x2})
 
 
-def survey(n: int) -> pd.DataFrame:
+def survey(n: int, T: int = 10) -> pd.DataFrame:
     """Units stay in one of 50 states, and a fifth of their rows lie in another of 100 sectors, or of 5,000 jobs."""
-    frame, rng = panel(n), np.random.default_rng(1)
+    frame, rng = panel(n, T), np.random.default_rng(1)
 
     def mostly_by_unit(levels: int) -> np.ndarray:
         own = rng.integers(0, levels, n)[frame["id"]]
@@ -77,6 +77,26 @@ def against_peers(folder: Path) -> None:
         ["fit", "jaxpanel", "peer", "its time", "ratio"],
         [[*row, row[3] / row[1]] for row in rows],
     )
+
+
+def jackknife() -> None:
+    frame = survey(100_000)
+    models = {
+        "fe": ("fe", {}),
+        "fe, time effects": ("fe", {"time_effects": True}),
+        "fe, time effects and weights": ("fe", {"time_effects": True, "weights": "w"}),
+        "fe, absorbing state:year": ("fe", {"absorb": "state:year"}),
+        "pooled, time effects": ("pooled", {"time_effects": True}),
+        "fd": ("fd", {}),
+        "fe, absorbing sector:year, which cuts across states": ("fe", {"absorb": "sector:year"}),
+    }
+    rows = []
+    for label, (estimator, options) in models.items():
+        call = partial(fit, frame, estimator, cluster="state", **options)
+        plain = seconds(call, 3)
+        jackknifed = seconds(partial(call, vcov="jackknife"), 3)
+        rows.append([label, plain, jackknifed, jackknifed / plain])
+    show("A million rows in 50 clusters, in seconds", ["fit", "plain", "jackknife", "ratio"], rows)
 
 
 def measure_size(estimator: str, n: int, absorbed: bool) -> None:
@@ -153,6 +173,7 @@ if __name__ == "__main__":
     print(machine(), end="\n\n")
     with tempfile.TemporaryDirectory() as scratch:
         against_peers(Path(scratch))
+        jackknife()
         scaling()
         refusals()
         start_up(Path(scratch))

@@ -80,7 +80,8 @@ class Model:
     own_slopes: slopes have standard deviation 1/2, and a lag's is uniform within 0.2 of its mean.
     endogenous: x holds the error, and two outside instruments explain it.
     invariant: z is "exogenous", or endogenous and "instrumented" by an outside variable and the mean of x.
-    shocks: those that x and the error share by "groups" of units, by "unequal groups", or as a "factor" with unequal loadings.
+    shocks: those that x and the error share by "groups" of units, by "unequal groups", or as a "factor" with
+    unequal loadings.
     """
 
     title: str
