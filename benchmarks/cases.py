@@ -19,6 +19,10 @@ from benchmarks.baselines import (
     trimming,
 )
 
+# The baselines compute the papers' variances, so the engine is asked for the same.
+_FE = "fe:vcov=cluster"
+_TMG = "tmg:variance=joint"
+
 
 class Baseline(NamedTuple):
     """`arrays` turns the engine's data into what `draw` returns. `batch` replications are made per call."""
@@ -63,14 +67,14 @@ def _trimming(n: int, T: int, k: int) -> Case:
     baselines["NumPy loop"] = baselines["NumPy"]._replace(estimate=trimming.estimate_loop)
     baselines["linearmodels"] = baselines["NumPy"]._replace(estimate=trimming.estimate_linearmodels)
     draws = {"normal": n * (2 + 3 * k + k * T), "exponential": n * T}
-    return Case("pesaran-yang", {"n": n, "T": T, "regressors": k}, ("fe", "mg", "tmg"), baselines, draws)
+    return Case("pesaran-yang", {"n": n, "T": T, "regressors": k}, (_FE, "mg", _TMG), baselines, draws)
 
 
 def double_filter_case(T: int, n: int = 200) -> Case:
     baselines = _both(double_filter, lambda p: _copies(*p.history.series))
     settings = {"n": n, "T": T, "model": "fixed_effects"}
     return Case(
-        "hayakawa-qi-breitung", settings, ("fe", "hpj", "iv-l", "iv-b", "gmm-b"), baselines, {"normal": n * (2 * T + 4)}
+        "hayakawa-qi-breitung", settings, (_FE, "hpj", "iv-l", "iv-b", "gmm-b"), baselines, {"normal": n * (2 * T + 4)}
     )
 
 
@@ -86,7 +90,7 @@ def _invariant(n: int, T: int) -> Case:
     baselines = _both(invariant, lambda p: _copies(p.y.T, p.x.T, p.invariant.T, p.instruments[:, 0].T))
     draws = {"normal": n * (11 + 3 * T), "exponential": 3 * n, "uniform": 4 * n}
     return Case(
-        "pesaran-zhou", {"n": n, "T": T, "dgp": "B", "error_case": 2}, ("fef-iv", "ht-modified"), baselines, draws
+        "pesaran-zhou", {"n": n, "T": T, "dgp": "B", "error_case": 2}, ("fef-iv", "ht-modified:vcov=classical"), baselines, draws
     )
 
 
@@ -97,7 +101,7 @@ def cell_arrays(data: Any) -> tuple[np.ndarray, ...]:
 def _pseudo() -> Case:
     baselines = _both(pseudo, cell_arrays, batch=500)
     baselines["SciPy"] = Baseline(pseudo.draw_numpy, pseudo.estimate_scipy, cell_arrays)
-    estimators = tuple(f"pseudo-factor:method=two_step:starts=1:factors={L}" for L in (1, 2))
+    estimators = tuple(f"pseudo-factor:method=two_step:variance=pooled:starts=1:factors={L}" for L in (1, 2))
     return Case("juodis", {"n": 150}, estimators, baselines, {"normal": 382, "exponential": 100, "uniform": 50})
 
 
@@ -116,7 +120,7 @@ def _arellano_bond(n: int, T: int) -> Case:
 
 def _time_effects(n: int, T: int) -> Case:
     baselines = _both(time_effects, lambda p: _copies(p.y.T, p.x[..., 0].T), lambda p: _copies(p.y, p.x[..., 0]))
-    estimators = tuple(f"{name}:time_effects=true" for name in ("fe", "tmg", "gp"))
+    estimators = tuple(f"{name}:time_effects=true" for name in (_FE, _TMG, "gp"))
     settings = {"n": n, "T": T, "time_effects": True}
     return Case("pesaran-yang", settings, estimators, baselines, _trimming(n, T, 1).draws, "time effects and gp")
 
@@ -137,7 +141,7 @@ def _nonlinear_gmm(n: int, k: int, on_residuals: bool) -> Case:
     )
 
 
-# Those that the first release can run too.
+# Those of the five papers.
 FIRST_TEN = [
     *(_trimming(*sizes) for sizes in ((1000, 2, 1), (5000, 4, 1), (10000, 10, 1), (5000, 6, 3))),
     _invariant(1000, 5),

@@ -76,9 +76,9 @@ def fit(
     absorb
         Further effects, such as state,sector:year.
     vcov
-        cluster, classical, robust, driscoll-kraay, or cluster with the factor of plm, stata or fixest.
+        Clustered: stata (the default), fixest, plm, cluster or jackknife. Or classical, robust or driscoll-kraay.
     distribution
-        Of tests and intervals.
+        Of tests and intervals; by default t.
     wild
         Add p-values and intervals from this many wild cluster bootstrap resamples.
     endogenous
