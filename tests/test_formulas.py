@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxpanel as jp
@@ -81,10 +82,17 @@ def test_terms_are_named_ordered_and_coded_as_formulaic_does_it(terms):
     close(list(found.values()), expected.to_numpy(float).T)
 
 
-def test_the_first_releases_names_of_dummies_and_scaled_terms():
+def test_names_of_dummies_and_scaled_terms():
     found = columns("C(boom) + C(age > 20) + C(lag(post)) + C(year // 1980) + 2:wage")
-    assert list(found) == ["C(boom)[T.1]", "C(age > 20)[T.True]", "C(lag(post))[T.1.0]", "C(year // 1980)[T.1]", "wage"]
+    assert list(found) == ["C(boom)[T.1]", "C(age > 20)[T.True]", "C(lag(post))[T.1]", "C(year // 1980)[T.1]", "wage"]
     close(found["wage"], 2 * FIRMS["wage"])
+
+
+def test_a_whole_level_has_one_name_however_it_is_stored():
+    frame = FIRMS.assign(stored=pd.Categorical(FIRMS["post"]))
+    terms = "stored + C(floor(post)) + C(educ / 2) + C(post, levels=[0.0, 1.0])"
+    names = build_model(f"emp ~ {terms}", read_rows(frame, "id", "year"), []).regressors
+    assert [name.partition("[T.")[2] for name in names] == ["1]", "1]", "0.5]", "1]", "1.5]", "2]", "1]"]
 
 
 def test_lag_ranges_and_synonyms():

@@ -100,7 +100,7 @@ def evaluate_factor(factor: Factor, evaluator: Evaluator) -> Evaluated:
                 f"{factor.name} holds {values.dtype} values. Turn it into numbers, as with "
                 f"I({factor.name}.dt.year), or write C({factor.name})."
             )
-        values = category(values, as_integers=False)
+        values = category(values)
     if is_numeric(values):
         return Evaluated(tree, np.full(len(evaluator.rows.unit), float(values)))
     if not isinstance(values, Category | Basis):
@@ -220,8 +220,15 @@ def _coded(name: str, values: Any, reduced: bool, levels: list[Any], unseen: flo
     # Below the levels' rows come one for any other level, and one for a missing value.
     table = np.vstack([coding.to_numpy(float), np.outer([unseen, np.nan], np.ones(coding.shape[1]))])
     codes = np.array([*(places.get(level, -2) for level in values.levels), -1])[values.codes]
-    names = (form.format(name=name, field=labels.get(field, field)) for field in coding.columns)
+    names = (form.format(name=name, field=labels.get(field, _level_name(field))) for field in coding.columns)
     return {name: Part(own, codes) for name, own in zip(names, table.T, strict=True)}
+
+
+def _level_name(level: Any) -> Any:
+    """A whole number reads the same whether it is stored as an integer or as a float."""
+    if isinstance(level, float) and level.is_integer():
+        return int(level)
+    return level
 
 
 def _contrasts(given: Any, labels: Mapping[Any, str]) -> Any:

@@ -132,10 +132,9 @@ class Evaluator:
                     return values
                 options = {option.arg or "": self.value(option.value) for option in keywords}
                 labels = labels_for(self.rows, first.typed) if isinstance(first, Variable) else None
-                # A dummy is called [T.1] for a column, but [T.1.0] for a function and [T.True] for a comparison.
-                called = isinstance(first, ast.Call) and isinstance(first.func, ast.Name)
-                whole = isinstance(first, Variable) or not (called or is_logical(values))
-                return category(values, *map(self.value, others), **options, labels=labels, as_integers=whole)
+                # A dummy is called [T.1] for a column of truth values, but [T.True] for a comparison.
+                is_column = isinstance(first, Variable)
+                return category(values, *map(self.value, others), **options, labels=labels, truth_as_numbers=is_column)
         return self._shifted(node, *shift) if (shift := shift_of(node)) else self._python(node)
 
     def _variable(self, node: Variable, as_category: bool = False) -> pd.Series:

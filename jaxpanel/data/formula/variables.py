@@ -98,12 +98,12 @@ def category(
     levels: Any = None,
     spans_intercept: bool = True,
     labels: dict[Any, str] | None = None,
-    as_integers: bool = True,
+    truth_as_numbers: bool = False,
 ) -> Category:
     """What `C` makes of a column. Levels are sorted, or in a categorical's own order."""
     codes, distinct = pd.factorize(values, sort=True)
     found = pd.Index(distinct).tolist()
-    if as_integers and all(isinstance(level, float | bool) and float(level).is_integer() for level in found):
+    if truth_as_numbers and all(isinstance(level, bool) for level in found):
         found = [int(level) for level in found]
     if levels is not None:
         if others := [level for level in found if level not in levels]:
