@@ -15,6 +15,7 @@ from typing import Any
 import pandas as pd
 
 from jaxpanel.errors import InputError
+from jaxpanel.report.workbook import save_sheet
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -24,6 +25,7 @@ _LATEX = {
 }
 _CAPITALS = "ΓΔΘΛΞΠΣΦΨΩ"
 _ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar"}
+_SHEET_NAME = re.compile(r"(?!')[^\\/?*\[\]:\x00-\x1f]{1,31}(?<!')")
 _NUMBER = re.compile(r"[(\[]?-?[\d.,]+(e[-+]?\d+)?[)\]]?\**")
 
 
@@ -140,8 +142,11 @@ class Table:
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
         return f"<table>{caption}<thead>{head}</thead><tbody>{body}</tbody></table>{notes}"
 
-    def to_excel(self, path: str | os.PathLike[str]) -> None:
-        """Write a workbook. Plain figures become numbers; all else is text, and never a formula."""
+    def to_excel(self, path: str | os.PathLike[str], sheet: str = "jaxpanel") -> None:
+        """Write the table as a sheet of a workbook. It replaces a sheet of that name, and all others stay as they are.
+
+        Plain figures become numbers; all else is text, and never a formula.
+        """
         try:
             from openpyxl import Workbook
             from openpyxl.styles import Alignment, Font
@@ -149,11 +154,15 @@ class Table:
             raise InputError('Excel needs openpyxl. In the project\'s folder, run: pip install ".[excel]"') from None
         if not str(path).lower().endswith(".xlsx"):
             raise InputError(f"A workbook's name ends in .xlsx, and {path} does not.")
-        book, top = Workbook(), [[self.title]] * bool(self.title) + list(self.header)
-        sheet = book.active
+        if not isinstance(sheet, str) or not _SHEET_NAME.fullmatch(sheet):
+            raise InputError(f"A sheet's name has 1 to 31 characters, and none of \\ / ? * [ ] :. Change {sheet!r}.")
+        top = [[self.title]] * bool(self.title) + list(self.header)
+        book = Workbook()
+        worksheet = book.active
+        worksheet.title = sheet
         for i, row in enumerate([*top, *self.body, *([note] for note in self.notes)]):
             for j, text in enumerate(row):
-                cell = sheet.cell(i + 1, j + 1)
+                cell = worksheet.cell(i + 1, j + 1)
                 plain = re.fullmatch(r"-?\d[\d,]*(\.\d+)?(e[-+]\d+)?", text)
                 if plain and i >= len(top) and j >= self.stubs:
                     cell.value, decimals = float(text.replace(",", "")), re.sub(r"\d", "0", plain[1] or "")
@@ -163,8 +172,8 @@ class Table:
                     cell.data_type, cell.quotePrefix = "s", True
                 cell.font, cell.alignment = Font(bold=i < len(top)), Alignment("left" if j < self.stubs else "right")
         for j, column in enumerate(zip(*self.header, *self.body, strict=True)):
-            sheet.column_dimensions[sheet.cell(1, j + 1).column_letter].width = 3 + max(map(len, column))
-        book.save(path)
+            worksheet.column_dimensions[worksheet.cell(1, j + 1).column_letter].width = 3 + max(map(len, column))
+        save_sheet(book, path)
 
     def __repr__(self) -> str:
         return self.to_text(terminal_width())
