@@ -2,6 +2,7 @@
 
 import os
 import stat
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax.interpreters import batching, mlir
 
 import jaxpanel as jp
 from jaxpanel.runtime import disk_cache
-from tests.helpers import run_python
+from tests.helpers import dynamic_arrays, fit, long_frame, run_python
 
 
 @pytest.fixture
@@ -99,6 +100,70 @@ def test_code_that_the_trace_does_not_show_is_not_kept(cache):
     assert cache() == []
     jp.simulate(lambda key: (jp.random.normal(key, (1,)), {"a": 0}), [lambda v: jp.Estimate(jnp.sinh(v))], reps=1)
     assert len(cache()) == 1
+
+
+def test_files_of_earlier_releases_are_deleted(cache, tmp_path):
+    folder = tmp_path / f"programs-{os.getuid()}"
+    folder.mkdir(0o700)
+    (folder / "0123.program").write_bytes(b"wages")
+    compilations()
+    assert [path.suffix for path in cache()] == [".compiled"]
+
+
+WAGES = np.random.default_rng(8).lognormal(3, 1, (30, 4))
+SURVEY = long_frame(np.log(WAGES) + np.random.default_rng(9).normal(size=(30, 4)), WAGES[..., None])
+
+
+def noisy(key, x):
+    return jp.Panel.from_arrays(x + jp.random.normal(key, (30, 4)), x), None
+
+
+def study_of(design, estimator="fe", grid=None):
+    return jp.simulate(design, {"e": estimator}, grid, reps=2)
+
+
+def closing_over_wages(panel):
+    return jp.Estimate((panel.y * WAGES).mean()[None], names=["product"])
+
+
+def moments_closing_over_wages(theta, data):
+    return (data["y"] - theta.a * WAGES.ravel())[:, None]
+
+
+USES_OF_WAGES = {
+    "bootstrap": lambda: fit("y ~ x1", SURVEY).bootstrap(5),
+    "calibrated design": lambda: study_of(jp.calibrate(fit("y ~ x1", SURVEY))),
+    "design": lambda: study_of(lambda key: noisy(key, WAGES)).data(0),
+    "jitted design": lambda: study_of(lambda key: jax.jit(lambda key: noisy(key, WAGES + 0))(key)),
+    "array for each unit": lambda: study_of(lambda key: noisy(key, jnp.stack([jnp.sin(row) for row in WAGES]))),
+    "array option": lambda: study_of("pesaran-yang", partial(jp.estimators.fe, weights=WAGES), {"n": 30, "T": 4}),
+    "estimator in a study": lambda: study_of("pesaran-yang", closing_over_wages, {"n": 30, "T": 4}),
+    "second of two results": lambda: study_of(
+        "pesaran-yang", lambda panel: {"a": jp.estimators.fe(panel), "b": closing_over_wages(panel)}, {"n": 30, "T": 4}
+    ),
+    "estimator in a fit": lambda: fit("y ~ x1", SURVEY, closing_over_wages),
+    "moments": lambda: jp.fit_gmm(moments_closing_over_wages, SURVEY, {"a": 0.0}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
+@pytest.mark.parametrize("use", USES_OF_WAGES)
+def test_no_data_reach_the_disk(cache, use):
+    USES_OF_WAGES[use]()
+    stored = b"".join(path.read_bytes() for path in cache())
+    assert not [wage for wage in (*WAGES.ravel(), *np.sin(WAGES.ravel())) if wage.tobytes() in stored]
+
+
+@pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
+def test_the_constants_of_built_ins_do_not_keep_a_program_off_the_disk(cache):
+    def design(key):
+        y = sum(jp.random.normal(own, (23, 9)) for own in jp.random.split(key, 12))
+        return jp.Panel.from_arrays(y, y_lags=1), None
+
+    study_of(design, "arellano-bond")
+    assert len(cache()) == 1
+    fit("y ~ lag(y)", long_frame(*dynamic_arrays(43, 9, 1)), "arellano-bond")
+    assert len(cache()) == 2
 
 
 SCRIPT = """

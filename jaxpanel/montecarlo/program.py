@@ -24,11 +24,13 @@ from jaxpanel.montecarlo.outputs import Output
 from jaxpanel.montecarlo.replication import Replication, trace
 from jaxpanel.runtime import shipping, sizing
 from jaxpanel.runtime.disk_cache import compiled_once, usable_folder
-from jaxpanel.runtime.identity import Identity
+from jaxpanel.runtime.embedded_data import embeds_data
+from jaxpanel.runtime.identity import Identity, is_plain_call
 from jaxpanel.runtime.pruning import cpu_routes_only, first_result_only
 from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.short_sums import unroll_short_sums
 from jaxpanel.runtime.sizing import DoesNotFit, Hardware, Shape
+from jaxpanel.runtime.specs import built_in_call
 from jaxpanel.runtime.storing import with_storage
 from jaxpanel.runtime.tracing import callback_failure
 
@@ -79,7 +81,7 @@ class Program:
         self.outputs = replication.outputs
         self.width = sum(output.width for output in replication.outputs)
         self._key = (identity.digest if identity.complete and not self.calls_host else uuid.uuid4().hex, shape)
-        self._lasting = identity.complete and replication.traits.self_contained
+        self._lasting = identity.complete and replication.traits.self_contained and not _holds_data(replication)
         usable_folder()  # so that any warning names the caller's line, not a worker's
         counter = jax.ShapeDtypeStruct((), jnp.uint32)
         values = jax.ShapeDtypeStruct((shape.cells, len(recipe.traced)), recipe.dtype)
@@ -184,6 +186,22 @@ class Program:
         recipe = replication.recipe
         functions = [recipe.design, *(estimator.function for estimator in recipe.estimators)]
         return _TracedThere(shipping.pickled_with_code(recipe, functions), replication.identity, self.shape)
+
+
+def _holds_data(replication: Replication) -> bool:
+    """Whether the design or an estimator, other than a built-in with plain options, embeds what may be data."""
+    recipe = replication.recipe
+    suspect_design = not is_plain_call(built_in_call(recipe.design, recipe.static))
+    plain_labels = {estimator.label for estimator in recipe.estimators if is_plain_call(estimator.call)}
+    suspect_results = [output.label not in plain_labels for output in replication.outputs]
+    if not suspect_design and not any(suspect_results):
+        return False
+    jaxpr = replication.closed.jaxpr
+    if not embeds_data(jaxpr):
+        return False
+    # The trace returns the packed results, each one by itself, and then the design's arrays.
+    drawn_arrays = len(jaxpr.outvars) - 1 - len(suspect_results)
+    return embeds_data(jaxpr, [False, *suspect_results, *[suspect_design] * drawn_arrays])
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,9 @@ from jaxpanel.runtime.versions import build
 Value = TypeVar("Value")
 
 MOST_BYTES = 2**30
-_SUFFIX = ".program"
+_SUFFIX = ".compiled"
+# Earlier releases kept every program, under this suffix, with any data that were compiled into it.
+_UNSAFE_SUFFIX = ".program"
 
 
 def compiled_once(key: str | None, device: Any, compile_now: Callable[[], jax.stages.Compiled]) -> jax.stages.Compiled:
@@ -75,14 +77,23 @@ def usable_folder() -> Path | None:
         problem = f"JAXPANEL_CACHE_DIR cannot be used ({error}). Correct it"
     if problem is not None:
         _warn_once(f"Compiled programs are not kept, because {problem}, or set JAXPANEL_CACHE_DIR to nothing.")
-    return None if problem else folder
+        return None
+    _delete_unsafe_files(folder)
+    return folder
+
+
+@functools.cache
+def _delete_unsafe_files(folder: Path) -> None:
+    for path in folder.glob(f"*{_UNSAFE_SUFFIX}"):
+        with contextlib.suppress(OSError):
+            path.unlink()
 
 
 _warn_once = functools.cache(warn)
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """A program is code, and may hold a design's data."""
+    """A program is code, so nobody else may change it."""
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o077)
 
 

@@ -7,7 +7,7 @@ not depend on names, on the order of independent lines, on code that it does not
 import enum
 import hashlib
 import weakref
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes)
+# Up to this many numbers are settings, such as starting values. More may be somebody's data.
+FEW_NUMBERS = 16
+_MANY_NUMBERS = "<many numbers>"
 # Parameters that cannot change a result: a function's name, and Python functions that were traced into a jaxpr
 # beside them or that only a later derivative or `vmap` would call.
 _IDLE = {
@@ -50,17 +53,39 @@ def identities(closed: ClosedJaxpr) -> list[Identity]:
 
 
 def by_value(value: Any) -> str | None:
-    """A key for numbers, text, numeric arrays and the built-in containers of them. Anything else has none."""
+    """A key for numbers, text, numeric arrays and the built-in containers of them. Anything else has none.
+
+    The key of more than a few numbers bears a mark, which `is_plain_call` reads.
+    """
     kind = type(value)
     if kind in _SCALARS:
         return repr(value)
     if kind in (tuple, list, dict):
         keys = [by_value(item) for item in (value.items() if kind is dict else value)]
-        return None if None in keys else f"{kind.__name__}{keys}"
+        return None if None in keys else f"{kind.__name__}{keys}{_mark_if_many(value)}"
     numeric = (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufc"
     if numeric or (isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)):
-        return f"{kind.__name__}:{_of_array(value).digest}"
+        return f"{kind.__name__}:{_of_array(value).digest}{_mark_if_many(value)}"
     return None
+
+
+def is_plain_call(call: Hashable | None) -> bool:
+    """Whether this names a built-in whose options, as `by_value` spelt them, hold no more than a few numbers."""
+    return isinstance(call, str) and _MANY_NUMBERS not in call
+
+
+def _mark_if_many(value: Any) -> str:
+    return _MANY_NUMBERS if _count_numbers(value) > FEW_NUMBERS else ""
+
+
+def _count_numbers(value: Any) -> int:
+    if isinstance(value, dict):
+        return sum(map(_count_numbers, value.values()))
+    if isinstance(value, tuple | list):
+        return sum(map(_count_numbers, value))
+    if value is None or isinstance(value, str | bytes | bool):
+        return 0
+    return getattr(value, "size", 1)
 
 
 def _hash(content: Any) -> str:

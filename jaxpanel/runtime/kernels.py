@@ -11,7 +11,8 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxpanel.core.xla import compile_tuned, default_device, full_precision, is_out_of_memory
 from jaxpanel.runtime.disk_cache import compiled_once
-from jaxpanel.runtime.identity import combined, identities
+from jaxpanel.runtime.embedded_data import embeds_data
+from jaxpanel.runtime.identity import combined, identities, is_plain_call
 from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.storing import with_storage
 from jaxpanel.runtime.tracing import Traits, callback_failure, jax_settings
@@ -21,9 +22,12 @@ _traced: Recent["Kernel"] = Recent(64)
 
 
 class Kernel:
-    """`function` as it is at this moment, for arguments of these shapes. Use it in the 64-bit scope it was made in."""
+    """`function` as it is at this moment, for arguments of these shapes. Use it in the 64-bit scope it was made in.
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+    plain: the function is a built-in with plain options, so its constants are no user's data.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any, plain: bool = False) -> None:
         # A new function every time, so that JAX cannot answer from its own memory.
         with full_precision():
             self.closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
@@ -33,6 +37,7 @@ class Kernel:
         self._traits = Traits(self.closed.jaxpr)
         self.reusable = self.identity.complete and not self._traits.calls_host
         self._key = self.identity.digest if self.reusable else uuid.uuid4().hex
+        self._plain = plain
         self._executable: Any = None
 
     def __call__(self, *arguments: Any) -> Any:
@@ -53,7 +58,8 @@ class Kernel:
             return compile_tuned(lowered, None, self._traits.scatters, self._traits.largest_stored)
 
         placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
-        lasting = self.reusable and self._traits.self_contained and not placed
+        holds_data = not self._plain and embeds_data(self.closed.jaxpr)
+        lasting = self.reusable and self._traits.self_contained and not placed and not holds_data
         return compiled_once(self._key if lasting else None, default_device(), compile_now)
 
     def reads(self, array: Any, *arguments: Any) -> bool:
@@ -69,4 +75,5 @@ def kernel_for(call: Hashable | None, function: Callable[..., Any], *arguments: 
         return Kernel(function, *arguments)
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return _traced.get((call, structure, shapes, jax_settings()), lambda: Kernel(function, *arguments))
+    plain = is_plain_call(call)
+    return _traced.get((call, structure, shapes, jax_settings()), lambda: Kernel(function, *arguments, plain=plain))
