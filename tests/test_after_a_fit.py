@@ -1,5 +1,7 @@
 """Predictions, effects, functions of coefficients, and tables."""
 
+import pickle
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -53,6 +55,24 @@ def test_a_new_unit_has_no_effect_and_trends_are_refused():
         fit("log_emp ~ log_wage", FIRMS, trend=True).predict(FIRMS)
     with pytest.raises(jp.InputError, match="no unit effects"):
         _ = fit("log_emp ~ log_wage", FIRMS, "pooled").unit_effects
+
+
+def test_a_pickled_fit_works_without_the_columns_that_it_did_not_use():
+    turnover = np.random.default_rng(3).lognormal(size=len(FIRMS))
+    frame = FIRMS.assign(owner="Ms Quill", turnover=turnover)
+    frame.attrs = {"source": "tax office", "value_labels": {"turnover": {1: "bankrupt"}, "sector": {2: "mining"}}}
+    plain = fit("log_emp ~ lag(log_emp) + center(log(wage))", frame, where="capital > 0.1")
+    absorbing = fit("log_emp ~ C(sector):log_wage", frame, absorb="sector:(year // 2)", weights="output")
+    for result in (plain, absorbing):
+        stored = pickle.dumps(result)
+        for secret in (b"Quill", b"owner", b"tax office", b"bankrupt", turnover[5].tobytes()):
+            assert secret not in stored
+        pd.testing.assert_series_equal(pickle.loads(stored).predict(frame[:40]), result.predict(frame[:40]))
+    assert "owner" in frame and "source" in frame.attrs
+
+    restored = pickle.loads(pickle.dumps(plain))
+    close(restored.bootstrap(5).cov, plain.bootstrap(5).cov)
+    assert repr(jp.calibrate(restored)) == repr(jp.calibrate(plain))
 
 
 def test_a_long_run_effect():

@@ -10,9 +10,10 @@ import pandas as pd
 
 from jaxpanel.data.formula.columns import Columns, Side, columns_of, evaluate_factor, occurring_levels, refuse_too_many
 from jaxpanel.data.formula.evaluation import Evaluator, explained
+from jaxpanel.data.formula.expressions import variables_in
 from jaxpanel.data.formula.lineage import is_shifted
 from jaxpanel.data.formula.terms import Term, read_terms
-from jaxpanel.data.formula.text import as_written, respaced, split_formula
+from jaxpanel.data.formula.text import as_written, respaced, split_formula, split_outside_calls
 from jaxpanel.data.rows import Rows
 from jaxpanel.data.selection import Selected, Selection, select
 from jaxpanel.errors import InputError, counted, listing, warn
@@ -28,6 +29,7 @@ class Model:
 
     omitted: the redundant columns that were left out of `regressors`, each with its reason. side and
     memory make the regressors again on other rows. variables: further ones that the estimator wants, as expressions.
+    formula_columns: the columns of the data that the formula and the instruments read.
     """
 
     rows: Rows
@@ -45,6 +47,15 @@ class Model:
     side: Side
     memory: dict[str, Any]
     variables: tuple[str, ...] = ()
+    formula_columns: tuple[str, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle may be passed on, so it gets none of the columns that the model did not use."""
+        evaluator = Evaluator(self.rows)
+        factors = [factor for text in self.variables for factor in split_outside_calls(text, ":")]
+        further = [read.typed for factor in factors for read in variables_in(evaluator.parse(factor))]
+        rows = self.rows.with_only([*self.formula_columns, *self.selected.group_columns, *further])
+        return {**vars(self), "rows": rows}
 
 
 class Needed(NamedTuple):
@@ -105,6 +116,7 @@ def build_model(
         selected,
         side,
         evaluator.memory,
+        formula_columns=tuple(evaluator.variables),
     )
 
 

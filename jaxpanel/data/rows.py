@@ -4,7 +4,8 @@ import functools
 import os
 import re
 import unicodedata
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 
 from jaxpanel.data.calendar.periods import label_text, read_periods
 from jaxpanel.data.calendar.steps import Periods, read_frequency
+from jaxpanel.data.stata import keep_labels_only
 from jaxpanel.errors import InputError, counted, listing, unknown, warn
 
 
@@ -98,6 +100,14 @@ class Rows:
             if labels.name is not None and column_name(self.frame, name) == column_name(self.frame, labels.name):
                 return codes
         return None
+
+    def with_only(self, names: Iterable[str]) -> "Rows":
+        """The same rows, with no columns but the unit, the period and these."""
+        ids = [labels.name for labels in (self.units, self.periods) if labels.name is not None]
+        kept = {column_name(self.frame, name) for name in (*ids, *names)}
+        frame = self.frame.loc[:, [name in kept for name in self.frame.columns]].copy()
+        keep_labels_only(frame)
+        return replace(self, frame=frame)
 
     def describe(self, chosen: np.ndarray) -> str:
         """Some rows, for a message."""

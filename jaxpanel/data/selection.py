@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.formula.evaluation import Evaluator, explained
-from jaxpanel.data.formula.expressions import Variable
+from jaxpanel.data.formula.expressions import Variable, variables_in
 from jaxpanel.data.formula.text import split_outside_calls
 from jaxpanel.data.formula.variables import Category, variable
 from jaxpanel.data.rows import Rows, column_name
 from jaxpanel.errors import InputError, counted, warn
 
 OUTSIDE = "where false"
+GIVEN_ARRAY = "the given array"
 
 
 class Selection(NamedTuple):
@@ -26,12 +27,17 @@ class Selection(NamedTuple):
 
 
 class Selected(NamedTuple):
-    """left_out: flags by reason, the first that holds being counted. codes: by group, each row's number, or -1."""
+    """left_out: flags by reason, the first that holds being counted. codes: by group, each row's number, or -1.
+
+    where_name: the subsample's condition, or "" without one. group_columns: the data's columns that the groups read.
+    """
 
     left_out: dict[str, np.ndarray]
     weights: np.ndarray | None
     codes: dict[str, np.ndarray]
     weights_name: str
+    where_name: str = ""
+    group_columns: tuple[str, ...] = ()
 
 
 def group_names(given: Any, option: str) -> tuple[str, ...]:
@@ -66,10 +72,23 @@ def select(selection: Selection, rows: Rows) -> Selected:
             raise InputError("Every weight is zero or missing. Name another column, or leave weights out.")
         left_out |= {"a missing weight": np.isnan(weights), "a weight of zero": weights == 0}
     codes = {name: group_codes(name, evaluator) for name in selection.groups}
-    name = selection.weights if isinstance(selection.weights, str) else "the given array"
+    name = selection.weights if isinstance(selection.weights, str) else GIVEN_ARRAY
     if name in codes:
         raise InputError(f"{name} is both the weight and a group. Make a copy of that column for one of the two.")
-    return Selected(left_out | {f"missing {name}": own < 0 for name, own in codes.items()}, weights, codes, name)
+    left_out |= {f"missing {group}": own < 0 for group, own in codes.items()}
+    group_columns = tuple(read for group in selection.groups for read in _columns_behind(group, evaluator))
+    return Selected(left_out, weights, codes, name, _where_name(selection.where), group_columns)
+
+
+def _where_name(where: Any) -> str:
+    if where is None:
+        return ""
+    return where if isinstance(where, str) else GIVEN_ARRAY
+
+
+def _columns_behind(group: str, evaluator: Evaluator) -> list[str]:
+    trees = [evaluator.parse(_code(part, evaluator.rows.frame)) for part in split_outside_calls(group, ":")]
+    return [read.typed for tree in trees for read in variables_in(tree)]
 
 
 def _numbers(given: Any, option: str, evaluator: Evaluator) -> np.ndarray:

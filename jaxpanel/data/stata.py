@@ -39,6 +39,12 @@ def value_labels(frame: pd.DataFrame) -> dict[Any, dict[int, str]]:
     return frame.attrs.get(_LABELS, {})
 
 
+def keep_labels_only(frame: pd.DataFrame) -> None:
+    """Reduce the frame's `attrs` to the value labels of the columns that it has."""
+    present = {*frame.columns, *frame.index.names}
+    frame.attrs = {_LABELS: {name: labels for name, labels in value_labels(frame).items() if name in present}}
+
+
 def _distinct(labels: dict[Any, str]) -> dict[int, str]:
     uses = Counter(labels.values())
     return {int(code): text if uses[text] == 1 else f"{text} ({code})" for code, text in labels.items()}
