@@ -121,8 +121,8 @@ def build_model(
 
 
 def columns_on(model: Model, rows: Rows) -> Columns:
-    """The model's regressors on other rows, with its own levels, means and knots."""
-    evaluator = Evaluator(rows, model.memory)
+    """The model's regressors on other rows, with its own levels, means and knots; the omitted ones too."""
+    evaluator = Evaluator(rows, model.memory, predicting=rows is not model.rows)
     wanted = dict.fromkeys(factor for term in model.side.terms for factor in term.factors)
     factors = {factor: evaluate_factor(factor, evaluator) for factor in wanted}
     found = columns_of(model.side, factors, len(rows.unit), np.nan)

@@ -1,8 +1,9 @@
 """Fitted values, unit effects and predictions for other rows, from a fit's coefficients."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,14 +13,23 @@ from scipy.sparse import linalg
 from jaxpanel.core.declaration import ABSORB, has_time_effects, named_columns
 from jaxpanel.data.calendar.periods import label_text
 from jaxpanel.data.formula.evaluation import Evaluator
+from jaxpanel.data.formula.lineage import is_shifted
 from jaxpanel.data.model import columns_on
 from jaxpanel.data.rows import Rows, as_frame, column, column_name, read_rows
 from jaxpanel.data.selection import group_codes
 from jaxpanel.errors import InputError, counted, warn
+from jaxpanel.fitting import estimability
 from jaxpanel.fitting.origin import Origin, effects_of
 
 if TYPE_CHECKING:
     from jaxpanel.fitting.result import FitResult
+
+
+class Grouping(NamedTuple):
+    """One kind of effects: the group of each of the fit's rows, and of each row to predict, numbered alike."""
+
+    old: np.ndarray
+    new: np.ndarray
 
 
 def origin_of(result: "FitResult") -> Origin:
@@ -37,9 +47,9 @@ def fitted_values(result: "FitResult") -> pd.Series:
     origin = origin_of(result)
     if origin.in_levels and result.residuals is not None:
         return (origin.model.y - result.residuals).rename("fitted")
-    return pd.Series(
-        _predicted(result, origin.model.rows, origin.model.regressors, None), result.used.index, name="fitted"
-    ).where(result.used)
+    rows = origin.model.rows
+    values = _predicted(result, rows, origin.model.regressors, _groups_of_both(origin, rows, None))
+    return pd.Series(values, result.used.index, name="fitted").where(result.used)
 
 
 def unit_effects(result: "FitResult") -> pd.Series:
@@ -49,39 +59,81 @@ def unit_effects(result: "FitResult") -> pd.Series:
             f"{result.estimator} estimates no unit effects. Use fe, or another estimator that removes them."
         )
     rows = origin.model.rows
-    effects = _effects(result, _groups(origin, rows))[0]
+    effects = _effects(result, _groups(origin, Evaluator(rows)))[0]
     return pd.Series(effects, rows.units[: len(effects)], name="unit_effect").dropna()
 
 
 def predict(result: "FitResult", data: Any, effects: bool) -> pd.Series:
     origin = origin_of(result)
-    model, joint = origin.model, None
-    if data is None:
-        rows, columns = model.rows, model.regressors
+    model = origin.model
+    rows = model.rows
+    joint = None
+    if data is not None:
+        needs_ids = _has_trend(result) or (effects and bool(_group_names(origin)))
+        rows, joint = _beside(model.rows, as_frame(data), origin.frequency, needs_ids)
+        if joint is not None:
+            _refuse_another_calendar(result, joint, effects)
+    columns = model.regressors if data is None and not model.omitted else columns_on(model, rows)
+    unlinked = np.zeros(len(rows.unit), bool)
+    if effects:
+        groups = _groups_of_both(origin, rows, joint)
+        values = _predicted(result, rows, columns, groups)
+        unlinked = ~np.isnan(values) & ~_is_determined(result, rows, columns, groups)
     else:
-        rows, joint = _beside(model.rows, as_frame(data), origin.frequency, effects and bool(_group_names(origin)))
-        columns = columns_on(model, rows)
-    values = _predicted(result, rows, columns, joint) if effects else _index(result, rows, columns, False)
-    if data is not None and (lacking := int(np.isnan(values).sum())):
+        values = _index(result, rows, columns, False)
+    lacking = int(np.isnan(values).sum())
+    if data is not None and lacking:
         warn(
             f"There is no prediction for {counted(lacking, 'row')}: a value or a lag is missing, or the fit did not "
             "see that level, unit or period. effects=False leaves the effects out."
         )
-    return pd.Series(values, rows.frame.index, name="prediction")
+    if unlinked.any():
+        warn(
+            f"There is no prediction for {counted(int(unlinked.sum()), 'row')}: no rows of the fit link those effects "
+            "or levels, or it takes a term that was left out as redundant, so the data do not determine it."
+        )
+    return pd.Series(np.where(unlinked, np.nan, values), rows.frame.index, name="prediction")
 
 
-def _beside(old: Rows, frame: pd.DataFrame, frequency: Any, needs_ids: bool) -> tuple[Rows, Rows]:
-    """The new rows, numbered and dated as the old ones are; and the ids of both, the old first."""
+def _beside(old: Rows, frame: pd.DataFrame, frequency: Any, needs_ids: bool) -> tuple[Rows, Rows | None]:
+    """The new rows, numbered and dated as the old ones are; and if they have ids, those of both, the old first."""
     if frame.index.nlevels == 2 and not any(frame.index.names):
         frame = frame.rename_axis([old.units.name, old.periods.name])
     names = [old.units.name, old.periods.name]
     if not needs_ids and any(name is not None and column_name(frame, name) is None for name in names):
         rows = read_rows(frame, None, None, needs_unit=False)
-        return replace(rows, unit=np.full(len(frame), len(old.units))), old
+        return replace(rows, unit=np.full(len(frame), len(old.units))), None
     ids = {name: pd.concat([column(old.frame, name), column(frame, name)], ignore_index=True) for name in names if name}
     joint = read_rows(ids, names[0], names[1], frequency=frequency)
+    # An earlier period among the new rows must not move the calendar's origin.
+    shift = (joint.step[: len(old.unit)] - old.step)[old.placed][0]
+    joint = replace(joint, calendar=joint.calendar._replace(steps=joint.calendar.steps - shift))
     rows = replace(joint, frame=frame, unit=joint.unit[len(old.unit) :], period=joint.period[len(old.unit) :])
     return rows, joint
+
+
+def _refuse_another_calendar(result: "FitResult", joint: Rows, effects: bool) -> None:
+    """One new row between two of the fit's periods would change what a period is for all the others."""
+    origin = origin_of(result)
+    old = origin.model.rows
+    before = old.step[old.placed]
+    after = joint.step[: len(old.unit)][old.placed]
+    if np.array_equal(before, after):
+        return
+    lagged = any(is_shifted(tree) for about in origin.model.regressors.about.values() for tree in about.factors)
+    pairs = np.unique([before, after], axis=1).shape[1]
+    regrouped = pairs > min(len(np.unique(before)), len(np.unique(after)))
+    if lagged or _has_trend(result) or (regrouped and effects and effects_of(origin.estimator).time):
+        raise InputError(
+            f"Some new values of {old.periods.name} fall between the fit's periods, which would change what one period "
+            "is. Leave those rows out, or state the frequency in the fit with frequency=."
+        )
+
+
+def _has_trend(result: "FitResult") -> bool:
+    """Beside unit effects that were differenced away, a constant is a common trend."""
+    origin = origin_of(result)
+    return "const" in result.params and effects_of(origin.estimator).unit and not origin.in_levels
 
 
 def _index(result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray], by_unit: bool) -> np.ndarray:
@@ -97,11 +149,14 @@ def _index(result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray], b
     for name, slope in result.params.items():
         if name == "const" and effects_of(origin.estimator).unit and by_unit and origin.in_levels:
             continue  # it is the mean of the unit effects
-        # Beside unit effects that were differenced away, a constant is a common trend.
-        trend = effects_of(origin.estimator).unit and not origin.in_levels
-        values = columns[str(name)] if name != "const" else rows.step if trend else 1.0
+        values = _constant(result, rows) if name == "const" else columns[str(name)]
         index += values * (slope if own is None else np.append(own[name].to_numpy(), np.nan)[place])
     return index
+
+
+def _constant(result: "FitResult", rows: Rows) -> np.ndarray:
+    """What the coefficient `const` multiplies."""
+    return rows.step if _has_trend(result) else np.ones(len(rows.unit))
 
 
 def _group_names(origin: Origin) -> list[str]:
@@ -111,31 +166,63 @@ def _group_names(origin: Origin) -> list[str]:
     return [*ids, *named_columns(chosen.function, chosen.options).get(ABSORB, ())]
 
 
-def _groups(origin: Origin, rows: Rows) -> list[np.ndarray]:
-    return [group_codes(name, Evaluator(rows)) for name in _group_names(origin)]
+def _groups(origin: Origin, evaluator: Evaluator) -> list[np.ndarray]:
+    return [group_codes(name, evaluator) for name in _group_names(origin)]
 
 
-def _predicted(result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray], joint: Rows | None) -> np.ndarray:
-    origin, index = origin_of(result), _index(result, rows, columns, True)
-    old, names = origin.model.rows, _group_names(origin)
-    if not names:
+def _groups_of_both(origin: Origin, rows: Rows, joint: Rows | None) -> list[Grouping]:
+    """`joint` has the ids of the fit's rows and of these. Without it, these are the fit's own."""
+    old = origin.model.rows
+    on_old = Evaluator(old)
+    groups = _groups(origin, on_old)
+    if joint is None or not groups:
+        return [Grouping(codes, codes) for codes in groups]
+    both = {
+        name: pd.concat([column(old.frame, name), column(rows.frame, name)], ignore_index=True)
+        for name in {column_name(old.frame, typed) for typed in origin.model.selected.group_columns}
+    }
+    frame = pd.DataFrame(both | dict(joint.frame))
+    # A group such as x > x.median() keeps the fit's median.
+    on_both = Evaluator(replace(joint, frame=frame), on_old.memory, predicting=True)
+    return [Grouping(*np.split(codes, [len(old.unit)])) for codes in _groups(origin, on_both)]
+
+
+def _predicted(
+    result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray], groups: list[Grouping]
+) -> np.ndarray:
+    index = _index(result, rows, columns, True)
+    if not groups:
         return index
-    if joint is None:
-        groups, new = _groups(origin, old), slice(None)
-    else:
-        shared = [name for name in old.frame.columns if column_name(rows.frame, name) is not None]
-        both = {
-            name: pd.concat([column(old.frame, name), column(rows.frame, name)], ignore_index=True) for name in shared
-        }
-        groups, new = (
-            _groups(origin, replace(joint, frame=pd.DataFrame(both | dict(joint.frame)))),
-            slice(len(old.unit), None),
-        )
-        if effects_of(origin.estimator).unit and not origin.in_levels and "const" in result.params:
-            index -= result.params["const"] * (joint.step[: len(old.unit)] - old.step)[old.placed][0]
-    for codes, effects in zip(groups, _effects(result, [codes[: len(old.unit)] for codes in groups]), strict=True):
-        index += np.append(effects, np.nan)[np.minimum(codes[new], len(effects))]
+    for grouping, effects in zip(groups, _effects(result, [grouping.old for grouping in groups]), strict=True):
+        index += np.append(effects, np.nan)[np.minimum(grouping.new, len(effects))]
     return index
+
+
+def _is_determined(
+    result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray], groups: list[Grouping]
+) -> np.ndarray:
+    """Whether each prediction is the same however the effects are normalised, and whichever dummies are left out."""
+    model = origin_of(result).model
+    if len(groups) < 2 and not model.omitted:
+        return np.ones(len(rows.unit), bool)
+    used = result.used.to_numpy()
+    fitted = []
+    new = []
+    for grouping in groups:
+        size = int(grouping.old.max()) + 1
+        fitted.append(estimability.dummies(grouping.old[used], size))
+        new.append(estimability.dummies(grouping.new, size))
+    if model.omitted:
+        fitted.append(_terms_matrix(result, model.rows, columns_on(model, model.rows))[used])
+        new.append(_terms_matrix(result, rows, columns))
+    return estimability.is_estimable(fitted, new)
+
+
+def _terms_matrix(result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray]) -> sparse.csr_array:
+    """The constant, if there is one, and every column, with zeros for missing values."""
+    constant = [_constant(result, rows)] if "const" in result.params else []
+    every_column = itertools.chain(constant, columns.values())
+    return sparse.vstack([sparse.csr_array(np.nan_to_num(values)[None]) for values in every_column]).T.tocsr()
 
 
 def _effects(result: "FitResult", groups: list[np.ndarray]) -> list[np.ndarray]:

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.formula.expressions import Variable, function_name, named, resolved, shift_of, variables_in
+from jaxpanel.data.formula.row_by_row import is_row_by_row
 from jaxpanel.data.formula.text import syntax_tree, with_children
 from jaxpanel.data.formula.variables import (
     Basis,
@@ -76,11 +77,12 @@ class Evaluator:
     """`variables` collects the columns of the data that were read, by the name that was typed.
 
     `memory` holds what was learnt from the whole sample, such as a mean or a spline's knots. Passed on to other rows,
-    it gives them the same terms.
+    it gives them the same terms. With `predicting`, whatever would make one row depend on the others is refused.
     """
 
-    def __init__(self, rows: Rows, memory: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, rows: Rows, memory: Mapping[str, Any] | None = None, predicting: bool = False) -> None:
         self.rows, self.memory = rows, dict(memory or {})
+        self.predicting = predicting
         self.variables: dict[str, pd.Series] = {}
         self._read: dict[tuple[str, bool], pd.Series] = {}
 
@@ -176,6 +178,8 @@ class Evaluator:
         for op, a, b in zip(node.ops, operands, operands[1:], strict=False):
             if type(op) not in _COMPARISONS:
                 raise InputError(f"Cannot compare by 'is' in {ast.unparse(node)}. Write x.isna() or x == 1.")
+            if self.predicting and isinstance(op, ast.In | ast.NotIn) and isinstance(b, pd.Series):
+                raise _depends_on_other_rows(ast.unparse(node))
             candidates = b if isinstance(b, list | tuple | set) else [b]
             if any({_kind(a), _kind(other)} == {"number", "text"} for other in candidates):
                 raise InputError(
@@ -218,7 +222,12 @@ class Evaluator:
             operands[key := f"_{len(operands)}"] = value
             return ast.Name(key, ast.Load())
 
-        code = compile(ast.fix_missing_locations(ast.Expression(with_placeholders(node, True))), "<formula>", "eval")
+        outline = with_placeholders(node, True)
+        code = compile(ast.fix_missing_locations(ast.Expression(outline)), "<formula>", "eval")
+        columns = [key for key, operand in operands.items() if isinstance(operand, pd.Series)]
+        remembering = [name for name, value in constants.items() if getattr(value, "__is_stateful_transform__", False)]
+        if self.predicting and not is_row_by_row(outline, columns, remembering):
+            raise _depends_on_other_rows(text)
         function = node.func if isinstance(node, ast.Call) else None
         # NumPy would take the log of a truth value in 16 bits.
         if function is not None and not any(variables_in(function)) and not names & _TAKES_TRUTH:
@@ -228,7 +237,7 @@ class Evaluator:
 
         if names & _BY_ROW_ORDER and not names & {"groupby"} and len(self.rows.units) > 1:
             warn(f"{text} runs down the rows as they stand, across units. lag(x) and diff(x) follow the calendar.")
-        if isinstance(function, ast.Name) and getattr(constants[function.id], "__is_stateful_transform__", False):
+        if isinstance(function, ast.Name) and function.id in remembering:
             constants[function.id] = partial(
                 constants[function.id], _state=self.memory.setdefault(f"state of {text}", {})
             )
@@ -237,9 +246,16 @@ class Evaluator:
             return eval(code, constants | dict(zip(operands, values, strict=True)))
 
         result = _where_present(run, *operands.values(), every_row=bool(names & _SEES_MISSING))
-        if isinstance(result, float | np.number | np.ndarray):
+        if columns and not isinstance(result, pd.Series | Basis):
             self.memory[text] = result
         return result
+
+
+def _depends_on_other_rows(text: str) -> InputError:
+    return InputError(
+        f"Cannot predict for other rows, because a row's value of {text} may depend on the rows around it. Make it a "
+        "column of the data, and fit with that column. predict() without data gives the fit's own rows."
+    )
 
 
 def _kind(values: Any) -> str:
