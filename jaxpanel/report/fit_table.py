@@ -1,7 +1,7 @@
 """Tables of one fit, and of several side by side."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -48,29 +48,37 @@ def _heading(line: Line) -> str:
     return line.label if line.df is None else f"{line.label} ({number(line.df)} df)"
 
 
+class TermRow(NamedTuple):
+    """A term of a comparison. estimates: for each fit, its row of `tidy()`, or None if it lacks the term."""
+
+    label: str
+    estimates: Sequence[Any]
+
+
 def comparison_table(
-    fits: Mapping[str, pd.DataFrame], stats: Mapping[str, Sequence[Any]], notes: Sequence[str], digits: int, stars: bool
+    headings: Sequence[str],
+    terms: Sequence[TermRow],
+    stats: Sequence[tuple[str, Sequence[Any]]],
+    notes: Sequence[str],
+    digits: int,
+    stars: bool,
 ) -> Table:
     """Each fit's estimates over their standard errors, then one row per stat."""
-    indexed = [tidy.set_index("term") for tidy in fits.values()]
     body = []
-    for term in dict.fromkeys(term for tidy in indexed for term in tidy.index):
-        found: list[Any] = [tidy.loc[term] if term in tidy.index else None for tidy in indexed]
-        marks = [
-            "" if row is None or not stars else "*" * sum(row.p_value < cut for cut in (0.1, 0.05, 0.01))
-            for row in found
-        ]
-        body.append(
-            [
-                term,
-                *(
-                    "" if row is None else number(row.estimate, digits) + mark
-                    for row, mark in zip(found, marks, strict=True)
-                ),
-            ]
-        )
-        body.append(["", *("" if row is None else f"({number(row.std_error, digits)})" for row in found)])
+    for label, estimates in terms:
+        body.append([label, *("" if row is None else _marked(row, digits, stars) for row in estimates)])
+        body.append(["", *("" if row is None else f"({number(row.std_error, digits)})" for row in estimates)])
     rules = [len(body)]
-    body += [[name, *(number(value, digits) for value in values)] for name, values in stats.items()]
-    legend = "Standard errors in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
-    return Table([["", *fits]], body, 1, "", [legend, *notes], rules)
+    body += [[name, *(number(value, digits) for value in values)] for name, values in stats]
+    legend = "Standard errors in parentheses."
+    if stars:
+        legend += " * p < 0.1, ** p < 0.05, *** p < 0.01."
+    return Table([["", *headings]], body, 1, "", [legend, *notes], rules)
+
+
+def _marked(row: Any, digits: int, stars: bool) -> str:
+    """The estimate, with any stars. A missing p-value is below no level, and so gets none."""
+    text = number(row.estimate, digits)
+    if stars:
+        text += "*" * sum(row.p_value < level for level in (0.1, 0.05, 0.01))
+    return text

@@ -31,9 +31,9 @@ def unit_slopes(slopes: pd.Series, weights: pd.Series, average: float, ax: Axes 
 
 
 def coefficients(tidy: pd.DataFrame, ax: Axes | None) -> Axes:
-    """Estimates with their confidence intervals."""
+    """Estimates with their confidence intervals. One without a standard error has no bar."""
     ax = axes_or_new(ax)
-    reach = (tidy["conf_high"] - tidy["estimate"]).fillna(0)
+    reach = tidy["conf_high"] - tidy["estimate"]
     ax.errorbar(tidy["estimate"], tidy["term"].map(as_text), xerr=reach, fmt="o", capsize=3)
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.invert_yaxis()

@@ -4,7 +4,7 @@ import ast
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -49,13 +49,17 @@ class Evaluated(NamedTuple):
 
 @dataclass(frozen=True)
 class Column:
-    """`dummy`: a category is among its factors. `whole`: it is its term's only column, the product of the factors."""
+    """`dummy`: a category is among its factors. `whole`: it is its term's only column, the product of the factors.
+
+    levels: for each factor that has several columns, its syntax tree and this column's part of the name, as "[T.2]".
+    """
 
     term: Term
     factors: tuple[ast.expr, ...]
     parts: tuple[Part, ...]
     dummy: bool
     whole: bool
+    levels: tuple[tuple[ast.expr, str], ...] = ()
 
     @property
     def optional(self) -> bool:
@@ -65,6 +69,24 @@ class Column:
     @functools.cached_property
     def lineage(self) -> Lineage:
         return lineage_of(list(self.factors))
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for spellings of one column, such as x:z and z:x, lag(x) and lag(x, 1), or g[T.a] and C(g)[T.a]."""
+        levels = frozenset((_key_of([tree]), level) for tree, level in self.levels)
+        return _key_of(self.factors), levels
+
+
+def _key_of(factors: Sequence[ast.expr]) -> tuple[str, int]:
+    lineage = lineage_of([_without_plain_c(tree) for tree in factors])
+    return lineage.key, lineage.lag
+
+
+def _without_plain_c(tree: ast.expr) -> ast.expr:
+    match tree:
+        case ast.Call(ast.Name("C"), [inner], []):
+            return inner
+    return tree
 
 
 class Columns(Mapping[str, np.ndarray]):
@@ -134,14 +156,14 @@ def columns_of(side: Side, factors: Mapping[Factor, Evaluated], rows: int, unsee
         return _coded(factor.name, factors[factor].values, reduced, levels.get(factor, []), unseen)
 
     products = [
-        (term, [coded(*scoped) for scoped in product])
+        (term, [factor for factor, _ in product], [coded(*scoped) for scoped in product])
         for term, scopes in zip(terms, _scopes(terms, intercept, factors), strict=True)
         for product in scopes
     ]
-    sizes = [math.prod(map(len, parts)) for _, parts in products]
+    sizes = [math.prod(map(len, parts)) for _, _, parts in products]
     refuse_too_many(sum(sizes), rows, products[int(np.argmax(sizes))][0].name if sizes else "")
     about: dict[str, Column] = {}
-    for term, parts in products:
+    for term, multiplied, parts in products:
         values = [factors[factor].values for factor in term.factors]
         dummy, whole = any(isinstance(v, Category) for v in values), all(isinstance(v, np.ndarray) for v in values)
         trees = tuple(factors[factor].tree for factor in term.factors)
@@ -151,7 +173,12 @@ def columns_of(side: Side, factors: Mapping[Factor, Evaluated], rows: int, unsee
             name = as_written(":".join(names), text) if whole else ":".join(names)
             if name in about:
                 raise InputError(f"Two columns would both be called {name}. Rename a column, or drop one of the terms.")
-            about[name] = Column(term, trees, shares, dummy, whole)
+            column_levels = tuple(
+                (factors[factor].tree, own.removeprefix(factor.name))
+                for factor, own in zip(multiplied, names, strict=True)
+                if own != factor.name
+            )
+            about[name] = Column(term, trees, shares, dummy, whole, column_levels)
     return Columns(about)
 
 
