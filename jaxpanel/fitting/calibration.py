@@ -8,24 +8,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array, lax
 
 from jaxpanel import random
 from jaxpanel.core.declaration import ABSORB, has_time_effects, named_columns
-from jaxpanel.core.filters import full_mask, masked, net_of_periods, unit_means
+from jaxpanel.core.filters import full_mask, masked, net_of_periods
 from jaxpanel.core.linalg import diagonal, invert
-from jaxpanel.core.panel import Panel, history_of
+from jaxpanel.core.panel import History, Panel, history_of
 from jaxpanel.core.sums import apply, combine, sum_periods
 from jaxpanel.data.redundancy import invariant_terms
 from jaxpanel.designs.common import autoregress
-from jaxpanel.errors import InputError, check_choice, listing, warn
+from jaxpanel.errors import InputError, check_choice, listing, unknown, warn
 from jaxpanel.estimators.static.fixed_effects import fe
 from jaxpanel.estimators.time_effects import residual_effects
 from jaxpanel.estimators.unit_slopes import centre, loadings, moments, unit_fits
 from jaxpanel.fitting import variation
 from jaxpanel.fitting.layout import lay_out
 from jaxpanel.fitting.result import FitResult
-from jaxpanel.fitting.variation import OwnFits
+from jaxpanel.fitting.variation import OwnFits, Spread
 from jaxpanel.runtime.kernels import kernel_for
 
 NO_RESIDUALS = (
@@ -43,6 +44,7 @@ class CalibratedDesign:
     `unit_error_sd`, if not None, holds each unit's own standard deviation. The settings are
       correlation: between a unit's slope and the variance of that regressor within the unit;
       heterogeneity, noise: multiples of `slope_sd` and `error_sd`.
+    A unit's own slopes turn its line about its mean regressors, so they leave its mean outcome where it is.
     Lags of the outcome are generated afresh from the observed first values, with a common coefficient.
     """
 
@@ -52,14 +54,11 @@ class CalibratedDesign:
     _panel: Panel
     _effects: np.ndarray
     _movement: np.ndarray
+    _mean_regressors: np.ndarray
     serial_correlation: float = 0.0
     unit_error_sd: np.ndarray | None = None
 
     limits = (("correlation must lie between -1 and 1", lambda correlation: abs(correlation) <= 1),)
-    correction = (
-        "calibrate now takes the errors' variance from the units' own residuals. To continue the old figures, pass "
-        "it variances='joint'"
-    )
 
     def __call__(
         self, key: Array, *, correlation: float = 0.0, heterogeneity: float = 1.0, noise: float = 1.0
@@ -73,14 +72,16 @@ class CalibratedDesign:
             jnp.array([figures[name] for name in panel.names])[:, None] for figures in (self.slopes, self.slope_sd)
         )
         own_lags = {j: lag for j, (source, lag) in enumerate(history.terms) if source == 0}
-        slopes = jnp.where(
-            np.isin(range(panel.k), list(own_lags))[:, None], 0, means + heterogeneity * spreads * shocks
-        )
+        is_lag = np.isin(range(panel.k), list(own_lags))[:, None]
+        deviations = jnp.where(is_lag, 0, heterogeneity * spreads * shocks)
+        slopes = jnp.where(is_lag, 0, means) + deviations
+        # Each unit's effect makes up for its own slopes. Otherwise its level would depend on the origin of x.
+        effects = self._effects - (deviations * self._mean_regressors).sum(0)
         errors, rho = random.normal(error_key, (panel.n, panel.T)).T, self.serial_correlation
         if rho:
             errors = jnp.concatenate([errors[:1], autoregress(rho, (1 - rho**2) ** 0.5 * errors[1:], errors[0])])
         errors = noise * (self.error_sd if self.unit_error_sd is None else self.unit_error_sd) * errors
-        fresh = self._effects + combine(slopes, panel.regressors) + errors
+        fresh = effects + combine(slopes, panel.regressors) + errors
         observed = full_mask(panel.observed, fresh.shape)
         first = history.series.shape[1] - panel.T
 
@@ -123,7 +124,7 @@ def calibrate(
 
     Args:
         result: The fit, whose coefficients become the mean slopes.
-        slope_sd: Standard deviations of the slopes, by term, in place of the estimates.
+        slope_sd: Standard deviations of the slopes, by term, in place of the estimates, which are never zero.
         heteroskedastic: Give each unit an error variance of its own.
         serial_correlation: Make the errors an AR(1): True estimates its coefficient, and a number sets it.
         variances: "separate" takes the errors' variance from what the units' own regressions leave, and the slopes'
@@ -166,11 +167,13 @@ def calibrate(
         )
     slopes, time_effects = (result.params[list(panel.names)], has_time_effects(origin.estimator.options))
     varying = np.array([source != 0 for source, _ in history.terms])
+    _refuse_if_explosive(slopes, history)
+    _check_slope_sd(slope_sd or {}, list(slopes.index[varying]), list(slopes.index[~varying]))
     decompose = partial(_decompose, time_effects=time_effects)
     with jax.enable_x64(True):
         arguments = panel, slopes.to_numpy()
         pieces = kernel_for(("decompose", time_effects), decompose, *arguments)(*arguments)
-    effects, squares, rows, explained, left, movers, fits = jax.tree.map(np.asarray, pieces)
+    squares, rows, explained, left, movers, fits = jax.tree.map(np.asarray, pieces)
 
     if movers.sum() < 2:
         raise InputError(
@@ -179,8 +182,7 @@ def calibrate(
     if variances == "separate" and fits.degrees >= 1:
         rho = _serial_correlation(fits, serial_correlation)
         common, own_variances = variation.error_variances(fits, rho)
-        spreads = np.zeros(panel.k)
-        spreads[varying] = variation.slope_variances(fits, own_variances, rho)
+        spread = variation.slope_variances(fits, own_variances, rho)
         unit_sd = _unit_error_sd(fits, common, own_variances) if heteroskedastic else None
     elif heteroskedastic or serial_correlation:
         raise InputError(
@@ -190,34 +192,78 @@ def calibrate(
     else:
         if variances == "separate":
             warn(NO_RESIDUALS)
-        by_unit = (array[..., movers] for array in (squares * varying[:, None], rows, explained, left))
-        joint = variation.joint_variances(*by_unit)
-        spreads, common, rho, unit_sd = joint[:-1], joint[-1], 0.0, None
-    estimated = dict(zip(panel.names, map(float, np.sqrt(spreads)), strict=True))
-    if strangers := (slope_sd or {}).keys() - estimated.keys():
-        raise InputError(
-            f"slope_sd names {strangers.pop()!r}, which is not among the varying terms {', '.join(estimated)}."
-        )
-    estimated |= slope_sd or {}
-    if not any(estimated.values()):
-        warn(
-            "These data show no spread in the slopes, so correlation has no effect. Set one with "
-            "slope_sd={term: value}."
-        )
+        by_unit = (array[..., movers] for array in (squares[varying], rows, explained, left))
+        spread, common = variation.joint_variances(panel.k, *by_unit)
+        rho = 0.0
+        unit_sd = None
+    estimated = dict.fromkeys(panel.names, 0.0) | _slope_sds(spread, list(slopes.index[varying]), slope_sd or {})
 
     variance = squares / np.maximum(rows - 1, 1)
     centred = np.where(movers, variance - variance[:, movers].mean(1, keepdims=True), 0)
     movement = centred / np.maximum(centred[:, movers].std(1, keepdims=True), 1e-9 * variance.max(1, keepdims=True))
+    present = np.ones(panel.outcome.shape) if panel.observed is None else np.asarray(panel.observed, float)
+    regressors = np.asarray(panel.regressors)
+    left_by_slopes = np.asarray(panel.outcome) - np.tensordot(slopes.to_numpy(), regressors, 1)
     return CalibratedDesign(
         {str(name): float(b) for name, b in slopes.items()},
         estimated,
         float(np.sqrt(common)),
         panel,
-        effects,
+        _effects(left_by_slopes, present, time_effects),
         movement,
+        regressors.sum(1) / present.sum(0),
         rho,
         unit_sd,
     )
+
+
+def _refuse_if_explosive(slopes: pd.Series, history: History) -> None:
+    own_lags = {name: lag for name, (source, lag) in zip(slopes.index, history.terms, strict=True) if source == 0}
+    polynomial = np.zeros(1 + max(own_lags.values(), default=0))
+    polynomial[0] = 1
+    for name, lag in own_lags.items():
+        polynomial[lag] -= slopes[name]
+    largest_root = np.abs(np.roots(polynomial)).max(initial=0)
+    if largest_root >= 1:
+        raise InputError(
+            f"The fit is explosive in {listing(own_lags)}: its largest root is {largest_root:.4g}, so outcomes drawn "
+            "from it would run away from the panel's. Calibrate a fit whose lags are stable, or one in differences."
+        )
+
+
+def _check_slope_sd(slope_sd: dict[str, float], varying: list[str], lags: list[str]) -> None:
+    for name, value in slope_sd.items():
+        if name not in (*varying, *lags):
+            raise unknown("varying term in slope_sd:", name, varying)
+        if not 0 <= value < np.inf:
+            raise InputError(f"slope_sd of {name} must be a finite number of at least 0, not {value!r}.")
+        if name in lags and value > 0:
+            raise InputError(f"{name} is a lag of the outcome, whose coefficient is common. Take it out of slope_sd.")
+
+
+def _slope_sds(spread: Spread, names: list[str], given: dict[str, float]) -> dict[str, float]:
+    """The standard deviations of the slopes that vary, with a caution for those that the data hardly show."""
+    estimated = dict(zip(names, np.sqrt(spread.positive()).tolist(), strict=True))
+    faint = [name for name, variance in zip(names, spread.variance, strict=True) if variance <= 0 and name not in given]
+    if faint:
+        figures = listing(f"{name} ({estimated[name]:.3g})" for name in faint)
+        warn(
+            f"The errors alone could explain how the units' slopes differ in {figures}. These standard deviations are "
+            "what the data leave room for, and may well be zero. slope_sd={term: value} sets them."
+        )
+    return estimated | given
+
+
+def _effects(left: np.ndarray, present: np.ndarray, time_effects: bool) -> np.ndarray:
+    """The unit effects, and any time effects, that best fit what the slopes leave. All three are (T, n)."""
+    rows = present.sum(0)
+    by_period = np.zeros(len(left))
+    if time_effects:
+        within = present * (left - left.sum(0) / rows)
+        normal_matrix = np.diag(present.sum(1)) - (present / rows) @ present.T
+        by_period = np.linalg.lstsq(normal_matrix, within.sum(1), rcond=1e-10)[0]
+    by_unit = (present * (left - by_period[:, None])).sum(0) / rows
+    return by_unit + by_period[:, None]
 
 
 def _serial_correlation(fits: OwnFits, given: bool | float) -> float:
@@ -242,16 +288,14 @@ def _unit_error_sd(fits: OwnFits, common: float, own: np.ndarray) -> np.ndarray:
 
 
 def _decompose(panel: Panel, slopes: Array, time_effects: bool) -> tuple[Any, ...]:
-    """The unit and time effects given these slopes; and by unit, what its own slopes explain of FE's residual."""
+    """By unit, what its own slopes explain of FE's residual, and its own regression."""
     data, pooled = centre(panel, False), fe(panel, time_effects=time_effects)
     phi = jnp.zeros(panel.T) if pooled.time_effects is None else pooled.time_effects.coef
-    level = unit_means(panel.outcome - phi[:, None] - combine(slopes, panel.regressors), panel.observed)
     errors = net_of_periods(data.y, phi, panel.observed) - combine(pooled.coef, data.x)
     fits, scores = unit_fits(data), sum_periods(data.x * errors)
     explained = (scores * apply(fits.inverse, scores)).sum(0)
     rows = jnp.broadcast_to(data.rows, (panel.n,))
     return (
-        level + phi[:, None],
         diagonal(moments(data)[0]),
         rows,
         explained,

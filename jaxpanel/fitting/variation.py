@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 MOST_CORRELATION = 0.95
 
@@ -32,6 +32,24 @@ class OwnFits(NamedTuple):
         """X_i and P_i with the constant among them."""
         ones = self.present[None].astype(float)
         return np.concatenate([ones, self.x]), np.concatenate([ones / np.maximum(ones.sum(1), 1), self.maps])
+
+
+class Spread(NamedTuple):
+    """Unbiased estimates of the slopes' variances, which may be negative, and their standard errors."""
+
+    variance: np.ndarray
+    std_error: np.ndarray
+
+    def positive(self) -> np.ndarray:
+        """Each variance's mean given its estimate, with a normal error and a flat prior on the positive numbers.
+
+        Cutting the estimate off at zero would claim equal slopes wherever the data are too noisy to tell. This is the
+        estimate itself where that is a few standard errors above zero.
+        """
+        noisy = self.std_error > 0
+        z = self.variance / np.where(noisy, self.std_error, 1)
+        inverse_mills_ratio = np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
+        return np.maximum(self.variance + self.std_error * inverse_mills_ratio, 0)
 
 
 def _correlated(values: np.ndarray, rho: float) -> np.ndarray:
@@ -85,23 +103,36 @@ def without_sampling_noise(common: float, own: np.ndarray, spare: np.ndarray) ->
     return common + np.sqrt(spread / (spread + fourth * noise)) * (own - common)
 
 
-def slope_variances(fits: OwnFits, own: np.ndarray, rho: float) -> np.ndarray:
+def slope_variances(fits: OwnFits, own: np.ndarray, rho: float) -> Spread:
     """The spread of the unit slopes less its sampling part. Units that barely move get TMG's weights, squared."""
     maps, gaps = fits.maps[..., fits.movers], fits.gaps[:, fits.movers]
     noise, precision = (maps * _correlated(maps, rho)).sum(1), 1 / (maps**2).sum(1)
     weights = np.minimum(1, precision / (precision.mean(1, keepdims=True) * gaps.shape[1] ** (-1 / 3))) ** 2
     centred = gaps - np.average(gaps, 1, weights)[:, None]
     squares = centred**2 * gaps.shape[1] / (gaps.shape[1] - 1)
-    return np.maximum(np.average(squares - own[fits.movers] * noise, 1, weights), 0)
+    excess = squares - own[fits.movers] * noise
+    variance = np.average(excess, 1, weights)
+    std_error = np.linalg.norm(weights * (excess - variance[:, None]), axis=1) / weights.sum(1)
+    return Spread(variance, std_error)
 
 
-def joint_variances(squares: np.ndarray, rows: np.ndarray, explained: np.ndarray, left: np.ndarray) -> np.ndarray:
-    """The variances of the k slopes and then of the errors, from how sums of squares grow with the regressors'.
+def joint_variances(
+    k: int, squares: np.ndarray, rows: np.ndarray, explained: np.ndarray, left: np.ndarray
+) -> tuple[Spread, float]:
+    """The variances of the slopes and of the errors, from how sums of squares grow with the regressors'.
 
+    There are k regressors, and `squares` has a row for each whose slope varies.
     E explained = sum_j var(slope_j) squares_j + k var(error), and E left = (T_i - 1 - k) var(error). It needs no
     residuals, but overstates the slopes' variance if the units that move most have unusual slopes.
     """
-    k, n = squares.shape
+    n = len(rows)
     design = np.block([[squares.T, np.full((n, 1), k)], [0 * squares.T, rows[:, None] - 1 - k]])
     scale = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
-    return optimize.nnls(design / scale, np.concatenate([explained, left]))[0] / scale
+    sums = np.concatenate([explained, left])
+    error_variance = optimize.nnls(design / scale, sums)[0][-1] / scale[-1]
+
+    loadings = np.linalg.pinv(design / scale) / scale[:, None]
+    variances = loadings @ sums
+    # Each unit has two equations, whose errors go together.
+    influence = (loadings * (sums - design @ variances)).reshape(-1, 2, n).sum(1)
+    return Spread(variances[:-1], np.linalg.norm(influence[:-1], axis=1)), float(error_variance)
