@@ -117,3 +117,9 @@ def test_an_empty_cell_of_an_interaction_has_no_prediction():
     empty = (FRAME["town"] == "Bury") & (FRAME["year"] == 2003)
     result = fit("y ~ x1 + C(town)*C(year)", FRAME[~empty], "pooled")
     assert result.predict(FRAME).isna().tolist() == empty.tolist()
+
+
+def test_differences_determine_the_first_period_although_a_dummy_is_left_out():
+    result = fit("y ~ x1 + C(year)", FRAME, "fd")
+    assert result.omitted
+    close(result.predict(FRAME).groupby(FRAME["year"]).mean(), FRAME.groupby("year")["y"].mean(), 1e-7)

@@ -202,20 +202,24 @@ def _is_determined(
     result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray], groups: list[Grouping]
 ) -> np.ndarray:
     """Whether each prediction is the same however the effects are normalised, and whichever dummies are left out."""
-    model = origin_of(result).model
+    origin = origin_of(result)
+    model = origin.model
+    determined = np.ones(len(rows.unit), bool)
     if len(groups) < 2 and not model.omitted:
-        return np.ones(len(rows.unit), bool)
+        return determined
     used = result.used.to_numpy()
-    fitted = []
-    new = []
-    for grouping in groups:
-        size = int(grouping.old.max()) + 1
-        fitted.append(estimability.dummies(grouping.old[used], size))
-        new.append(estimability.dummies(grouping.new, size))
+    sizes = [int(grouping.old.max()) + 1 for grouping in groups]
+    old = [estimability.dummies(grouping.old, size) for grouping, size in zip(groups, sizes, strict=True)]
+    new = [estimability.dummies(grouping.new, size) for grouping, size in zip(groups, sizes, strict=True)]
+    if len(groups) > 1:
+        determined &= estimability.is_estimable([block[used] for block in old], new)
     if model.omitted:
-        fitted.append(_terms_matrix(result, model.rows, columns_on(model, model.rows))[used])
+        old.append(_terms_matrix(result, model.rows, columns_on(model, model.rows)))
         new.append(_terms_matrix(result, rows, columns))
-    return estimability.is_estimable(fitted, new)
+        # A row that differences only subtract has no equation of its own, and still identifies its dummies.
+        informative = used if origin.in_levels else model.complete
+        determined &= estimability.is_estimable([block[informative] for block in old], new)
+    return determined
 
 
 def _terms_matrix(result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray]) -> sparse.csr_array:
