@@ -90,7 +90,11 @@ def _invariant(n: int, T: int) -> Case:
     baselines = _both(invariant, lambda p: _copies(p.y.T, p.x.T, p.invariant.T, p.instruments[:, 0].T))
     draws = {"normal": n * (11 + 3 * T), "exponential": 3 * n, "uniform": 4 * n}
     return Case(
-        "pesaran-zhou", {"n": n, "T": T, "dgp": "B", "error_case": 2}, ("fef-iv", "ht-modified:vcov=classical"), baselines, draws
+        "pesaran-zhou",
+        {"n": n, "T": T, "dgp": "B", "error_case": 2},
+        ("fef-iv", "ht-modified:vcov=classical"),
+        baselines,
+        draws,
     )
 
 

@@ -34,7 +34,8 @@ def test_common_slope_family_matches_numpy(periods, k, gaps, trend):
     units = ref.usable_rows(y, x, mask)
 
     def family(panel):
-        plain = [f(panel, trend=trend) for f in (est.fe, est.hpj, est.iv_l, est.iv_b)]
+        plain = [est.fe(panel, trend=trend, vcov="cluster")]
+        plain += [f(panel, trend=trend) for f in (est.hpj, est.iv_l, est.iv_b)]
         return (
             plain
             + [f(panel, lags=3, trend=trend) for f in (est.gmm_l, est.gmm_b)]

@@ -78,7 +78,7 @@ def test_periods_are_ordered_and_spaced_as_a_person_reads_them(labels):
 
 def test_words_need_an_order_only_when_it_matters():
     words = FRAME[FRAME["year"] < 2002].assign(year=lambda f: np.where(f["year"] == 2000, "before", "after"))
-    within = fit("y ~ x1", words, time_effects=True)
+    within = fit("y ~ x1", words, time_effects=True, vcov="cluster")
     with pytest.raises(jp.InputError, match="ordered categorical"):
         fit("y ~ x1", words, "fd")
     same_fit(
@@ -87,6 +87,7 @@ def test_words_need_an_order_only_when_it_matters():
             words.assign(year=pd.Categorical(words["year"], ["before", "after"], True)),
             "fd",
             time_effects=True,
+            vcov="cluster",
         ),
         within,
     )

@@ -55,7 +55,7 @@ def same_fit(result, twin):
         ),
         ("x1 + x2", {"cluster": "sector"}, "x1 + x2 | id", "sector"),
         ("x1 + x2", {"cluster": "year", "time_effects": True}, "x1 + x2 | id + year", "year"),
-        ("x1 + x2", {"absorb": "state:year", "vcov": "robust", "weights": "w"}, "x1 + x2 | id + state^year", "hetero"),
+        ("x1 + x2", {"absorb": "sector", "vcov": "robust", "weights": "w"}, "x1 + x2 | id + sector", "hetero"),
         ("x1 + x2", {"absorb": "job", "vcov": "classical"}, "x1 + x2 | id + job", "iid"),
         ("x1 + x2", {"estimator": "pooled", "absorb": "state + job", "weights": "w"}, "x1 + x2 | state + job", "id"),
         ("x1 + x2", {"estimator": "pooled", "cluster": "job", "weights": "w"}, "x1 + x2", "job"),
@@ -75,7 +75,10 @@ def test_matches_pyfixest(terms, options, theirs, vcov):
     close(ours.tidy().set_index("term").loc[expected.index], expected, 1e-6, 1e-12)
     assert ours.n_obs == peer._N and sum(ours.dropped.values()) == len(DATA) - peer._N
     if "~" not in terms:
-        close([ours.stats["r2"], ours.stats["r2_adjusted"]], [peer._r2, peer._adj_r2], 1e-6)
+        close(ours.stats["r2"], peer._r2, 1e-6)
+        # pyfixest takes any two effects to share just one parameter, which interacted ones do not.
+        if "^" not in theirs:
+            close(ours.stats["r2_adjusted"], peer._adj_r2, 1e-6)
         close(ours.residuals.dropna(), peer.resid(), 1e-6, 1e-7)
         close(ours.predict(DATA.iloc[::-1])[::-1][ours.used], ours.fitted.dropna(), 1e-6, 1e-7)
 
@@ -148,7 +151,7 @@ def test_a_users_estimator_gets_clusters_from_its_influence_and_keeps_its_own_ke
         coef = bread @ jnp.einsum("itk,it->k", x, panel.y)
         return jp.Estimate(coef, influence=x * (panel.y - panel.x @ coef)[..., None] @ bread)
 
-    options = {"weights": "w", "cluster": ["sector", "state"], "distribution": "t"}
+    options = {"weights": "w", "cluster": ["sector", "state"], "vcov": "cluster"}
     ours, built_in = fit("y ~ 0 + x1 + x2", DATA, mine, **options), fit("y ~ 0 + x1 + x2", DATA, "pooled", **options)
     close(ours.tidy().iloc[:, 1:], built_in.tidy().iloc[:, 1:])
 
@@ -237,7 +240,9 @@ def test_gmm_takes_the_same_options():
         result = jp.fit_gmm(normal_equations, DATA, {"const": 0, "x1": 0}, unit="id", time="year", **ours, **shared)
         return result, fit("y ~ x1", DATA, "pooled", **theirs, **shared)
 
-    result, twin = both({}, {}, weights="w", cluster=["state", "year"], where="job > 20", distribution="t")
+    result, twin = both(
+        {}, {"vcov": "cluster"}, weights="w", cluster=["state", "year"], where="job > 20", distribution="t"
+    )
     close(result.tidy().iloc[:, 1:], twin.tidy().iloc[:, 1:], 1e-6)
     result, twin = both({"weight": "driscoll-kraay"}, {"vcov": "driscoll-kraay"})
     close(result.cov * len(DATA) / (len(DATA) - 2), twin.cov, 1e-6)

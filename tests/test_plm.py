@@ -27,6 +27,7 @@ NAMES = {
     "system_gmm": "blundell-bond",
 }
 TOLERANCES = {"difference_gmm": 1e-6, "system_gmm": 1e-6, "hausman_test": 1e-6, "cce_mg": 1e-5, "cce_pooled": 1e-5}
+VCOVS = {"classical": "classical", "cluster_sss": "plm", "cluster_hc0": "cluster"}
 STATS = {"sargan": "j", "sargan_df": "j_df", "sargan_p": "j_p_value", "ar1_p": "ar1_p_value", "ar2_p": "ar2_p_value"}
 
 
@@ -40,8 +41,10 @@ def fit_case(case):
     frame = jp.example(file.removesuffix(".csv")) if file in SHIPPED_DATA else pd.read_csv(outside_file(f"data/{file}"))
     frame = frame[frame["year"].isin(given["years"])] if "years" in given else frame
     terms, options = case["x"], {"time_effects": kind == "twfe" or given.get("time_effects", False)}
-    if given["vcov"] in ("classical", "cluster_sss") and kind != "hausman_test":
-        options["vcov"] = "plm" if given["vcov"] == "cluster_sss" else "classical"
+    if kind == "hausman_test":
+        options["vcov"] = "classical"
+    elif given["vcov"] in VCOVS:
+        options["vcov"] = VCOVS[given["vcov"]]
     if kind.startswith("cce"):
         options["means"] = "raw"
     if kind == "cd_test":

@@ -83,13 +83,14 @@ def test_selection_and_tests():
 
 
 def test_profile_ignores_the_order_of_periods_and_takes_lags_from_a_formula():
-    frame, options = (people(empty=True), {"unit": "cohort", "time": "year", "estimator": "pseudo-factor", "starts": 3})
+    frame = people(empty=True)
+    options = {"unit": "cohort", "time": "year", "estimator": "pseudo-factor:variance=pooled", "starts": 3}
     result = jp.fit("y ~ x1 + x2", frame, **options)
     close(jp.fit("y ~ x1 + x2", frame.assign(year=-frame["year"]), **options).params, result.params)
     assert len(result.stats["objectives"]) == 3 and min(result.stats["objectives"]) == pytest.approx(result.stats["j"])
     lagged = jp.fit("y ~ x1 + lag(y) + x2", frame, unit="cohort", time="year", estimator="pseudo-linear")
     assert list(lagged.params.index) == ["lag(y)", "x1", "x2"]
-    close(lagged.params, both_forms(frame, "pooled", 1)[1].linear(1)[0])
+    close(lagged.params, both_forms(frame, "cell", 1)[1].linear(1)[0])
 
 
 @pytest.mark.parametrize(
@@ -129,7 +130,7 @@ def test_general_social_survey_with_empty_cells():
     frame = frame.assign(cohort=frame["birth_year"] // 10)
     linear, factor = (
         jp.fit("vocab ~ educ", frame, unit="cohort", time="year", estimator=name)
-        for name in ("pseudo-linear", "pseudo-factor")
+        for name in ("pseudo-linear:variance=pooled", "pseudo-factor:variance=pooled")
     )
     cells = (
         frame.dropna(subset=["vocab", "educ", "cohort"])

@@ -23,11 +23,14 @@ def axes():
 def test_intervals_p_values_and_wald():
     result = fit("y ~ x1 + x2", FRAME)
     b, se = result.params["x1"], result.std_errors["x1"]
-    close(result.conf_int(0.9).loc["x1"], stats.norm.interval(0.9, b, se))
-    close(result.tidy()["p_value"][0], 2 * stats.norm.sf(abs(b / se)), atol=0)
-    close(result.wald("x1 = 1").p_value, 2 * stats.norm.sf(abs(b - 1) / se))
+    close(result.conf_int(0.9).loc["x1"], stats.t.interval(0.9, 149, b, se))
+    close(result.tidy()["p_value"][0], 2 * stats.t.sf(abs(b / se), 149), atol=0)
+    close(result.wald("x1 = 1").p_value, 2 * stats.t.sf(abs(b - 1) / se, 149))
+    normal = fit("y ~ x1 + x2", FRAME, distribution="normal")
+    close(normal.conf_int(0.9).loc["x1"], stats.norm.interval(0.9, b, se))
     gap = result.params.to_numpy() - 1
-    close(result.wald("x1 = x2, x2 = 1").statistic, gap @ np.linalg.solve(result.cov, gap))
+    close(normal.wald("x1 = x2, x2 = 1").statistic, gap @ np.linalg.solve(result.cov, gap))
+    close(result.wald("x1 = x2, x2 = 1").statistic, gap @ np.linalg.solve(result.cov, gap) / 2)
     for text in (str(result), result.to_markdown(), result.to_latex(), result._repr_html_()):
         assert f"{b:.4f}" in text and "600 rows of 150 units" in text
 

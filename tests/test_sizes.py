@@ -35,7 +35,7 @@ def test_tmg_adds_the_error_of_the_time_effects_at_every_length():
     gaps = terms - terms.sum() / weight.sum()
     close(published.cov, gaps @ gaps * 80 / (79 * weight.sum() ** 2))
     close(joint.cov - published.cov, through @ through - 2 * through @ gaps / weight.sum())
-    assert said(published, "variance=joint") and not said(joint, "variance=joint")
+    assert said(published, "leaves out the error") and not said(joint, "leaves out the error")
     assert joint.stats["hausman"] == published.stats["hausman"]
 
 
@@ -103,11 +103,11 @@ def test_the_clustered_hausman_test_is_mundlaks_regression(time_effects):
     columns = pd.concat([frame["y"], constants, frame[["x1", "x2"]]], axis=1)
     means = columns.groupby(frame["id"]).transform("mean")
     design = np.hstack([columns - means.mul(theta, axis=0), (columns - means)[["x1", "x2"]]])
-    for groups, options in (("id", {"vcov": "cluster"}), ("state", {"cluster": "state"})):
+    for groups, options in (("id", {}), ("state", {"cluster": "state"})):
         peer = sm.OLS(design[:, 0], design[:, 1:]).fit(
             "pinv", "cluster", {"groups": frame[groups], "use_correction": False}
         )
-        result = fit("y ~ x1 + x2", frame, "hausman", time_effects=time_effects, **options)
+        result = fit("y ~ x1 + x2", frame, "hausman", time_effects=time_effects, vcov="cluster", **options)
         close(
             result.stats["statistic"], peer.params[-2:] @ np.linalg.solve(peer.cov_params()[-2:, -2:], peer.params[-2:])
         )

@@ -30,7 +30,7 @@ CLUSTERED = {
     ],
 )
 def test_clustered_fits_match_linearmodels(name, options, model, extra):
-    ours = fit("log_emp ~ log_wage + log_capital", FIRMS, name, **options)
+    ours = fit("log_emp ~ log_wage + log_capital", FIRMS, name, vcov="cluster", **options)
     theirs = model.from_formula("log_emp ~ log_wage + log_capital" + extra, INDEXED).fit(**CLUSTERED)
     order = [term.replace("const", "Intercept") for term in ours.params.index]
     close(ours.params, theirs.params[order])
@@ -64,7 +64,7 @@ def test_two_stage_least_squares_matches_linearmodels(name):
     theirs = IV2SLS(*arguments).fit(cov_type="clustered", **clusters)
 
     formula = "log_emp ~ log_capital + [log_wage ~ log_output + capital]"
-    ours = fit(formula, FIRMS, name)
+    ours = fit(formula, FIRMS, name, vcov="cluster")
     close(ours.params, theirs.params)
     close(ours.std_errors, theirs.std_errors)
     close(ours.stats["first_stage_f"], theirs.first_stage.diagnostics["f.stat"].iloc[0] / 2)

@@ -1,7 +1,5 @@
 """Pesaran and Yang's estimators and tests against NumPy, and against the paper's empirical tables."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -32,8 +30,12 @@ def test_family_matches_numpy(T, k, gaps, time_effects):
     units = ref.units_of(y, x, mask)
 
     def family(panel):
-        as_published = partial(est.tmg, variance="published")
-        return [f(panel, time_effects=time_effects) for f in (est.fe, est.mg, as_published, est.hausman_tmg)]
+        return [
+            est.fe(panel, time_effects=time_effects, vcov="cluster"),
+            est.mg(panel, time_effects=time_effects, variance="joint"),
+            est.tmg(panel, time_effects=time_effects, variance="published"),
+            est.hausman_tmg(panel, time_effects=time_effects, variance="published"),
+        ]
 
     fe, mg, tmg, test = run(family, jp.Panel.from_arrays(y, x, mask=mask))
     coef, _, influence = ref.fixed_effects(units, time_effects)
@@ -71,7 +73,7 @@ def test_hill_index_and_the_exponent_taken_from_it():
     index = run(est.hill, panel)
     close([index.coef[0], index.se[0]], ref.hill(units, 1 / 2))
     alpha = 1 / (1 + 2 * ref.hill(units, 1 / 3)[0]) + 0.01
-    result, expected = run(est.tmg, panel, alpha="hill"), ref.Trimmed(units, alpha)
+    result, expected = run(est.tmg, panel, alpha="hill", variance="joint"), ref.Trimmed(units, alpha)
     same_estimate(result, expected.coef, expected.cov)
     close(result.stats["alpha"], alpha)
 
@@ -81,7 +83,7 @@ def test_subset_keeps_a_unit_whose_control_is_constant():
     x[0, :, 1] = 0.3
     panel = jp.Panel.from_arrays(y, x)
     expected = ref.Trimmed(ref.partialled(y, x[:, :, [2, 0]], x[:, :, [1]]))
-    result = run(est.tmg, panel, subset=["x3", "x1"])
+    result = run(est.tmg, panel, subset=["x3", "x1"], variance="joint")
     same_estimate(result, expected.coef, expected.cov)
     assert (result.names, result.stats["stayers"]) == (("x3", "x1"), 0)
     close(run(est.hausman_tmg, panel, subset=["x3", "x1"]).statistic, expected.hausman(ref.units_of(y, x), [2, 0]))
@@ -92,7 +94,7 @@ def test_restrictions(restrictions):
     y, x = static_arrays(80, 5, 3)
     rotation, null_space = np.array([[1], [2], [-1]]) / 6, np.array([[1, 0], [0, 1], [1, 2]])
     expected = ref.Trimmed(ref.partialled(y - (x @ rotation)[:, :, 0], x @ rotation, x @ null_space))
-    result = run(est.tmg, jp.Panel.from_arrays(y, x), restrictions=restrictions)
+    result = run(est.tmg, jp.Panel.from_arrays(y, x), restrictions=restrictions, variance="joint")
     same_estimate(result, expected.coef, expected.cov)
     close(result.stats["wald"], expected.coef[0] ** 2 / expected.cov[0, 0])
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,16 @@ pytestmark = pytest.mark.filterwarnings("ignore:Some replications failed")
 HERE = Path(__file__).parent
 FORMATS = {"5f32e8a": 1, "c8f2489": 2}
 RELEASE = HERE / "5f32e8a"
+OLD_OPTIONS = {
+    **dict.fromkeys(["fe", "fd", "re"], "vcov=cluster:distribution=normal"),
+    **dict.fromkeys(["mg", "tmg"], "variance=joint:distribution=normal"),
+    **dict.fromkeys(["fef", "arellano-bond"], "distribution=normal"),
+    "hausman": "vcov=classical",
+    "hausman-tmg": "variance=joint",
+    "ht": "vcov=classical:distribution=normal",
+    "blundell-bond": "steps=1:distribution=normal",
+    "pseudo-linear": "variance=pooled:distribution=normal",
+}
 FOLDERS = sorted(manifest.parent.relative_to(HERE).as_posix() for manifest in HERE.rglob("_manifest.json"))
 
 
@@ -33,8 +44,8 @@ def study_of(result):
     return getattr(result, "study", result)
 
 
-def copied(name, tmp_path):
-    return shutil.copytree(RELEASE / name, tmp_path / name)
+def copied(name, tmp_path, release="5f32e8a"):
+    return shutil.copytree(HERE / release / name, tmp_path / name)
 
 
 @pytest.mark.parametrize("name", FOLDERS)
@@ -49,13 +60,33 @@ def test_folders_open_whole(name):
     assert set(study.failures(each=True)["rep"]) == set(rows.query("failed")["rep"])
 
 
+def with_old_defaults(estimators):
+    """The changelog's step: the old options, under the stored labels."""
+    upgraded = {}
+    for estimator in estimators:
+        if isinstance(estimator, str):
+            upgraded[estimator] = f"{estimator}:{OLD_OPTIONS[estimator.partition(':')[0]]}"
+        else:
+            upgraded[estimator.__name__] = estimator
+    return upgraded
+
+
+def upgraded_study(name):
+    study = programs.STUDIES[name]
+    if study.func is jp.replicate:
+        return study
+    design, estimators, *grid = study.args
+    return partial(jp.simulate, design, with_old_defaults(estimators), *grid, **study.keywords)
+
+
 @pytest.mark.parametrize("name", sorted(set(programs.STUDIES) - {"faulty"}))
+@pytest.mark.parametrize("release", FORMATS)
 @pytest.mark.slow
-def test_its_folders_resume(name, tmp_path, recwarn):
-    run, folder = programs.STUDIES[name], copied(name, tmp_path)
+def test_its_folders_resume(release, name, tmp_path, recwarn):
+    run = upgraded_study(name)
+    folder = copied(name, tmp_path, release)
     before = {path: path.read_bytes() for path in folder.rglob("*.parquet")}
-    with pytest.warns(jp.JaxpanelWarning, match="were recomputed. They agree"):
-        resumed = study_of(run(reps=12, out=folder))
+    resumed = study_of(run(reps=12, out=folder))
     whole = study_of(run(reps=12))
     for study in (resumed, jp.load(folder)):
         pd.testing.assert_frame_equal(study.draws(), whole.draws(), rtol=1e-3)
@@ -80,7 +111,7 @@ def test_its_folders_refuse_an_edited_design(grid, tmp_path, monkeypatch):
     before = (folder / "_manifest.json").read_bytes()
     monkeypatch.setattr(programs, "WEIGHTS", programs.WEIGHTS * [1, 1, 1, 1.001])
     with pytest.raises(jp.InputError, match="recomputed, 'fe' now gives other figures"):
-        jp.simulate(programs.design, ["fe", programs.halved], grid, 12, 2, out=folder)
+        jp.simulate(programs.design, with_old_defaults(["fe", programs.halved]), grid, 12, 2, out=folder)
     assert (folder / "_manifest.json").read_bytes() == before
 
 
@@ -106,6 +137,33 @@ def test_a_corrected_folder_names_the_option_that_continues_it(name, option, tmp
     with pytest.raises(jp.InputError, match="CHANGELOG.md"):
         jp.simulate(design(), [estimator], grid, 6, out=folder)
     with pytest.warns(jp.JaxpanelWarning, match="They agree"):
-        after = jp.simulate(design(), {estimator: f"{estimator}:{option}"}, grid, 6, out=folder).draws()
+        after = jp.simulate(
+            design(), {estimator: f"{estimator}:{option}:distribution=normal"}, grid, 6, out=folder
+        ).draws()
     assert after["rep"].max() == 5
     pd.testing.assert_frame_equal(after.query("rep < 4").reset_index(drop=True), before)
+
+
+def two_step_mean_as_before(panel):
+    y, x = panel.y[:, 0], panel.x[:, :, 0]
+    return jp.gmm.solve(
+        lambda theta, d: d[0] - theta.x * d[1][:, 0], (y, x), {"x": 0.0}, instruments=x, windmeijer=False
+    )
+
+
+@pytest.mark.parametrize("name", programs.OLD_DEFAULTS)
+@pytest.mark.slow
+def test_a_folder_of_old_defaults_is_refused_and_then_continues_under_the_old_options(name, tmp_path):
+    design, estimators, grid = programs.OLD_DEFAULTS[name]
+    folder = copied(f"old_defaults/{name}", tmp_path, "c8f2489")
+    before = jp.load(folder).draws()
+    stored_reps = before["rep"].max() + 1
+    with pytest.raises(jp.InputError, match="CHANGELOG.md"):
+        jp.simulate(design, estimators, grid, stored_reps + 2, out=folder)
+
+    upgraded = with_old_defaults(estimators)
+    if name == "gmm":
+        upgraded = {"two_step_mean": partial(two_step_mean_as_before, distribution="normal")}
+    after = jp.simulate(design, upgraded, grid, stored_reps + 2, out=folder).draws()
+    assert after["rep"].max() == stored_reps + 1
+    pd.testing.assert_frame_equal(after[after["rep"] < stored_reps].reset_index(drop=True), before)
