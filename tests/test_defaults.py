@@ -13,8 +13,10 @@ from tests.helpers import close, fit, long_frame, static_arrays
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
 
 
-def design(key, *, n: int, T: int, slope: float = 1.0, cycle: float = 0.0):
+def design(key, *, n: int, T: int, slope: float = 1.0, cycle: float = 0.0, wander: bool = False):
     x, errors = jp.random.normal(key, (2, n, T))
+    if wander:
+        x, errors = x.cumsum(1), errors.cumsum(1) * jnp.abs(x[:, :1])
     x += cycle * jnp.sin(jnp.arange(T))
     return jp.Panel.from_arrays(slope * x + errors, x, names=["x"], columns={"trio": np.arange(n) // 3}), {"x": slope}
 
@@ -27,8 +29,8 @@ def design(key, *, n: int, T: int, slope: float = 1.0, cycle: float = 0.0):
         ({"n": 150, "T": 4}, "fe:absorb=trio:time", "vcov=cluster"),
         ({"n": 6, "T": 15}, "mg", "distribution=normal"),
         ({"n": 500, "T": 2, "slope": 8.0}, "tmg", "variance=joint"),
-        ({"n": 500, "T": 2, "cycle": 2.0}, "hausman-tmg:time_effects=true", "variance=joint"),
-        ({"n": 10, "T": 10}, "hausman", "vcov=cluster:distribution=normal"),
+        ({"n": 3000, "T": 2, "cycle": 2.0}, "hausman-tmg:time_effects=true", "variance=joint"),
+        ({"n": 200, "T": 8, "wander": True}, "hausman", "vcov=classical"),
     ],
 )
 def test_the_default_holds_its_size_where_the_older_form_does_not(settings, default, older):

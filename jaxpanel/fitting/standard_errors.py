@@ -11,7 +11,7 @@ from jaxpanel.data.thin_terms import LEAST_SHARE, Design, thin_terms
 from jaxpanel.errors import listing, warn
 from jaxpanel.fitting.origin import Origin, effects_of
 from jaxpanel.fitting.result import FitResult, blanked
-from jaxpanel.inference.reliability import allows_for_uneven, too_uneven
+from jaxpanel.inference.reliability import too_uneven
 from jaxpanel.runtime.specs import is_built_in
 
 EFFECTIVE_CLUSTERS = "effective_clusters"
@@ -123,8 +123,8 @@ def _with_effective_clusters(result: FitResult, estimate: Estimate, origin: Orig
     result = replace(result, stats=stats, labels=result.labels | {EFFECTIVE_CLUSTERS: label})
 
     clusters = result.stats.get("n_clusters", result.n_units)
-    uneven = effective[too_uneven(effective, clusters)]
-    if uneven.empty or allows_for_uneven(origin.estimator.options):
+    uneven = effective[too_uneven(effective, clusters, origin.estimator.options)]
+    if uneven.empty:
         return result
     caution = _UNEVEN.format(clusters=clusters, terms=listing(uneven.index, 6), effective=uneven.min())
     warn(caution)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
-from jaxpanel.core.declaration import Options
+from jaxpanel.core.declaration import CLUSTER, Options
 from jaxpanel.core.linalg import diagonal
 from jaxpanel.core.sums import count, divide, total
 from jaxpanel.inference.covariance import JACKKNIFE
@@ -17,7 +17,9 @@ _MOST_SIZE = 0.064
 # A variance that is too large by this factor makes it reject 3.2% of the time.
 _MOST_INFLATION = 1.2
 # The gap between the reciprocals of two degrees of freedom at which a 5% test with the wrong ones rejects about 8%.
-_MOST_UNEVEN = 0.08
+_MOST_UNEVEN_UNITS = 0.08
+# In a group of units whose errors go together, a large group weighs even more than its leverage shows.
+_MOST_UNEVEN_GROUPS = 0.05
 # Staiger and Stock's (1997) rule of thumb.
 LEAST_F = 10
 # With exact identification a t test rejects too seldom, unless endogeneity is strong: 3.3% of the time at this F.
@@ -30,17 +32,14 @@ TOO_LARGE = (
 )
 
 
-def too_uneven(effective_clusters: Any, clusters: Any) -> Any:
-    """Whether a few clusters weigh so much that a clustered 5% test would reject over 8% of the time.
+def too_uneven(effective_clusters: Any, clusters: Any, options: Options) -> Any:
+    """Whether a few clusters weigh so much that a fit with these options would have 5% tests that reject over 8%.
 
-    Its t statistic then has about the effective number less one as its degrees of freedom.
+    A t statistic then has about the effective number less one as its degrees of freedom.
     """
-    return (effective_clusters - 1) * (_MOST_UNEVEN + 1 / (clusters - 1)) < 1
-
-
-def allows_for_uneven(options: Options) -> bool:
-    """Whether these options of a fit already ask for tests that hold their size on uneven clusters."""
-    return options.get("vcov") == JACKKNIFE or bool(options.get("wild"))
+    is_cured = options.get("vcov") == JACKKNIFE or bool(options.get("wild"))
+    most = _MOST_UNEVEN_UNITS if options.get(CLUSTER) is None else _MOST_UNEVEN_GROUPS
+    return ((effective_clusters - 1) * (most + 1 / (clusters - 1)) < 1) & (not is_cured)
 
 
 def bias_matters(bias: Array, cov: Array, spread: Array | float = 1.0) -> Array:

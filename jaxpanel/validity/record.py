@@ -16,7 +16,7 @@ from jaxpanel.core.results import Estimate, no_fault
 from jaxpanel.errors import InputError, JaxpanelWarning, check_choice, check_count, listing, unknown
 from jaxpanel.estimators.registry import REGISTRY
 from jaxpanel.fitting.bootstrap import Resample
-from jaxpanel.inference.reliability import allows_for_uneven, too_uneven
+from jaxpanel.inference.reliability import too_uneven
 from jaxpanel.montecarlo.simulate import simulate
 from jaxpanel.runtime.specs import Estimator, resolve_estimator
 from jaxpanel.validity.cases import CASES, COVERAGE, TIME_EFFECTS, UNBALANCED, Case
@@ -153,8 +153,9 @@ def _function(case: Case, time_effects: bool) -> Callable[..., Any]:
             result = replace(result, cov=_bootstrap_cov(estimator, data, key))
         cautioned = ~no_fault(result.cautions)
         if isinstance(result, Estimate):
-            if result.effective_clusters is not None and not allows_for_uneven(estimator.options):
-                cautioned |= too_uneven(result.effective_clusters, result.fit_stats["n_clusters"]).any()
+            if result.effective_clusters is not None:
+                clusters = result.fit_stats["n_clusters"]
+                cautioned |= too_uneven(result.effective_clusters, clusters, estimator.options).any()
             # The case's own options have chosen the distribution already.
             result = replace(result, df=None)
         return replace(result, stats={**result.stats, _CAUTIONED: cautioned})

@@ -18,7 +18,7 @@ from jaxpanel.errors import check_choice
 from jaxpanel.estimators import linear_model
 from jaxpanel.estimators.static.fixed_effects import fe
 from jaxpanel.estimators.static.levels import averaged_by_unit, quasi_demeaned, re
-from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, Variance, read_variance
+from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, LEAST_CLUSTERS, Variance, read_variance
 from jaxpanel.inference.p_values import chi2_p_value, f_p_value
 
 SAME_VARIANCE = "FE and RE have the same variance in some direction, so they cannot be compared. Leave out vcov."
@@ -89,7 +89,7 @@ def _clustered(panel: Panel, time_effects: bool, variance: Variance, distributio
         label=f"{_LABEL}, {variance.label}",
         stats={"df": degrees_of_freedom(df), **variance.stats(sample.used)},
         faults=faults,
-        cautions={FEW_FOR_SIZE if text == FEW_CLUSTERS else text: flag for text, flag in result.cautions.items()},
+        cautions={**result.cautions, FEW_CLUSTERS: False, FEW_FOR_SIZE: clusters < LEAST_CLUSTERS},
     )
 
 

@@ -65,7 +65,9 @@ class Store:
         for chunk, low, high in self._pieces(cell_id, reps):
             gaps += [(reached, chunk.start + low)] * (chunk.start + low > reached)
             reached = chunk.start + high
-        return gaps + [(reached, reps)] * (reps > reached)
+        if reps > reached:
+            gaps.append((reached, reps))
+        return gaps
 
     def read(self, cell_id: str, reps: int) -> tuple[np.ndarray, list[Draws]]:
         """The numbers of the stored replications below `reps`, and their results.
