@@ -1,17 +1,37 @@
-"""Whether the instruments of 2SLS are strong, and whether they are valid."""
+"""Whether the instruments of 2SLS identify its terms, whether they are strong, and whether they are valid."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.linalg import invert, quadratic
-from jaxpanel.core.regression import cross, regress, sandwich
-from jaxpanel.core.sums import sum_periods
-from jaxpanel.estimators.linear_sample import Sample, all_instruments, counts_of, covariance, residuals
-from jaxpanel.inference.covariance import Variance
-from jaxpanel.inference.overidentification import after_efficient_step, j_test
+from jaxpanel.core.regression import regress
+from jaxpanel.estimators.linear_sample import Sample, all_instruments, counts_of
+from jaxpanel.inference import identification
+from jaxpanel.inference.covariance import Counts, Variance
+from jaxpanel.inference.identification import FirstStage
+from jaxpanel.inference.overidentification import j_test
+from jaxpanel.inference.p_values import chi2_p_value
+from jaxpanel.inference.reliability import LEAST_F
+
+WEAK = (
+    "The instruments are weak: the effective F is {effective_f:.3g}, under 10. The estimate is then biased towards "
+    "that without instruments, and its tests and intervals are unreliable. Find stronger instruments, or use fit_gmm "
+    "and its confidence_set, which holds however weak they are."
+)
+JOINTLY_WEAK = (
+    "The instruments are too weak to identify each endogenous term apart from the others: the least conditional F is "
+    "{conditional_f:.3g}, under 10. The estimates are then biased, and their tests and intervals are unreliable. Find "
+    "an instrument that moves that term alone, or make fewer terms endogenous."
+)
+UNDERIDENTIFIED = (
+    "An endogenous term may not be identified: the test of underidentification does not reject "
+    "(p = {underidentification_p_value:.2g}). The first stage may rest on a few clusters, periods or rows, and its F "
+    "then overstates it. Find instruments that vary across more of them, or use fewer instruments."
+)
+_LEVEL = 0.05
 
 
 class InstrumentTests(NamedTuple):
@@ -23,31 +43,86 @@ class InstrumentTests(NamedTuple):
 
 
 def instrument_tests(sample: Sample, chosen: list[int], errors: Array, variance: Variance) -> InstrumentTests:
-    """The first-stage F of the outside instruments, under this variance; Hansen's J, or Sargan's if classical."""
-    z = all_instruments(sample, chosen)
-    inside = len(sample.names) - len(chosen)
-    strengths = {}
-    for j in chosen:
-        first = sample._replace(y=sample.x[j], x=z, periods=None)
-        fit = regress(first.y, z)
-        counts = counts_of(first, fit)
-        inverse = invert(covariance(fit, residuals(first, fit), lambda: z, counts, variance)[inside:, inside:])
-        strengths[sample.names[j]] = quadratic(fit.coef[inside:], inverse.matrix) / inverse.rank
-    weakest = jnp.min(jnp.stack(list(strengths.values())))
-    stats = {"first_stage_f": Diagnostic("First-stage F" if len(chosen) == 1 else "Least first-stage F", weakest)}
-    if len(chosen) > 1:
-        stats |= {f"first_stage_f[{name}]": Diagnostic(f"First-stage F of {name}", f) for name, f in strengths.items()}
-    if z.shape[0] == len(sample.names):
-        return InstrumentTests(stats, {}, {})
+    """All the tests, under this variance, for the endogenous columns `chosen` and the (T, n) residuals of 2SLS."""
+    stage, counts = _first_stage(sample, chosen)
+    tests = _strength(sample, chosen, stage, counts, variance)
+    if len(stage.instruments) == len(chosen):
+        return tests
+    return tests._replace(stats={**tests.stats, "j": _validity(stage, errors, counts, variance)})
 
-    scores = sum_periods(z * errors)
-    classical = variance.kind == "classical"
-    if classical:
-        meat = cross(z, z) * jnp.sum(errors**2) / (counts.rows - sample.absorbed)
+
+def instrument_strength(sample: Sample, chosen: list[int], variance: Variance) -> InstrumentTests:
+    """The tests of the first stage alone, in which the outcome has no part."""
+    stage, counts = _first_stage(sample, chosen)
+    return _strength(sample, chosen, stage, counts, variance)
+
+
+def _first_stage(sample: Sample, chosen: list[int]) -> tuple[FirstStage, Counts]:
+    assert sample.outside is not None
+    endogenous = jnp.stack([sample.x[j] for j in chosen])
+    exogenous = jnp.delete(sample.x, np.array(chosen), axis=0)
+    stage = identification.first_stage(endogenous, sample.outside, exogenous)
+    # Only the rank of this regression is used, so nothing else of it is computed.
+    counts = counts_of(sample, regress(endogenous[0], all_instruments(sample, chosen)))
+    return stage, counts
+
+
+def _strength(
+    sample: Sample, chosen: list[int], stage: FirstStage, counts: Counts, variance: Variance
+) -> InstrumentTests:
+    names = [sample.names[j] for j in chosen]
+    spread = identification.spread_of(stage, stage.errors(), variance, counts.rows)
+    spread = spread.times(_small_sample_factor(variance, counts))
+    first_stage_f = identification.first_stage_f(stage, spread)
+    if len(chosen) == 1:
+        gauge = identification.effective_f(stage, spread)
+        stats = {"first_stage_f": Diagnostic("First-stage F", first_stage_f[0])}
+        fit_stats = {"effective_f": Diagnostic("Effective F", gauge)}
+        weak_sentence = WEAK
     else:
-        meat = variance.meat(scores, lambda: z * errors)
-    weight, zx, moment = invert(meat), cross(z, sample.x), scores.sum(-1)
-    bread = invert(sandwich(zx.T, weight.matrix))
-    statistic, df = after_efficient_step(moment, zx, weight.matrix, bread.matrix), weight.rank - bread.rank
-    stats["j"] = j_test(statistic, df, "Sargan's J") if classical else j_test(statistic, df)
-    return InstrumentTests(stats, {}, {})
+        conditional_f = identification.conditional_f(stage, spread)
+        gauge = conditional_f.min()
+        stats = _by_term("first_stage_f", "first-stage F", names, first_stage_f)
+        fit_stats = _by_term("conditional_f", "conditional F", names, conditional_f)
+        weak_sentence = JOINTLY_WEAK
+
+    rank_test = _underidentification(sample, stage, counts, variance)
+    fit_stats["underidentification"] = rank_test
+    is_weak = gauge < LEAST_F
+    # One caution is enough, and the first says more.
+    cautions = {weak_sentence: is_weak, UNDERIDENTIFIED: ~is_weak & (rank_test.p_value > _LEVEL)}
+    return InstrumentTests(stats, fit_stats, cautions)
+
+
+def _by_term(stat: str, label: str, names: list[str], values: Array) -> dict[str, Diagnostic]:
+    """The least of the values, and then each term's."""
+    stats = {stat: Diagnostic(f"Least {label}", values.min())}
+    capitalised = label[0].upper() + label[1:]
+    for name, value in zip(names, values, strict=True):
+        stats[f"{stat}[{name}]"] = Diagnostic(f"{capitalised} of {name}", value)
+    return stats
+
+
+def _underidentification(sample: Sample, stage: FirstStage, counts: Counts, variance: Variance) -> Diagnostic:
+    """The LM test. As in Stata's ivreg2 it has no small-sample factor, except the allowance for absorbed effects."""
+    no_effects = sample._replace(absorbed=0, per_unit=0, further=())
+    plain_counts = counts_of(no_effects, regress(stage.endogenous[0], stage.instruments))
+    with_effects = _small_sample_factor(variance, counts._replace(k=0))
+    without_effects = _small_sample_factor(variance, plain_counts._replace(k=0))
+    statistic = identification.rank_lm(stage, variance, counts.rows) * without_effects / with_effects
+
+    author = "Anderson" if variance.kind == "classical" else "Kleibergen-Paap"
+    p_value = chi2_p_value(statistic, stage.n_spare, most_df=len(stage.instruments))
+    return Diagnostic(f"Underidentification ({author})", statistic, df=stage.n_spare, p_value=p_value)
+
+
+def _validity(stage: FirstStage, errors: Array, counts: Counts, variance: Variance) -> Diagnostic:
+    statistic = identification.overidentification(stage, errors, variance, counts.rows - counts.absorbed)
+    label = "Sargan's J" if variance.kind == "classical" else "Hansen's J"
+    return j_test(statistic, stage.n_spare - 1, label, most_df=len(stage.instruments))
+
+
+def _small_sample_factor(variance: Variance, counts: Counts) -> Any:
+    if variance.kind == "classical":
+        return counts.rows / variance.df(counts)
+    return variance.scaled(jnp.ones(()), counts)
