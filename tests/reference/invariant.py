@@ -62,5 +62,6 @@ class Stacked:
         design = self.design[self.unit]
         fitted = project(design, np.column_stack([np.ones(len(self.y)), self.x[:, x1], self.z[self.unit][:, z1]]))
         c = lstsq(fitted, self.u[self.unit])[0]
-        coef, bread, s2, _ = self.gls(self.u - self.design @ c, np.hstack([self.x_bar[:, x1], self.z[:, z1]]))
-        return coef, s2 * bread
+        instruments = np.hstack([self.x_bar[:, x1], self.z[:, z1]])
+        coef, bread, s2, clustered = self.gls(self.u - self.design @ c, instruments)
+        return coef, s2 * bread, clustered

@@ -22,6 +22,7 @@ from jaxpanel.estimators.invariant.first_step import (
     second_step,
     unit_instruments,
 )
+from jaxpanel.estimators.invariant.strength import with_strength
 from jaxpanel.estimators.swept_panel import with_time_effects
 
 INVALID_ERRORS = "FEVD's standard errors are invalid: they are far too small. Use fef, which gives valid ones."
@@ -52,7 +53,8 @@ def fef_iv(panel: Panel, *, endogenous: Names = None, time_effects: bool = False
     if time_effects:
         return with_time_effects(partial(fef_iv, endogenous=endogenous), panel, has_constant=True)
     first = first_step(panel)
-    return _filtered(panel, first, unit_instruments(panel, first, endogenous))
+    instruments = unit_instruments(panel, first, endogenous)
+    return with_strength(_filtered(panel, first, instruments.columns), panel, first, instruments)
 
 
 @estimator(layout="rows", invariant="separates", unit_effects="fixed")
@@ -65,7 +67,8 @@ def fevd(panel: Panel, *, intercept: bool = True, time_effects: bool = False) ->
     """
     check_terms(panel, "fevd")
     if time_effects:
-        return with_time_effects(partial(fevd, intercept=intercept), panel, has_constant=True)
+        result = with_time_effects(partial(fevd, intercept=intercept), panel, has_constant=True)
+        return replace(result, df=result.df - (panel.T - 1))
     first = first_step(panel)
     ones, k = first.design[:1], first.k
     level = total(first.u) / first.n
@@ -75,10 +78,11 @@ def fevd(panel: Panel, *, intercept: bool = True, time_effects: bool = False) ->
     g = apply(second.matrix, gram(z, centred[None])[:, 0])
     columns = jnp.concatenate([first.design, (centred - combine(g, z))[None]])
     third = invert(gram(columns * first.rows, columns) + first.place(first.psi, len(columns)))
-    cov = third.matrix[:-1, :-1] * first.rss / (total(first.rows) - len(columns))
+    degrees = total(first.rows) - len(columns)
+    cov = third.matrix[:-1, :-1] * first.rss / degrees
     const = level if intercept else level + g @ first.means[k:]
     result = report(panel, first, jnp.concatenate([const[None], first.within.coef, g]), cov, third.singular)
-    return replace(result, cautions={INVALID_ERRORS: True}, clustered=False)
+    return replace(result, cautions={INVALID_ERRORS: True}, clustered=False, df=degrees)
 
 
 def _filtered(panel: Panel, first: FirstStep, instruments: Array) -> Estimate:

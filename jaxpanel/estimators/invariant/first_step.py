@@ -102,7 +102,22 @@ def default_endogenous(panel: Panel) -> list[str]:
     return [name for name in panel.invariant_names if name not in panel.instrument_names]
 
 
-def unit_instruments(panel: Panel, first: FirstStep, endogenous: Names) -> Array:
+class UnitInstruments(NamedTuple):
+    """The instruments of the second step, with one value per unit.
+
+    Attributes:
+        columns: The constant, the exogenous invariant terms, and the instruments from outside that step.
+        outside: The last of these alone, (q, n).
+        endogenous: The positions of the other invariant terms in `panel.invariant_names`.
+    """
+
+    columns: Array
+    outside: Array
+    endogenous: list[int]
+
+
+def unit_instruments(panel: Panel, first: FirstStep, endogenous: Names) -> UnitInstruments:
+    """Those of FEF-IV, where the outside ones are the unit means of the panel's instruments."""
     named = default_endogenous(panel) if endogenous is None else endogenous
     chosen = positions(named, panel.invariant_names, "time-invariant term")
     outside = [j for j, name in enumerate(panel.instrument_names) if name not in panel.invariant_names]
@@ -116,7 +131,8 @@ def unit_instruments(panel: Panel, first: FirstStep, endogenous: Names) -> Array
     if outside and panel.outside is not None:
         raw = unit_means(jnp.stack([panel.outside[j] for j in outside]), panel.observed)
         blocks.append(_centred(raw, None if panel.observed is None else first.rows > 0, first.n)[0])
-    return jnp.concatenate(blocks)
+    columns = jnp.concatenate(blocks)
+    return UnitInstruments(columns, columns[len(rows) :], chosen)
 
 
 def second_step(design: Array, instruments: Array) -> tuple[Array, Array]:
@@ -128,6 +144,7 @@ def second_step(design: Array, instruments: Array) -> tuple[Array, Array]:
 
 
 def report(panel: Panel, first: FirstStep, coef: Array, cov: Array, singular: Array) -> Estimate:
+    """The estimate for the terms as they were before centring. Its `df` is that of a covariance clustered by unit."""
     assert panel.unit_regressors is not None
     faults = {
         COLLINEAR: first.within.bread.singular,
@@ -140,5 +157,7 @@ def report(panel: Panel, first: FirstStep, coef: Array, cov: Array, singular: Ar
     errors = panel.outcome - fitted - coef[0] - combine(coef[1 + k :], first.design[1 + k :])
     used = all_rows(errors, panel.observed)
     collinear = first.place(first.within.bread.pivots <= 0)
-    result = Estimate(coef, cov, names=names, faults=faults, collinear=collinear, residuals=errors.T, used=used.T)
+    result = Estimate(
+        coef, cov, names=names, faults=faults, collinear=collinear, residuals=errors.T, used=used.T, df=first.n - 1
+    )
     return restore_intercept(result, first.means)
