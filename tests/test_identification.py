@@ -1,6 +1,7 @@
 """Tests of underidentification and of weak instruments: against ivreg2, the papers' formulas, and their size."""
 
 import warnings
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -126,6 +127,14 @@ def test_statas_factor_enters_the_f_statistics_but_not_the_lm_test():
     check_against(stats, reference, f_factor=48 / 47 * (len(frame) - 1) / (len(frame) - 9 - 4))
 
 
+def test_the_lm_test_allows_for_absorbed_effects_that_cut_across_the_clusters():
+    """Effects by pair and year leave the two units of a pair with the same score, so the pairs are the evidence."""
+    frame = markets().eval("pair = id // 2")
+    by_unit = fit(ONE_TERM, frame, vcov="stata", absorb="pair:year").stats
+    by_pair = fit(ONE_TERM, frame, vcov="cluster", absorb="pair:year", cluster="pair").stats
+    close(by_unit["underidentification"], by_pair["underidentification"], 0.01)
+
+
 @pytest.mark.parametrize("estimator", ["fd", "between", "re"])
 def test_the_other_estimators_test_their_own_transformed_data(estimator):
     frame = markets()
@@ -238,6 +247,17 @@ def test_kleibergen_and_paap_holds_its_size_where_anderson_does_not():
         clustered, classical = run(jax.vmap(p_values), jax.random.split(jax.random.key(0), 2000))
     assert 0.035 < np.mean(clustered < 0.05) < 0.065
     assert np.mean(classical < 0.05) > 0.15
+
+
+def test_an_estimate_with_several_endogenous_terms_has_a_gradient(x64):
+    panel, _ = one_strong_direction(jax.random.key(0), n=30)
+
+    def slope(scale):
+        scaled = replace(panel, regressors=scale * panel.regressors)
+        return jp.estimators.fe(scaled, endogenous=["a", "b"]).coef[0]
+
+    value, derivative = run(jax.value_and_grad(slope), 1.0)
+    close(derivative, -value, 1e-6)
 
 
 def test_a_study_keeps_its_columns():
