@@ -5,6 +5,7 @@ statistic, and leaves out the exogenous columns' own moments, which for a dummy 
 Moments are those of the instruments once they are made orthonormal, so that Z'Z = I and Z'X is the first stage.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,8 @@ from jaxpanel.inference.covariance import Variance
 
 # Up to this many, cross-products are quickest summed by unit first.
 _FEW_PRODUCTS = 16
+# A study traces its estimators on every call. JAX remembers what these parts trace to, and the program is the same.
+_traced_once = partial(jax.jit, inline=True)
 
 
 class FirstStage(NamedTuple):
@@ -55,6 +58,7 @@ class FirstStage(NamedTuple):
         return self.endogenous - fitted
 
 
+@_traced_once
 def first_stage(endogenous: Array, outside: Array, exogenous: Array) -> FirstStage:
     """Fit it to columns of shape (., T, n), with zeros in absent rows. There may be no exogenous one."""
     instruments = outside
@@ -110,12 +114,14 @@ def spread_of(stage: FirstStage, errors: Array, variance: Variance, rows: Any) -
     return Spread(jnp.einsum("ik,akbl,jl->aibj", stage.basis, meat, stage.basis), error_cov)
 
 
+@_traced_once
 def first_stage_f(stage: FirstStage, spread: Spread) -> Array:
     """For each endogenous term, (m,): the Wald statistic of the instruments, over q. `spread` is that of Z'V."""
     own_terms = jnp.eye(len(stage.endogenous), dtype=stage.slopes.dtype)
     return jnp.stack([_wald(stage, spread, term) for term in own_terms]) / stage.n_instruments
 
 
+@_traced_once
 def conditional_f(stage: FirstStage, spread: Spread) -> Array:
     """Sanderson and Windmeijer's (2016) F for each of several terms, (m,). `spread` is that of Z'V.
 
@@ -170,6 +176,7 @@ def _net_of(exogenous: Array, columns: Array) -> Array:
     return materialise(jax.vmap(residuals)(columns))
 
 
+@_traced_once
 def _canonical_combinations(stage: FirstStage) -> Array:
     """(m, m): in its columns the combinations of X, in rising order of their canonical correlation with Z."""
     if len(stage.endogenous) == 1:
@@ -189,6 +196,7 @@ def _wald(stage: FirstStage, spread: Spread, weights: Array) -> Array:
     return _standardised_square(stage, spread.combined(weights), stage.slopes @ weights)
 
 
+@_traced_once
 def _j(stage: FirstStage, spread: Spread, moments: Array, slopes: Array) -> Array:
     """The least of (g - G b)' inv(S) (g - G b) over b, for moments g, (q,), and slopes G, (q, .).
 
