@@ -105,12 +105,7 @@ def _by_term(stat: str, label: str, names: list[str], values: Array) -> dict[str
 
 def _underidentification(sample: Sample, stage: FirstStage, counts: Counts, variance: Variance) -> Diagnostic:
     """The LM test. As in Stata's ivreg2 it has no small-sample factor, except the allowance for absorbed effects."""
-    no_effects = sample._replace(absorbed=0, per_unit=0, further=())
-    plain_counts = counts_of(no_effects, regress(stage.endogenous[0], stage.instruments))
-    with_effects = _small_sample_factor(variance, counts._replace(k=0))
-    without_effects = _small_sample_factor(variance, plain_counts._replace(k=0))
-    statistic = identification.rank_lm(stage, variance, counts.rows) * without_effects / with_effects
-
+    statistic = identification.rank_lm(stage, variance, counts.rows) / _for_effects(sample, stage, counts, variance)
     author = "Anderson" if variance.kind == "classical" else "Kleibergen-Paap"
     p_value = chi2_p_value(statistic, stage.n_spare, most_df=len(stage.instruments))
     return Diagnostic(f"Underidentification ({author})", statistic, df=stage.n_spare, p_value=p_value)
@@ -120,6 +115,15 @@ def _validity(stage: FirstStage, errors: Array, counts: Counts, variance: Varian
     statistic = identification.overidentification(stage, errors, variance, counts.rows - counts.absorbed)
     label = "Sargan's J" if variance.kind == "classical" else "Hansen's J"
     return j_test(statistic, stage.n_spare - 1, label, most_df=len(stage.instruments))
+
+
+def _for_effects(sample: Sample, stage: FirstStage, counts: Counts, variance: Variance) -> Any:
+    """The part of the variance's small-sample factor that is due to absorbed effects."""
+    no_effects = sample._replace(absorbed=0, per_unit=0, further=())
+    plain_counts = counts_of(no_effects, regress(stage.endogenous[0], stage.instruments))
+    with_effects = _small_sample_factor(variance, counts._replace(k=0))
+    without_effects = _small_sample_factor(variance, plain_counts._replace(k=0))
+    return with_effects / without_effects
 
 
 def _small_sample_factor(variance: Variance, counts: Counts) -> Any:
