@@ -135,6 +135,17 @@ def test_the_lm_test_allows_for_absorbed_effects_that_cut_across_the_clusters():
     close(by_unit["underidentification"], by_pair["underidentification"], 0.01)
 
 
+def test_j_allows_for_the_effects_that_shrink_its_residuals():
+    """With two periods, or with effects by pair and year, two pieces have the same score. J counted both."""
+    frame = markets().eval("pair = id // 2")
+    by_unit = fit(ONE_TERM, frame, vcov="stata", absorb="pair:year").stats
+    by_pair = fit(ONE_TERM, frame, vcov="cluster", absorb="pair:year", cluster="pair").stats
+    close(by_unit["j"], by_pair["j"], 0.01)
+
+    two_periods = markets(T=2)
+    close(fit(ONE_TERM, two_periods, vcov="robust").stats["j"], fit(ONE_TERM, two_periods, vcov="cluster").stats["j"])
+
+
 @pytest.mark.parametrize("estimator", ["fd", "between", "re"])
 def test_the_other_estimators_test_their_own_transformed_data(estimator):
     frame = markets()

@@ -48,7 +48,7 @@ def instrument_tests(sample: Sample, chosen: list[int], errors: Array, variance:
     tests = _strength(sample, chosen, stage, counts, variance)
     if len(stage.instruments) == len(chosen):
         return tests
-    return tests._replace(stats={**tests.stats, "j": _validity(stage, errors, counts, variance)})
+    return tests._replace(stats={**tests.stats, "j": _validity(sample, stage, errors, counts, variance)})
 
 
 def instrument_strength(sample: Sample, chosen: list[int], variance: Variance) -> InstrumentTests:
@@ -111,8 +111,10 @@ def _underidentification(sample: Sample, stage: FirstStage, counts: Counts, vari
     return Diagnostic(f"Underidentification ({author})", statistic, df=stage.n_spare, p_value=p_value)
 
 
-def _validity(stage: FirstStage, errors: Array, counts: Counts, variance: Variance) -> Diagnostic:
-    statistic = identification.overidentification(stage, errors, variance, counts.rows - counts.absorbed)
+def _validity(sample: Sample, stage: FirstStage, errors: Array, counts: Counts, variance: Variance) -> Diagnostic:
+    """Absorbed effects shrink the residuals. Without an allowance for that, J would reject too often."""
+    statistic = identification.overidentification(stage, errors, variance, counts.rows)
+    statistic /= _for_effects(sample, stage, counts, variance)
     label = "Sargan's J" if variance.kind == "classical" else "Hansen's J"
     return j_test(statistic, stage.n_spare - 1, label, most_df=len(stage.instruments))
 
