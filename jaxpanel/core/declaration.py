@@ -179,6 +179,11 @@ def estimator(
     return declare if function is None else declare(function)
 
 
+def declare_like(wrapper: Callable[..., Any], function: Callable[..., Any]) -> None:
+    """Give a wrapper the declaration of the function inside, where it is known to need nothing more."""
+    vars(wrapper)[_DECLARATION] = wrapper, needs_of(function)
+
+
 def needs_of(function: Callable[..., Any]) -> Needs:
     owner, needs = getattr(function, "__dict__", {}).get(_DECLARATION, (None, None))
     if owner is function:

@@ -1,17 +1,19 @@
 """Finds the columns that effects or earlier columns reproduce: to leave out the dummies, and to name the rest."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
 
 from jaxpanel.data.formula.columns import Columns
+from jaxpanel.data.independence import Span
 from jaxpanel.data.model import Model
+from jaxpanel.data.sweeps import sweep_of
 from jaxpanel.errors import listing, warn
 
-# A column is redundant when less than this share of its sum of squares is left.
+# A column is absorbed when the time effects leave less than this share of what the unit effects do.
 _LEFT = 1e-11
 
 
@@ -48,65 +50,50 @@ def _invariant_on(model: Model, chosen: np.ndarray, names: list[str]) -> list[st
 
 def redundant_columns(model: Model, names: Sequence[str], effects: Effects) -> dict[str, Reason]:
     """In the order of the formula, as in fixest and Stata. It takes one pass over each column, and one product."""
-    centre, remove_periods = _filters(model, effects)
-    removed = " and ".join(["unit"] * effects.unit + ["time"] * effects.time)
-    absorbed = Reason(f"absorbed by the {removed} effects" if removed else "absorbed by the intercept")
-    net, found = np.empty((len(names), np.count_nonzero(model.complete))), {}
-    kept: list[str] = []
+    unit = model.rows.unit[model.complete] if effects.unit else None
+    period = model.rows.period[model.complete] if effects.time else None
+    columns = _CompleteRows(model, names)
+    span = Span(columns, sweep_of(unit, period, model.intercept), partial(made_from_the_same, model), _LEFT)
     for name in names:
-        values = model.regressors[name] if model.complete.all() else model.regressors[name][model.complete]
-        centred = centre(values)
-        own = remove_periods(centred)
-        if (size := own @ own) <= max(_LEFT * (centred @ centred), 1e-24 * (values @ values)):
-            found[name] = absorbed if values.any() else Reason("always zero")
-        else:
-            np.multiply(own, size**-0.5, out=net[len(kept)])
-            kept.append(name)
-    found |= _collinear(net[: len(kept)] @ net[: len(kept)].T, kept)
-    return {name: found[name] for name in names if name in found}
+        span.add(name)
+    reasons = {name: collinear_with(partners) for name, partners in span.dependent.items()}
+    for name in span.absorbed:
+        reasons[name] = absorbed_by(effects) if columns[name].any() else Reason("always zero")
+    return {name: reasons[name] for name in names if name in reasons}
 
 
-def _collinear(products: np.ndarray, names: list[str]) -> dict[str, Reason]:
-    """Cholesky's factorisation of a correlation matrix, passing over each column that the earlier ones explain."""
-    factor, found = np.zeros_like(products), {}
-    basis: list[int] = []
-    for j, name in enumerate(names):
-        rank = len(basis)
-        rest = products[j:, j] - factor[j:, :rank] @ factor[j, :rank]
-        if rest[0] > _LEFT:
-            factor[j:, rank] = rest / np.sqrt(rest[0])
-            basis.append(j)
-            continue
-        weights = linalg.solve_triangular(
-            factor[basis, :rank], factor[j, :rank], trans="T", lower=True, check_finite=False
-        )
-        partners = tuple(names[basis[i]] for i in np.flatnonzero(np.abs(weights) > 1e-5))
-        found[name] = Reason(f"collinear with {listing(partners, 6)}", partners)
-    return found
+def absorbed_by(effects: Effects) -> Reason:
+    removed = " and ".join(kind for kind, present in effects._asdict().items() if present)
+    return Reason(f"absorbed by the {removed} effects" if removed else "absorbed by the intercept")
 
 
-def _filters(model: Model, effects: Effects) -> tuple[Callable[[np.ndarray], np.ndarray], ...]:
-    """Two steps that together remove the effects exactly: a demeaning, and then any period effects that it leaves."""
-    unit, period = model.rows.unit[model.complete], model.rows.period[model.complete]
-    groups = unit if effects.unit else period if effects.time else np.zeros(len(unit), int)
-    sizes = np.maximum(np.bincount(groups), 1)
+def collinear_with(partners: tuple[str, ...]) -> Reason:
+    return Reason(f"collinear with {listing(partners, 6)}", partners)
 
-    def centre(values: np.ndarray) -> np.ndarray:
-        return values - (np.bincount(groups, values) / sizes)[groups] if any(effects) or model.intercept else values
 
-    if not all(effects):
-        return centre, lambda values: values
-    period = (np.cumsum(np.bincount(period) > 0) - 1)[period]
-    seen = sparse.csr_array((np.ones(len(unit)), (unit, period)))
-    inverse = linalg.pinvh(
-        np.diag(np.bincount(period)) - (seen.T @ (seen / sizes[:, None])).toarray(), atol=1e-9, rtol=1e-12
-    )
+def made_from_the_same(model: Model, name: str, others: Sequence[str]) -> bool:
+    """Whether the formula computes a column from all the variables that it computes those others from."""
+    about = {**model.instruments.about, **model.regressors.about}
+    variables = set(about[name].lineage.uses)
+    return all(set(about[other].lineage.uses) <= variables for other in others if other in about)
 
-    def remove_periods(centred: np.ndarray) -> np.ndarray:
-        phi = inverse @ np.bincount(period, centred)
-        return centred - phi[period] + (seen @ phi / sizes)[unit]
 
-    return centre, remove_periods
+class _CompleteRows(Mapping[str, np.ndarray]):
+    """Some of a model's regressors on its complete rows. Each is computed when it is read, to save memory."""
+
+    def __init__(self, model: Model, names: Sequence[str]) -> None:
+        self._regressors = model.regressors
+        self._names = names
+        self._rows = slice(None) if model.complete.all() else model.complete
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._regressors[name][self._rows]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
 
 def without_redundant(model: Model, reasons: Mapping[str, Reason]) -> Model:

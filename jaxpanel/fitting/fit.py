@@ -13,12 +13,14 @@ from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.regression import COLLINEAR
 from jaxpanel.core.results import Estimate, Test, TimeEffects
 from jaxpanel.data.model import NO_EQUATION
-from jaxpanel.data.redundancy import named_for_a_refusal, redundant_columns
+from jaxpanel.data.redundancy import Reason, named_for_a_refusal, redundant_columns
 from jaxpanel.data.rows import read_rows
 from jaxpanel.errors import InputError, counted, listing
+from jaxpanel.fitting.conditioning import diagnose, mixing_for
 from jaxpanel.fitting.guards import check_trace
 from jaxpanel.fitting.origin import Origin, effects_of
 from jaxpanel.fitting.preparation import flagged_columns, prepare, without_flagged
+from jaxpanel.fitting.rebasing import run_in_basis, with_basis
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
 from jaxpanel.fitting.running import Computed, trace_fit
 from jaxpanel.runtime.results import failure
@@ -72,22 +74,36 @@ def fit(
     chosen, where = _unless_claimed(chosen, "where", where)
     name, rows = name_of(chosen.function), read_rows(data, unit, time, frequency=frequency)
     with jax.enable_x64(True):
-        origin = prepare(formula, rows, instruments, where, chosen)
-        while True:
-            traced = trace_fit(origin.estimator, origin.layout.data)
-            check_trace(origin, traced)
-            computed: Computed = traced.kernel(origin.layout.data)
-            if not (cause := failure(computed.result)):
-                break
-            if (smaller := without_flagged(origin, chosen, computed.result)) is None:
-                raise _refusal(name, cause, origin, computed.result)
-            origin = smaller
-    result = _result(name, formula, computed, origin._replace(identity=traced.kernel.identity, frequency=frequency))
+        computed, origin = _computed(name, chosen, prepare(formula, rows, instruments, where, chosen))
+    result = _result(name, formula, computed, origin._replace(frequency=frequency))
     estimate, cautions = computed.result, dict(computed.result.cautions)
     if isinstance(estimate, Estimate) and estimate.cov is not None and estimate.clustered:
         few = f"With only {counted(result.n_units, 'cluster')} (units), standard errors that rest on their spread"
         cautions[f"{few} are unreliable."] = result.n_units < _FEW_UNITS
     return with_cautions(result, cautions)
+
+
+def _computed(name: str, chosen: Estimator, origin: Origin) -> tuple[Computed, Origin]:
+    """Run the estimator, and again without any dummies that it finds redundant. Also return what it last ran on."""
+    while True:
+        traced = trace_fit(origin.estimator, origin.layout.data)
+        check_trace(origin, traced)
+        mixing = mixing_for(origin, traced)
+        diagnosis = diagnose(origin.model, origin.layout.data, mixing)
+        if diagnosis.imprecise and not diagnosis.redundant:
+            raise _too_imprecise(name, diagnosis.imprecise)
+        computed = run_in_basis(traced.kernel, origin, diagnosis.basis, mixing)
+        cause = failure(computed.result)
+        if not cause:
+            break
+        smaller = without_flagged(origin, chosen, computed.result)
+        if smaller is None:
+            raise _refusal(name, cause, origin, computed.result, diagnosis.redundant)
+        origin = smaller
+    # A kernel that solves unit by unit cannot tell such a term from its own rounding, and gives it a slope.
+    if diagnosis.redundant:
+        raise InputError(f"{name} cannot be computed: {named_for_a_refusal(diagnosis.redundant)}")
+    return computed, with_basis(origin._replace(identity=traced.kernel.identity), diagnosis.basis)
 
 
 def _unless_claimed(chosen: Estimator, name: str, value: Any) -> tuple[Estimator, Any]:
@@ -96,11 +112,20 @@ def _unless_claimed(chosen: Estimator, name: str, value: Any) -> tuple[Estimator
     return replace(chosen, options={**chosen.options, name: value}), None
 
 
-def _refusal(name: str, cause: str, origin: Origin, result: Estimate | Test) -> InputError:
+def _too_imprecise(name: str, reasons: dict[str, Reason]) -> InputError:
+    problems = "; ".join(f"{term} is {reason.text}" for term, reason in list(reasons.items())[:5])
+    return InputError(
+        f"{name} cannot be computed accurately: {problems}. Measure such variables from an origin near their values, "
+        "as in I(year - 2000), or drop a term."
+    )
+
+
+def _refusal(name: str, cause: str, origin: Origin, result: Estimate | Test, known: dict[str, Reason]) -> InputError:
     """The fault, after any collinear terms, which a declaration or the result lets us find."""
     model, declared = origin.model, origin.estimator.needs.declared
     reasons = redundant_columns(model, list(model.regressors), effects_of(origin.estimator)) if declared else {}
-    if not (reasons := reasons or flagged_columns(origin, result)):
+    reasons = reasons or flagged_columns(origin, result) or known
+    if not reasons:
         return InputError(f"{name} cannot be computed. {cause}")
     terms = named_for_a_refusal(reasons)
     return InputError(f"{name} cannot be computed: {terms}" + ("" if cause == COLLINEAR else f" It reports: {cause}"))

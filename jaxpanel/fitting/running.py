@@ -25,11 +25,15 @@ class Computed(NamedTuple):
 
 
 class Traced(NamedTuple):
-    """calls: the declared estimators that a user's function called. passed_on: the one whose result it returned."""
+    """calls: the declared estimators that a user's function called. passed_on: the one whose result it returned.
+
+    unchanged: those among the calls that got the fit's own data.
+    """
 
     kernel: Kernel
     calls: list[Call]
     passed_on: list[Call]
+    unchanged: list[Call]
 
 
 def trace_fit(chosen: Estimator, data: Any) -> Traced:
@@ -43,6 +47,7 @@ def trace_fit(chosen: Estimator, data: Any) -> Traced:
     ]
     inner: list[Call] = []
     passed_on: list[Call] = []
+    unchanged: list[Call] = []
 
     def everything(data: Any) -> Computed:
         with sharing():
@@ -52,6 +57,7 @@ def trace_fit(chosen: Estimator, data: Any) -> Traced:
         result = named(chosen.label, returned, data)
         if chosen.call is None:
             inner.extend(calls)
+            unchanged.extend(call for call in calls if call.data is data)
             passed_on.extend(call for call in calls if _main_figure(call.result) is _main_figure(returned))
         if isinstance(result, Test):
             return Computed(result, None, None, results)
@@ -59,7 +65,7 @@ def trace_fit(chosen: Estimator, data: Any) -> Traced:
         residuals, used = (None if rows is None else rows.T for rows in (result.residuals, result.used))
         return Computed(replace(result, residuals=None, used=None, influence=None), residuals, used, results)
 
-    return Traced(kernel_for(chosen.call, everything, data), inner, passed_on)
+    return Traced(kernel_for(chosen.call, everything, data), inner, passed_on, unchanged)
 
 
 def _called(estimator: Estimator, data: Any) -> Any:
