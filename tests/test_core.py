@@ -36,11 +36,6 @@ def test_instruments_that_could_be_read_two_ways_get_a_warning(x64):
         jp.Panel.from_arrays(np.ones((5, 3)), instruments=np.ones((5, 3)))
 
 
-def test_rounding_to_float32_is_announced():
-    with pytest.warns(jp.JaxpanelWarning, match="enable_x64"):
-        jp.Panel.from_arrays(np.ones((3, 2)), np.ones((3, 2)))
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

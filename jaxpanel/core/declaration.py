@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeVar, get_args, overload
 
+from jaxpanel.core.precision import call_on_data
 from jaxpanel.core.results import as_names
 from jaxpanel.core.xla import full_precision
 from jaxpanel.errors import InputError, check_choice, unknown
@@ -282,9 +283,20 @@ def noting_calls() -> Iterator[list[Call]]:
         _calls.reset(token)
 
 
+def _called(function: Callable[..., Any], arguments: tuple[Any, ...], options: Options) -> Any:
+    """The data are the first argument, whether that is given by position or by name."""
+    if arguments:
+        others = arguments[1:]
+        return call_on_data(lambda data: function(data, *others, **options), arguments[0], (others, options))
+    name = next(iter(parameters_of(function)), "")
+    if name not in options:
+        return function(**options)
+    return call_on_data(lambda data: function(**{**options, name: data}), options[name], options)
+
+
 def _noted(function: Callable[..., Any], needs: Needs, arguments: tuple[Any, ...], options: Options) -> Any:
     with full_precision():
-        result = function(*arguments, **options)
+        result = _called(function, arguments, options)
     if (calls := _calls.get()) is not None:
         by_position = dict(zip(list(parameters_of(function))[1:], arguments[1:], strict=False))
         data = arguments[0] if arguments else options.get(next(iter(parameters_of(function)), ""))

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpanel.core.columns import Column, column_of, columns_from
+from jaxpanel.core.precision import Float64Data, keeping_float64, warn_if_rounded
 from jaxpanel.core.results import as_names
 from jaxpanel.errors import InputError, check_count, listing, unknown, warn
 
@@ -58,6 +59,7 @@ class Panel:
     columns: dict[str, Column] | None = None
 
     @classmethod
+    @keeping_float64
     def from_arrays(
         cls,
         y: ArrayLike,
@@ -73,7 +75,8 @@ class Panel:
     ) -> "Panel":
         """Make a panel from arrays with units first.
 
-        x, invariant and instruments may each be a dict from names to single columns.
+        x, invariant and instruments may each be a dict from names to single columns. NumPy data are kept in
+        float64, as NumPy arrays where JAX would round them.
 
         Args:
             y: The outcome, (n, T).
@@ -150,6 +153,12 @@ class Panel:
         return len(self.names)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Float64Panel(Panel, Float64Data):
+    """What `Panel.from_arrays` makes of NumPy data outside JAX's 64-bit scope."""
+
+
 def history_of(panel: Panel) -> History:
     """The panel's history; without lags, that is the panel itself."""
     if panel.history is not None:
@@ -201,8 +210,7 @@ def _units_first(array: Array, rank: int) -> Array:
 
 
 def _floats(values: Any) -> Array:
-    if getattr(values, "dtype", None) == np.float64 and jax.dtypes.canonicalize_dtype(float) != np.float64:
-        warn("float64 data are being rounded to float32. Work inside `with jax.enable_x64(True):`.")
+    warn_if_rounded(values)
     return jnp.asarray(values, dtype=float)
 
 

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpanel.core.panel import Panel, lag_names
+from jaxpanel.core.precision import Float64Data, keeping_float64
 from jaxpanel.core.sums import divide
 from jaxpanel.errors import InputError, check_count
 
@@ -31,6 +32,7 @@ class PseudoPanel:
     y_lags: int = field(metadata={"static": True})
 
     @classmethod
+    @keeping_float64
     def from_cells(
         cls,
         counts: ArrayLike,
@@ -54,6 +56,7 @@ class PseudoPanel:
         return cls(sizes.T, means.outcome, means.regressors, spread, lag_names(y_lags) + means.names, y_lags)
 
     @classmethod
+    @keeping_float64
     def from_individuals(
         cls,
         y: ArrayLike,
@@ -104,3 +107,9 @@ class PseudoPanel:
     @property
     def cov(self) -> Array:
         return self.spread.T
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Float64PseudoPanel(PseudoPanel, Float64Data):
+    """What the constructors of `PseudoPanel` make of NumPy data outside JAX's 64-bit scope."""

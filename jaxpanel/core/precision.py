@@ -1,0 +1,93 @@
+"""Float64 for NumPy data outside `fit` and `simulate`, with no global setting of JAX changed.
+
+Outside its 64-bit scope JAX rounds any float64 array that it touches. So there, data and results are held by NumPy.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpanel.core.xla import is_traced
+from jaxpanel.errors import warn
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+ROUNDED = "float64 data are being rounded to float32. Work inside `with jax.enable_x64(True):`."
+
+
+class Float64Data:
+    """Marks a panel that was built in float64. Under a 32-bit `jit`, its type alone shows that it has been rounded."""
+
+
+def has_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def warn_if_rounded(values: Any) -> None:
+    if getattr(values, "dtype", None) == np.float64 and not has_float64():
+        warn(ROUNDED)
+
+
+def keeping_float64(build: Function) -> Function:
+    """Let a panel's constructor work in float64, unless the floats among its arguments are all JAX's own."""
+
+    @functools.wraps(build)
+    def precise(*arguments: Any, **options: Any) -> Any:
+        given = (arguments, options)
+        if has_float64() or _in_a_trace(given) or _is_float32_by_choice(given):
+            return build(*arguments, **options)
+        with jax.enable_x64(True):
+            data = _with_arrays(build(*arguments, **options), np.asarray)
+        marked = next((kind for kind in Float64Data.__subclasses__() if type(data) in kind.__bases__), type(data))
+        return marked(**vars(data))
+
+    return cast(Function, precise)
+
+
+def call_on_data(call: Callable[[Any], Any], data: Any, options: Any) -> Any:
+    """Call an estimator on a panel, in float64 if that is what the panel holds. `options` are its other arguments."""
+    outcome: Any = getattr(data, "outcome", None)
+    if outcome is None or not dataclasses.is_dataclass(data):
+        return call(data)
+    if has_float64() or not (outcome.dtype == np.float64 or isinstance(data, Float64Data)):
+        return call(_for_jax(data))
+    if outcome.dtype != np.float64 or _in_a_trace((data, options)):
+        warn(ROUNDED)
+        return call(_for_jax(data))
+    with jax.enable_x64(True):
+        return jax.tree.map(_for_numpy, call(_for_jax(data)))
+
+
+def _in_a_trace(values: Any) -> bool:
+    """`grad` and `vmap` trace some values, and `jit` traces every operation."""
+    return any(map(is_traced, jax.tree.leaves(values))) or is_traced(jax.lax.iota(np.int32, 1))
+
+
+def _is_float32_by_choice(values: Any) -> bool:
+    leaves = jax.tree.leaves(values)
+    has_wide = any(getattr(leaf, "dtype", None) == np.float64 for leaf in leaves)
+    return not has_wide and any(isinstance(leaf, jax.Array) and leaf.dtype == np.float32 for leaf in leaves)
+
+
+def _for_jax(data: Any) -> Any:
+    """Kernels take a NumPy mask to mean that every row is present, so a panel's arrays must be JAX's."""
+    if isinstance(data.outcome, np.ndarray) or isinstance(getattr(data, "observed", None), np.ndarray):
+        return _with_arrays(data, jnp.asarray)
+    return data
+
+
+def _for_numpy(leaf: Any) -> Any:
+    is_numbers = isinstance(leaf, jax.Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return np.asarray(leaf) if is_numbers and not is_traced(leaf) else leaf
+
+
+def _with_arrays(data: Any, convert: Callable[[Any], Any]) -> Any:
+    """The panel with its own arrays converted. Its `extras` are the user's, and stay as they came."""
+    own = [field.name for field in dataclasses.fields(data) if not field.metadata.get("static")]
+    changes = {name: jax.tree.map(convert, getattr(data, name)) for name in own if name != "extras"}
+    return dataclasses.replace(data, **changes)
