@@ -69,7 +69,12 @@ def cross(a: Array, b: Array) -> Array:
 
 def project(x: Array, z: Array, floor: Any = 0.0) -> Array:
     """The fit of x (k, T, n) on the span of z (q, T, n)."""
-    slopes = invert(cross(z, z), floor).matrix @ cross(z, x)
+    squares = cross(z, z)
+    products = cross(z, x)
+    inverse = invert(squares, floor).matrix
+    slopes = inverse @ products
+    # The second stage would magnify an inverse's error by its own condition number. One correction removes it.
+    slopes += inverse @ (products - squares @ slopes)
     return materialise(apply(slopes.T, z.reshape(z.shape[0], -1)).reshape(x.shape))
 
 
