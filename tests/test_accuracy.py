@@ -217,6 +217,17 @@ def test_a_large_panel_is_screened_on_a_subsample():
     close(twins.params.iloc[-1], fit("y ~ [x2 ~ cost] + x1 + rare", frame).params["rare"], 1e-6)
 
 
+def test_two_stage_least_squares_loses_no_more_digits_than_least_squares():
+    """A user's function gets the raw columns, so the kernel is on its own."""
+
+    def wrapped(panel, endogenous=()):
+        return jp.estimators.fe(panel, endogenous=endogenous)
+
+    frame = PLANTS.assign(day=PLANTS.since + 1e4)
+    raw, centred = (fit(f"y ~ [x2 ~ cost] + {powers(t, 2)}", frame, wrapped) for t in ("day", "since"))
+    assert_same_terms(raw, centred, ["x2"], 1e-7)
+
+
 def test_ordinary_columns_and_a_users_own_are_left_as_they_are():
     assert fit("y ~ x1 + x2 + year", PLANTS)._origin.estimator.function is jp.estimators.fe
     largest = fit(f"y ~ {powers('year', 3)}", PLANTS, lambda panel: jp.Estimate(panel.x.max((0, 1))))
@@ -237,11 +248,13 @@ def test_ordinary_columns_and_a_users_own_are_left_as_they_are():
         ),
         (f"y ~ {powers('year', 3)}", {"estimator": lambda panel: jp.estimators.fe(panel)}, r"accurately: year\*\*3"),
         ("far ~ lag(far) + x1", {"estimator": "arellano-bond"}, r"accurately: lag\(far\) is all but constant"),
+        (f"y ~ {powers('output', 3)}", {"estimator": "mg"}, r"accurately: output\*\*3 .* within many units"),
     ],
-    ids=["identity", "float32", "effects", "beyond float64", "named terms", "wrapped", "lagged levels"],
+    ids=["identity", "float32", "effects", "beyond float64", "named terms", "wrapped", "lagged levels", "by unit"],
 )
 def test_what_cannot_be_cured_is_refused_by_name(formula, options, message):
     frame = PLANTS.assign(rounded_sum=np.float32(PLANTS.x1 + PLANTS.x2), far=PLANTS.y + 1e7)
+    frame["output"] = 1000 * frame.id + frame.x1
     with pytest.raises(jp.InputError, match=message):
         fit(formula, frame, **options)
 

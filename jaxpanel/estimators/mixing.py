@@ -64,16 +64,18 @@ class Mixing:
         terms: The regressors, in a block for each regression.
         instruments: The outside instruments, after the exogenous terms that they may take in.
         centres: Whether the kernel takes a column's mean out before it forms products.
-        beside_own_lags: Terms whose levels in several periods enter one regression, and must differ enough.
+        uncentred: Terms that enter in levels beside columns much like them, such as their own lags.
         level_instruments: Whether the terms' levels, with no constant, are the instruments.
+        by_unit: Whether each unit has a regression of its own.
         by_term: Whether the result has figures for single terms, besides the coefficients and their covariance.
     """
 
     terms: tuple[Block, ...]
     instruments: Block | None = None
     centres: bool = True
-    beside_own_lags: Names = ()
+    uncentred: Names = ()
     level_instruments: bool = False
+    by_unit: bool = False
     by_term: bool = False
     common_trend: bool = False
     in_history: bool = False
@@ -83,6 +85,9 @@ class Mixing:
         """For a call whose columns cannot be changed."""
         instruments = self.instruments and self.instruments.as_it_is()
         return replace(self, terms=tuple(block.as_it_is() for block in self.terms), instruments=instruments)
+
+
+Declaration = Callable[[Any, Options], Mixing]
 
 
 def mixing_of(function: Callable[..., Any], data: Panel | PseudoPanel, options: Options) -> Mixing | None:
@@ -140,7 +145,7 @@ def _levels(panel: Panel, options: Options) -> Mixing:
     # Without a constant, the time effects are levels, which a shift would change.
     mixing = _least_squares(panel, options, Removed(periods=has_time_effects(options), mean=constant), constant)
     if has_time_effects(options) and not constant:
-        return replace(mixing, beside_own_lags=panel.names)
+        return replace(mixing, uncentred=panel.names)
     return mixing
 
 
@@ -206,14 +211,14 @@ def _level_instruments(panel: Panel, options: Options) -> Mixing:
         return mixing
     if "lags" not in options:
         return replace(mixing, level_instruments=True)
-    return replace(mixing, beside_own_lags=panel.names if options["lags"] > 1 else ())
+    return replace(mixing, uncentred=panel.names if options["lags"] > 1 else ())
 
 
 def _running_means(panel: Panel, options: Options) -> Mixing:
     if has_time_effects(options):
         return _net_of_unit_effects(panel, options)
     lags = _lags_of_outcome(panel)
-    return Mixing((Block(Removed(), _without(panel.names, lags), (), lags, False),), beside_own_lags=panel.names)
+    return Mixing((Block(Removed(), _without(panel.names, lags), (), lags, False),), uncentred=panel.names)
 
 
 def _lagged_regressors(panel: Panel, options: Options) -> Mixing:
@@ -243,7 +248,7 @@ def _gmm(panel: Panel, options: Options, removed: Removed, shifts: bool) -> Mixi
     outside = _without(_outside(panel), restricted | set(as_names(options["gmm_instruments"])))
     terms = Block(removed, exogenous, fixed=tuple(fixed), shifts=shifts)
     instruments = Block(removed, (*exogenous, *outside), shifts=shifts) if outside else None
-    return Mixing((terms,), instruments, beside_own_lags=tuple(instrumented))
+    return Mixing((terms,), instruments, uncentred=tuple(instrumented))
 
 
 def _difference_gmm(panel: Panel, options: Options) -> Mixing:
@@ -267,17 +272,21 @@ def _cohort_factors(data: PseudoPanel, options: Options) -> Mixing:
     return _cohort_means(data, options).as_it_is()
 
 
-_DECLARATIONS: dict[Callable[..., Any], Callable[[Any, Options], Mixing]] = {
+def _by_unit(declare: Declaration) -> Declaration:
+    return lambda panel, options: replace(declare(panel, options), by_unit=True)
+
+
+_DECLARATIONS: dict[Callable[..., Any], Declaration] = {
     estimators.pooled: _levels,
     estimators.between: _between,
     estimators.fe: _fixed_effects,
     estimators.re: _levels,
     estimators.fd: _differences,
-    estimators.mg: _net_of_unit_effects,
-    estimators.tmg: _trimmed,
-    estimators.gp: _graham_powell,
-    estimators.cce_mg: _common_effects,
-    estimators.cce_pooled: _common_effects,
+    estimators.mg: _by_unit(_net_of_unit_effects),
+    estimators.tmg: _by_unit(_trimmed),
+    estimators.gp: _by_unit(_graham_powell),
+    estimators.cce_mg: _by_unit(_common_effects),
+    estimators.cce_pooled: _by_unit(_common_effects),
     estimators.fef: _time_invariant,
     estimators.fef_iv: _time_invariant,
     estimators.fevd: _time_invariant,
@@ -293,16 +302,16 @@ _DECLARATIONS: dict[Callable[..., Any], Callable[[Any, Options], Mixing]] = {
     estimators.bcfe: _net_of_unit_effects,
     estimators.arellano_bond: _difference_gmm,
     estimators.blundell_bond: _system_gmm,
-    estimators.lsmg: _net_of_unit_effects,
-    estimators.ivmg: _lagged_regressors,
+    estimators.lsmg: _by_unit(_net_of_unit_effects),
+    estimators.ivmg: _by_unit(_lagged_regressors),
     estimators.iv_pooled: _lagged_regressors,
     estimators.pseudo_linear: _cohort_means,
     estimators.pseudo_factor: _cohort_factors,
-    estimators.hill: _net_of_unit_effects,
+    estimators.hill: _by_unit(_net_of_unit_effects),
     estimators.hausman: _hausman,
-    estimators.hausman_tmg: _trimmed,
+    estimators.hausman_tmg: _by_unit(_trimmed),
     estimators.cd: _net_of_unit_effects,
-    estimators.pesaran_yamagata: _net_of_unit_effects,
+    estimators.pesaran_yamagata: _by_unit(_net_of_unit_effects),
     estimators.wooldridge: _differences,
     estimators.pseudo_wald: _cohort_factors,
     estimators.pseudo_hausman: _cohort_factors,

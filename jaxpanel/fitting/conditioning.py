@@ -14,6 +14,7 @@ from jaxpanel.data.independence import ILL_CONDITIONED, Span
 from jaxpanel.data.model import Model
 from jaxpanel.data.redundancy import Effects, Reason, absorbed_by, collinear_with, made_from_the_same
 from jaxpanel.data.sweeps import Sweep, between_sweep, sweep_of, trend_sweep
+from jaxpanel.data.unit_overlap import units_overlapping
 from jaxpanel.errors import listing
 from jaxpanel.estimators.mixing import Block, Mixing, Removed, mixing_of
 from jaxpanel.fitting.origin import Origin
@@ -21,8 +22,9 @@ from jaxpanel.fitting.running import Traced
 
 # A kernel's relative error is about 1e-16 over the share of a column that the others leave.
 _LEAST_SHARE = 1e-10
-# Among instruments the error grows faster, as their first stage is inverted and then inverted again.
-_LEAST_SHARE_OF_INSTRUMENTS = 1e-6
+# Instruments lose more, as the inverse of their products enters another inverse.
+_LEAST_SHARE_OF_INSTRUMENTS = 1e-8
+_FAR_FROM_ZERO = Reason("all but constant, beside its distance from zero")
 # A larger panel is screened on about this many cells, in at most this many periods unless units are few.
 _SCREENED_CELLS = 8192
 _SCREENED_PERIODS = 64
@@ -122,10 +124,12 @@ def _diagnosis(model: Model, cells: _Cells, mixing: Mixing) -> Diagnosis:
         imprecise |= _overlapping(span, _LEAST_SHARE_OF_INSTRUMENTS)
 
     rebased = cells.columns | {name: combination.of(cells.columns) for name, combination in replaced.items()}
-    imprecise |= {name: _FAR_FROM_ZERO for name in mixing.beside_own_lags if _is_far_from_zero(rebased[name])}
+    imprecise |= {name: _FAR_FROM_ZERO for name in mixing.uncentred if _is_far_from_zero(rebased[name])}
     if mixing.level_instruments and not redundant:
         levels = Block(Removed(), (), fixed=tuple(about))
         imprecise |= _overlapping(_span(model, cells._replace(columns=rebased), levels, True), _LEAST_SHARE)
+    if mixing.by_unit:
+        imprecise = _overlapping_within_units(model, cells._replace(columns=rebased)) | imprecise
     imprecise = {name: reason for name, reason in imprecise.items() if name not in redundant}
     return Diagnosis(Basis(replaced, mixing.common_trend, mixing.in_history, mixing.suffixes), redundant, imprecise)
 
@@ -186,8 +190,28 @@ def _overlapping(span: Span, least_share: float) -> dict[str, Reason]:
     return reasons
 
 
-_FAR_FROM_ZERO = Reason("all but constant, beside its distance from zero")
+def _overlapping_within_units(model: Model, cells: _Cells) -> dict[str, Reason]:
+    """Powers of a variable whose level differs widely between units, which no common basis cures.
+
+    A kernel would take those units for stayers. Unrelated terms, or a few units, may overlap by chance, and pass.
+    """
+    about = model.regressors.about
+    numeric = [name for name in about if not about[name].dummy]
+    relatives = {}
+    for place, name in enumerate(numeric):
+        earlier = tuple(other for other in numeric[:place] if made_from_the_same(model, name, [other]))
+        if earlier:
+            relatives[name] = earlier
+    if not relatives:
+        return {}
+    counts = units_overlapping({name: cells.columns[name] for name in numeric}, cells.unit, _LEAST_SHARE)
+    by_chance = max(2, (cells.unit.max() + 1) // 100)
+    return {
+        name: Reason(f"all but collinear with {listing(earlier, 6)} within many units", earlier)
+        for name, earlier in relatives.items()
+        if counts[name] > by_chance
+    }
 
 
 def _is_far_from_zero(values: np.ndarray) -> bool:
-    return bool(0 < values.var() < _LEAST_SHARE * values.mean() ** 2)
+    return bool(0 < values.var() < _LEAST_SHARE_OF_INSTRUMENTS * values.mean() ** 2)
