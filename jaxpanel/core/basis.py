@@ -6,14 +6,19 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxpanel.core.aligned import aligned_zeros
 from jaxpanel.core.combinations import Combination
+from jaxpanel.core.filters import masked
 from jaxpanel.core.panel import History, Panel
 from jaxpanel.core.pseudo_panel import PseudoPanel
 from jaxpanel.core.results import Estimate, Test
 from jaxpanel.core.xla import is_traced
 
 CONSTANT = "const"
+# A combination takes some twenty passes over its columns, so it is computed in pieces that stay in the cache.
+_CELLS_AT_A_TIME = 8192
 
 
 @dataclass(frozen=True)
@@ -88,15 +93,22 @@ class Basis:
         """The block, (k, ...), with its replaced rows. Absent cells hold zeros, as they did."""
         if not self.replaced.keys() & set(names):
             return block
-        arrays = _arrays_of(block)
-        rows = []
-        for name, values in zip(names, block, strict=True):
+        if is_traced(block):
+            return jnp.stack([self._traced_row(*row, columns, present) for row in zip(names, block, strict=True)])
+        changed = aligned_zeros(*block.shape)
+        for name, values, target in zip(names, np.asarray(block), changed, strict=True):
             if name in self.replaced:
-                values = arrays.broadcast_to(self.replaced[name].of(columns), values.shape)
+                _fill(target, self.replaced[name], columns)
                 if present is not None:
-                    values = arrays.where(present, values, 0)
-            rows.append(values)
-        return arrays.stack(rows)
+                    target[~np.asarray(present)] = 0
+            else:
+                target[...] = values
+        return changed
+
+    def _traced_row(self, name: str, values: Array, columns: Mapping[str, Any], present: Array | None) -> Array:
+        if name not in self.replaced:
+            return values
+        return masked(jnp.broadcast_to(self.replaced[name].of(columns), values.shape), present)
 
     def _history(self, history: History, terms: Sequence[str]) -> History:
         names = [""] * len(history.names)
@@ -126,6 +138,14 @@ def columns_of(data: Panel | PseudoPanel) -> dict[str, Any]:
     if data.unit_regressors is not None:
         columns.update(zip(data.invariant_names, data.unit_regressors, strict=True))
     return columns
+
+
+def _fill(target: np.ndarray, combination: Combination, columns: Mapping[str, Any]) -> None:
+    parts = {name: np.broadcast_to(columns[name], target.shape).ravel() for name in combination.weights}
+    cells = target.reshape(-1)
+    for start in range(0, len(cells), _CELLS_AT_A_TIME):
+        piece = slice(start, start + _CELLS_AT_A_TIME)
+        cells[piece] = combination.of({name: values[piece] for name, values in parts.items()})
 
 
 def _mapped(values: Any, back: np.ndarray) -> Any:

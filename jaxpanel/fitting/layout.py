@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpanel.core.aligned import aligned_zeros
 from jaxpanel.core.columns import Column
 from jaxpanel.core.panel import History, Panel
 from jaxpanel.core.pseudo_panel import PseudoPanel
@@ -74,7 +75,7 @@ def filled(layout: Layout, model: Model, invariant: tuple[str, ...] = ()) -> Lay
         return layout._replace(data=_cells(model, chosen, places % n, places // n, (n, T)))
 
     def grid(columns: Mapping[str, np.ndarray], names: Sequence[str]) -> Any:
-        array = _aligned_zeros(len(names) * T * n).reshape(-1, T * n)
+        array = aligned_zeros(len(names), T * n)
         for target, name in zip(array, names, strict=True):
             target[places] = columns[name][chosen]
         return array.reshape(-1, T, n)
@@ -116,16 +117,10 @@ def _further_columns(model: Model, layout: Layout) -> dict[str, Column]:
             values.ravel()[layout.places] = codes
         columns[name] = Column(values, len(occurring))
     if (weights := model.selected.weights) is not None:
-        values = _aligned_zeros(T * n)
+        values = aligned_zeros(T * n)
         values[layout.places] = weights[layout.rows]
         columns[model.selected.weights_name] = Column(values.reshape(T, n))
     return columns
-
-
-def _aligned_zeros(size: int) -> np.ndarray:
-    """JAX reads an array that starts on a multiple of 64 bytes where it lies, and copies any other."""
-    room = np.zeros(size + 8)
-    return room[-room.ctypes.data % 64 // 8 :][:size]
 
 
 def _compact(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
