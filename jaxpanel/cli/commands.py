@@ -76,9 +76,9 @@ def fit(
     absorb
         Further effects, such as state,sector:year.
     vcov
-        cluster, classical, robust, driscoll-kraay, or cluster with the factor of plm, stata or fixest.
+        Clustered: stata (the default), fixest, plm, cluster or jackknife. Or classical, robust or driscoll-kraay.
     distribution
-        Of tests and intervals.
+        Of tests and intervals; by default t.
     wild
         Add p-values and intervals from this many wild cluster bootstrap resamples.
     endogenous
@@ -372,7 +372,7 @@ def validity(
     estimator
         Only these names from `jaxpanel list`.
     n
-        The numbers of units; by default 100 and 1000.
+        The numbers of units; by default 100 and 1000, and for the static family also 10.
     condition
         Only these of plain, unbalanced, time_effects, trend, large, heteroskedastic and all.
     reps
