@@ -3,14 +3,20 @@
 import pickle
 from fractions import Fraction
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxpanel as jp
 from jaxpanel.core.combinations import weighted_sum
+from jaxpanel.data.rows import read_rows
 from jaxpanel.estimators.mixing import _DECLARATIONS
 from jaxpanel.estimators.registry import REGISTRY
+from jaxpanel.fitting.fit import _computed
+from jaxpanel.fitting.preparation import prepare
+from jaxpanel.fitting.running import trace_fit
+from jaxpanel.runtime.specs import resolve_estimator
 from tests.helpers import close, dynamic_arrays, fit, long_frame, random_mask
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
@@ -196,6 +202,17 @@ def test_figures_for_single_terms_are_those_of_the_formulas_terms(monkeypatch):
     plain_wild, plain_by_unit = fits()
     assert wild.stats == pytest.approx(plain_wild.stats, rel=1e-5)
     close(by_unit.unit_estimates(), plain_by_unit.unit_estimates(), 1e-4)
+
+
+def test_effective_clusters_are_those_of_the_formulas_terms():
+    frame = PLANTS.assign(near=PLANTS.x1 + 0.004 * PLANTS.x2)
+    chosen = resolve_estimator("fe")
+    with jax.enable_x64(True):
+        origin = prepare("y ~ x1 + near + cost", read_rows(frame, "id", "year"), (), None, chosen)
+        computed, _, basis = _computed("fe", chosen, origin)
+        plain = trace_fit(origin.estimator, origin.layout.data).kernel(origin.layout.data)
+    assert basis.replaced
+    close(computed.result.effective_clusters, plain.result.effective_clusters, 1e-7)
 
 
 def test_what_follows_a_fit():

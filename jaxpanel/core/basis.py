@@ -61,6 +61,10 @@ class Basis:
             changes["units"] = result.units._replace(coef=_mapped(result.units.coef, back))
         return replace(result, **changes)
 
+    def changes_coefficients(self, names: Sequence[str]) -> np.ndarray:
+        """For each of these coefficients, whether it differs from that of the original term."""
+        return (self._way_back(names) != np.eye(len(names))).any(1)
+
     def _way_back(self, names: Sequence[str]) -> np.ndarray:
         """The matrix that turns coefficients in this basis into the original ones."""
         place = {name: position for position, name in enumerate(names)}

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxpanel.core.basis import Basis
 from jaxpanel.core.declaration import ABSORB, WEIGHTS, named_columns, takes_any_keyword
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.regression import COLLINEAR
@@ -74,16 +75,17 @@ def fit(
     chosen, where = _unless_claimed(chosen, "where", where)
     name, rows = name_of(chosen.function), read_rows(data, unit, time, frequency=frequency)
     with jax.enable_x64(True):
-        computed, origin = _computed(name, chosen, prepare(formula, rows, instruments, where, chosen))
+        computed, origin, basis = _computed(name, chosen, prepare(formula, rows, instruments, where, chosen))
     result = _result(name, formula, computed, origin._replace(frequency=frequency))
     estimate, cautions = computed.result, dict(computed.result.cautions)
     if isinstance(estimate, Estimate) and estimate.cov is not None and estimate.clustered:
         few = f"With only {counted(result.n_units, 'cluster')} (units), standard errors that rest on their spread"
         cautions[f"{few} are unreliable."] = result.n_units < _FEW_UNITS
-    return with_cautions(result, cautions)
+    assert result._origin is not None
+    return replace(with_cautions(result, cautions), _origin=with_basis(result._origin, basis))
 
 
-def _computed(name: str, chosen: Estimator, origin: Origin) -> tuple[Computed, Origin]:
+def _computed(name: str, chosen: Estimator, origin: Origin) -> tuple[Computed, Origin, Basis]:
     """Run the estimator, and again without any dummies that it finds redundant. Also return what it last ran on."""
     while True:
         traced = trace_fit(origin.estimator, origin.layout.data)
@@ -103,7 +105,7 @@ def _computed(name: str, chosen: Estimator, origin: Origin) -> tuple[Computed, O
     # A kernel that solves unit by unit cannot tell such a term from its own rounding, and gives it a slope.
     if diagnosis.redundant:
         raise InputError(f"{name} cannot be computed: {named_for_a_refusal(diagnosis.redundant)}")
-    return computed, with_basis(origin._replace(identity=traced.kernel.identity), diagnosis.basis)
+    return computed, origin._replace(identity=traced.kernel.identity), diagnosis.basis
 
 
 def _unless_claimed(chosen: Estimator, name: str, value: Any) -> tuple[Estimator, Any]:

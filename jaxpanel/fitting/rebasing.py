@@ -18,6 +18,9 @@ from jaxpanel.runtime.kernels import Kernel
 from jaxpanel.runtime.results import failure
 from jaxpanel.runtime.specs import Estimator, name_of
 
+# Beyond this many terms, their effective clusters are not worth a run each, and are left out.
+_MOST_RUNS_FOR_CLUSTERS = 6
+
 
 def run_in_basis(kernel: Kernel, origin: Origin, basis: Basis, mixing: Mixing) -> Computed:
     data = origin.layout.data
@@ -25,24 +28,40 @@ def run_in_basis(kernel: Kernel, origin: Origin, basis: Basis, mixing: Mixing) -
     result = computed.result
     if not basis.replaced or not isinstance(result, Estimate) or failure(result):
         return computed
-    if mixing.by_term:
-        # No matrix maps a wild bootstrap or a unit's standard error back, so each term gets a run that keeps it.
-        for term in basis.partners & origin.model.regressors.keys():
+
+    # No matrix maps back a wild bootstrap, a unit's standard error or a count of effective clusters.
+    # So each term whose coefficient differs in this basis gets a run in one that keeps it.
+    partners = [term for term in result.names or () if term in basis.partners]
+    result = _without_effective_clusters(result, basis)
+    has_effective = result.effective_clusters is not None
+    if mixing.by_term or (has_effective and len(partners) <= _MOST_RUNS_FOR_CLUSTERS):
+        for term in partners:
             own_basis = basis_keeping(term, origin.model, data, mixing)
             result = _with_figures_of(term, result, kernel(own_basis.applied_to(data)).result)
     return computed._replace(result=basis.restored(result))
 
 
+def _without_effective_clusters(result: Estimate, basis: Basis) -> Estimate:
+    """The result with NaN for the effective clusters of each coefficient that differs in this basis."""
+    if result.effective_clusters is None:
+        return result
+    differs = basis.changes_coefficients(result.names or ())
+    return replace(result, effective_clusters=np.where(differs, np.nan, result.effective_clusters))
+
+
 def _with_figures_of(term: str, result: Estimate, source: Estimate) -> Estimate:
-    """The result with the source's stats for this term, which have it in brackets, and its standard errors by unit."""
+    """The result with the source's figures for this term. Its stats are those that have it in brackets."""
     mark = f"[{term}]"
     stats = {name: source.stats[name] if mark in name else value for name, value in result.stats.items()}
     fit_stats = {name: source.fit_stats[name] if mark in name else value for name, value in result.fit_stats.items()}
+    is_term = np.array(result.names) == term
+    effective = result.effective_clusters
+    if effective is not None:
+        effective = np.where(is_term, source.effective_clusters, effective)
     units = result.units
     if units is not None and source.units is not None and units.se is not None:
-        is_term = np.array(result.names) == term
         units = units._replace(se=np.where(is_term, source.units.se, units.se))
-    return replace(result, stats=stats, fit_stats=fit_stats, units=units)
+    return replace(result, stats=stats, fit_stats=fit_stats, units=units, effective_clusters=effective)
 
 
 def with_basis(origin: Origin, basis: Basis) -> Origin:
