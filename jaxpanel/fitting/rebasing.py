@@ -18,8 +18,9 @@ from jaxpanel.runtime.kernels import Kernel
 from jaxpanel.runtime.results import failure
 from jaxpanel.runtime.specs import Estimator, name_of
 
-# Beyond this many terms, their effective clusters are not worth a run each, and are left out.
+# Beyond this many terms or cells, effective clusters are not worth a run for each term, and those are left out.
 _MOST_RUNS_FOR_CLUSTERS = 6
+_MOST_CELLS_FOR_CLUSTERS = 200_000
 
 
 def run_in_basis(kernel: Kernel, origin: Origin, basis: Basis, mixing: Mixing) -> Computed:
@@ -33,8 +34,8 @@ def run_in_basis(kernel: Kernel, origin: Origin, basis: Basis, mixing: Mixing) -
     # So each term whose coefficient differs in this basis gets a run in one that keeps it.
     partners = [term for term in result.names or () if term in basis.partners]
     result = _without_effective_clusters(result, basis)
-    has_effective = result.effective_clusters is not None
-    if mixing.by_term or (has_effective and len(partners) <= _MOST_RUNS_FOR_CLUSTERS):
+    is_cheap = len(partners) <= _MOST_RUNS_FOR_CLUSTERS and data.outcome.size <= _MOST_CELLS_FOR_CLUSTERS
+    if mixing.by_term or (is_cheap and result.effective_clusters is not None):
         for term in partners:
             own_basis = basis_keeping(term, origin.model, data, mixing)
             result = _with_figures_of(term, result, kernel(own_basis.applied_to(data)).result)
