@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeVar, get_args, overload
 
+from jaxpanel.core.precision import call_on_data
 from jaxpanel.core.results import as_names
 from jaxpanel.core.xla import full_precision
 from jaxpanel.errors import InputError, check_choice, unknown
@@ -179,6 +180,11 @@ def estimator(
     return declare if function is None else declare(function)
 
 
+def declare_like(wrapper: Callable[..., Any], function: Callable[..., Any]) -> None:
+    """Give a wrapper the declaration of the function inside, where it is known to need nothing more."""
+    vars(wrapper)[_DECLARATION] = wrapper, needs_of(function)
+
+
 def needs_of(function: Callable[..., Any]) -> Needs:
     owner, needs = getattr(function, "__dict__", {}).get(_DECLARATION, (None, None))
     if owner is function:
@@ -277,9 +283,20 @@ def noting_calls() -> Iterator[list[Call]]:
         _calls.reset(token)
 
 
+def _called(function: Callable[..., Any], arguments: tuple[Any, ...], options: Options) -> Any:
+    """The data are the first argument, whether that is given by position or by name."""
+    if arguments:
+        others = arguments[1:]
+        return call_on_data(lambda data: function(data, *others, **options), arguments[0], (others, options))
+    name = next(iter(parameters_of(function)), "")
+    if name not in options:
+        return function(**options)
+    return call_on_data(lambda data: function(**{**options, name: data}), options[name], options)
+
+
 def _noted(function: Callable[..., Any], needs: Needs, arguments: tuple[Any, ...], options: Options) -> Any:
     with full_precision():
-        result = function(*arguments, **options)
+        result = _called(function, arguments, options)
     if (calls := _calls.get()) is not None:
         by_position = dict(zip(list(parameters_of(function))[1:], arguments[1:], strict=False))
         data = arguments[0] if arguments else options.get(next(iter(parameters_of(function)), ""))
