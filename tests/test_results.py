@@ -140,3 +140,10 @@ def test_on_the_nicaragua_data_fe_is_biased_only_under_correlated_slopes():
     )
     errors, (_, _, fe, tmg) = biases(jp.calibrate(result), ["fe", "tmg"], {"correlation": [0, 0.5]})
     assert np.abs(errors[:2]).max() < 3.5 and errors[2] > 20 and abs(tmg) < fe / 5
+
+
+def test_a_function_whose_variance_is_lost_to_rounding_is_refused():
+    rows = long_frame(*static_arrays(30, 12, 1)).eval("year2 = year**2").eval("year3 = year**3").eval("year4 = year**4")
+    result = fit("y ~ x1 + year + year2 + year3 + year4", rows)
+    with pytest.raises(jp.InputError, match="year, year2, year3.*year4 all but cancel"):
+        result.derive("year + 2 * 2005 * year2 + 3 * 2005**2 * year3 + 4 * 2005**3 * year4")

@@ -198,7 +198,7 @@ def _time_invariant(panel: Panel, options: Options) -> Mixing:
     for names, removed in ((panel.names, _within(options)), (panel.invariant_names, across)):
         endogenous = _among(names, named)
         exogenous = _without(names, named)
-        block = Block(removed, exogenous, endogenous) if exogenous else Block(removed, endogenous)
+        block = Block(removed, exogenous, endogenous)
         blocks.append(block._replace(shifts=bool(options.get("intercept", True))))
     return Mixing(tuple(blocks), Block(across, _outside(panel)))
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxpanel.core.basis import Basis
 from jaxpanel.core.declaration import ABSORB, WEIGHTS, named_columns, takes_any_keyword
-from jaxpanel.core.diagnostics import Diagnostic
+from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.regression import COLLINEAR
 from jaxpanel.core.results import Estimate, Test, TimeEffects
 from jaxpanel.data.model import NO_EQUATION
@@ -24,10 +24,12 @@ from jaxpanel.fitting.preparation import flagged_columns, prepare, without_flagg
 from jaxpanel.fitting.rebasing import run_in_basis, with_basis
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
 from jaxpanel.fitting.running import Computed, trace_fit
+from jaxpanel.fitting.standard_errors import with_honest_errors
 from jaxpanel.runtime.results import failure
 from jaxpanel.runtime.specs import Estimator, name_of, resolve_estimator
 
-_FEW_UNITS = 10
+_FEWEST_UNITS = 10
+_FEWEST_UNITS_UNDER_T = 5
 
 
 def fit(
@@ -64,7 +66,7 @@ def fit(
         weights: Analytic weights: a column, an expression or an array.
         cluster: One or two columns to cluster by, in place of the unit.
         absorb: Further effects to remove, such as `["state", "sector:year"]`.
-        distribution: "t" for the tests and intervals of Stata and fixest; by default "normal".
+        distribution: Of tests and intervals, "t" or "normal". It is t if the estimator has degrees of freedom.
         **options: The estimator's own, such as `vcov`. If it has one called `frequency` or `where`, that goes to it
             alone.
     """
@@ -77,10 +79,14 @@ def fit(
     with jax.enable_x64(True):
         computed, origin, basis = _computed(name, chosen, prepare(formula, rows, instruments, where, chosen))
     result = _result(name, formula, computed, origin._replace(frequency=frequency))
-    estimate, cautions = computed.result, dict(computed.result.cautions)
-    if isinstance(estimate, Estimate) and estimate.cov is not None and estimate.clustered:
-        few = f"With only {counted(result.n_units, 'cluster')} (units), standard errors that rest on their spread"
-        cautions[f"{few} are unreliable."] = result.n_units < _FEW_UNITS
+    estimate = computed.result
+    cautions = dict(estimate.cautions)
+    if isinstance(estimate, Estimate):
+        result = with_honest_errors(result, estimate, origin)
+        if estimate.cov is not None and estimate.clustered:
+            few = f"With only {counted(result.n_units, 'cluster')} (units), standard errors that rest on their spread"
+            fewest = _FEWEST_UNITS_UNDER_T if T_DF in result.stats else _FEWEST_UNITS
+            cautions[f"{few} are unreliable."] = result.n_units < fewest
     assert result._origin is not None
     return replace(with_cautions(result, cautions), _origin=with_basis(result._origin, basis))
 

@@ -30,6 +30,8 @@ from jaxpanel.report.table import Table
 from jaxpanel.runtime.results import failure
 
 _UNPICKLED = "A GMM result that was pickled must be fitted again."
+# At this share of its terms, a sum of float64 numbers keeps four or five digits.
+_LEAST_UNCANCELLED = 1e-11
 _COUNTS = {"n_units": "Units", "n_obs": "Rows", "units_dropped": "Units dropped", "rows_dropped": "Rows dropped"}
 
 
@@ -124,9 +126,11 @@ class FitResult:
             raise InputError("Each function must give one finite number at the estimates. Look for a division by zero.")
         terms = pd.Index(list(named), dtype=str)
         missing = self.params.index.isin(list(self.missing_se))
-        known = slopes[:, ~missing] @ self.cov.loc[~missing, ~missing].to_numpy() @ slopes[:, ~missing].T
-        lost = (slopes[:, missing] != 0).any(1) | (np.diag(known) < 0)
-        cov = blanked(pd.DataFrame(known, terms, terms), list(terms[lost]))
+        known = self.cov.loc[~missing, ~missing].to_numpy()
+        _require_digits(slopes[:, ~missing], known, self.params.index[~missing])
+        derived = slopes[:, ~missing] @ known @ slopes[:, ~missing].T
+        lost = (slopes[:, missing] != 0).any(1) | (np.diag(derived) < 0)
+        cov = blanked(pd.DataFrame(derived, terms, terms), list(terms[lost]))
         return replace(self, params=pd.Series(values, terms, name="estimate"), cov=cov).tidy(level)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
@@ -280,6 +284,19 @@ def blanked(cov: pd.DataFrame, terms: list[str]) -> pd.DataFrame:
     cov.loc[terms] = np.nan
     cov[terms] = np.nan
     return cov
+
+
+def _require_digits(slopes: np.ndarray, cov: np.ndarray, terms: pd.Index) -> None:
+    """Refuse a function whose variance is what rounding leaves of large terms that cancel, as for powers of the year."""
+    variances = ((slopes @ cov) * slopes).sum(1)
+    uncancelled = ((np.abs(slopes) @ np.abs(cov)) * np.abs(slopes)).sum(1)
+    imprecise = np.abs(variances) < _LEAST_UNCANCELLED * uncancelled
+    if imprecise.any():
+        raise InputError(
+            f"The errors of {listing(terms[slopes[imprecise].any(0)], 6)} all but cancel in this function, so its "
+            "standard error would have no correct digits. Measure such variables from an origin near their values, as "
+            "in I(year - 2000), and fit again."
+        )
 
 
 def _check_level(level: float) -> None:

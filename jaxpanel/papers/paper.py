@@ -17,6 +17,8 @@ _PUBLISHED_VARIANCES = {
     "mg": {"variance": "joint"},
     "tmg": {"variance": "published"},
     "hausman-tmg": {"variance": "published"},
+    "ht": {"vcov": "classical"},
+    "ht-modified": {"vcov": "classical"},
     "pseudo-linear": {"variance": "pooled"},
     "pseudo-factor": {"variance": "pooled"},
     "pseudo-wald": {"variance": "pooled"},

@@ -18,7 +18,7 @@ from jaxpanel.papers.paper import (
 )
 
 REPS = 1000
-_LABELS = {
+_SPECS = {
     ("FEF", ""): "fef",
     ("FEVD", "with_intercept"): "fevd",
     ("FEVD", "without_intercept"): "fevd:intercept=false",
@@ -26,17 +26,7 @@ _LABELS = {
     ("HTM", ""): "ht-modified",
     ("HT", ""): "ht",
 }
-
-
-def _as_published(label: str) -> str:
-    """The paper's tests take the normal, and its Hausman-Taylor estimators the classical covariance."""
-    spec = f"{label}:distribution=normal"
-    if label in ("ht", "ht-modified"):
-        spec += ":vcov=classical"
-    return spec
-
-
-_ESTIMATORS = {key: estimator(label, _as_published(label), ("z1", "z2")) for key, label in _LABELS.items()}
+_ESTIMATORS = {key: estimator(spec, spec, ("z1", "z2")) for key, spec in _SPECS.items()}
 
 
 def _locate(row: Row) -> Target:
