@@ -20,11 +20,15 @@ ONE_UNIT = "Fewer than two units have enough rows for this estimator. Use more u
 
 
 class Regression(NamedTuple):
-    """coef (k,); bread, the inverse of the sum of Z_i'X_i; scores (k, n), each unit's Z_i'u_i."""
+    """coef (k,); bread, the inverse of the sum of Z_i'X_i; scores (k, n), each unit's Z_i'u_i.
+
+    by_unit (k, k, n): each unit's Z_i'X_i, if the regression was solved from those.
+    """
 
     coef: Array
     bread: Inverse
     scores: Array
+    by_unit: Array | None = None
 
     @property
     def influence(self) -> Array:
@@ -45,7 +49,7 @@ def regress_moments(zx: Array, zy: Array, floor: Any = 0.0, symmetric: bool = Tr
     """Solve sum(Z_i'y_i - Z_i'X_i b) = 0 from per-unit moments: zx (k, k, n), zy (k, n)."""
     bread = invert(total(zx), floor) if symmetric else invert_general(total(zx))
     coef = materialise(apply(bread.matrix, total(zy)))
-    return Regression(coef, bread, materialise(zy - apply(zx, coef)))
+    return Regression(coef, bread, materialise(zy - apply(zx, coef)), zx)
 
 
 def regress(y: Array, x: Array, z: Array | None = None, floor: Any = 0.0, symmetric: bool = True) -> Regression:

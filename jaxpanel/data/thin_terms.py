@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 # Two clusters with less than this share of w'w hide too little of the variance to matter.
 LEAST_SHARE = 1 / 4
 _MOST_INFLATION = 1000
-_SCREENED_ROWS = 30_000
+_SCREENED_ROWS = 12_000
 _MOST_ITERATIONS = 500
 
 

@@ -23,8 +23,8 @@ from jaxpanel.estimators.linear_sample import (
     counts_of,
     covariance,
     fitted_regressors,
+    partial_leverages,
     residuals,
-    row_weights,
     solve,
 )
 from jaxpanel.inference.covariance import JACKKNIFE, Counts, Variance, bartlett, covariance_of_combinations
@@ -122,7 +122,8 @@ def _effective_clusters(
     """NaN for the period dummies, and for the intercept, which is still that of centred regressors."""
     if not variance.is_clustered:
         return None
-    effective = variance.effective_clusters(row_weights(sample, endogenous, fit))
+    of_whole_units = all(len(way.codes) == 1 for way in variance.clusters)
+    effective = variance.effective_clusters(partial_leverages(sample, endogenous, fit, of_whole_units))
     is_slope = np.array([name not in ("", "const") for name in sample.names])
     return jnp.where(is_slope, jnp.pad(effective, (sample.dummies, 0)), jnp.nan)
 

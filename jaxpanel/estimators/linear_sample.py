@@ -14,7 +14,7 @@ from jaxpanel.core.columns import Grouping, as_mask
 from jaxpanel.core.effect_counts import unnested_parameters
 from jaxpanel.core.panel import positions
 from jaxpanel.core.regression import Regression, project, regress, sandwich
-from jaxpanel.core.sums import apply, combine, count
+from jaxpanel.core.sums import combine, count, sum_periods
 from jaxpanel.errors import InputError, counted
 from jaxpanel.estimators.period_dummies import PeriodDummies
 from jaxpanel.inference.covariance import Counts, Variance
@@ -117,11 +117,19 @@ def all_instruments(sample: Sample, chosen: list[int]) -> Array:
     return jnp.concatenate([jnp.delete(sample.x, np.array(chosen), axis=0), sample.outside])
 
 
-def row_weights(sample: Sample, endogenous: str | Sequence[str], fit: Regression) -> Array:
-    """For each coefficient but the dummies', what multiplies each row's outcome in it: (k, T, n)."""
+def partial_leverages(sample: Sample, endogenous: str | Sequence[str], fit: Regression, by_unit: bool) -> Array:
+    """For each coefficient but the dummies', the square of what multiplies each row's outcome in it: (k, T, n).
+
+    `by_unit` allows their sums over each unit in their place, (k, 1, n), which may save a pass over the rows.
+    """
     bread = fit.bread.matrix[sample.dummies :]
+    if by_unit and fit.by_unit is not None and not endogenous:
+        return jnp.stack([combine(row, combine(row, fit.by_unit)) for row in bread])[:, None]
+
     if sample.periods is not None and not endogenous:
         periods = sample.periods
-        return jax.vmap(lambda row: -periods.residuals(jnp.zeros(()), sample.own, row))(bread)
-    columns = fitted_regressors(sample, endogenous)
-    return apply(bread, columns.reshape(len(columns), -1)).reshape(len(bread), *sample.y.shape)
+        weights = jax.vmap(lambda row: periods.residuals(jnp.zeros(()), sample.own, row))(bread)
+    else:
+        columns = fitted_regressors(sample, endogenous)
+        weights = (bread @ columns.reshape(len(columns), -1)).reshape(len(bread), *sample.y.shape)
+    return sum_periods(weights**2)[:, None] if by_unit else weights**2

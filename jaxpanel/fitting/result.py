@@ -287,7 +287,7 @@ def blanked(cov: pd.DataFrame, terms: list[str]) -> pd.DataFrame:
 
 
 def _require_digits(slopes: np.ndarray, cov: np.ndarray, terms: pd.Index) -> None:
-    """Refuse a function whose variance is what rounding leaves of large terms that cancel, as for powers of the year."""
+    """Refuse a function whose variance is what rounding leaves of large terms that cancel."""
     variances = ((slopes @ cov) * slopes).sum(1)
     uncancelled = ((np.abs(slopes) @ np.abs(cov)) * np.abs(slopes)).sum(1)
     imprecise = np.abs(variances) < _LEAST_UNCANCELLED * uncancelled

@@ -15,8 +15,7 @@ from jaxpanel.inference.reliability import too_uneven
 from jaxpanel.runtime.specs import is_built_in
 
 EFFECTIVE_CLUSTERS = "effective_clusters"
-# With more, no two clusters have `LEAST_SHARE` of a term between them.
-_MOST_EFFECTIVE_IF_THIN = 2 / LEAST_SHARE**2
+_THIN = 2 / LEAST_SHARE**2
 _THIN = (
     "Only one or two {pieces} identify such a term. The fit takes up their errors, so its standard error would be near "
     "zero whatever the noise. If it is a control, absorb it. A test of it needs more {pieces} in which it varies."
@@ -59,14 +58,17 @@ def _pieces_to_check(estimate: Estimate, origin: Origin) -> dict[str, np.ndarray
     """The independent pieces whose scores make the variance, by what a message calls them: each row's number."""
     chosen, rows = origin.estimator, origin.model.rows
     effective = estimate.effective_clusters
-    if effective is not None and not (np.asarray(effective) < _MOST_EFFECTIVE_IF_THIN).any():
-        return {}
+    ways = named_columns(chosen.function, chosen.options).get(CLUSTER) or ()
+    if effective is not None:
+        # Of two ways, the result counts only the one with fewer clusters.
+        clusters = estimate.fit_stats.get("n_clusters", np.inf) if len(ways) < 2 else np.inf
+        if not (_most_share_of_two(np.asarray(effective), float(clusters)) > LEAST_SHARE).any():
+            return {}
     # An average of units' own slopes has no such fault. What a user's variance rests on is not known.
     is_known = is_built_in(chosen.function) or effective is not None
     if not is_known or estimate.units is not None or origin.layout.kind == "cells":
         return {}
 
-    ways = named_columns(chosen.function, chosen.options).get(CLUSTER)
     if ways:
         return {f"clusters by {way}": origin.model.selected.codes[way] for way in ways}
     if chosen.options.get("vcov") == DRISCOLL_KRAAY:
@@ -74,6 +76,12 @@ def _pieces_to_check(estimate: Estimate, origin: Origin) -> dict[str, np.ndarray
     if chosen.options.get("vcov") == "robust":
         return {"rows": np.arange(len(rows.unit))}
     return {"units": rows.unit} if estimate.clustered else {}
+
+
+def _most_share_of_two(effective: np.ndarray, clusters: float) -> np.ndarray:
+    """A bound on two clusters' share of each term's leverage, where the shares' squares sum to 1 / effective."""
+    unevenness = np.maximum(1 / effective - 1 / clusters, 0)
+    return 2 / clusters + np.sqrt(2 * unevenness)
 
 
 def _thin(origin: Origin, clusters: np.ndarray, terms: pd.Index) -> list[str]:
@@ -108,24 +116,27 @@ def _with_effective_clusters(result: FitResult, estimate: Estimate, origin: Orig
     """Adds the least over the terms that have a standard error, and a caution if that is low."""
     if estimate.effective_clusters is None:
         return result
-    effective = pd.Series(np.asarray(estimate.effective_clusters), result.params.index)
-    effective = effective.drop(list(result.missing_se)).dropna()
-    if effective.empty:
+    effective = {
+        term: float(number)
+        for term, number in zip(result.params.index, estimate.effective_clusters, strict=True)
+        if np.isfinite(number) and term not in result.missing_se
+    }
+    if not effective:
         return result
 
     stats = {}
     for name, value in result.stats.items():
         stats[name] = value
         if name == "n_clusters":
-            stats[EFFECTIVE_CLUSTERS] = float(effective.min())
-    stats.setdefault(EFFECTIVE_CLUSTERS, float(effective.min()))
+            stats[EFFECTIVE_CLUSTERS] = min(effective.values())
+    stats.setdefault(EFFECTIVE_CLUSTERS, min(effective.values()))
     label = "Effective clusters" if len(effective) == 1 else "Effective clusters, the fewest of any term"
     result = replace(result, stats=stats, labels=result.labels | {EFFECTIVE_CLUSTERS: label})
 
     clusters = result.stats.get("n_clusters", result.n_units)
-    uneven = effective[too_uneven(effective, clusters, origin.estimator.options)]
-    if uneven.empty:
+    uneven = [term for term, number in effective.items() if too_uneven(number, clusters, origin.estimator.options)]
+    if not uneven:
         return result
-    caution = _UNEVEN.format(clusters=clusters, terms=listing(uneven.index, 6), effective=uneven.min())
+    caution = _UNEVEN.format(clusters=clusters, terms=listing(uneven, 6), effective=min(effective.values()))
     warn(caution)
     return replace(result, notes=(*result.notes, caution))

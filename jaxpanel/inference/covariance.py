@@ -154,14 +154,13 @@ class Variance(NamedTuple):
             return {FEW_CLUSTERS: self.groups(used) < LEAST_CLUSTERS}
         return {}
 
-    def effective_clusters(self, row_weights: Array) -> Array:
+    def effective_clusters(self, leverages: Array) -> Array:
         """Carter, Schnepel and Steigerwald's (2017) G* for each coefficient, (k,); of two ways, the lesser.
 
-        Coefficient j is the sum of `row_weights[j]`, (T, n), times the outcome. With g_c the sum of their squares in
-        cluster c, G* = (sum g_c)^2 / sum g_c^2, which is the number of clusters if all weigh the same.
+        With g_c the sum of a coefficient's partial leverages, (k, T, n), in cluster c: G* = (sum g_c)^2 / sum g_c^2,
+        which is the number of clusters if all weigh the same.
         """
-        squares = row_weights**2
-        by_way = [way.sums(squares) for way in self.clusters] or [sum_periods(squares)]
+        by_way = [way.sums(leverages) for way in self.clusters] or [sum_periods(leverages)]
         shares = [divide(sums, total(sums)[:, None]) for sums in by_way]
         return 1 / jnp.stack([total(share**2) for share in shares]).max(0)
 
