@@ -1,36 +1,33 @@
 """Difference GMM (Arellano and Bond 1991) and system GMM (Blundell and Bond 1998)."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxpanel.core.columns import Grouping
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.filters import shift
-from jaxpanel.core.linalg import Inverse, Solver, invert, quadratic, solver
+from jaxpanel.core.linalg import invert, solver
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, sandwich
 from jaxpanel.core.results import Estimate
-from jaxpanel.core.sums import add_up, count, gram, sum_periods, total
+from jaxpanel.core.sums import add_up, count, gram, total
 from jaxpanel.errors import InputError, check_choice
-from jaxpanel.estimators.dynamic.stacked_equations import (
-    ADVICE,
-    Equations,
-    Names,
-    Specification,
-    equations,
-    transformation,
+from jaxpanel.estimators.dynamic import gmm_diagnostics
+from jaxpanel.estimators.dynamic.gmm_steps import (
+    Clusters,
+    count_equations,
+    error_covariance,
+    error_variance,
+    take_step,
+    windmeijer_covariance,
 )
+from jaxpanel.estimators.dynamic.stacked_equations import ADVICE, Equations, Names, Specification, equations
 from jaxpanel.estimators.linear_model import collinear, split_dummies
 from jaxpanel.inference.covariance import read_variance
 from jaxpanel.inference.influence import over_whole_units
-from jaxpanel.inference.overidentification import after_efficient_step, j_test
+from jaxpanel.inference.overidentification import j_test
 from jaxpanel.inference.p_values import normal_p_value
-from jaxpanel.inference.reliability import weak_gmm
 
 MANY_INSTRUMENTS = (
     "There are {n_instruments} instruments for {n_units} units, which biases the estimates. "
@@ -80,7 +77,8 @@ def arellano_bond(
         collapse: One column per lag, not per lag and period.
         steps: 1 or 2.
         time_effects: Add period dummies.
-        vcov: "cluster" is robust, with Windmeijer's (2005) correction after two steps; "classical" is not.
+        vcov: "cluster" is robust, with Windmeijer's (2005) correction after two steps. "classical" is not: it adds
+            Sargan's test to a fit, and after one step its AR tests take the errors for homoskedastic too.
         gmm_instruments: Variables that are no regressors, whose lags from the second on are instruments too.
         orthogonal: Forward orthogonal deviations in place of differences.
         h: The first step's weight, as in xtabond2: that of serially uncorrelated errors (3); the same without the
@@ -139,51 +137,6 @@ def blundell_bond(
     )
 
 
-class Clusters(NamedTuple):
-    """Groups of whole units; by default each unit is its own."""
-
-    way: Grouping | None = None
-
-    def sums(self, by_unit: Array) -> Array:
-        return by_unit if self.way is None else self.way.sums(by_unit[..., None, :])
-
-    def spread(self, by_cluster: Array) -> Array:
-        return by_cluster if self.way is None else self.way.spread(by_cluster)
-
-
-class Step(NamedTuple):
-    """coef; bread, inv(X'Z W Z'X); gain, which maps Z'y to coef; by part, residuals (R, n) and scores Z'e, (L, G)."""
-
-    coef: Array
-    bread: Inverse
-    gain: Array
-    residuals: list[Array]
-    by_part: list[Array]
-
-    @property
-    def scores(self) -> Array:
-        return add_up(self.by_part)
-
-
-def _step(system: Equations, moments: Array, weight: Solver, clusters: Clusters) -> Step:
-    """moments: Z'y, then Z'X."""
-    weighted = weight.solve(moments[:, 1:])
-    bread = invert(weighted.T @ moments[:, 1:])
-    gain = bread.matrix @ weighted.T
-    coef = gain @ moments[:, 0]
-    residuals = [part.residuals(coef) for part in system.parts]
-    return Step(coef, bread, gain, residuals, [clusters.sums(own) for own in system.z.scores(residuals)])
-
-
-def _error_covariance(system: Equations, h: int) -> list[list[np.ndarray]]:
-    """With M the transformation, H = [[MM', M], [M', I]]; h=2 drops the Ms, and h=1 makes it I."""
-    check_choice("h", h, (1, 2, 3))
-    T = system.T
-    matrix = transformation(T, system.orthogonal)
-    changed, mixed = np.eye(T - 1) if system.orthogonal else matrix @ matrix.T, matrix * (h == 3)
-    return [[np.eye(T - 1) if h == 1 else changed, mixed], [mixed.T, np.eye(T)]]
-
-
 def _estimate(
     panel: Panel,
     system: Equations,
@@ -204,39 +157,63 @@ def _estimate(
         raise InputError(
             "Difference and system GMM cluster one way, as their weight must be definite. Name one column."
         )
-    clusters, T = Clusters(*variance.clusters), system.T
-    first_weight = solver(system.z.products(_error_covariance(system, h)))
+    clusters = Clusters(*variance.clusters)
+    units = count(used.any(0))
+    groups = variance.groups(used)
+
     moments = system.moments()
-    first, zx = _step(system, moments, first_weight, clusters), moments[:, 1:]
+    zx = moments[:, 1:]
+    first_weight = solver(system.z.products(error_covariance(system, h)))
+    first = take_step(system, moments, first_weight, clusters)
     meat = gram(first.scores)
-    weight, robust = solver(meat), sandwich(first.gain, meat)
-    units, groups = count(used.any(0)), variance.groups(used)
+    robust = sandwich(first.gain, meat)
+    sigma2 = error_variance(system, first, h)
+
+    # J needs the second step, even where the estimate is the first's.
+    weight = solver(meat)
+    second = take_step(system, moments, weight, clusters)
+    naive = second.bread.matrix
     deficient = weight.rank < first_weight.rank
     crowded = deficient & (first_weight.rank >= groups)
-
-    second = _step(system, moments, weight, clusters)
     final = first if steps == 1 else second
-    moment = moments[:, 0] - zx @ (first if steps == 1 and j == "first_step" else second).coef
+    first_step_j = steps == 1 and j == "first_step"
+    moment = moments[:, 0] - zx @ (first if first_step_j else second).coef
     direction = weight.solve(moment)
-    if vcov == "cluster":
-        cov = robust if steps == 1 else _windmeijer(system, first, final, direction, robust, clusters)
-    else:
-        spare = count(system.parts[0].present).sum() - first.bread.rank
-        scale = 1 if system.orthogonal or h == 1 else 2
-        cov = final.bread.matrix * (1 if steps == 2 else jnp.sum(first.residuals[0] ** 2) / (scale * spare))
 
-    df = jnp.where(crowded, first_weight.rank, weight.rank) - final.bread.rank
+    # After two steps, even the classical covariance rests on the clusters' scores.
+    homoskedastic = vcov == "classical" and steps == 1
+    label = variance.label
+    df = groups - 1
+    if homoskedastic:
+        cov = sigma2 * first.bread.matrix
+        df = count_equations(system.parts[-1]) - first.bread.rank
+    elif vcov == "classical":
+        cov = naive
+    elif steps == 1:
+        cov = robust
+    else:
+        cov = windmeijer_covariance(system, first, second, direction, naive, robust, clusters)
+        label += ", and Windmeijer's correction"
+
+    j_df = jnp.where(crowded, first_weight.rank, weight.rank) - final.bread.rank
     stats = {
         "n_instruments": Diagnostic("Instruments", first_weight.rank, count=True),
-        "j": j_test(jnp.where(crowded | (df < 1), jnp.nan, moment @ direction), df),
+        "j": j_test(jnp.where(crowded | (j_df < 1), jnp.nan, moment @ direction), j_df),
     }
+    tested = final if all_scores else final._replace(by_part=final.by_part[:1])
     for order in (1, 2):
-        statistic = _serial_correlation(
-            system, final if all_scores else final._replace(by_part=final.by_part[:1]), cov, order, clusters
-        )
+        if homoskedastic:
+            statistic = gmm_diagnostics.classical_ar_test(system, first, cov, order, sigma2, h)
+        else:
+            statistic = gmm_diagnostics.robust_ar_test(system, tested, cov, order, clusters)
         stats[f"ar{order}"] = Diagnostic(f"AR({order}) test", statistic, p_value=normal_p_value(statistic))
     if subsets:
-        stats |= _subset_tests(system, zx, total(first.scores), meat, crowded)
+        stats |= gmm_diagnostics.subset_tests(system, zx, total(first.scores), meat, crowded)
+    fit_stats = {}
+    if vcov == "classical":
+        fit_stats["sargan"] = gmm_diagnostics.sargan_test(first, first_weight, sigma2)
+    fit_stats["n_equations"] = Diagnostic("Equations", add_up(map(count_equations, system.parts)), count=True)
+
     faults = {
         ONE_UNIT: units < 2,
         COLLINEAR: collinear(first.bread, system.dummies),
@@ -245,9 +222,16 @@ def _estimate(
     }
     if steps == 2:
         faults[CROWDED] = crowded
-    cautions = {MANY_INSTRUMENTS: first_weight.rank > units, SPARSE: deficient & ~crowded, **system.cautions}
-    cautions[WEAK] = _weak(system, first, first_weight, robust, clusters, panel.k)
-    cautions[FIRST_STEP_J] = steps == 1 and j == "first_step"
+    cautions = {
+        MANY_INSTRUMENTS: first_weight.rank > units,
+        SPARSE: deficient & ~crowded,
+        **system.cautions,
+        WEAK: gmm_diagnostics.has_weak_instruments(system, first, first_weight, robust, clusters, panel.k),
+        FIRST_STEP_J: first_step_j,
+    }
+    notes = list(system.notes)
+    if steps == 2 and j == "first_step":
+        notes.append(SAME_J)
     result = Estimate(
         final.coef,
         cov,
@@ -255,30 +239,17 @@ def _estimate(
         stats=stats,
         faults=faults,
         cautions=cautions | variance.cautions(used),
-        notes=(*system.notes, *([SAME_J] if steps == 2 and j == "first_step" else [])),
+        notes=notes,
         collinear=invert(add_up(part.squares() for part in system.parts)).pivots <= 0,
-        fit_stats={
-            "n_equations": Diagnostic(
-                "Equations", add_up(count(part.present).sum() for part in system.parts), count=True
-            ),
-            **variance.stats(used),
-        },
+        fit_stats=fit_stats | variance.stats(used),
         residuals=_rows(system, final.residuals).T,
         used=used.T,
         clustered=variance.by_unit,
-        variance=variance.label + ", and Windmeijer's correction" * (steps == 2 and vcov == "cluster"),
-        df=groups - 1,
+        variance=label,
+        df=df,
         in_levels=len(system.parts) > 1,
     )
-    return split_dummies(result, system.dummies, T)
-
-
-def _weak(system: Equations, first: Step, weight: Solver, cov: Array, clusters: Clusters, k: int) -> Array:
-    """For the last k coefficients, the slopes."""
-    bread = first.bread.matrix
-    columns = [jax.vmap(part.fitted)(bread[-k:]) for part in system.parts]
-    jacobians = clusters.sums(add_up(jax.vmap(system.z.scores)(columns)))
-    return weak_gmm(jacobians, first.scores, weight.solve, jnp.diagonal(bread)[-k:], cov[-k:, -k:])
+    return split_dummies(result, system.dummies, system.T)
 
 
 def _rows(system: Equations, by_part: list[Array]) -> Array:
@@ -286,47 +257,3 @@ def _rows(system: Equations, by_part: list[Array]) -> Array:
     if len(by_part) > 1:
         return by_part[1]
     return jnp.pad(by_part[0], ((0, 1) if system.orthogonal else (1, 0), (0, 0)))
-
-
-def _windmeijer(
-    system: Equations, first: Step, second: Step, direction: Array, robust: Array, clusters: Clusters
-) -> Array:
-    """V2 + D V2 + V2 D' + D V1 D', where D is the derivative of the second step in the first's estimate.
-
-    direction: the weight times the second step's moments.
-    """
-    fitted = zip(system.parts, system.z.combine(direction), strict=True)
-    pull = clusters.spread(direction @ first.scores)
-    x_scores = clusters.sums(add_up(part.scores(own) for part, own in fitted))
-    derivative = system.moments(pull)[:, 1:] + gram(first.scores, x_scores)
-    d, naive = second.gain @ derivative, second.bread.matrix
-    return naive + d @ naive + naive @ d.T + sandwich(d, robust)
-
-
-def _serial_correlation(system: Equations, fit: Step, cov: Array, order: int, clusters: Clusters) -> Array:
-    """Arellano and Bond's (8) and (9), on the differenced residuals."""
-    paired = system.differences.present
-    errors = system.differences.residuals(fit.coef) if system.orthogonal else fit.residuals[0]
-    earlier = shift(errors, order)
-    products = clusters.sums(sum_periods(errors * earlier))
-    through_coef = total(system.differences.scores(earlier))
-    through_scores = fit.scores @ products
-    variance = total(products**2) - 2 * through_coef @ fit.gain @ through_scores + quadratic(through_coef, cov)
-    available = (paired & shift(paired, order)).any() & (variance > 0)
-    return jnp.where(available, total(products) / jnp.sqrt(jnp.where(available, variance, 1)), jnp.nan)
-
-
-def _subset_tests(system: Equations, zx: Array, moment: Array, meat: Array, crowded: Array) -> dict[str, Diagnostic]:
-    """The efficient J less that without a subset of the instruments, both under the first step's covariance."""
-
-    def efficient_j(kept: np.ndarray) -> tuple[Array, Array, Array]:
-        weight = invert(meat[np.ix_(kept, kept)])
-        bread = invert(sandwich(zx[kept].T, weight.matrix))
-        return after_efficient_step(moment[kept], zx[kept], weight.matrix, bread.matrix), weight.rank, bread.rank
-
-    (whole, instruments, parameters), tests = efficient_j(np.arange(len(meat))), {}
-    for name, (label, subset) in system.subsets.items():
-        rest, kept, identified = efficient_j(np.flatnonzero(~subset)) if not subset.all() else (0.0, 0, -1)
-        statistic = jnp.where(~crowded & (identified == parameters) & (kept < instruments), whole - rest, jnp.nan)
-        tests[f"difference_j[{name}]"] = j_test(statistic, instruments - kept, f"Difference-in-Hansen, {label}")
-    return tests

@@ -86,13 +86,14 @@ class Part(NamedTuple):
 class Equations(NamedTuple):
     """parts: the T - 1 transformed equations, then any T in levels.
 
-    differences: the first differences, whatever the transformation. subsets: by a stat's name, its label and the (L,)
-    flags of the instruments that it tests.
+    differences: the first differences, whatever the transformation. observed: the rows that they are made of, (T, n).
+    subsets: by a stat's name, its label and the (L,) flags of the instruments that it tests.
     """
 
     parts: tuple[Part, ...]
     z: Instruments
     differences: Part
+    observed: Array
     T: int
     orthogonal: bool
     names: tuple[str, ...]
@@ -149,7 +150,7 @@ def equations(panel: Panel, name: str, given: Specification) -> Equations:
         return Part(values, present, Dummies(pattern, present, balanced) if shared else None)
 
     def transformed(values: Array, orthogonal: bool = given.orthogonal) -> Part:
-        changes, present = _deviations(values, observed) if orthogonal else difference(values, panel.observed)
+        changes, present = deviations(values, observed) if orthogonal else difference(values, panel.observed)
         changes = without_noise(changes, total(raw_floor(values)))
         return part_of(changes, full_mask(present, (T - 1, n)), pattern @ transformation(T, orthogonal).T)
 
@@ -169,6 +170,7 @@ def equations(panel: Panel, name: str, given: Specification) -> Equations:
         parts,
         instruments(standard, pool, table, present, parts[-1].dummies),
         transformed(levels, False) if given.orthogonal else parts[0],
+        observed,
         T,
         given.orthogonal,
         (*[""] * dummies, *["const"] * bool(given.intercept), *panel.names),
@@ -232,7 +234,7 @@ def _uses(panel: Panel, history: History, ranges: lag_instruments.Ranges, own: l
     return Uses(sorted(columns, key=lambda column: column[1][0]), lagged)
 
 
-def _deviations(values: Array, observed: Array) -> tuple[Array, Array]:
+def deviations(values: Array, observed: Array) -> tuple[Array, Array]:
     """Forward orthogonal deviations. Each stands a period late, where the difference with its instruments would."""
     forward = forward_backward(within(values, observed), observed, False)[0]
     return forward.values[..., :-1, :], forward.present[:-1]
