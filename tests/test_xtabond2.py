@@ -18,7 +18,7 @@ def stats(result, *names):
 
 def test_roodmans_system_gmm():
     """Roodman (2009), "How to do xtabond2", section 3.4. Its standard errors have a small-sample factor."""
-    options = {"endogenous": "w, k", "time_effects": True, "hansen_subsets": True, "ar": "xtabond2"}
+    options = {"endogenous": "w, k", "time_effects": True, "hansen_subsets": True, "ar": "xtabond2", "steps": 1}
     result = fit("n ~ lag(n) + lag(w, 0:1) + lag(k, 0:1)", FIRMS, "blundell-bond", **options)
     close(result.params[1:], [0.9356053, -0.6309761, 0.4826203, 0.4839299, -0.4243928], 0, 2e-6)
     factor = np.sqrt(140 / 139 * 890 / (891 - 13))
@@ -38,6 +38,19 @@ def test_the_comparison_in_pydynpds_documentation():
     close(result.params, [1.5630849, 0.9453810, -0.0860069, -0.4477795, 0.1235808], 0, 2e-6)
     close(result.std_errors, [0.4993484, 0.1429764, 0.1082318, 0.1521917, 0.0508836], 0, 2e-6)
     close(stats(result, "j", "ar1", "ar2"), [96.44, -2.35, -1.15], 0, 0.005)
+
+
+def test_system_gmm_takes_two_corrected_steps_by_default():
+    """The same comparison's standard errors, with no option for the steps or the covariance."""
+    result = fit("n ~ lag(n, 1:2) + w + k", FIRMS, "blundell-bond", iv="stacked", lags={"n": (2, 4), "w": (1, 3)})
+    close(result.std_errors, [0.4993484, 0.1429764, 0.1082318, 0.1521917, 0.0508836], 0, 2e-6)
+
+
+def test_too_many_instruments_for_two_steps_name_one_step_as_a_cure():
+    frame = long_frame(*dynamic_arrays(15, 8, 0))
+    with pytest.raises(jp.InputError, match="steps=1"):
+        fit("y ~ lag(y)", frame, "blundell-bond")
+    assert fit("y ~ lag(y)", frame, "blundell-bond", steps=1).std_errors["lag(y)"] > 0
 
 
 def by_definition(y, x, z, mask, orthogonal, h):
@@ -85,6 +98,7 @@ def test_deviations_first_step_weights_and_instruments_by_equation(orthogonal, h
         collapse=True,
         orthogonal=orthogonal,
         h=h,
+        steps=1,
     )
     close(result.params, by_definition(y, x[..., 0], x[..., 1], mask, orthogonal, h))
 

@@ -34,13 +34,14 @@ MANY_INSTRUMENTS = (
     "Use collapse=true or fewer lags."
 )
 CROWDED = (
-    f"There are more instruments than the units or clusters can support, so the two-step weight is singular. {ADVICE}"
+    "There are more instruments than the units or clusters can support, so the two-step weight is singular. "
+    f"{ADVICE} Or take one step, by steps=1."
 )
 SPARSE = f"Some instruments rest on too few units, and are left out of the two-step weight and of J. {ADVICE}"
 WEAK = (
     "The instruments are weak or many for this sample, as happens with large unit effects, persistent series and many "
-    "missing rows. The first step is then biased, and tests can reject far too often or too seldom. Compare with "
-    "steps=2, with collapse=true, and with iv-b."
+    "missing rows. The first step is then biased, and tests can reject far too often or too seldom. Compare one "
+    "step with two, and try collapse=true and iv-b."
 )
 SAME_J = "After two steps, j=first_step changes nothing: J is the two-step minimum, as in plm."
 FIRST_STEP_J = "J at the one-step estimate is not chi-squared, and rejects too often. Use j=efficient."
@@ -107,7 +108,7 @@ def blundell_bond(
     endogenous: Names = (),
     predetermined: Names = (),
     collapse: bool = False,
-    steps: int = 1,
+    steps: int = 2,
     time_effects: bool = False,
     intercept: bool = True,
     vcov: str = "cluster",
@@ -124,6 +125,7 @@ def blundell_bond(
 ) -> Estimate:
     """System GMM: difference GMM plus the equations in levels, instrumented by lagged differences.
 
+    It takes two steps by default, since the first one's weight ignores the unit effects in the levels.
     The constant and the time effects instrument the levels only. An exogenous term or outside instrument has a column
     for each kind of equation, as in plm, or with iv="stacked" one for both, as in xtabond2. `levels_only` and
     `difference_only` keep any instruments to one kind. The AR tests allow for the estimation error through the
