@@ -75,7 +75,8 @@ def confidence_set(
     j, centre, size = list(params.index).index(name), params[name], 1 - level
     with jax.enable_x64(True):
         limits, attempt = _limits(model, j, within), _tester(model, params.to_numpy(), j, test)
-        grid = [*(centre + (errors[name] or 1.0) * _OFFSETS), *limits]
+        error = errors[name] if errors[name] > 0 else 1.0  # it may be missing
+        grid = [*(centre + error * _OFFSETS), *limits]
         grid += list(np.linspace(*limits, _EVEN_STEPS + 1)) if np.isfinite(limits).all() else []
         values = np.unique([value for value in grid if limits[0] <= value <= limits[1] and np.isfinite(value)])
         below, above = values[values < centre][::-1], values[values >= centre]

@@ -17,6 +17,8 @@ from jaxpanel.inference.p_values import chi2_p_value
 
 NO_VARIANCE = "The restrictions have a singular covariance: one follows from the others, or there are too few clusters."
 
+NO_STANDARD_ERROR = "The restrictions involve a coefficient that has no standard error. Leave it out of them."
+
 
 @in_full_precision
 def wald(estimate: Estimate, restrictions: Any) -> Test:
@@ -34,8 +36,12 @@ def wald(estimate: Estimate, restrictions: Any) -> Test:
         matrix, target, _ = read_restrictions(restrictions, names)
         slopes = jnp.asarray(matrix, coef.dtype)
         gap = slopes @ coef - jnp.asarray(target, coef.dtype)
-    weight = invert(slopes @ jnp.asarray(estimate.cov) @ slopes.T)
-    statistic, faults = quadratic(gap, weight.matrix), {NO_VARIANCE: weight.singular}
+    # A coefficient without a standard error spoils only the restrictions that involve it.
+    cov = jnp.asarray(estimate.cov)
+    unknown = ~(jnp.diagonal(cov) >= 0)
+    weight = invert(slopes @ jnp.where(unknown[:, None] | unknown, 0, cov) @ slopes.T)
+    statistic = quadratic(gap, weight.matrix)
+    faults = {NO_STANDARD_ERROR: (unknown & (slopes != 0)).any(), NO_VARIANCE: weight.singular}
     return Test(
         statistic,
         chi2_p_value(statistic, len(gap)),

@@ -32,9 +32,13 @@ class FixedWeight(NamedTuple):
 
 
 class UpdatedWeight(NamedTuple):
-    """Half of g' inv(V) g is the maximum over w of w'g - w'Vw / 2, so no derivative need pass through an inverse."""
+    """Half of g' inv(V) g is the maximum over w of w'g - w'Vw / 2, so no derivative need pass through an inverse.
+
+    padding: a constant that is added to V, for any moments without variance.
+    """
 
     problem: RowProblem
+    padding: Array
 
     def first_order(self, theta: Array) -> tuple[Array, Array]:
         value, _, pull = self._at(theta)
@@ -52,7 +56,8 @@ class UpdatedWeight(NamedTuple):
 
     def _at(self, theta: Array) -> tuple[Array, Array, Array]:
         """The value, inv(V), and inv(V) g."""
-        moment, meat = self.problem.sums(theta), self.problem.meat(theta)
+        moment = self.problem.sums(theta)
+        meat = self.problem.meat(theta) + self.padding
         weight = invert(meat).matrix
         pull = apply(weight, moment)
         # A variance whose square overflows would drop out of the weight, and look like a perfect fit.

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from jaxpanel.core.linalg import diagonal, invert
@@ -17,6 +17,7 @@ from jaxpanel.errors import InputError, counted
 from jaxpanel.gmm.closure import Closure, close_over, transposed
 from jaxpanel.gmm.derivatives import Derivatives
 from jaxpanel.gmm.parameters import Parameters
+from jaxpanel.inference.exact_moments import ExactMoments, find_exact_moments, no_exact_moments
 from jaxpanel.inference.moments import MomentCovariance
 
 
@@ -52,6 +53,10 @@ class Problem:
     def scale(self, theta: Array, weight: Array) -> Array:
         """A size of g'Wg that chance alone would give."""
         return jnp.ones(())
+
+    def exact_moments(self, theta: Array, weight: Array, meat: Array) -> ExactMoments:
+        """The moments that have no variance at `theta`, where a step under this weight has ended."""
+        return no_exact_moments(len(theta), len(meat))
 
 
 @jax.tree_util.register_dataclass
@@ -102,8 +107,24 @@ class RowProblem(Problem):
     def scale(self, theta: Array, weight: Array) -> Array:
         # The least noisy moment sets it, so that a noisy one cannot hide the others' errors.
         noise = total(self.rows(theta) ** 2) * diagonal(weight)
-        smallest = jnp.where(noise > 0, noise, jnp.inf).min()
+        # What is left of a moment without variance is rounding error, and no noise.
+        rounding = jnp.finfo(noise.dtype).eps ** 1.25 * noise.max()
+        smallest = jnp.where(noise > rounding, noise, jnp.inf).min()
         return jnp.where(jnp.isfinite(smallest), smallest, 0)
+
+    def exact_moments(self, theta: Array, weight: Array, meat: Array) -> ExactMoments:
+        groups = self.covariance.groups_used()
+        pieces = self.function.shape[1] if groups is None else groups
+
+        def look(_: tuple[Array, ExactMoments]) -> tuple[Array, ExactMoments]:
+            slopes = self.slopes(theta).T
+            return jnp.asarray(False), find_exact_moments(slopes, weight @ slopes, meat, pieces)
+
+        # The slopes are costly, so they are taken only if some moment adds very little variance to those before it.
+        added = invert(meat).pivots * diagonal(weight)
+        suspicious = added.min() <= jnp.finfo(meat.dtype).eps ** 0.4 * added.max()
+        # Under vmap a `cond` runs both ways, but a loop of no steps is free.
+        return lax.while_loop(lambda state: state[0], look, (suspicious, no_exact_moments(len(theta), len(meat))))[1]
 
 
 def read_problem(

@@ -14,7 +14,7 @@ from jaxpanel.core.xla import map_rows
 from jaxpanel.errors import InputError
 from jaxpanel.gmm.objectives import FixedWeight
 from jaxpanel.gmm.problem import RowProblem
-from jaxpanel.gmm.steps import Solution, lowest
+from jaxpanel.gmm.steps import Found, Solution, lowest
 from jaxpanel.inference.overidentification import j_test
 
 _SHORT_STEP = 0.01
@@ -32,13 +32,16 @@ def one_step_covariance(slopes: Array, weight: Array, meat: Array) -> Array:
     return sandwich(invert(sandwich(slopes, weight)).matrix @ slopes @ weight, meat)
 
 
-def windmeijer_covariance(problem: RowProblem, solution: Solution, slopes: Array) -> Array:
+def windmeijer_covariance(problem: RowProblem, found: Found, slopes: Array) -> Array:
     """Windmeijer's (2005) V2 + D V2 + V2 D' + D V1 D'. D is the second step's response to the first's estimate."""
+    solution = found.solution
     meat = problem.meat(solution.first)
-    weight = invert(meat).matrix
-    naive, pull = invert(sandwich(slopes, weight)).matrix, weight @ problem.sums(solution.point)
+    weight, information = efficient_weight_and_covariance(slopes, meat + solution.padding)
+    gain = information.matrix @ slopes @ weight.matrix
+    naive = found.exact.unpadded(information.matrix, gain)
+    pull = weight.matrix @ problem.sums(solution.point)
     changes = problem.derivatives.jacobian(lambda at: problem.meat_times(at, pull), solution.first)
-    response = naive @ slopes @ weight @ changes.T
+    response = gain @ changes.T
     first = one_step_covariance(problem.slopes(solution.first), problem.first_weight, meat)
     return naive + response @ naive + naive @ response.T + sandwich(response, first)
 
@@ -62,7 +65,8 @@ def subset_test(problem: RowProblem, solution: Solution, suspect: np.ndarray, mo
     One covariance serves both, so the difference is not negative. It is NaN if the others do not identify the model.
     """
     kept = np.stack([np.ones_like(suspect), ~suspect])
-    meat, (held, point) = problem.meat(solution.first), lax.stop_gradient((problem, solution.point))
+    meat = problem.meat(solution.first) + solution.padding
+    held, point = lax.stop_gradient((problem, solution.point))
 
     def least(flags: Array) -> tuple[Array, Array]:
         weight = invert(jnp.where(flags[:, None] & flags, meat, 0))

@@ -43,8 +43,8 @@ def restricted(problem: RowProblem, tested: Array, free: int, most_iterations: i
         return Restricted(problem, theta, problem.meat(theta), 0, True)
     low, high = problem.bounds or (-jnp.inf, jnp.inf)
     held = replace(problem, bounds=(jnp.where(tested, theta, low), jnp.where(tested, theta, high)))
-    solution, converged, _ = find(held, "cue", most_iterations)
-    return Restricted(problem, solution.point, solution.meat, free, converged)
+    found = find(held, "cue", most_iterations)
+    return Restricted(problem, found.solution.point, found.solution.meat, free, found.converged)
 
 
 def s_test(null: Restricted) -> Test:

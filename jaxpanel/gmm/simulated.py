@@ -138,9 +138,9 @@ def indirect(
         method = "two_step" if q > len(first) else "one_step"
 
     found = find(problem, method, max_iterations)
-    _, point, j, meat = found.solution
-    efficient, information = efficient_weight_and_covariance(problem.slopes(point), meat)
-    stats, faults, cautions = solver.outcome(problem, found, j, efficient, information)
+    point = found.solution.point
+    efficient, information = efficient_weight_and_covariance(problem.slopes(point), found.solution.meat)
+    stats, faults, cautions = solver.outcome(problem, found, found.solution.value, efficient, information)
     own_words = {solver.NOT_FINITE: NOT_FINITE, solver.NOT_IDENTIFIED: NOT_IDENTIFIED}
     faults = {NO_STATISTIC: ~jnp.isfinite(observed.value).all()} | {own_words.get(s, s): f for s, f in faults.items()}
     return Estimate(

@@ -15,6 +15,7 @@ from jaxpanel.gmm import reliability
 from jaxpanel.gmm.parameters import read_parameters
 from jaxpanel.gmm.problem import Problem, RowProblem, read_problem
 from jaxpanel.gmm.steps import STEPS, Found, find
+from jaxpanel.inference.exact_moments import NO_STANDARD_ERROR, without_variances
 from jaxpanel.inference.moments import moment_covariance
 from jaxpanel.inference.overidentification import after_efficient_step, j_test
 from jaxpanel.inference.reliability import LEAST_F
@@ -118,13 +119,16 @@ def estimate(
     flags = None if suspect is None else reliability.read_suspects(suspect, q, k)
 
     found = find(problem, method, max_iterations)
-    _, point, j, meat = found.solution
+    _, point, j, meat, padding = found.solution
     slopes = problem.slopes(point)
     efficient, information = reliability.efficient_weight_and_covariance(slopes, meat)
-    cov = reliability.windmeijer_covariance(problem, found.solution, slopes) if windmeijer else information.matrix
-    if method == "one_step":
-        cov = reliability.one_step_covariance(slopes, problem.first_weight, meat)
+    if windmeijer:
+        cov = reliability.windmeijer_covariance(problem, found, slopes)
+    elif method == "one_step":
+        cov = reliability.one_step_covariance(slopes, problem.first_weight, meat - padding)
         j = after_efficient_step(problem.sums(point), slopes.T, efficient.matrix, information.matrix)
+    else:
+        cov = found.exact.unpadded(information.matrix, information.matrix @ slopes @ efficient.matrix)
     stats, faults, cautions = outcome(problem, found, j, efficient, information)
     if method == "iterated":
         stats["steps"] = Diagnostic("Steps", found.steps)
@@ -136,11 +140,11 @@ def estimate(
     gauge = Diagnostic("Least F of identification", jnp.minimum(strength, 1e6))
     return Estimate(
         point,
-        cov,
+        without_variances(cov, found.isolated),
         names=names,
         stats=stats,
         faults=faults,
-        cautions=cautions | {WEAK: strength < LEAST_F},
+        cautions=cautions | {WEAK: strength < LEAST_F, NO_STANDARD_ERROR: found.isolated.any()},
         fit_stats={"least_f": gauge},
         clustered=False,
     )
@@ -150,7 +154,9 @@ def outcome(
     problem: Problem, found: Found, j: Array, efficient: Inverse, information: Inverse
 ) -> tuple[dict[str, Diagnostic], dict[str, Array], dict[str, Array]]:
     """The stats, faults and cautions of any search."""
-    (_, point, value, meat), k, q = found.solution, len(information.matrix), len(efficient.matrix)
+    _, point, value, meat, _ = found.solution
+    k = len(information.matrix)
+    q = len(efficient.matrix)
     stats = {
         "converged": Diagnostic("Converged", found.converged),
         "moments_used": Diagnostic("Moments used", efficient.rank),

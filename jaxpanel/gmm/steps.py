@@ -12,6 +12,7 @@ from jaxpanel.gmm.descent import search
 from jaxpanel.gmm.minimise import Minimum, best_of
 from jaxpanel.gmm.objectives import FixedWeight, Objective, UpdatedWeight
 from jaxpanel.gmm.problem import Problem, RowProblem
+from jaxpanel.inference.exact_moments import ExactMoments, no_exact_moments
 
 # The searches under a fixed weight.
 STEPS = {"one_step": 1, "two_step": 2, "iterated": 500, "cue": 2}
@@ -19,32 +20,49 @@ _FAR_SIDE = 30
 
 
 class Solution(NamedTuple):
-    """first: after two steps, the first one's estimate; else `point`. value: the minimum. meat: at `point`."""
+    """Where the steps ended.
+
+    Attributes:
+        first: After two steps, the first one's estimate; else `point`.
+        point: The estimate.
+        value: The minimum.
+        meat: The moments' covariance at `point`, with the padding.
+        padding: What makes that covariance invertible if some moments have no variance; else zero.
+    """
 
     first: Array
     point: Array
     value: Array
     meat: Array
+    padding: Array
 
 
 class Found(NamedTuple):
+    """isolated: (k,), the parameters that fit one row or cluster exactly."""
+
     solution: Solution
     converged: Array
     steps: Array
+    isolated: Array
+
+    @property
+    def exact(self) -> ExactMoments:
+        return ExactMoments(self.solution.padding, self.isolated)
 
 
 class _Progress(NamedTuple):
     minimum: Minimum
     before: Array
     meat: Array
+    exact: ExactMoments
     steps: Array
     moving: Array
 
 
 def find(problem: Problem, method: str, most_iterations: int) -> Found:
     """The solution can be differentiated in any of the problem's arrays. The search itself never is."""
-    solution, converged, steps = _run(lax.stop_gradient(problem), method, most_iterations)
-    return Found(_implicitly(method, solution, problem), converged, steps)
+    found = _run(lax.stop_gradient(problem), method, most_iterations)
+    return found._replace(solution=_implicitly(method, found.solution, problem))
 
 
 def lowest(objective: Objective, previous: Array, most_iterations: int, confirm: Array | bool = True) -> Minimum:
@@ -64,24 +82,31 @@ def _run(problem: Problem, method: str, most_iterations: int) -> Found:
         found = lowest(FixedWeight(problem, weight), before, most_iterations, confirm)
         change = jnp.abs(found.point - before)
         moving = is_first | (change > jnp.finfo(change.dtype).eps ** 0.6 * jnp.abs(found.point).max()).any()
-        return _Progress(found, before, problem.meat(found.point), state.steps + 1, moving)
+        meat = problem.meat(found.point) + state.exact.padding
+        exact = problem.exact_moments(found.point, weight, meat)
+        return _Progress(found, before, meat + exact.padding, state.exact.joined(exact), state.steps + 1, moving)
 
     start = problem.starts[0]
     nothing = Minimum(start, jnp.zeros(()), jnp.asarray(False), jnp.int32(0))
-    begin = _Progress(nothing, start, problem.first_weight, jnp.int32(0), jnp.asarray(True))
+    none_exact = no_exact_moments(len(start), len(problem.first_weight))
+    begin = _Progress(nothing, start, problem.first_weight, none_exact, jnp.int32(0), jnp.asarray(True))
     if STEPS[method] == 1:
-        found, before, meat, steps, moving = step(begin)
+        last = step(begin)
     else:
-        found, before, meat, steps, moving = lax.while_loop(lambda s: s.moving & (s.steps < STEPS[method]), step, begin)
+        last = lax.while_loop(lambda state: state.moving & (state.steps < STEPS[method]), step, begin)
+    found = last.minimum
+    meat = last.meat
+    padding = last.exact.padding
     if method == "cue":
         assert isinstance(problem, RowProblem)
-        found = _continuously_updated(problem, found, most_iterations)
-        meat = problem.meat(found.point)
-    solution = Solution(before if method == "two_step" else found.point, found.point, found.value, meat)
-    return Found(solution, found.converged & ~(moving & (method == "iterated")), steps)
+        found = _continuously_updated(UpdatedWeight(problem, padding), found, most_iterations)
+        meat = problem.meat(found.point) + padding
+    first = last.before if method == "two_step" else found.point
+    converged = found.converged & ~(last.moving & (method == "iterated"))
+    return Found(Solution(first, found.point, found.value, meat, padding), converged, last.steps, last.exact.isolated)
 
 
-def _continuously_updated(problem: RowProblem, two_step: Minimum, most_iterations: int) -> Minimum:
+def _continuously_updated(objective: UpdatedWeight, two_step: Minimum, most_iterations: int) -> Minimum:
     """In a linear model this objective is equal at opposite infinities, so a failed search resumes from each side."""
     centre, eps = two_step.point, jnp.finfo(two_step.value.dtype).eps
 
@@ -90,7 +115,7 @@ def _continuously_updated(problem: RowProblem, two_step: Minimum, most_iteration
         # Far out, steps are so long that the sign of where they end says nothing.
         away = jnp.where(attempts == 1, -1, 1) * (last.point - centre)
         distance = (jnp.abs(away) / jnp.maximum(jnp.abs(centre), 1)).max()
-        found = lowest(UpdatedWeight(problem), centre + away / jnp.maximum(distance / _FAR_SIDE, 1), most_iterations)
+        found = lowest(objective, centre + away / jnp.maximum(distance / _FAR_SIDE, 1), most_iterations)
         better = (attempts == 0) | (found.converged & (found.value <= last.value * (1 + eps**0.5)))
         return attempts + 1, jax.tree.map(lambda new, old: jnp.where(better, new, old), found, last)
 
@@ -98,14 +123,16 @@ def _continuously_updated(problem: RowProblem, two_step: Minimum, most_iteration
     return lax.while_loop(lambda state: (state[0] < 3) & ~state[1].converged, attempt, begin)[1]
 
 
-def _last_objective(problem: Problem, method: str, first: Array) -> Objective:
+def _last_objective(problem: Problem, method: str, first: Array, padding: Array) -> Objective:
     if method == "cue":
         assert isinstance(problem, RowProblem)
-        return UpdatedWeight(problem)
-    return FixedWeight(problem, problem.first_weight if method == "one_step" else invert(problem.meat(first)).matrix)
+        return UpdatedWeight(problem, padding)
+    if method == "one_step":
+        return FixedWeight(problem, problem.first_weight)
+    return FixedWeight(problem, invert(problem.meat(first) + padding).matrix)
 
 
-def _conditions(method: str, points: Array, problem: Problem) -> Array:
+def _conditions(method: str, padding: Array, points: Array, problem: Problem) -> Array:
     """What is zero at the solution, given its `first` and its `point`, end to end."""
 
     def stationary(objective: Objective, point: Array) -> Array:
@@ -117,7 +144,7 @@ def _conditions(method: str, points: Array, problem: Problem) -> Array:
 
     first, point = jnp.split(points, 2)
     early = stationary(FixedWeight(problem, problem.first_weight), first) if method == "two_step" else first - point
-    return jnp.concatenate([early, stationary(_last_objective(problem, method, first), point)])
+    return jnp.concatenate([early, stationary(_last_objective(problem, method, first, padding), point)])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -129,14 +156,17 @@ def _implicitly(method: str, solution: Solution, problem: Problem) -> Solution:
 def _implicit_derivative(method: str, given: tuple[Solution, Problem], changes: Any) -> tuple[Solution, Solution]:
     """By the implicit function theorem: dx = -inv(dF/dx) dF, where F is the conditions."""
     solution, problem = _implicitly(method, *given), given[1]
-    points, conditions = jnp.concatenate([solution.first, solution.point]), functools.partial(_conditions, method)
+    points = jnp.concatenate([solution.first, solution.point])
+    padding = lax.stop_gradient(solution.padding)  # the estimate does not depend on its size
+    conditions = functools.partial(_conditions, method, padding)
     slopes = problem.derivatives.jacobian(lambda at: conditions(at, problem), points).T
     shift = jax.jvp(functools.partial(conditions, points), (problem,), (changes[1],))[1]
 
     def completed(points: Array, problem: Problem) -> Solution:
         first, point = jnp.split(points, 2)
-        objective, meat = _last_objective(problem, method, first), problem.meat(point)
+        objective = _last_objective(problem, method, first, padding)
+        meat = problem.meat(point) + padding
         weight = objective.weight if isinstance(objective, FixedWeight) else invert(meat).matrix
-        return Solution(first, point, quadratic(problem.sums(point), weight), meat)
+        return Solution(first, point, quadratic(problem.sums(point), weight), meat, padding)
 
     return solution, jax.jvp(completed, (points, problem), (-invert_general(slopes).matrix @ shift, changes[1]))[1]

@@ -42,6 +42,12 @@ class MomentCovariance:
         sums = (jax.ops.segment_sum(values.T, codes, len(codes)).T for codes in self.groups)
         return add_up(sign * self._of_sums(own) for sign, own in zip((1, 1, -1), sums, strict=False))
 
+    def groups_used(self) -> Array | None:
+        """How many clusters or periods the covariance sums over, of two ways the fewer. None if it sums over rows."""
+        if not self.groups:
+            return None
+        return jnp.stack([codes.max() + 1 for codes in self.groups[:2]]).min()
+
     def smoothed(self, series: Array) -> Array:
         """The (n,) weights by which any moment's rows sum to its covariance with this series."""
         if not (self.groups or self.kernel or self.center or self.counts is not None):

@@ -25,6 +25,7 @@ from jaxpanel.estimators.dynamic.gmm_steps import (
 from jaxpanel.estimators.dynamic.stacked_equations import ADVICE, Equations, Names, Specification, equations
 from jaxpanel.estimators.linear_model import collinear, split_dummies
 from jaxpanel.inference.covariance import read_variance
+from jaxpanel.inference.exact_moments import NO_STANDARD_ERROR, find_exact_moments, without_variances
 from jaxpanel.inference.influence import over_whole_units
 from jaxpanel.inference.overidentification import j_test
 from jaxpanel.inference.p_values import normal_p_value
@@ -172,9 +173,11 @@ def _estimate(
     sigma2 = error_variance(system, first, h)
 
     # J needs the second step, even where the estimate is the first's.
-    weight = solver(meat)
+    exact = find_exact_moments(zx, first.weighted, meat, groups)
+    padded = meat + exact.padding
+    weight = solver(padded)
     second = take_step(system, moments, weight, clusters)
-    naive = second.bread.matrix
+    naive = exact.unpadded(second.bread.matrix, second.gain)
     deficient = weight.rank < first_weight.rank
     crowded = deficient & (first_weight.rank >= groups)
     final = first if steps == 1 else second
@@ -210,7 +213,9 @@ def _estimate(
             statistic = gmm_diagnostics.robust_ar_test(system, tested, cov, order, clusters)
         stats[f"ar{order}"] = Diagnostic(f"AR({order}) test", statistic, p_value=normal_p_value(statistic))
     if subsets:
-        stats |= gmm_diagnostics.subset_tests(system, zx, total(first.scores), meat, crowded)
+        stats |= gmm_diagnostics.subset_tests(system, zx, total(first.scores), padded, crowded)
+    # A classical variance borrows the other units' errors. Time effects are shown only if they all have a variance.
+    unknown = exact.isolated & (jnp.arange(len(cov)) >= system.dummies) & (not homoskedastic)
     fit_stats = {}
     if vcov == "classical":
         fit_stats["sargan"] = gmm_diagnostics.sargan_test(first, first_weight, sigma2)
@@ -230,13 +235,14 @@ def _estimate(
         **system.cautions,
         WEAK: gmm_diagnostics.has_weak_instruments(system, first, first_weight, robust, clusters, panel.k),
         FIRST_STEP_J: first_step_j,
+        NO_STANDARD_ERROR: unknown.any(),
     }
     notes = list(system.notes)
     if steps == 2 and j == "first_step":
         notes.append(SAME_J)
     result = Estimate(
         final.coef,
-        cov,
+        without_variances(cov, unknown),
         names=system.names,
         stats=stats,
         faults=faults,
