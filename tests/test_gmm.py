@@ -55,7 +55,9 @@ class Statsmodels(GMM):
     ],
 )
 def test_euler_equation_matches_statsmodels(ours, theirs):
-    result = jp.fit_gmm(euler, MACRO, {"beta": 0.99, "gamma": 2.0}, time="quarter", columns=COLUMNS, **ours)
+    result = jp.fit_gmm(
+        euler, MACRO, {"beta": 0.99, "gamma": 2.0}, time="quarter", columns=COLUMNS, windmeijer=False, **ours
+    )
     model = Statsmodels(np.zeros(201), np.zeros((201, 2)), np.zeros((201, 3)), k_moms=3, k_params=2)
     expected = model.fit(np.array([0.99, 2.0]), inv_weights=np.eye(3), **theirs)
     close(result.params, expected.params, 1e-6)

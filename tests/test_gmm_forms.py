@@ -29,7 +29,7 @@ def solve(data, residuals=errors, **options):
 
 def test_residuals_and_instruments_start_from_the_two_stage_weight(x64):
     coef, cov, j = by_hand.two_step(ROWS, TWO_STAGE, START)
-    same_estimate(result := run(solve, DATA), coef, cov)
+    same_estimate(result := run(solve, DATA, windmeijer=False), coef, cov)
     close([result.stats["j"], result.stats["j_p_value"]], [j, stats.chi2.sf(j, 2)])
     assert not any(result.cautions.values())
 
@@ -45,7 +45,8 @@ def test_equations_with_instruments_of_their_own_and_a_matrix_of_parameters(x64)
 
     def system(z):
         start = {"b": np.zeros((3, 2))}
-        return jp.gmm.solve(lambda t, _: both * jnp.exp(-x @ t.b) - 1, None, start, instruments=[z, z[:, :4]])
+        options = {"instruments": [z, z[:, :4]], "windmeijer": False}
+        return jp.gmm.solve(lambda t, _: both * jnp.exp(-x @ t.b) - 1, None, start, **options)
 
     first = linalg.block_diag(TWO_STAGE, np.linalg.inv(z[:, :4].T @ z[:, :4]))
     same_estimate(result := run(system, z), *by_hand.two_step(rows, first, np.zeros(6))[:2], 1e-7)
@@ -120,7 +121,22 @@ def test_windmeijers_correction_is_the_second_steps_response_to_the_first(x64):
     assert np.abs(d - differenced).max() < 0.1 * np.abs(d).max()
     gain = np.linalg.solve(early.T @ TWO_STAGE @ early, early.T @ TWO_STAGE)
     expected = naive + d @ naive + naive @ d.T + d @ gain @ np.linalg.inv(weight) @ gain.T @ d.T
-    same_estimate(run(solve, DATA, windmeijer=True), second(first), expected, 1e-7)
+    same_estimate(run(solve, DATA), second(first), expected, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "df"),
+    [
+        ({}, 400 - 3),
+        ({"clusters": np.arange(400) // 10 * 7}, 40 - 1),
+        ({"clusters": np.column_stack([np.arange(400) // 10, np.arange(400) % 25])}, 25 - 1),
+        ({"weight": "driscoll-kraay", "periods": np.arange(400) % 50, "lags": 1}, 50 - 1),
+    ],
+    ids=["rows", "clusters", "two ways", "periods"],
+)
+def test_the_degrees_of_freedom_count_what_the_covariance_sums_over(x64, options, df):
+    assert jax.jit(lambda data: solve(data, **options).df)(DATA) == df
 
 
 def test_the_chi_squared_tail_with_traced_degrees_of_freedom(x64):
@@ -144,7 +160,7 @@ def fit(data=FRAME, residuals=named_errors, **options):
 
 
 def test_a_fit_with_named_instruments_and_a_test_of_some():
-    result, (coef, cov, j) = fit(suspect="z4"), by_hand.two_step(ROWS, TWO_STAGE, START)
+    result, (coef, cov, j) = fit(suspect="z4", windmeijer=False), by_hand.two_step(ROWS, TWO_STAGE, START)
     assert list(result.params.index) == ["const", "b[0]", "b[1]"]
     close(result.params, coef)
     close(result.cov, cov)
@@ -160,6 +176,14 @@ def test_a_fit_with_named_instruments_and_a_test_of_some():
     close(copy.params, coef)
     with pytest.raises(jp.InputError, match="fitted again"):
         copy.bootstrap()
+
+
+def test_a_fit_has_t_tests_and_windmeijers_correction_by_default():
+    result = fit(unit="firm", time="year")
+    close(result.p_values, 2 * stats.t.sf(np.abs(result.params / result.std_errors), 80 - 1))
+    assert "Windmeijer" in result.variance
+    normal = fit(unit="firm", time="year", distribution="normal")
+    close(normal.p_values, 2 * stats.norm.sf(np.abs(result.params / result.std_errors)))
 
 
 @pytest.mark.slow
@@ -283,4 +307,5 @@ def test_a_first_step_that_leaps_into_an_endless_valley_is_taken_back(x64):
         return y - theta[0] - theta[1] * exp(theta[2] * w)
 
     expected = by_hand.two_step(lambda t: z * curve(t, y, np.exp)[:, None], np.linalg.inv(z.T @ z), [1, 2, 0.5])
-    same_estimate(run(lambda y: jp.gmm.solve(curve, y, [1, 0.5, 0.5], instruments=z), y), *expected[:2], 1e-6)
+    found = run(lambda y: jp.gmm.solve(curve, y, [1, 0.5, 0.5], instruments=z, windmeijer=False), y)
+    same_estimate(found, *expected[:2], 1e-6)

@@ -27,6 +27,7 @@ def test_matching_two_moments_has_a_closed_form(x64):
     mean = SAMPLE.mean() - sd * shocks.mean()
     inverse = np.linalg.inv([[1, shocks.mean()], [2 * SAMPLE.mean(), 2 * np.mean((mean + sd * shocks) * shocks)]])
     same_estimate(result, [mean, sd], 1.25 * inverse @ np.cov(SAMPLE, SAMPLE**2) / 400 @ inverse.T)
+    assert result.df == 400 - 2
 
 
 @pytest.mark.slow

@@ -22,6 +22,7 @@ from jaxpanel.fitting.moment_model import Options, Sample, Structure, moment_mod
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
 from jaxpanel.gmm.parameters import read_parameters
 from jaxpanel.gmm.problem import as_columns
+from jaxpanel.gmm.solver import corrects_for_the_weight
 from jaxpanel.inference.covariance import LEAST_CLUSTERS, ONE_CLUSTER, usual_bandwidth
 from jaxpanel.inference.moments import WEIGHTS
 from jaxpanel.runtime.results import failure
@@ -32,7 +33,7 @@ _HOW_TO_READ = 'A column is read as data["name"], and holds floats: to index wit
 _OWN_OPTIONS = ("unit", "time", "columns", "instruments", "frequency", "where", "weights", "cluster", "distribution")
 _FEW_FOR_THE_WEIGHT = (
     "With only {n_clusters} clusters, the weight and the standard errors are unreliable, and tests reject too often. "
-    "Use few moments, with method='one_step' or windmeijer=True."
+    "Use few moments, and compare with method='one_step'."
 )
 
 
@@ -52,7 +53,7 @@ def fit_gmm(
     where: Any = None,
     weights: Any = None,
     cluster: Any = None,
-    distribution: str = "normal",
+    distribution: str = "t",
     **options: Any,
 ) -> FitResult:
     """Estimate the parameters in `start` by GMM. Rows that lack something the moments read are dropped and counted.
@@ -75,7 +76,7 @@ def fit_gmm(
         where: The subsample, as in `fit`.
         weights: Analytic weights, which multiply each row's moments.
         cluster: One or two columns to cluster by, in place of the unit.
-        distribution: "normal", or "t" on the clusters or periods less one, or else the rows less the parameters.
+        distribution: "t", on the clusters or periods less one, or else the rows less the parameters; or "normal".
         **options: Those of `gmm.solve`: bounds, starts, center, initial_weight, windmeijer, max_iterations, and
             suspect, which may name instruments.
     """
@@ -157,10 +158,11 @@ def fit_gmm(
         raise InputError(f"GMM found no estimate. {cause} {_last_seen(estimate, values, rows.frame.index[order])}")
     more = {"n_clusters": Diagnostic("Clusters", pieces)} if weight == CLUSTER else {}
     if distribution == "t":
-        more[T_DF] = Diagnostic("Degrees of freedom of t", len(order) - len(point) if pieces is None else pieces - 1)
+        more[T_DF] = Diagnostic("Degrees of freedom of t", int(estimate.df))
     result = make_result(f"{method} GMM, {weight} weight", "", estimate, rows, used, dropped, more)
     variance = f"clustered by {' and '.join(ways) or 'unit'}" if weight == CLUSTER else weight
-    variance += ", with Windmeijer's correction" * bool(chosen.windmeijer)
+    if corrects_for_the_weight(method, chosen.windmeijer, overidentified="j" in estimate.stats):
+        variance += ", with Windmeijer's correction"
     notes = [f"Weighted by {selected.weights_name}."] * (selected.weights is not None)
     for j, own in enumerate(listed, 1):
         notes.append(f"Instruments{f' of equation {j}' * (len(listed) > 1)}: {listing(own.names, 20)}.")

@@ -29,8 +29,9 @@ def bootstrap_draws(
     counts, what = resampler(model, block)
 
     def estimate(counts: Array) -> Estimate:
-        problem, given = model.problem(jnp.asarray(params.to_numpy()), model.sample, counts), model.options
-        found = solver.estimate(problem, list(params.index), given.method, max_iterations=given.max_iterations)
+        problem = model.problem(jnp.asarray(params.to_numpy()), model.sample, counts)
+        given = model.options
+        found = solver.estimate(problem, list(params.index), given.method, False, max_iterations=given.max_iterations)
         return Estimate(found.coef, names=found.names, faults=found.faults)
 
     study = simulate(lambda key: (counts(key), None), {"GMM": estimate}, None, reps, seed, **options)

@@ -39,7 +39,7 @@ class Options(NamedTuple):
     lags: int | None = None
     center: bool = False
     initial_weight: Any = None
-    windmeijer: bool = False
+    windmeijer: bool | None = None
     suspect: Any = None
     bounds: Any = None
     starts: Any = 1

@@ -55,10 +55,11 @@ class _SimulatedVariance(Problem):
 
 
 class _Statistic(NamedTuple):
-    """value (q,), NaN if it failed; its covariance, if it came with one."""
+    """value (q,), NaN if it failed; its covariance and that one's degrees of freedom, if it came with them."""
 
     value: Array
     cov: Array | None
+    df: Any = None
 
 
 @in_full_precision
@@ -124,6 +125,7 @@ def indirect(
         variance = inflation * observed.cov
         problem: Problem = _KnownVariance(*given, invert(variance).matrix, variance)
         method = "one_step"
+        df = observed.df
     else:
         draws = 200 if variance_draws is None else variance_draws
         check_count("variance_draws", draws, q + 3)
@@ -136,6 +138,7 @@ def indirect(
         own = close_over(spread, first)
         problem = _SimulatedVariance(*given, invert(own(first)).matrix, own)
         method = "two_step" if q > len(first) else "one_step"
+        df = draws - q
 
     found = find(problem, method, max_iterations)
     point = found.solution.point
@@ -151,6 +154,7 @@ def indirect(
         faults=faults,
         cautions=cautions,
         clustered=False,
+        df=df,
         variance=f"allowing for {counted(simulations, 'simulation')}",
     )
 
@@ -174,7 +178,8 @@ def _check_arguments(design: Any, statistic: Any, start: Any, settings: Mapping[
 def _read_statistic(result: Any) -> _Statistic:
     if isinstance(result, Estimate):
         value = jnp.where(result.ok, jnp.atleast_1d(jnp.asarray(result.coef, float)), jnp.nan)
-        return _Statistic(value, None if result.cov is None else jnp.atleast_2d(jnp.asarray(result.cov, float)))
+        cov = None if result.cov is None else jnp.atleast_2d(jnp.asarray(result.cov, float))
+        return _Statistic(value, cov, result.df)
     try:
         values = jnp.atleast_1d(jnp.asarray(result, float))
     except (TypeError, ValueError):
@@ -187,7 +192,8 @@ def _read_statistic(result: Any) -> _Statistic:
     if values.ndim == 1:
         return _Statistic(values, None)
     mean = values.mean(0)
-    return _Statistic(mean, gram((values - mean).T) / (len(values) * (len(values) - 1)))
+    n, q = values.shape
+    return _Statistic(mean, gram((values - mean).T) / (n * (n - 1)), n - q)
 
 
 def _like(data: Any, returned: Any) -> Any:

@@ -57,7 +57,7 @@ def solve(
     periods: Any = None,
     center: bool = False,
     initial_weight: Any = None,
-    windmeijer: bool = False,
+    windmeijer: bool | None = None,
     suspect: Any = None,
     bounds: Any = None,
     starts: Any = 1,
@@ -66,9 +66,9 @@ def solve(
 ) -> Estimate:
     """Minimise g'Wg, where g sums the rows of `moments(theta, data)`, of shape (n, q).
 
-    `ok` is true only at a strict local minimum of the last step's objective. The covariance takes the
-    moments' covariance at the estimate; J takes the weight that was minimised. The result can be differentiated in
-    anything that it was computed from.
+    `ok` is true only at a strict local minimum of the last step's objective. J takes the weight that was minimised.
+    `df` is the number of clusters or periods less one, or else the rows less the parameters. The result can be
+    differentiated in anything that it was computed from.
 
     Args:
         moments: The moment function; or with `instruments`, one that gives residuals, (n,) or (n, m).
@@ -84,7 +84,8 @@ def solve(
         periods: Each row's date: for driscoll-kraay, and for hac if there are gaps.
         center: Take the moments' mean out of their covariance. Redundant moments are left out of it.
         initial_weight: The first step's W. By default inv(Z'Z), as in 2SLS, or without instruments the identity.
-        windmeijer: After two steps, let the covariance allow for the weight's being estimated.
+        windmeijer: After two steps, let the covariance allow for the weight's being estimated. It does so by
+            default; under exact identification there is nothing to allow for.
         suspect: Positions of moments, from 0, to test given the others. That adds the stat `c`.
         bounds: (low, high) for each parameter, None for no limit; or a dict of them by name.
         starts: How many to try, or further points.
@@ -107,7 +108,7 @@ def estimate(
     problem: RowProblem,
     names: Sequence[str] | None,
     method: str = "two_step",
-    windmeijer: bool = False,
+    windmeijer: bool | None = None,
     suspect: Any = None,
     max_iterations: int = 200,
 ) -> Estimate:
@@ -122,7 +123,7 @@ def estimate(
     _, point, j, meat, padding = found.solution
     slopes = problem.slopes(point)
     efficient, information = reliability.efficient_weight_and_covariance(slopes, meat)
-    if windmeijer:
+    if corrects_for_the_weight(method, windmeijer, overidentified=q > k):
         cov = reliability.windmeijer_covariance(problem, found, slopes)
     elif method == "one_step":
         cov = reliability.one_step_covariance(slopes, problem.first_weight, meat - padding)
@@ -138,6 +139,7 @@ def estimate(
     strength = reliability.least_f(problem, point, slopes, efficient.matrix, information)
     # Moments whose Jacobian has no noise, as a mean's has not, would have an F of infinity.
     gauge = Diagnostic("Least F of identification", jnp.minimum(strength, 1e6))
+    groups = problem.covariance.groups_used()
     return Estimate(
         point,
         without_variances(cov, found.isolated),
@@ -147,7 +149,13 @@ def estimate(
         cautions=cautions | {WEAK: strength < LEAST_F, NO_STANDARD_ERROR: found.isolated.any()},
         fit_stats={"least_f": gauge},
         clustered=False,
+        df=problem.function.shape[1] - k if groups is None else groups - 1,
     )
+
+
+def corrects_for_the_weight(method: str, windmeijer: bool | None, overidentified: bool) -> bool:
+    """Whether the covariance has Windmeijer's correction. Under exact identification the weight has no effect."""
+    return method == "two_step" and overidentified and (windmeijer is None or bool(windmeijer))
 
 
 def outcome(
