@@ -180,6 +180,22 @@ def test_wald_of_text_and_of_a_function(x64):
         jp.gmm.wald(estimate, "a * a = 1")
 
 
+def test_a_direct_call_computes_in_float64_and_leaves_the_setting_alone():
+    values = 1e9 + np.random.default_rng(0).normal(size=50)
+    result = jp.gmm.solve(lambda theta, rows: rows - theta.mean, values, {"mean": 1e9})
+    close(result.coef - 1e9, [np.mean(values - 1e9)], 0, 1e-6)
+    close(result.se, [values.std() / 50**0.5], 1e-5)
+    close(jp.gmm.wald(result, "mean = 1e9").statistic, np.mean(values - 1e9) ** 2 / result.cov[0, 0], 1e-4)
+    assert not jax.config.values["jax_enable_x64"]
+
+
+def test_under_a_trace_the_callers_type_is_kept_even_if_no_argument_is_traced():
+    def mean(values):
+        return jp.gmm.solve(lambda theta, _: values - theta, None, [0.0]).coef
+
+    assert jax.eval_shape(mean, np.ones(50, np.float32)).dtype == np.float32
+
+
 def test_a_gmm_estimator_drops_into_a_study():
     def design(key, *, n: int = 400):
         z = jp.random.normal(key, (n,))

@@ -13,6 +13,7 @@ from jaxpanel.core.results import Estimate, Test
 from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError
 from jaxpanel.gmm.parameters import by_name
+from jaxpanel.gmm.precision import in_float64
 from jaxpanel.inference.p_values import chi2_p_value
 
 NO_VARIANCE = "The restrictions have a singular covariance: one follows from the others, or there are too few clusters."
@@ -20,6 +21,7 @@ NO_VARIANCE = "The restrictions have a singular covariance: one follows from the
 NO_STANDARD_ERROR = "The restrictions involve a coefficient that has no standard error. Leave it out of them."
 
 
+@in_float64
 @in_full_precision
 def wald(estimate: Estimate, restrictions: Any) -> Test:
     """Test restrictions: text such as "a + b = 1, c = d = 0" or "C(year)", a pair (R, r), or a function.

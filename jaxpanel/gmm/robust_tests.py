@@ -16,6 +16,7 @@ from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.gmm.objectives import independent_slopes
 from jaxpanel.gmm.parameters import read_parameters
+from jaxpanel.gmm.precision import in_float64
 from jaxpanel.gmm.problem import RowProblem, read_problem
 from jaxpanel.gmm.solver import NOT_CONVERGED
 from jaxpanel.gmm.steps import find
@@ -73,6 +74,7 @@ def _test(label: str, null: Restricted, statistic: Array, df: Any, singular: Arr
     return Test(statistic, p_value, label=label, stats={"df": degrees_of_freedom(df)}, faults=faults)
 
 
+@in_float64
 @in_full_precision
 def anderson_rubin(
     moments: Callable[[Any, Any], Array], data: Any, theta: Any, *, free: Any = (), **options: Any
@@ -94,6 +96,7 @@ def anderson_rubin(
     return s_test(_read_null(moments, data, theta, free, **options))
 
 
+@in_float64
 @in_full_precision
 def kleibergen(moments: Callable[[Any, Any], Array], data: Any, theta: Any, *, free: Any = (), **options: Any) -> Test:
     """Kleibergen's (2005) K: the part of Anderson and Rubin's statistic that lies along the Jacobian.

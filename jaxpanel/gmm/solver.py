@@ -13,6 +13,7 @@ from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError, check_choice, check_count
 from jaxpanel.gmm import reliability
 from jaxpanel.gmm.parameters import read_parameters
+from jaxpanel.gmm.precision import in_float64
 from jaxpanel.gmm.problem import Problem, RowProblem, read_problem
 from jaxpanel.gmm.steps import STEPS, Found, find
 from jaxpanel.inference.exact_moments import NO_STANDARD_ERROR, without_variances
@@ -43,6 +44,7 @@ WEAK = (
 NO_SUBSET_TEST = "The suspect moments have no test: the others give no minimum alone, or the suspects are redundant."
 
 
+@in_float64
 @in_full_precision
 def solve(
     moments: Callable[[Any, Any], Array],
