@@ -14,7 +14,6 @@ from jaxpanel.core.linalg import invert
 from jaxpanel.errors import InputError, check_choice, unknown
 from jaxpanel.fitting.moment_model import MomentModel, Sample
 from jaxpanel.gmm import robust_tests
-from jaxpanel.gmm.parameters import read_parameters
 
 # In standard errors: steps of a twentieth nearby, and of 5% out to 3,000. Further out, K loses its digits.
 _OFFSETS = np.sinh(0.05 * np.arange(-174, 175))
@@ -74,13 +73,19 @@ def confidence_set(
         raise unknown("parameter", name, params.index)
     j, centre, size = list(params.index).index(name), params[name], 1 - level
     with jax.enable_x64(True):
-        limits, attempt = _limits(model, j, within), _tester(model, params.to_numpy(), j, test)
+        limits = _limits(model, j, within)
+        start = params.to_numpy()
+        if model.slopes is not None:
+            # The parameter under test must be a coordinate of its own.
+            model = model.rebased(start, model.slopes, model.bounded | (params.index == name))
+            start = np.where(params.index == name, centre, model.sample.basis.coordinates(start))
+        attempt = _tester(model, params.to_numpy(), j, test)
         error = errors[name] if errors[name] > 0 else 1.0  # it may be missing
         grid = [*(centre + error * _OFFSETS), *limits]
         grid += list(np.linspace(*limits, _EVEN_STEPS + 1)) if np.isfinite(limits).all() else []
         values = np.unique([value for value in grid if limits[0] <= value <= limits[1] and np.isfinite(value)])
         below, above = values[values < centre][::-1], values[values >= centre]
-        trials = [*_walk(attempt, below, params.to_numpy())[::-1], *_walk(attempt, above, params.to_numpy())]
+        trials = [*_walk(attempt, below, start)[::-1], *_walk(attempt, above, start)]
         trials = _refined(attempt, trials, size)
         values = np.array([trial.value for trial in trials])
         kept = np.array([trial.p_value >= size for trial in trials])
@@ -100,10 +105,7 @@ def confidence_set(
 
 
 def _limits(model: MomentModel, j: int, within: Any) -> tuple[float, float]:
-    layout = model.parameters
-    start = dict(zip(layout.shapes or {}, layout.present(layout.starts[0]), strict=True))
-    bounds = read_parameters(start, None, model.options.bounds, 1).bounds
-    low, high = (-np.inf, np.inf) if bounds is None else (float(bounds[0][j]), float(bounds[1][j]))
+    low, high = (float(side[j]) for side in model.bounds)
     if within is not None:
         if np.shape(within) != (2,):
             raise InputError(f"within is a pair (low, high), with None for no limit, not {within!r}.")
@@ -124,8 +126,8 @@ def _tester(model: MomentModel, estimate: np.ndarray, j: int, test: str) -> Call
         problem = replace(problem, starts=jnp.concatenate([point[None], problem.starts]))
         null = robust_tests.restricted(problem, tested, len(point) - 1, model.options.max_iterations)
         found = robust_tests.TESTS[test](null)
-        # Far out a few rows may swamp the rest, and the statistic is then rounding error.
-        swamped = invert(null.meat).rank < invert(problem.meat(estimate)).rank
+        # Far out a few rows may swamp the rest, and the statistic is then rounding error. Start 1 is the estimate.
+        swamped = invert(null.meat).rank < invert(problem.meat(problem.starts[1])).rank
         failed = found.faults[robust_tests.NOT_FINITE] | found.faults[robust_tests.NO_VARIANCE] | swamped
         return jnp.where(failed, jnp.nan, jnp.stack([found.statistic, found.p_value])), null.point, ~found.ok
 

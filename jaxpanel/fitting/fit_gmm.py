@@ -17,6 +17,7 @@ from jaxpanel.data.model import complete_rows
 from jaxpanel.data.rows import column_name, read_rows
 from jaxpanel.data.selection import Selection, group_names, select
 from jaxpanel.errors import InputError, check_choice, counted, listing, unknown
+from jaxpanel.fitting.moment_accuracy import accurate_instruments, accurate_search
 from jaxpanel.fitting.moment_data import Reader, Table, suspect_places, without_matrices
 from jaxpanel.fitting.moment_model import Options, Sample, Structure, moment_model
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
@@ -134,9 +135,10 @@ def fit_gmm(
             raise InputError(ONE_CLUSTER)
         if weight == DRISCOLL_KRAAY and lags in (..., None):
             chosen = chosen._replace(lags=usual_bandwidth(pieces or 0))
+        used_instruments = [each._replace(values=each.values[order]) for each in listed]
         sample = Sample(
             {name: column[order] for name, column in read.items()},
-            [own.values[order] for own in listed],
+            accurate_instruments(used_instruments, shape[1], chosen, len(point)),
             None if selected.weights is None else selected.weights[order] / selected.weights[order].mean(),
             labels,
         )
@@ -153,9 +155,13 @@ def fit_gmm(
                 "The moment function holds an array with an entry for each row, but the fit puts the rows in order of "
                 "unit and time. Pass that array in columns={'name': array}, and read it as data['name']."
             )
-        estimate, values = model.kernel("estimate", model.estimate, point, sample)(point, sample)
-    if cause := failure(estimate):
-        raise InputError(f"GMM found no estimate. {cause} {_last_seen(estimate, values, rows.frame.index[order])}")
+        model, estimate, values, obstacle = accurate_search(model)
+    cause = failure(estimate)
+    if cause:
+        last_seen = _last_seen(estimate, values, rows.frame.index[order])
+        raise InputError(f"GMM found no estimate. {cause} {last_seen} {obstacle}".rstrip())
+    if obstacle:
+        raise InputError(f"GMM found no accurate estimate. {obstacle}")
     more = {"n_clusters": Diagnostic("Clusters", pieces)} if weight == CLUSTER else {}
     if distribution == "t":
         more[T_DF] = Diagnostic("Degrees of freedom of t", int(estimate.df))

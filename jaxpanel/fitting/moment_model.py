@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
+from jaxpanel.core.linalg import whitener
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.retracing import afresh
 from jaxpanel.core.traces import equations
+from jaxpanel.fitting.near_collinearity import orthogonal_basis
 from jaxpanel.gmm import solver
 from jaxpanel.gmm.parameters import Parameters, read_parameters
 from jaxpanel.gmm.problem import RowProblem, read_problem
@@ -23,12 +25,16 @@ from jaxpanel.runtime.tracing import explained
 
 
 class Sample(NamedTuple):
-    """Arrays by row. labels: the `clusters` and `periods` of `gmm.solve`. instruments: shared, or by equation."""
+    """Arrays by row. labels: the `clusters` and `periods` of `gmm.solve`. instruments: shared, or by equation.
+
+    basis: the `Basis` in which to search, if the parameters are nearly collinear.
+    """
 
     values: dict[str, Any]
     instruments: list[Any]
     weights: Any
     labels: dict[str, Any]
+    basis: Any = None
 
 
 class Options(NamedTuple):
@@ -58,7 +64,8 @@ class Structure(NamedTuple):
 class MomentModel:
     """`moments` takes the flat parameters and the leaves of the sample's values. `call` names its trace, if any can.
 
-    holds_rows: the function reads an array by row that is not in the sample.
+    holds_rows: the function reads an array by row that is not in the sample. slopes: those that the sample's basis was
+    made from, if it has one.
     """
 
     name: str
@@ -69,12 +76,33 @@ class MomentModel:
     options: Options
     structure: Structure
     holds_rows: bool
+    slopes: np.ndarray | None = None
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each (k,), and infinite where a parameter has none."""
+        bounds = self._read_parameters(self.parameters.starts[0]).bounds
+        if bounds is None:
+            unlimited = np.full(self.parameters.starts.shape[1], np.inf)
+            return -unlimited, unlimited
+        return np.asarray(bounds[0]), np.asarray(bounds[1])
+
+    @property
+    def bounded(self) -> np.ndarray:
+        """(k,) flags."""
+        return np.isfinite(self.bounds).any(0)
+
+    def _read_parameters(self, point: Array) -> Parameters:
+        start = dict(zip(self.parameters.shapes or {}, self.parameters.present(point), strict=True))
+        return read_parameters(start, None, self.options.bounds, self.options.starts)._replace(shapes=None)
 
     def problem(self, point: Array, sample: Sample, counts: Array | None = None) -> RowProblem:
         """To be searched from `point`. `counts` says how often a bootstrap drew each row."""
-        options, layout = self.options, self.parameters
-        start = dict(zip(layout.shapes or {}, layout.present(point), strict=True))
-        parameters = read_parameters(start, None, options.bounds, options.starts)._replace(shapes=None)
+        options = self.options
+        basis = sample.basis
+        parameters = self._read_parameters(point)
+        if basis is not None:
+            parameters = parameters._replace(starts=basis.coordinates(parameters.starts))
         factor = sample.weights if counts is None else counts if sample.weights is None else counts * sample.weights
         if factor is not None and sample.instruments:
             factor = jnp.sqrt(factor)  # half on each side, which weights the first step as it would 2SLS
@@ -87,15 +115,37 @@ class MomentModel:
             found = moment_covariance(n, options.weight, clusters, options.lags, periods, options.center)
             return replace(found, counts=counts)
 
+        def rows(coordinates: Array, values: Any) -> Array:
+            theta = coordinates if basis is None else basis.parameters(coordinates)
+            return weighted(self.moments(theta, *jax.tree.leaves(values))[0])
+
         instruments = list(map(weighted, sample.instruments))
-        return read_problem(
-            lambda theta, values: weighted(self.moments(theta, *jax.tree.leaves(values))[0]),
+        problem = read_problem(
+            rows,
             sample.values,
             parameters,
             instruments[0] if len(instruments) == 1 else instruments or None,
             covariance,
             options.initial_weight,
         )
+        return replace(problem, basis=basis)
+
+    def standardised_slopes(self, point: np.ndarray) -> np.ndarray:
+        """The moments' slopes, (q, k), under the first step's weight and in units of the moments' usual error."""
+
+        def slopes(point: Array, sample: Sample) -> Array:
+            problem = self.problem(point, sample)
+            weight = problem.first_weight
+            variance = jnp.abs(jnp.sum(weight * problem.meat(point))) / len(weight)
+            root = whitener(weight).matrix @ weight
+            return root @ problem.slopes(point).T / jnp.sqrt(jnp.where(variance > 0, variance, 1))
+
+        sample = self.sample._replace(basis=None)
+        return self.kernel("slopes", slopes, point, sample)(point, sample)
+
+    def rebased(self, point: np.ndarray, slopes: np.ndarray, kept: np.ndarray) -> "MomentModel":
+        """The same model, searched in coordinates around this point."""
+        return replace(self, sample=self.sample._replace(basis=orthogonal_basis(point, slopes, kept)), slopes=slopes)
 
     def estimate(self, point: Array, sample: Sample) -> tuple[Estimate, Array]:
         """And what the function returns there."""

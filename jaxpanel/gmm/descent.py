@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxpanel.core.linalg import diagonal, invert
 from jaxpanel.core.sums import apply, divide
-from jaxpanel.gmm.minimise import FIRST_DAMPING, Minimum, free_of_bounds, is_better, minimise
+from jaxpanel.gmm.minimise import FIRST_DAMPING, ROUNDING_MARGIN, Minimum, free_of_bounds, is_better, minimise
 from jaxpanel.gmm.objectives import Objective
 
 _MOST_ROUNDS = 12
@@ -68,7 +68,8 @@ def _search_once(
     bounds, eps = objective.problem.bounds, jnp.finfo(start.dtype).eps
     confirm = jnp.asarray(confirm) | (bounds is not None)
     # Newton's step will double the digits.
-    rough = _descend(objective, start, damping, jnp.where(confirm, eps**0.7, eps**0.85), most_iterations)
+    tolerance = jnp.where(confirm, eps**0.7, eps**0.85) + (ROUNDING_MARGIN * objective.problem.rounding) ** 2
+    rough = _descend(objective, start, damping, tolerance, most_iterations)
     needed = confirm | ~rough.settled
     exact = minimise(
         lambda point: objective.local(point, exact=True),
@@ -77,6 +78,7 @@ def _search_once(
         most_iterations=most_iterations,
         close=rough.settled,
         needed=needed,
+        rounding=objective.problem.rounding,
     )
     unconfirmed = Minimum(rough.point, rough.value, rough.settled, rough.evaluations)
     return jax.tree.map(lambda a, b: jnp.where(needed, a, b), exact, unconfirmed)
@@ -102,7 +104,7 @@ def _descend(objective: Objective, start: Array, damping: Array, tolerance: Arra
         def one_step(last: _Secant) -> _Secant:
             trial = inside(last.point - apply(last.inverse, last.gradient))
             value, gradient = objective.first_order(trial)
-            better = is_better(value, gradient, last.value, noise)
+            better = is_better(value, gradient, last.value, noise, objective.problem.rounding)
             updated, convex = _bfgs(last.inverse, trial - last.point, (gradient - last.gradient) * free)
             gain = gradient @ apply(updated, gradient)
             going = better & convex & (gain < _CONTRACTION * last.gain) & ~is_small(gain, value)

@@ -14,6 +14,8 @@ FIRST_DAMPING = 1e-3
 _MOST_DAMPING = 1e12
 # Once a step promises less than this share of the objective, the next is tried without damping.
 _NEAR = 1e-2
+# How many times its usual size a rounding error may be.
+ROUNDING_MARGIN = 16
 
 
 class Local(NamedTuple):
@@ -59,21 +61,24 @@ def minimise(
     most_iterations: int = 200,
     close: Array | bool = False,
     needed: Array | bool = True,
+    rounding: Array | float = 0.0,
 ) -> Minimum:
     """Levenberg-Marquardt steps, on the exact Hessian wherever that is positive definite.
 
     `retract` brings a trial point back to a constraint surface. The loop has one call of the model and one
     of the linear solver, so that each is compiled once. Only an undamped pass can declare convergence: the first,
-    if the start is thought to be `close`. Unless it is `needed`, there is no pass at all.
+    if the start is thought to be `close`. Unless it is `needed`, there is no pass at all. `rounding` is the
+    error of the terms that are squared, over the root of the objective's scale, if it is more than usual.
     """
     eps = jnp.finfo(start.dtype).eps
+    blur = ROUNDING_MARGIN * rounding
 
     def inside(point: Array) -> Array:
         return retract(point if bounds is None else jnp.clip(point, *bounds))
 
     def iterate(state: _State) -> _State:
         tried = materialise(model(state.trial))
-        better = is_better(tried.value, tried.gradient, state.local.value, tried.scale)
+        better = is_better(tried.value, tried.gradient, state.local.value, tried.scale, rounding)
         point, local = jax.tree.map(
             lambda a, b: jnp.where(better, a, b), (state.trial, tried), (state.point, state.local)
         )
@@ -87,9 +92,11 @@ def minimise(
         free = None if bounds is None else free_of_bounds(point, local.gradient, bounds)
         step, newton = _damped_step(local, jnp.where(undamped, 0, damping), free)
         size, gain = local.value + local.scale, -jnp.sum(local.gradient * step)
-        reach = jnp.abs(point) + jnp.minimum(jnp.sqrt(size / diagonal(local.gauss_newton)), 1)
-        flat = undamped & (gain <= eps**0.6 * size)
-        converged = flat & newton & (jnp.abs(step) <= eps**0.3 * reach).all()
+        errors = jnp.sqrt(size / diagonal(local.gauss_newton))
+        reach = jnp.abs(point) + jnp.minimum(errors, 1)
+        flat = undamped & (gain <= (eps**0.6 + blur**2) * size)
+        short = (jnp.abs(step) <= eps**0.3 * reach) | (jnp.abs(step) < blur * errors)
+        converged = flat & newton & short.all()
         stuck = (flat & ~(gain > eps * size)) | ~(damping < _MOST_DAMPING) | ~jnp.isfinite(local.value)
         done = converged | stuck | (state.iterations >= most_iterations)
         close, trial = gain <= near * size, inside(point + step)
@@ -107,9 +114,9 @@ def minimise(
     )
 
 
-def is_better(value: Array, gradient: Array, before: Array, scale: Array) -> Array:
+def is_better(value: Array, gradient: Array, before: Array, scale: Array, rounding: Array | float) -> Array:
     # Near the minimum the objective changes by less than its rounding error, and the gradient decides.
-    slack = 16 * jnp.finfo(value.dtype).eps * (value + scale)
+    slack = ROUNDING_MARGIN * (jnp.finfo(value.dtype).eps + rounding) * (value + scale)
     return (value <= before + slack) & jnp.isfinite(value + gradient.sum())
 
 

@@ -14,6 +14,7 @@ from jaxpanel.core.linalg import diagonal, invert
 from jaxpanel.core.sums import add_up, combine, gram, total
 from jaxpanel.core.xla import is_traced, materialise
 from jaxpanel.errors import InputError, counted
+from jaxpanel.gmm.basis import Basis
 from jaxpanel.gmm.closure import Closure, close_over, transposed
 from jaxpanel.gmm.derivatives import Derivatives
 from jaxpanel.gmm.parameters import Parameters
@@ -23,12 +24,21 @@ from jaxpanel.inference.moments import MomentCovariance
 
 @dataclass(frozen=True)
 class Problem:
-    """q functions of k parameters that should be near zero. starts: (s, k). first_weight: (q, q)."""
+    """q functions of k parameters that should be near zero. starts: (s, k). first_weight: (q, q).
+
+    With a `basis`, the function, the starts and the bounds are in its coordinates.
+    """
 
     function: Closure
     starts: Array
     bounds: tuple[Array, Array] | None
     first_weight: Array
+    basis: Basis | None = field(default=None, kw_only=True)
+
+    @property
+    def rounding(self) -> Array | float:
+        """The moments' rounding error, in standard errors, where it is known to be more than usual."""
+        return 0.0 if self.basis is None else self.basis.rounding
 
     @property
     def derivatives(self) -> Derivatives:

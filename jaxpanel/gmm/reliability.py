@@ -38,7 +38,7 @@ def windmeijer_covariance(problem: RowProblem, found: Found, slopes: Array) -> A
     meat = problem.meat(solution.first)
     weight, information = efficient_weight_and_covariance(slopes, meat + solution.padding)
     gain = information.matrix @ slopes @ weight.matrix
-    naive = found.exact.unpadded(information.matrix, gain)
+    naive = information.matrix - found.excess
     pull = weight.matrix @ problem.sums(solution.point)
     changes = problem.derivatives.jacobian(lambda at: problem.meat_times(at, pull), solution.first)
     response = gain @ changes.T
@@ -86,7 +86,10 @@ def least_f(problem: RowProblem, point: Array, slopes: Array, weight: Array, inf
     bread = information.matrix
     unexplained = weight - sandwich(weight @ slopes.T, bread)
     # Scaled so that each one's signal is 1.
-    directions = bread / jnp.sqrt(diagonal(bread))[:, None]
+    if problem.basis is None:
+        directions = bread / jnp.sqrt(diagonal(bread))[:, None]
+    else:
+        directions = problem.basis.matrix @ bread / jnp.sqrt(diagonal(problem.basis.covariance(bread)))[:, None]
 
     def sampling_noise(direction: Array) -> Array:
         changes = _unforeseen_changes(problem, point, direction)

@@ -16,7 +16,7 @@ from jaxpanel.gmm.parameters import read_parameters
 from jaxpanel.gmm.precision import in_float64
 from jaxpanel.gmm.problem import Problem, RowProblem, read_problem
 from jaxpanel.gmm.steps import STEPS, Found, find
-from jaxpanel.inference.exact_moments import NO_STANDARD_ERROR, without_variances
+from jaxpanel.inference.exact_moments import NO_STANDARD_ERROR, isolated_parameters, without_variances
 from jaxpanel.inference.moments import moment_covariance
 from jaxpanel.inference.overidentification import after_efficient_step, j_test
 from jaxpanel.inference.reliability import LEAST_F
@@ -131,7 +131,7 @@ def estimate(
         cov = reliability.one_step_covariance(slopes, problem.first_weight, meat - padding)
         j = after_efficient_step(problem.sums(point), slopes.T, efficient.matrix, information.matrix)
     else:
-        cov = found.exact.unpadded(information.matrix, information.matrix @ slopes @ efficient.matrix)
+        cov = information.matrix - found.excess
     stats, faults, cautions = outcome(problem, found, j, efficient, information)
     if method == "iterated":
         stats["steps"] = Diagnostic("Steps", found.steps)
@@ -142,13 +142,19 @@ def estimate(
     # Moments whose Jacobian has no noise, as a mean's has not, would have an F of infinity.
     gauge = Diagnostic("Least F of identification", jnp.minimum(strength, 1e6))
     groups = problem.covariance.groups_used()
+    excess = found.excess
+    if problem.basis is not None:
+        point = problem.basis.parameters(point)
+        cov = problem.basis.covariance(cov)
+        excess = problem.basis.covariance(excess)
+    isolated = isolated_parameters(excess, cov)
     return Estimate(
         point,
-        without_variances(cov, found.isolated),
+        without_variances(cov, isolated),
         names=names,
         stats=stats,
         faults=faults,
-        cautions=cautions | {WEAK: strength < LEAST_F, NO_STANDARD_ERROR: found.isolated.any()},
+        cautions=cautions | {WEAK: strength < LEAST_F, NO_STANDARD_ERROR: isolated.any()},
         fit_stats={"least_f": gauge},
         clustered=False,
         df=problem.function.shape[1] - k if groups is None else groups - 1,

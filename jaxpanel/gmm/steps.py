@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxpanel.core.linalg import invert, invert_general, quadratic
 from jaxpanel.gmm.descent import search
-from jaxpanel.gmm.minimise import Minimum, best_of
+from jaxpanel.gmm.minimise import ROUNDING_MARGIN, Minimum, best_of
 from jaxpanel.gmm.objectives import FixedWeight, Objective, UpdatedWeight
 from jaxpanel.gmm.problem import Problem, RowProblem
 from jaxpanel.inference.exact_moments import ExactMoments, no_exact_moments
@@ -38,16 +38,12 @@ class Solution(NamedTuple):
 
 
 class Found(NamedTuple):
-    """isolated: (k,), the parameters that fit one row or cluster exactly."""
+    """excess: what the solution's padding adds to an efficient covariance of the estimate, (k, k)."""
 
     solution: Solution
     converged: Array
     steps: Array
-    isolated: Array
-
-    @property
-    def exact(self) -> ExactMoments:
-        return ExactMoments(self.solution.padding, self.isolated)
+    excess: Array
 
 
 class _Progress(NamedTuple):
@@ -81,7 +77,8 @@ def _run(problem: Problem, method: str, most_iterations: int) -> Found:
         confirm = ~is_first if method == "two_step" else method != "cue"
         found = lowest(FixedWeight(problem, weight), before, most_iterations, confirm)
         change = jnp.abs(found.point - before)
-        moving = is_first | (change > jnp.finfo(change.dtype).eps ** 0.6 * jnp.abs(found.point).max()).any()
+        least_change = jnp.finfo(change.dtype).eps ** 0.6 * jnp.abs(found.point).max()
+        moving = is_first | (change > jnp.maximum(least_change, ROUNDING_MARGIN * problem.rounding)).any()
         meat = problem.meat(found.point) + state.exact.padding
         exact = problem.exact_moments(found.point, weight, meat)
         return _Progress(found, before, meat + exact.padding, state.exact.joined(exact), state.steps + 1, moving)
@@ -103,7 +100,7 @@ def _run(problem: Problem, method: str, most_iterations: int) -> Found:
         meat = problem.meat(found.point) + padding
     first = last.before if method == "two_step" else found.point
     converged = found.converged & ~(last.moving & (method == "iterated"))
-    return Found(Solution(first, found.point, found.value, meat, padding), converged, last.steps, last.exact.isolated)
+    return Found(Solution(first, found.point, found.value, meat, padding), converged, last.steps, last.exact.excess)
 
 
 def _continuously_updated(objective: UpdatedWeight, two_step: Minimum, most_iterations: int) -> Minimum:

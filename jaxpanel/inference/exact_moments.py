@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpanel.core.linalg import diagonal, invert, whitener
-from jaxpanel.core.sums import divide
 
 NO_STANDARD_ERROR = (
     "Some coefficients fit one row or one cluster exactly, as a dummy for it does. The data do not show how far that "
@@ -24,26 +23,27 @@ NO_STANDARD_ERROR = (
 
 
 class ExactMoments(NamedTuple):
-    """padding: G U G', (q, q), which is zero if every moment varies. isolated: (k,), the parameters that U spans."""
+    """padding: G U G', (q, q). excess: U, (k, k). Both are zero if every moment varies."""
 
     padding: Array
-    isolated: Array
+    excess: Array
 
     def joined(self, other: "ExactMoments") -> "ExactMoments":
-        return ExactMoments(self.padding + other.padding, self.isolated | other.isolated)
-
-    def unpadded(self, bread: Array, gain: Array) -> Array:
-        """inv(G'WG) - U, for the weight W = inv(S + G U G') and its gain, inv(G'WG) G'W."""
-        return bread - gain @ self.padding @ gain.T
-
-
-def without_variances(cov: Array, flags: Array) -> Array:
-    """With NaN for the variance of each flagged parameter."""
-    return jnp.where(jnp.diag(flags), jnp.nan, cov)
+        return ExactMoments(self.padding + other.padding, self.excess + other.excess)
 
 
 def no_exact_moments(k: int, q: int) -> ExactMoments:
-    return ExactMoments(jnp.zeros((q, q)), jnp.zeros(k, bool))
+    return ExactMoments(jnp.zeros((q, q)), jnp.zeros((k, k)))
+
+
+def isolated_parameters(excess: Array, cov: Array) -> Array:
+    """(k,) flags of those that U spans. For any other, its entry in U is rounding error beside its variance."""
+    return diagonal(excess) > jnp.finfo(cov.dtype).eps ** 0.5 * jnp.abs(diagonal(cov))
+
+
+def without_variances(cov: Array, flags: Array) -> Array:
+    """With NaN for the variances of the flagged parameters, and for their covariances with each other."""
+    return jnp.where(flags[:, None] & flags, jnp.nan, cov)
 
 
 def find_exact_moments(slopes: Array, weighted: Array, meat: Array, pieces: Any) -> ExactMoments:
@@ -55,13 +55,13 @@ def find_exact_moments(slopes: Array, weighted: Array, meat: Array, pieces: Any)
         meat: S at that step's estimate.
         pieces: How many rows, clusters or periods S sums over.
     """
-    directions, isolated = _isolated_directions(*lax.stop_gradient((slopes, weighted, meat, pieces)))
+    directions = _isolated_directions(*lax.stop_gradient((slopes, weighted, meat, pieces)))
     moved = slopes @ directions
-    return ExactMoments(moved @ moved.T, isolated)
+    return ExactMoments(moved @ moved.T, directions @ directions.T)
 
 
-def _isolated_directions(slopes: Array, weighted: Array, meat: Array, pieces: Any) -> tuple[Array, Array]:
-    """A root of U, (k, k), with a column for each exact moment and zeros elsewhere; and the parameters in it."""
+def _isolated_directions(slopes: Array, weighted: Array, meat: Array, pieces: Any) -> Array:
+    """A root of U, (k, k), with a column for each exact moment and zeros elsewhere."""
     negligible = 1e-10 if meat.dtype == jnp.float64 else 1e-5
     information = weighted.T @ slopes
     root, pivots = whitener(information)
@@ -82,8 +82,4 @@ def _isolated_directions(slopes: Array, weighted: Array, meat: Array, pieces: An
     # The equations sum to zero over the pieces. So many as that allows vary, and any others only seem not to.
     enough_pieces = inverse.rank < pieces - 1
     exact = (pivots > 0) & (inverse.pivots == 0) & vanishes & enough_pieces
-    directions = jnp.where(exact, root.T @ remainders * jnp.sqrt(jnp.where(sizes > 0, sizes, 1)), 0)
-
-    parts = directions**2 * diagonal(information)[:, None]
-    shares = divide(parts, parts.sum(0))
-    return directions, (shares > negligible**0.5).any(1)
+    return jnp.where(exact, root.T @ remainders * jnp.sqrt(jnp.where(sizes > 0, sizes, 1)), 0)

@@ -25,7 +25,12 @@ from jaxpanel.estimators.dynamic.gmm_steps import (
 from jaxpanel.estimators.dynamic.stacked_equations import ADVICE, Equations, Names, Specification, equations
 from jaxpanel.estimators.linear_model import collinear, split_dummies
 from jaxpanel.inference.covariance import read_variance
-from jaxpanel.inference.exact_moments import NO_STANDARD_ERROR, find_exact_moments, without_variances
+from jaxpanel.inference.exact_moments import (
+    NO_STANDARD_ERROR,
+    find_exact_moments,
+    isolated_parameters,
+    without_variances,
+)
 from jaxpanel.inference.influence import over_whole_units
 from jaxpanel.inference.overidentification import j_test
 from jaxpanel.inference.p_values import normal_p_value
@@ -177,7 +182,7 @@ def _estimate(
     padded = meat + exact.padding
     weight = solver(padded)
     second = take_step(system, moments, weight, clusters)
-    naive = exact.unpadded(second.bread.matrix, second.gain)
+    naive = second.bread.matrix - exact.excess
     deficient = weight.rank < first_weight.rank
     crowded = deficient & (first_weight.rank >= groups)
     final = first if steps == 1 else second
@@ -215,7 +220,7 @@ def _estimate(
     if subsets:
         stats |= gmm_diagnostics.subset_tests(system, zx, total(first.scores), padded, crowded)
     # A classical variance borrows the other units' errors. Time effects are shown only if they all have a variance.
-    unknown = exact.isolated & (jnp.arange(len(cov)) >= system.dummies) & (not homoskedastic)
+    unknown = isolated_parameters(exact.excess, cov) & (jnp.arange(len(cov)) >= system.dummies) & (not homoskedastic)
     fit_stats = {}
     if vcov == "classical":
         fit_stats["sargan"] = gmm_diagnostics.sargan_test(first, first_weight, sigma2)
