@@ -14,12 +14,13 @@ from jaxpanel.core.regression import FEW_REGRESSORS, Regression, regress, regres
 from jaxpanel.core.results import Estimate, TimeEffects
 from jaxpanel.core.sharing import shared
 from jaxpanel.core.sums import count, total
-from jaxpanel.estimators import linear_model
-from jaxpanel.estimators.linear_model import Sample
+from jaxpanel.estimators import linear_model, linear_sample
+from jaxpanel.estimators.linear_sample import Sample
+from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
 from jaxpanel.estimators.time_effects import period_sweep
 from jaxpanel.estimators.unit_slopes import Centred, centre, moments
 from jaxpanel.estimators.weighting import net_of_effects
-from jaxpanel.inference.covariance import Variance, read_variance
+from jaxpanel.inference.covariance import CLUSTERED, Variance, read_variance
 
 
 @estimator(layout="rows", calendar_if="trend", instruments=True, columns=("weights", "cluster", "absorb"))
@@ -29,7 +30,7 @@ def fe(
     time_effects: bool = False,
     trend: bool = False,
     endogenous: str | Sequence[str] = (),
-    vcov: str = "cluster",
+    vcov: str = "stata",
     weights: Any = None,
     cluster: Any = None,
     absorb: Any = None,
@@ -45,7 +46,8 @@ def fe(
     `weights`, `cluster` and `absorb` name columns of the panel; `wild` is a number of wild bootstrap resamples.
     """
     require_varying(panel, "fe", 2 + trend)
-    variance, further = read_variance(panel, vcov, cluster, bandwidth), groupings_of(panel, absorb, "absorb")
+    variance = read_variance(panel, vcov, cluster, bandwidth, has_jackknife=True)
+    further = groupings_of(panel, absorb, "absorb")
     if weights is not None or further or (time_effects and trend):
         result, sample = _absorbing(
             panel, weights_of(panel, weights), further, time_effects, trend, endogenous, variance
@@ -56,7 +58,7 @@ def fe(
         data = centre(panel, trend)
         sample = within_sample(panel, data, bool(endogenous))
         result = linear_model.estimate(sample, endogenous, variance, None if endogenous else within_regression(data))
-    return linear_model.with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
+    return with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
 
 
 def _two_way(panel: Panel, endogenous: Any, variance: Variance) -> tuple[Estimate, Sample]:
@@ -70,9 +72,10 @@ def _two_way(panel: Panel, endogenous: Any, variance: Variance) -> tuple[Estimat
         absorbed=sample.absorbed + sweep.inverse.rank,
         further=(by_period(panel.T),),
     )
-    fit = linear_model.solve(sample, endogenous)
-    effects = sweep.estimate(data, fit.coef, fit.influence, linear_model.residuals(sample, fit))
-    effects = effects if variance.by_unit or variance.kind == "classical" else replace(effects, cov=None)
+    fit = linear_sample.solve(sample, endogenous)
+    effects = sweep.estimate(data, fit.coef, fit.influence, linear_sample.residuals(sample, fit))
+    if variance.clusters or variance.kind not in (*CLUSTERED, "classical"):
+        effects = replace(effects, cov=None)
     return replace(linear_model.estimate(sample, endogenous, variance, fit), time_effects=effects), sample
 
 
@@ -87,7 +90,7 @@ def _absorbing(
 ) -> tuple[Estimate, Sample]:
     outside = panel.outside if endogenous else None
     raw = Sample(
-        panel.outcome, panel.regressors, outside, panel.names, linear_model.all_rows(panel.outcome, panel.observed)
+        panel.outcome, panel.regressors, outside, panel.names, linear_sample.all_rows(panel.outcome, panel.observed)
     )
     sample, effects = net_of_effects(raw, weights, 1 + trend, further + (by_period(panel.T),) * time_effects)
     result = linear_model.estimate(sample, endogenous, variance)
@@ -101,7 +104,7 @@ def _absorbing(
 def within_sample(panel: Panel, data: Centred, instruments: bool) -> Sample:
     informative = None if data.observed is None else data.observed & (data.rows > data.removed)
     units = panel.n if data.observed is None else count(data.rows > data.removed)
-    used, outside = linear_model.all_rows(data.y, informative), None
+    used, outside = linear_sample.all_rows(data.y, informative), None
     if instruments and panel.outside is not None:
         outside = without_noise(within(panel.outside, panel.observed, data.trend), total(raw_floor(panel.outside)))
     return Sample(
