@@ -89,7 +89,7 @@ def test_a_fit_with_a_dummy_for_a_cluster_that_is_written_as_all_the_others():
     """No one moment lacks variance here, but the constant's less the dummy's does."""
     firm = np.arange(200) // 4
     frame = pd.DataFrame({"y": Y, "x": X[:, 1], "z1": Z[:, 1], "z3": Z[:, 3], "firm": firm, "others": 1.0 * (firm > 0)})
-    with pytest.warns(jp.JaxpanelWarning, match="no standard error"):
+    with pytest.warns(jp.JaxpanelWarning, match="No standard error for a, c"):
         result = jp.fit_gmm(
             lambda theta, data: data["y"] - theta.a - theta.b * data["x"] - theta.c * data["others"],
             frame,

@@ -21,6 +21,7 @@ from jaxpanel.fitting.moment_accuracy import accurate_instruments, accurate_sear
 from jaxpanel.fitting.moment_data import Reader, Table, suspect_places, without_matrices
 from jaxpanel.fitting.moment_model import Options, Sample, Structure, moment_model
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
+from jaxpanel.fitting.standard_errors import without_invalid_errors
 from jaxpanel.gmm.parameters import read_parameters
 from jaxpanel.gmm.problem import as_columns
 from jaxpanel.gmm.solver import corrects_for_the_weight
@@ -177,6 +178,7 @@ def fit_gmm(
         residuals = np.full(len(used), np.nan)
         residuals[order] = values[:, 0]
         result = replace(result, residuals=pd.Series(residuals, rows.frame.index, name="residual"))
+    result = without_invalid_errors(result, estimate)
     few = {_FEW_FOR_THE_WEIGHT: weight == CLUSTER and (pieces or 0) < LEAST_CLUSTERS}
     return with_cautions(result, {**estimate.cautions, **few})
 

@@ -70,7 +70,7 @@ class Search(NamedTuple):
 
 def accurate_search(model: MomentModel) -> Search:
     """Search in the user's parameters. If they prove nearly collinear, search again in coordinates that are not."""
-    first = _search(model, model.parameters.starts[0])
+    first = _search(model, np.asarray(model.parameters.starts[0]))
     obstacle = _collinear_moments(first)
     if obstacle:
         return first._replace(obstacle=obstacle)

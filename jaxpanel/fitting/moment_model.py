@@ -90,7 +90,8 @@ class MomentModel:
     @property
     def bounded(self) -> np.ndarray:
         """(k,) flags."""
-        return np.isfinite(self.bounds).any(0)
+        low, high = self.bounds
+        return np.isfinite(low) | np.isfinite(high)
 
     def _read_parameters(self, point: Array) -> Parameters:
         start = dict(zip(self.parameters.shapes or {}, self.parameters.present(point), strict=True))

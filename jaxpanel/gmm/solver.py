@@ -16,7 +16,7 @@ from jaxpanel.gmm.parameters import read_parameters
 from jaxpanel.gmm.precision import in_float64
 from jaxpanel.gmm.problem import Problem, RowProblem, read_problem
 from jaxpanel.gmm.steps import STEPS, Found, find
-from jaxpanel.inference.exact_moments import NO_STANDARD_ERROR, isolated_parameters, without_variances
+from jaxpanel.inference.exact_moments import ISOLATED, isolated_parameters, without_variances
 from jaxpanel.inference.moments import moment_covariance
 from jaxpanel.inference.overidentification import after_efficient_step, j_test
 from jaxpanel.inference.reliability import LEAST_F
@@ -41,6 +41,7 @@ WEAK = (
     f"Identification looks weak: its least F is {{least_f:.1f}}, under {LEAST_F}. Standard errors and Wald tests may "
     "mislead, and the minimum may not be the lowest. Use confidence_set, and try starts=20."
 )
+ISOLATED_OR_NEGATIVE = f"{ISOLATED} A two-way variance is also a difference, and may be negative: cluster one way."
 NO_SUBSET_TEST = "The suspect moments have no test: the others give no minimum alone, or the suspects are redundant."
 
 
@@ -154,9 +155,10 @@ def estimate(
         names=names,
         stats=stats,
         faults=faults,
-        cautions=cautions | {WEAK: strength < LEAST_F, NO_STANDARD_ERROR: isolated.any()},
+        cautions=cautions | {WEAK: strength < LEAST_F},
         fit_stats={"least_f": gauge},
         clustered=False,
+        missing_se=ISOLATED_OR_NEGATIVE if problem.covariance.is_two_way else ISOLATED,
         df=problem.function.shape[1] - k if groups is None else groups - 1,
     )
 

@@ -16,9 +16,9 @@ from jax import Array, lax
 
 from jaxpanel.core.linalg import diagonal, invert, whitener
 
-NO_STANDARD_ERROR = (
-    "Some coefficients fit one row or one cluster exactly, as a dummy for it does. The data do not show how far that "
-    "row or cluster errs, so they have no standard error. The other coefficients' are not affected."
+ISOLATED = (
+    "A coefficient that fits one row or one cluster exactly, as a dummy for it does, takes up its error, and the data "
+    "cannot show how large that is. A test of it needs more rows or clusters in which it matters."
 )
 
 

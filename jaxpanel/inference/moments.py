@@ -42,6 +42,10 @@ class MomentCovariance:
         sums = (jax.ops.segment_sum(values.T, codes, len(codes)).T for codes in self.groups)
         return add_up(sign * self._of_sums(own) for sign, own in zip((1, 1, -1), sums, strict=False))
 
+    @property
+    def is_two_way(self) -> bool:
+        return len(self.groups) > 1
+
     def groups_used(self) -> Array | None:
         """How many clusters or periods the covariance sums over, of two ways the fewer. None if it sums over rows."""
         if not self.groups:

@@ -26,7 +26,7 @@ from jaxpanel.estimators.dynamic.stacked_equations import ADVICE, Equations, Nam
 from jaxpanel.estimators.linear_model import collinear, split_dummies
 from jaxpanel.inference.covariance import read_variance
 from jaxpanel.inference.exact_moments import (
-    NO_STANDARD_ERROR,
+    ISOLATED,
     find_exact_moments,
     isolated_parameters,
     without_variances,
@@ -240,7 +240,6 @@ def _estimate(
         **system.cautions,
         WEAK: gmm_diagnostics.has_weak_instruments(system, first, first_weight, robust, clusters, panel.k),
         FIRST_STEP_J: first_step_j,
-        NO_STANDARD_ERROR: unknown.any(),
     }
     notes = list(system.notes)
     if steps == 2 and j == "first_step":
@@ -259,6 +258,7 @@ def _estimate(
         used=used.T,
         clustered=variance.by_unit,
         variance=label,
+        missing_se=ISOLATED,
         df=df,
         in_levels=len(system.parts) > 1,
     )
