@@ -38,7 +38,7 @@ class UpdatedWeight(NamedTuple):
     """
 
     problem: RowProblem
-    padding: Array
+    padding: Array | float = 0.0
 
     def first_order(self, theta: Array) -> tuple[Array, Array]:
         value, _, pull = self._at(theta)
