@@ -79,7 +79,7 @@ def confidence_set(
             # The parameter under test must be a coordinate of its own.
             model = model.rebased(start, model.slopes, model.bounded | (params.index == name))
             start = np.where(params.index == name, centre, model.sample.basis.coordinates(start))
-        attempt = _tester(model, params.to_numpy(), j, test)
+        attempt = _tester(model, params.to_numpy(), j, test, expects_padding=errors.isna().any())
         error = errors[name] if errors[name] > 0 else 1.0  # it may be missing
         grid = [*(centre + error * _OFFSETS), *limits]
         grid += list(np.linspace(*limits, _EVEN_STEPS + 1)) if np.isfinite(limits).all() else []
@@ -118,8 +118,13 @@ def _limits(model: MomentModel, j: int, within: Any) -> tuple[float, float]:
     return low, high
 
 
-def _tester(model: MomentModel, estimate: np.ndarray, j: int, test: str) -> Callable[[float, np.ndarray], _Trial]:
-    """A function of the value under test, and of a point to start the other parameters from."""
+def _tester(
+    model: MomentModel, estimate: np.ndarray, j: int, test: str, expects_padding: bool
+) -> Callable[[float, np.ndarray], _Trial]:
+    """A function of the value under test, and of a point to start the other parameters from.
+
+    expects_padding: whether the fit itself may have a moment without variance.
+    """
 
     def compute(point: Array, estimate: Array, tested: Array, sample: Sample) -> tuple[Any, ...]:
         problem = model.problem(estimate, sample)
@@ -128,12 +133,14 @@ def _tester(model: MomentModel, estimate: np.ndarray, j: int, test: str) -> Call
         found = robust_tests.TESTS[test](null)
         # Far out a few rows may swamp the rest, and the statistic is then rounding error. Start 1 is the estimate.
         swamped = invert(null.meat).rank < invert(problem.meat(problem.starts[1])).rank
+        if not expects_padding:
+            swamped |= null.padded
         failed = found.faults[robust_tests.NOT_FINITE] | found.faults[robust_tests.NO_VARIANCE] | swamped
         return jnp.where(failed, jnp.nan, jnp.stack([found.statistic, found.p_value])), null.point, ~found.ok
 
     tested = np.arange(len(estimate)) == j
     given = jax.device_put((estimate, tested, model.sample))
-    kernel = model.kernel(test, compute, estimate, *given)
+    kernel = model.kernel(f"{test}, {expects_padding}", compute, estimate, *given)
 
     def attempt(value: float, start: np.ndarray) -> _Trial:
         (statistic, p_value), point, doubtful = kernel(np.where(tested, value, start), *given)

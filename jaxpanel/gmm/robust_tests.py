@@ -28,13 +28,17 @@ NO_VARIANCE = "Too few of the moments vary, or move with the parameters, at the 
 
 
 class Restricted(NamedTuple):
-    """A problem at the null: the point, with its `free` parameters, so many, at their best values."""
+    """A problem at the null: the point, with its `free` parameters, so many, at their best values.
+
+    padded: whether some moments have no variance there, and are made to hold exactly.
+    """
 
     problem: RowProblem
     point: Array
     meat: Array
     free: int
     converged: Array | bool
+    padded: Array | bool = False
 
 
 def restricted(problem: RowProblem, tested: Array, free: int, most_iterations: int) -> Restricted:
@@ -45,7 +49,7 @@ def restricted(problem: RowProblem, tested: Array, free: int, most_iterations: i
     low, high = problem.bounds or (-jnp.inf, jnp.inf)
     held = replace(problem, bounds=(jnp.where(tested, theta, low), jnp.where(tested, theta, high)))
     found = find(held, "cue", most_iterations)
-    return Restricted(problem, found.solution.point, found.solution.meat, free, found.converged)
+    return Restricted(problem, found.solution.point, found.solution.meat, free, found.converged, found.excess.any())
 
 
 def s_test(null: Restricted) -> Test:
