@@ -17,11 +17,14 @@ from jaxpanel.data.model import complete_rows
 from jaxpanel.data.rows import column_name, read_rows
 from jaxpanel.data.selection import Selection, group_names, select
 from jaxpanel.errors import InputError, check_choice, counted, listing, unknown
+from jaxpanel.fitting.moment_accuracy import accurate_instruments, accurate_search
 from jaxpanel.fitting.moment_data import Reader, Table, suspect_places, without_matrices
 from jaxpanel.fitting.moment_model import Options, Sample, Structure, moment_model
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
+from jaxpanel.fitting.standard_errors import without_invalid_errors
 from jaxpanel.gmm.parameters import read_parameters
 from jaxpanel.gmm.problem import as_columns
+from jaxpanel.gmm.solver import corrects_for_the_weight
 from jaxpanel.inference.covariance import LEAST_CLUSTERS, ONE_CLUSTER, usual_bandwidth
 from jaxpanel.inference.moments import WEIGHTS
 from jaxpanel.runtime.results import failure
@@ -32,7 +35,7 @@ _HOW_TO_READ = 'A column is read as data["name"], and holds floats: to index wit
 _OWN_OPTIONS = ("unit", "time", "columns", "instruments", "frequency", "where", "weights", "cluster", "distribution")
 _FEW_FOR_THE_WEIGHT = (
     "With only {n_clusters} clusters, the weight and the standard errors are unreliable, and tests reject too often. "
-    "Use few moments, with method='one_step' or windmeijer=True."
+    "Use few moments, and compare with method='one_step'."
 )
 
 
@@ -52,7 +55,7 @@ def fit_gmm(
     where: Any = None,
     weights: Any = None,
     cluster: Any = None,
-    distribution: str = "normal",
+    distribution: str = "t",
     **options: Any,
 ) -> FitResult:
     """Estimate the parameters in `start` by GMM. Rows that lack something the moments read are dropped and counted.
@@ -75,7 +78,7 @@ def fit_gmm(
         where: The subsample, as in `fit`.
         weights: Analytic weights, which multiply each row's moments.
         cluster: One or two columns to cluster by, in place of the unit.
-        distribution: "normal", or "t" on the clusters or periods less one, or else the rows less the parameters.
+        distribution: "t", on the clusters or periods less one, or else the rows less the parameters; or "normal".
         **options: Those of `gmm.solve`: bounds, starts, center, initial_weight, windmeijer, max_iterations, and
             suspect, which may name instruments.
     """
@@ -133,9 +136,10 @@ def fit_gmm(
             raise InputError(ONE_CLUSTER)
         if weight == DRISCOLL_KRAAY and lags in (..., None):
             chosen = chosen._replace(lags=usual_bandwidth(pieces or 0))
+        used_instruments = [each._replace(values=each.values[order]) for each in listed]
         sample = Sample(
             {name: column[order] for name, column in read.items()},
-            [own.values[order] for own in listed],
+            accurate_instruments(used_instruments, shape[1], chosen, len(point)),
             None if selected.weights is None else selected.weights[order] / selected.weights[order].mean(),
             labels,
         )
@@ -152,15 +156,20 @@ def fit_gmm(
                 "The moment function holds an array with an entry for each row, but the fit puts the rows in order of "
                 "unit and time. Pass that array in columns={'name': array}, and read it as data['name']."
             )
-        estimate, values = model.kernel("estimate", model.estimate, point, sample)(point, sample)
-    if cause := failure(estimate):
-        raise InputError(f"GMM found no estimate. {cause} {_last_seen(estimate, values, rows.frame.index[order])}")
+        model, estimate, values, obstacle = accurate_search(model)
+    cause = failure(estimate)
+    if cause:
+        last_seen = _last_seen(estimate, values, rows.frame.index[order])
+        raise InputError(f"GMM found no estimate. {cause} {last_seen} {obstacle}".rstrip())
+    if obstacle:
+        raise InputError(f"GMM found no accurate estimate. {obstacle}")
     more = {"n_clusters": Diagnostic("Clusters", pieces)} if weight == CLUSTER else {}
     if distribution == "t":
-        more[T_DF] = Diagnostic("Degrees of freedom of t", len(order) - len(point) if pieces is None else pieces - 1)
+        more[T_DF] = Diagnostic("Degrees of freedom of t", int(estimate.df))
     result = make_result(f"{method} GMM, {weight} weight", "", estimate, rows, used, dropped, more)
     variance = f"clustered by {' and '.join(ways) or 'unit'}" if weight == CLUSTER else weight
-    variance += ", with Windmeijer's correction" * bool(chosen.windmeijer)
+    if corrects_for_the_weight(method, chosen.windmeijer, overidentified="j" in estimate.stats):
+        variance += ", with Windmeijer's correction"
     notes = [f"Weighted by {selected.weights_name}."] * (selected.weights is not None)
     for j, own in enumerate(listed, 1):
         notes.append(f"Instruments{f' of equation {j}' * (len(listed) > 1)}: {listing(own.names, 20)}.")
@@ -169,6 +178,7 @@ def fit_gmm(
         residuals = np.full(len(used), np.nan)
         residuals[order] = values[:, 0]
         result = replace(result, residuals=pd.Series(residuals, rows.frame.index, name="residual"))
+    result = without_invalid_errors(result, estimate)
     few = {_FEW_FOR_THE_WEIGHT: weight == CLUSTER and (pieces or 0) < LEAST_CLUSTERS}
     return with_cautions(result, {**estimate.cautions, **few})
 

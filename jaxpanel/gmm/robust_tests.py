@@ -16,6 +16,7 @@ from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.gmm.objectives import independent_slopes
 from jaxpanel.gmm.parameters import read_parameters
+from jaxpanel.gmm.precision import in_float64
 from jaxpanel.gmm.problem import RowProblem, read_problem
 from jaxpanel.gmm.solver import NOT_CONVERGED
 from jaxpanel.gmm.steps import find
@@ -27,13 +28,17 @@ NO_VARIANCE = "Too few of the moments vary, or move with the parameters, at the 
 
 
 class Restricted(NamedTuple):
-    """A problem at the null: the point, with its `free` parameters, so many, at their best values."""
+    """A problem at the null: the point, with its `free` parameters, so many, at their best values.
+
+    padded: whether some moments have no variance there, and are made to hold exactly.
+    """
 
     problem: RowProblem
     point: Array
     meat: Array
     free: int
     converged: Array | bool
+    padded: Array | bool = False
 
 
 def restricted(problem: RowProblem, tested: Array, free: int, most_iterations: int) -> Restricted:
@@ -43,8 +48,8 @@ def restricted(problem: RowProblem, tested: Array, free: int, most_iterations: i
         return Restricted(problem, theta, problem.meat(theta), 0, True)
     low, high = problem.bounds or (-jnp.inf, jnp.inf)
     held = replace(problem, bounds=(jnp.where(tested, theta, low), jnp.where(tested, theta, high)))
-    solution, converged, _ = find(held, "cue", most_iterations)
-    return Restricted(problem, solution.point, solution.meat, free, converged)
+    found = find(held, "cue", most_iterations)
+    return Restricted(problem, found.solution.point, found.solution.meat, free, found.converged, found.excess.any())
 
 
 def s_test(null: Restricted) -> Test:
@@ -73,6 +78,7 @@ def _test(label: str, null: Restricted, statistic: Array, df: Any, singular: Arr
     return Test(statistic, p_value, label=label, stats={"df": degrees_of_freedom(df)}, faults=faults)
 
 
+@in_float64
 @in_full_precision
 def anderson_rubin(
     moments: Callable[[Any, Any], Array], data: Any, theta: Any, *, free: Any = (), **options: Any
@@ -94,6 +100,7 @@ def anderson_rubin(
     return s_test(_read_null(moments, data, theta, free, **options))
 
 
+@in_float64
 @in_full_precision
 def kleibergen(moments: Callable[[Any, Any], Array], data: Any, theta: Any, *, free: Any = (), **options: Any) -> Test:
     """Kleibergen's (2005) K: the part of Anderson and Rubin's statistic that lies along the Jacobian.

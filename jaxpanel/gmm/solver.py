@@ -13,8 +13,10 @@ from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError, check_choice, check_count
 from jaxpanel.gmm import reliability
 from jaxpanel.gmm.parameters import read_parameters
+from jaxpanel.gmm.precision import in_float64
 from jaxpanel.gmm.problem import Problem, RowProblem, read_problem
 from jaxpanel.gmm.steps import STEPS, Found, find
+from jaxpanel.inference.exact_moments import ISOLATED, isolated_parameters, without_variances
 from jaxpanel.inference.moments import moment_covariance
 from jaxpanel.inference.overidentification import after_efficient_step, j_test
 from jaxpanel.inference.reliability import LEAST_F
@@ -39,9 +41,11 @@ WEAK = (
     f"Identification looks weak: its least F is {{least_f:.1f}}, under {LEAST_F}. Standard errors and Wald tests may "
     "mislead, and the minimum may not be the lowest. Use confidence_set, and try starts=20."
 )
+ISOLATED_OR_NEGATIVE = f"{ISOLATED} A two-way variance is also a difference, and may be negative: cluster one way."
 NO_SUBSET_TEST = "The suspect moments have no test: the others give no minimum alone, or the suspects are redundant."
 
 
+@in_float64
 @in_full_precision
 def solve(
     moments: Callable[[Any, Any], Array],
@@ -56,7 +60,7 @@ def solve(
     periods: Any = None,
     center: bool = False,
     initial_weight: Any = None,
-    windmeijer: bool = False,
+    windmeijer: bool | None = None,
     suspect: Any = None,
     bounds: Any = None,
     starts: Any = 1,
@@ -65,9 +69,9 @@ def solve(
 ) -> Estimate:
     """Minimise g'Wg, where g sums the rows of `moments(theta, data)`, of shape (n, q).
 
-    `ok` is true only at a strict local minimum of the last step's objective. The covariance takes the
-    moments' covariance at the estimate; J takes the weight that was minimised. The result can be differentiated in
-    anything that it was computed from.
+    `ok` is true only at a strict local minimum of the last step's objective. J takes the weight that was minimised.
+    `df` is the number of clusters or periods less one, or else the rows less the parameters. The result can be
+    differentiated in anything that it was computed from.
 
     Args:
         moments: The moment function; or with `instruments`, one that gives residuals, (n,) or (n, m).
@@ -83,7 +87,8 @@ def solve(
         periods: Each row's date: for driscoll-kraay, and for hac if there are gaps.
         center: Take the moments' mean out of their covariance. Redundant moments are left out of it.
         initial_weight: The first step's W. By default inv(Z'Z), as in 2SLS, or without instruments the identity.
-        windmeijer: After two steps, let the covariance allow for the weight's being estimated.
+        windmeijer: After two steps, let the covariance allow for the weight's being estimated. It does so by
+            default; under exact identification there is nothing to allow for.
         suspect: Positions of moments, from 0, to test given the others. That adds the stat `c`.
         bounds: (low, high) for each parameter, None for no limit; or a dict of them by name.
         starts: How many to try, or further points.
@@ -106,7 +111,7 @@ def estimate(
     problem: RowProblem,
     names: Sequence[str] | None,
     method: str = "two_step",
-    windmeijer: bool = False,
+    windmeijer: bool | None = None,
     suspect: Any = None,
     max_iterations: int = 200,
 ) -> Estimate:
@@ -118,13 +123,16 @@ def estimate(
     flags = None if suspect is None else reliability.read_suspects(suspect, q, k)
 
     found = find(problem, method, max_iterations)
-    _, point, j, meat = found.solution
+    _, point, j, meat, padding = found.solution
     slopes = problem.slopes(point)
     efficient, information = reliability.efficient_weight_and_covariance(slopes, meat)
-    cov = reliability.windmeijer_covariance(problem, found.solution, slopes) if windmeijer else information.matrix
-    if method == "one_step":
-        cov = reliability.one_step_covariance(slopes, problem.first_weight, meat)
+    if corrects_for_the_weight(method, windmeijer, overidentified=q > k):
+        cov = reliability.windmeijer_covariance(problem, found, slopes)
+    elif method == "one_step":
+        cov = reliability.one_step_covariance(slopes, problem.first_weight, meat - padding)
         j = after_efficient_step(problem.sums(point), slopes.T, efficient.matrix, information.matrix)
+    else:
+        cov = information.matrix - found.excess
     stats, faults, cautions = outcome(problem, found, j, efficient, information)
     if method == "iterated":
         stats["steps"] = Diagnostic("Steps", found.steps)
@@ -134,23 +142,39 @@ def estimate(
     strength = reliability.least_f(problem, point, slopes, efficient.matrix, information)
     # Moments whose Jacobian has no noise, as a mean's has not, would have an F of infinity.
     gauge = Diagnostic("Least F of identification", jnp.minimum(strength, 1e6))
+    groups = problem.covariance.groups_used()
+    excess = found.excess
+    if problem.basis is not None:
+        point = problem.basis.parameters(point)
+        cov = problem.basis.covariance(cov)
+        excess = problem.basis.covariance(excess)
+    isolated = isolated_parameters(excess, cov)
     return Estimate(
         point,
-        cov,
+        without_variances(cov, isolated),
         names=names,
         stats=stats,
         faults=faults,
         cautions=cautions | {WEAK: strength < LEAST_F},
         fit_stats={"least_f": gauge},
         clustered=False,
+        missing_se=ISOLATED_OR_NEGATIVE if problem.covariance.is_two_way else ISOLATED,
+        df=problem.function.shape[1] - k if groups is None else groups - 1,
     )
+
+
+def corrects_for_the_weight(method: str, windmeijer: bool | None, overidentified: bool) -> bool:
+    """Whether the covariance has Windmeijer's correction. Under exact identification the weight has no effect."""
+    return method == "two_step" and overidentified and (windmeijer is None or bool(windmeijer))
 
 
 def outcome(
     problem: Problem, found: Found, j: Array, efficient: Inverse, information: Inverse
 ) -> tuple[dict[str, Diagnostic], dict[str, Array], dict[str, Array]]:
     """The stats, faults and cautions of any search."""
-    (_, point, value, meat), k, q = found.solution, len(information.matrix), len(efficient.matrix)
+    _, point, value, meat, _ = found.solution
+    k = len(information.matrix)
+    q = len(efficient.matrix)
     stats = {
         "converged": Diagnostic("Converged", found.converged),
         "moments_used": Diagnostic("Moments used", efficient.rank),
