@@ -101,11 +101,11 @@ def relative_errors(theta: Array, data: Any) -> Array:
 
 
 def gmm_on_residuals(data: Any) -> jp.Estimate:
-    return jp.gmm.solve(relative_errors, data, jnp.zeros(data[1].shape[1]), instruments=data[2])
+    return jp.gmm.solve(relative_errors, data, jnp.zeros(data[1].shape[1]), instruments=data[2], windmeijer=False)
 
 
 def gmm_on_moments(data: Any) -> jp.Estimate:
     def moments(theta: Array, data: Any) -> Array:
         return data[2] * relative_errors(theta, data)[:, None]
 
-    return jp.gmm.solve(moments, data, jnp.zeros(data[1].shape[1]))
+    return jp.gmm.solve(moments, data, jnp.zeros(data[1].shape[1]), windmeijer=False)

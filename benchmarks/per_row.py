@@ -27,7 +27,7 @@ HALF = [SHAPES[j] for j in (0, 3, 5, 6)]
 OPTIONS = {
     **{name: ["", ":time_effects=true"] for name in ("pooled", "re", "fd", "fe", "tmg", "iv-b")},
     "arellano-bond": [":lags=2:steps=2", ":collapse=true:time_effects=true"],
-    "blundell-bond": [":collapse=true"],
+    "blundell-bond": [":collapse=true:steps=1"],
     "ivmg": ["", ":average=true"],
 }
 # What a family needs beside x, by the folder that holds it.

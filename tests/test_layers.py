@@ -73,7 +73,8 @@ def names_that_estimators_own():
             names |= set(
                 re.findall(r'"(\w+)"\]?(?::| =) (?:Diagnostic|j_test|stayers|share_trimmed)\(', path.read_text())
             )
-    return names | {"j_df", "j_p_value", "_p_value"}
+    # Every estimator takes `distribution`, and it is also a kind of plot.
+    return (names - {"distribution"}) | {"j_df", "j_p_value", "_p_value"}
 
 
 def test_nothing_above_the_estimators_tests_one_of_their_names():

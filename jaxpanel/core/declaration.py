@@ -24,6 +24,7 @@ _TIME_EFFECTS, _INTERCEPT, _ENDOGENOUS = "time_effects", "intercept", "endogenou
 # Options that name columns of the data, for an estimator that declares so.
 WEIGHTS, CLUSTER, ABSORB = "weights", "cluster", "absorb"
 _VCOV, _BANDWIDTH, _DISTRIBUTION, _VARIANCE = "vcov", "bandwidth", "distribution", "variance"
+_TREND = "trend"
 DRISCOLL_KRAAY = "driscoll-kraay"
 _DECLARATION = "_jaxpanel_declaration"
 # Each of these layouts also gives what the earlier ones promise.
@@ -54,7 +55,7 @@ class Needs:
         return _ENDOGENOUS in self.keywords
 
     def layout_with(self, options: Options) -> Layout:
-        by_date = options.get(_VCOV) == DRISCOLL_KRAAY or any(options.get(name) for name in self.calendar_if)
+        by_date = sums_by_period(options) or any(options.get(name) for name in self.calendar_if)
         if self.layout in ("rows", "periods") and by_date:
             return "calendar"
         return "periods" if self.layout == "rows" and has_time_effects(options) else self.layout
@@ -204,6 +205,25 @@ def has_time_effects(options: Options) -> bool:
     return bool(options.get(_TIME_EFFECTS))
 
 
+def has_unit_trends(options: Options) -> bool:
+    return bool(options.get(_TREND))
+
+
+def sums_by_period(options: Options) -> bool:
+    """Whether the variance takes the periods for its independent pieces."""
+    return options.get(_VCOV) == DRISCOLL_KRAAY
+
+
+def sums_by_row(options: Options) -> bool:
+    """Whether the variance takes the rows for its independent pieces."""
+    return options.get(_VCOV) == "robust"
+
+
+def chooses_distribution(function: Callable[..., Any], options: Options) -> bool:
+    """Whether the function takes the option `distribution` itself, so that its result is left as it is."""
+    return _DISTRIBUTION in parameters_of(function) or (_DISTRIBUTION in options and takes_any_keyword(function))
+
+
 def shared_options(function: Callable[..., Any], options: Options) -> dict[str, Any]:
     """Those that the function does not take itself, and that are applied to its result."""
     from_influence = options.get(_VCOV) in (CLUSTER, "robust", DRISCOLL_KRAAY)
@@ -287,11 +307,11 @@ def _called(function: Callable[..., Any], arguments: tuple[Any, ...], options: O
     """The data are the first argument, whether that is given by position or by name."""
     if arguments:
         others = arguments[1:]
-        return call_on_data(lambda data: function(data, *others, **options), arguments[0], (others, options))
+        return call_on_data(lambda data: function(data, *others, **options), arguments[0])
     name = next(iter(parameters_of(function)), "")
     if name not in options:
         return function(**options)
-    return call_on_data(lambda data: function(**{**options, name: data}), options[name], options)
+    return call_on_data(lambda data: function(**{**options, name: data}), options[name])
 
 
 def _noted(function: Callable[..., Any], needs: Needs, arguments: tuple[Any, ...], options: Options) -> Any:

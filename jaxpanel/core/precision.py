@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import warn
@@ -39,7 +40,7 @@ def keeping_float64(build: Function) -> Function:
     @functools.wraps(build)
     def precise(*arguments: Any, **options: Any) -> Any:
         given = (arguments, options)
-        if has_float64() or _in_a_trace(given) or _is_float32_by_choice(given):
+        if has_float64() or _is_tracing() or _is_float32_by_choice(given):
             return build(*arguments, **options)
         with jax.enable_x64(True):
             data = _with_arrays(build(*arguments, **options), np.asarray)
@@ -49,23 +50,38 @@ def keeping_float64(build: Function) -> Function:
     return cast(Function, precise)
 
 
-def call_on_data(call: Callable[[Any], Any], data: Any, options: Any) -> Any:
-    """Call an estimator on a panel, in float64 if that is what the panel holds. `options` are its other arguments."""
+def call_on_data(call: Callable[[Any], Any], data: Any) -> Any:
+    """Call an estimator on a panel, in float64 if that is what the panel holds."""
     outcome: Any = getattr(data, "outcome", None)
     if outcome is None or not dataclasses.is_dataclass(data):
         return call(data)
     if has_float64() or not (outcome.dtype == np.float64 or isinstance(data, Float64Data)):
         return call(_for_jax(data))
-    if outcome.dtype != np.float64 or _in_a_trace((data, options)):
+    if outcome.dtype != np.float64 or _is_tracing():
         warn(ROUNDED)
         return call(_for_jax(data))
     with jax.enable_x64(True):
         return jax.tree.map(_for_numpy, call(_for_jax(data)))
 
 
-def _in_a_trace(values: Any) -> bool:
-    """`grad` and `vmap` trace some values, and `jit` traces every operation."""
-    return any(map(is_traced, jax.tree.leaves(values))) or is_traced(jax.lax.iota(np.int32, 1))
+def in_float64(function: Function) -> Function:
+    """Enter the 64-bit scope for one call. Under `jit`, `vmap` or `grad`, the caller has already chosen the type."""
+
+    @functools.wraps(function)
+    def precise(*arguments: Any, **options: Any) -> Any:
+        if has_float64() or _is_tracing():
+            return function(*arguments, **options)
+        with jax.enable_x64(True):
+            return jax.tree.map(_for_numpy, function(*arguments, **options))
+
+    return cast(Function, precise)
+
+
+def _is_tracing() -> bool:
+    """The arguments do not tell, since a moment function may hold traced values of its own."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
 
 
 def _is_float32_by_choice(values: Any) -> bool:

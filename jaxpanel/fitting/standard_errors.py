@@ -5,7 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxpanel.core.declaration import ABSORB, CLUSTER, DRISCOLL_KRAAY, endogenous_in, has_time_effects, named_columns
+from jaxpanel.core.declaration import (
+    ABSORB,
+    CLUSTER,
+    endogenous_in,
+    has_time_effects,
+    has_unit_trends,
+    named_columns,
+    sums_by_period,
+    sums_by_row,
+)
 from jaxpanel.core.results import Estimate
 from jaxpanel.data.thin_terms import LEAST_SHARE, Design, thin_terms
 from jaxpanel.errors import listing, warn
@@ -71,9 +80,9 @@ def _pieces_to_check(estimate: Estimate, origin: Origin) -> dict[str, np.ndarray
 
     if ways:
         return {f"clusters by {way}": origin.model.selected.codes[way] for way in ways}
-    if chosen.options.get("vcov") == DRISCOLL_KRAAY:
+    if sums_by_period(chosen.options):
         return {"periods": rows.period}
-    if chosen.options.get("vcov") == "robust":
+    if sums_by_row(chosen.options):
         return {"rows": np.arange(len(rows.unit))}
     return {"units": rows.unit} if estimate.clustered else {}
 
@@ -106,7 +115,7 @@ def _thin(origin: Origin, clusters: np.ndarray, terms: pd.Index) -> list[str]:
         instruments = [column for name, column in columns.items() if name not in endogenous]
         instruments += [model.instruments[name] for name in model.instruments]
 
-    trend = model.rows.step if chosen.options.get("trend") and effects_of(chosen).unit else None
+    trend = model.rows.step if has_unit_trends(chosen.options) and effects_of(chosen).unit else None
     design = Design(list(columns.values()), instruments, effects, trend)
     flags = thin_terms(design, clusters, np.flatnonzero(model.complete))
     return [name for name, flag in zip(columns, flags, strict=True) if flag and name in terms]

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from jaxpanel.core.diagnostics import degrees_of_freedom
 from jaxpanel.core.linalg import invert, quadratic
+from jaxpanel.core.precision import in_float64
 from jaxpanel.core.restrictions import read_restrictions
 from jaxpanel.core.results import Estimate, Test
 from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError
 from jaxpanel.gmm.parameters import by_name
-from jaxpanel.gmm.precision import in_float64
 from jaxpanel.inference.p_values import chi2_p_value
 
 NO_VARIANCE = "The restrictions have a singular covariance: one follows from the others, or there are too few clusters."

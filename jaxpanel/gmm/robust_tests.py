@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxpanel.core.diagnostics import degrees_of_freedom
 from jaxpanel.core.linalg import invert, quadratic
+from jaxpanel.core.precision import in_float64
 from jaxpanel.core.regression import sandwich
 from jaxpanel.core.results import Test
 from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.gmm.objectives import independent_slopes
 from jaxpanel.gmm.parameters import read_parameters
-from jaxpanel.gmm.precision import in_float64
 from jaxpanel.gmm.problem import RowProblem, read_problem
 from jaxpanel.gmm.solver import NOT_CONVERGED
 from jaxpanel.gmm.steps import find

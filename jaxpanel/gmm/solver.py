@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.linalg import Inverse
+from jaxpanel.core.precision import in_float64
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError, check_choice, check_count
 from jaxpanel.gmm import reliability
 from jaxpanel.gmm.parameters import read_parameters
-from jaxpanel.gmm.precision import in_float64
 from jaxpanel.gmm.problem import Problem, RowProblem, read_problem
 from jaxpanel.gmm.steps import STEPS, Found, find
 from jaxpanel.inference.exact_moments import ISOLATED, isolated_parameters, without_variances

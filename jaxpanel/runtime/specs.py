@@ -12,6 +12,7 @@ from typing import Any
 
 from jaxpanel.core.declaration import (
     Needs,
+    chooses_distribution,
     for_coefficients,
     needs_of,
     option_defaults,
@@ -78,8 +79,7 @@ class Estimator:
                 raise InputError(f"{self.label!r} reads a cell's settings, which only a study has. Pass settings=.")
             own["settings"] = dict(settings)
 
-        if "distribution" in own or "distribution" in parameters_of(self.function):
-            # The function has taken that choice on itself, so its result is left as it is.
+        if chooses_distribution(self.function, self.options):
             shared["distribution"] = "normal"
 
         def call(data: Any, **streams: Any) -> Any:
