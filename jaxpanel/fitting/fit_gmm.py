@@ -24,7 +24,7 @@ from jaxpanel.fitting.result import FitResult, make_result, with_cautions
 from jaxpanel.fitting.standard_errors import without_invalid_errors
 from jaxpanel.gmm.parameters import read_parameters
 from jaxpanel.gmm.problem import as_columns
-from jaxpanel.gmm.solver import corrects_for_the_weight
+from jaxpanel.gmm.solver import corrects_for_the_weight, is_overidentified
 from jaxpanel.inference.covariance import LEAST_CLUSTERS, ONE_CLUSTER, usual_bandwidth
 from jaxpanel.inference.moments import WEIGHTS
 from jaxpanel.runtime.results import failure
@@ -168,7 +168,7 @@ def fit_gmm(
         more[T_DF] = Diagnostic("Degrees of freedom of t", int(estimate.df))
     result = make_result(f"{method} GMM, {weight} weight", "", estimate, rows, used, dropped, more)
     variance = f"clustered by {' and '.join(ways) or 'unit'}" if weight == CLUSTER else weight
-    if corrects_for_the_weight(method, chosen.windmeijer, overidentified="j" in estimate.stats):
+    if corrects_for_the_weight(method, chosen.windmeijer, is_overidentified(estimate)):
         variance += ", with Windmeijer's correction"
     notes = [f"Weighted by {selected.weights_name}."] * (selected.weights is not None)
     for j, own in enumerate(listed, 1):

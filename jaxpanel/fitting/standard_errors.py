@@ -24,7 +24,6 @@ from jaxpanel.inference.reliability import too_uneven
 from jaxpanel.runtime.specs import is_built_in
 
 EFFECTIVE_CLUSTERS = "effective_clusters"
-_THIN = 2 / LEAST_SHARE**2
 _THIN = (
     "Only one or two {pieces} identify such a term. The fit takes up their errors, so its standard error would be near "
     "zero whatever the noise. If it is a control, absorb it. A test of it needs more {pieces} in which it varies."

@@ -163,6 +163,10 @@ def estimate(
     )
 
 
+def is_overidentified(estimate: Estimate) -> bool:
+    return "j" in estimate.stats
+
+
 def corrects_for_the_weight(method: str, windmeijer: bool | None, overidentified: bool) -> bool:
     """Whether the covariance has Windmeijer's correction. Under exact identification the weight has no effect."""
     return method == "two_step" and overidentified and (windmeijer is None or bool(windmeijer))
