@@ -73,3 +73,16 @@ def test_tmgs_variance_is_the_spread_of_the_weighted_gaps():
     weights = np.minimum(1, moves / (moves.mean() * 200 ** (-1 / 3)))
     gaps = weights * (slopes - np.average(slopes, weights=weights)) / weights.sum()
     close(fit("y ~ x1", long_frame(y, x), "tmg").cov.iloc[0, 0], gaps @ gaps * 200 / 199)
+
+
+@pytest.mark.parametrize("term", ["year", "C(year)", "policy"])
+def test_the_hausman_test_is_not_swayed_by_means_that_differ_in_a_few_units(term):
+    rng = np.random.default_rng(0)
+    p_values = []
+    for _ in range(100):
+        x, errors = rng.normal(size=(2, 60, 5)) + rng.normal(size=(2, 60, 1))
+        rows = long_frame(x + errors, x[..., None]).drop([4, 11, 23]).eval("policy = ((id == 9) & (year > 2002)) * 1.0")
+        stats = fit(f"y ~ x1 + {term}", rows, "hausman").stats
+        assert stats["df"] == 1
+        p_values.append(stats["p_value"])
+    assert np.mean(np.array(p_values) < 0.05) < 0.12

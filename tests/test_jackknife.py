@@ -116,3 +116,13 @@ def test_a_study_counts_a_term_that_is_lost_with_one_cluster_as_a_failure():
 def test_it_is_refused_where_it_is_not_defined(estimator, options, message):
     with pytest.raises(jp.InputError, match=message):
         fit("y ~ x1", frame(), estimator, vcov="jackknife", **options)
+
+
+def test_the_intercept_keeps_its_error_when_another_term_is_lost():
+    rows = frame().eval("lone = (state == 5) * 1.0")
+    x = np.column_stack([np.ones(len(rows)), rows[["x1", "lone"]]])
+    kept = [rows["state"] != state for state in range(6)]
+    changes = [np.linalg.lstsq(x[own], rows["y"][own])[0] - np.linalg.lstsq(x, rows["y"])[0] for own in kept]
+    result = fit("y ~ x1 + lone", rows, "pooled", vcov="jackknife", cluster="state")
+    assert list(result.missing_se) == ["lone"]
+    close(result.std_errors[:2], np.sqrt(np.square(changes).sum(0) * 5 / 6)[:2])

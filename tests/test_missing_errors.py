@@ -107,3 +107,35 @@ def test_the_effective_number_of_clusters_follows_each_clusters_partial_leverage
 def test_period_effects_have_no_errors_from_clusters_of_periods():
     result = fit("y ~ x1", frame(), "pooled", time_effects=True, cluster="year")
     assert result.time_effects["std_error"].isna().all()
+
+
+def test_a_thin_term_is_found_beside_a_quartic_in_the_year():
+    rows = frame().eval("policy = (late & (id == 4)) * 1.0")
+    assert list(fit("y ~ x1 + policy + year + year**2 + year**3 + year**4", rows).missing_se) == ["policy"]
+
+
+def test_a_term_that_moves_in_one_unit_is_thin_wherever_slopes_come_from_within_units():
+    rows = frame().eval("policy = ((id % 2 == 1) | (late & (id == 4))) * 1.0").eval("z = id % 7")
+    assert list(fit("y ~ x1 + policy + z", rows, "fef").missing_se) == ["policy"]
+
+
+def test_neither_bootstrap_brings_back_the_error_of_a_thin_term():
+    rows = frame().eval("policy = (late & (id == 4)) * 1.0")
+    assert list(fit("y ~ x1 + policy", rows, vcov="classical").bootstrap(20).missing_se) == ["policy"]
+    stats = fit("y ~ x1 + policy", rows, wild=99).stats
+    assert stats["wild[policy]_p_value"] is None and stats["wild[x1]_p_value"] is not None
+
+
+def test_a_resample_does_not_fail_for_a_standard_error_of_its_own():
+    rows = frame().eval("policy = (late & (id < 3)) * 1.0")
+    plain, jackknifed = (fit("y ~ x1 + policy", rows, vcov=vcov).bootstrap(30) for vcov in ("stata", "jackknife"))
+    close(jackknifed.cov, plain.cov)
+
+
+def test_a_joint_test_warns_if_its_terms_rest_on_few_clusters(recwarn):
+    rows = frame().eval("x2 = x1 % 1").eval("a = (late & (id < 5)) * 1.0").eval("b = ((year == 2001) & (id < 5)) * 1.0")
+    result = fit("y ~ x1 + x2 + a + b", rows, vcov="jackknife")
+    result.wald("x1 = x2 = 0")
+    assert not recwarn.list
+    with pytest.warns(jp.JaxpanelWarning, match="2 restrictions on terms that have as few as"):
+        result.wald("a = b = 0")

@@ -25,6 +25,7 @@ _TIME_EFFECTS, _INTERCEPT, _ENDOGENOUS = "time_effects", "intercept", "endogenou
 WEIGHTS, CLUSTER, ABSORB = "weights", "cluster", "absorb"
 _VCOV, _BANDWIDTH, _DISTRIBUTION, _VARIANCE = "vcov", "bandwidth", "distribution", "variance"
 _TREND = "trend"
+PERIOD_TERMS = "period_terms"
 DRISCOLL_KRAAY = "driscoll-kraay"
 _DECLARATION = "_jaxpanel_declaration"
 # Each of these layouts also gives what the earlier ones promise.
@@ -109,8 +110,9 @@ def estimator(
 ) -> Any:
     """Declare what an estimator or test needs. `fit` lays the data out accordingly, and refuses what it cannot use.
 
-    Three keywords of the function have a fixed meaning. `fit` sets `intercept` and `endogenous` from the formula, and
-    `time_effects` from its own argument. The function's other keywords are its options.
+    Four keywords of the function have a fixed meaning. `fit` sets `intercept` and `endogenous` from the formula,
+    `period_terms` to the terms that depend on the period alone, and `time_effects` from its own argument. The
+    function's other keywords are its options.
 
     Args:
         function: For use without brackets, as `@jp.estimator`.

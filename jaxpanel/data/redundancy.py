@@ -31,19 +31,33 @@ class Reason(NamedTuple):
 
 def invariant_terms(model: Model) -> tuple[str, ...]:
     """The regressors that are constant within every unit, up to rounding."""
+    return _constant_within(model.rows.unit, model)
+
+
+def period_terms(model: Model) -> tuple[str, ...]:
+    """The regressors that are constant within every period, up to rounding."""
+    return _constant_within(model.rows.period, model)
+
+
+def _constant_within(groups: np.ndarray, model: Model) -> tuple[str, ...]:
     # Most terms show that they vary within the first few rows.
-    suspects = _invariant_on(model, np.flatnonzero(model.complete[:1000]), list(model.regressors))
-    return tuple(_invariant_on(model, np.flatnonzero(model.complete), suspects) if suspects else ())
+    suspects = _constant_on(np.flatnonzero(model.complete[:1000]), groups, model, list(model.regressors))
+    if not suspects:
+        return ()
+    return tuple(_constant_on(np.flatnonzero(model.complete), groups, model, suspects))
 
 
-def _invariant_on(model: Model, chosen: np.ndarray, names: list[str]) -> list[str]:
-    unit = model.rows.unit[chosen]
-    some_row = np.zeros(len(model.rows.units), int)
-    some_row[unit] = chosen
-    twin, constant = some_row[unit], []
+def _constant_on(rows: np.ndarray, groups: np.ndarray, model: Model, names: list[str]) -> list[str]:
+    """Each row is compared with one row of its group."""
+    own_group = groups[rows]
+    some_row = np.zeros(own_group.max(initial=0) + 1, int)
+    some_row[own_group] = rows
+    twins = some_row[own_group]
+    constant = []
     for name in names:
         values = model.regressors[name]
-        if (np.abs(values[chosen] - (theirs := values[twin])) <= 1e-13 * np.abs(theirs)).all():
+        theirs = values[twins]
+        if (np.abs(values[rows] - theirs) <= 1e-13 * np.abs(theirs)).all():
             constant.append(name)
     return constant
 

@@ -17,6 +17,9 @@ LEAST_SHARE = 1 / 4
 _MOST_INFLATION = 1000
 _SCREENED_ROWS = 12_000
 _MOST_ITERATIONS = 500
+# Shares of a column's length. A quartic in the calendar year leaves about 1e-12.
+_ROUNDING = 1e-14
+_CLEARLY_IDENTIFIED = 1e-10
 
 
 class Design(NamedTuple):
@@ -38,7 +41,7 @@ def thin_terms(design: Design, clusters: np.ndarray, rows: np.ndarray) -> np.nda
     if len(rows) > _SCREENED_ROWS and _identified_three_times(design, clusters, rows):
         return thin
     fit = _Fit(design, rows)
-    if not fit.is_identified:
+    if fit.least_share < _ROUNDING:
         return thin
 
     weights = fit.row_weights()
@@ -61,7 +64,7 @@ def _identified_three_times(design: Design, clusters: np.ndarray, rows: np.ndarr
     """Whether a few rows from each of three sets of clusters identify every term. No two clusters spoil all three."""
     sampled = rows[np.unique(np.random.default_rng(0).integers(len(rows), size=_SCREENED_ROWS))]
     thirds = [sampled[clusters[sampled] % 3 == third] for third in range(3)]
-    return all(len(third) > 0 and _Fit(design, third).is_identified for third in thirds)
+    return all(len(third) > 0 and _Fit(design, third).least_share > _CLEARLY_IDENTIFIED for third in thirds)
 
 
 class _Fit:
@@ -76,7 +79,11 @@ class _Fit:
             span = _span(self._remove_effects(instruments), instruments)
             regressors = span @ (span.T @ regressors)
         self._basis, self._triangle = linalg.qr(regressors, mode="economic", check_finite=False)
-        self.is_identified = len(rows) >= raw.shape[1] and _are_independent(self._triangle, raw).all()
+        # The least share of a column's length that the effects and the earlier columns leave.
+        self.least_share = 0.0
+        lengths = np.linalg.norm(raw, axis=0)
+        if len(rows) >= len(lengths) and lengths.all():
+            self.least_share = (np.abs(np.diag(self._triangle)) / lengths).min()
 
     def row_weights(self) -> np.ndarray:
         """w for each regressor, scaled so that w'w = 1."""
@@ -88,15 +95,11 @@ class _Fit:
         return net - self._basis @ (self._basis.T @ net)
 
 
-def _are_independent(triangle: np.ndarray, raw: np.ndarray) -> np.ndarray:
-    return np.abs(np.diag(triangle)) > 1e-10 * np.linalg.norm(raw, axis=0)
-
-
 def _span(columns: np.ndarray, raw: np.ndarray) -> np.ndarray:
     """An orthonormal basis, without what the effects left of the `raw` columns that they reproduce."""
     lengths = np.linalg.norm(raw, axis=0)
     vectors, sizes, _ = linalg.svd(columns / np.where(lengths > 0, lengths, 1), full_matrices=False)
-    return vectors[:, sizes > 1e-10]
+    return vectors[:, sizes > 10 * _ROUNDING]
 
 
 def _dummies(groups: np.ndarray) -> sparse.csr_array:

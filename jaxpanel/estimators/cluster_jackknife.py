@@ -29,20 +29,27 @@ TOO_MANY_REFITS = (
     f"{_MOST_REFITTED_ROWS:,} rows times clusters. Cluster by something that holds the effects, or use vcov=stata."
 )
 # A coefficient is not identified if this share of a left-out column's would pass into it.
-_MOST_ALIASED = 1e-5
+_MOST_ALIASED = 1e-3
 
 
 class _Roles(NamedTuple):
-    """Positions among the columns, whose last is the residual. Least squares has no `instruments`."""
+    """Positions among the columns, whose last is the residual. Least squares has no `instruments`.
+
+    uncentre: the matrix that turns the regressors' coefficients into those that are reported, if they differ.
+    """
 
     regressors: np.ndarray
     instruments: np.ndarray | None
+    uncentre: Array | None
 
 
 def jackknife_covariance(
     sample: Sample, instrumented: list[int], fit: Regression, errors: Array, variance: Variance
 ) -> tuple[Array, dict[str, Any]]:
-    """The (k, k) covariance, NaN for a coefficient that is lost with some cluster; and any faults."""
+    """The (k, k) covariance, NaN for a coefficient that is lost with some cluster; and any faults.
+
+    It is that of the uncentred regressors' intercept, which may be identified where the centred ones' is not.
+    """
     units = by_unit(errors.shape[1])
     clusters = variance.clusters[0] if variance.clusters else units
     outside = [sample.outside] if instrumented and sample.outside is not None else []
@@ -130,10 +137,13 @@ def _period_pattern(sample: Sample) -> np.ndarray | None:
 def _roles(sample: Sample, columns: int, instrumented: list[int], dummies: int) -> _Roles:
     """For so many `dummies`, followed by the `columns`."""
     regressors = np.arange(dummies + len(sample.own))
+    uncentre = None
+    if sample.centre is not None:
+        uncentre = jnp.eye(len(regressors)).at[dummies, dummies + 1 :].set(-sample.centre)
     if not instrumented:
-        return _Roles(regressors, None)
+        return _Roles(regressors, None, uncentre)
     endogenous = np.array(instrumented) - sample.dummies + dummies
-    return _Roles(regressors, np.delete(np.arange(dummies + columns - 1), endogenous))
+    return _Roles(regressors, np.delete(np.arange(dummies + columns - 1), endogenous), uncentre)
 
 
 def _products_by_cluster(columns: Array, clusters: Grouping) -> Array:
@@ -183,11 +193,17 @@ def _changes(products: Array, sizes: Array, roles: _Roles) -> Array:
 
     bread = invert(moments[:, :-1], floor[roles.regressors])
     solved = _times(bread.matrix, moments)
+    changes = solved[:, -1]
+    # How much of each true coefficient passes into the others' estimates, or is missing from its own.
+    leaks = solved[:, :-1] - jnp.eye(len(solved))[..., None]
+    if roles.uncentre is not None:
+        changes = roles.uncentre @ changes
+        leaks = jnp.tensordot(roles.uncentre, leaks, 1)
+
     lengths = jnp.sqrt(sizes[roles.regressors])
-    aliased = jnp.abs(solved[:, :-1]) * lengths[:, None, None] > _MOST_ALIASED * lengths[:, None]
-    left_out = bread.pivots <= 0
-    lost = left_out | (aliased & left_out).any(1)
-    return jnp.where(lost, jnp.nan, solved[:, -1])
+    aliased = jnp.abs(leaks) * lengths[:, None, None] > _MOST_ALIASED * lengths[:, None]
+    lost = (aliased & (bread.pivots <= 0)).any(1)
+    return jnp.where(lost, jnp.nan, changes)
 
 
 def _times(left: Array, right: Array) -> Array:

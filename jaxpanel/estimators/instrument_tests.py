@@ -18,8 +18,8 @@ from jaxpanel.inference.reliability import LEAST_F
 
 WEAK = (
     "The instruments are weak: the effective F is {effective_f:.3g}, under 10. The estimate is then biased towards "
-    "that without instruments, and its tests and intervals are unreliable. Find stronger instruments, or use fit_gmm "
-    "and its confidence_set, which holds however weak they are."
+    "that without instruments, and its tests and intervals are unreliable. Find stronger instruments, or fit the "
+    "demeaned or differenced model by fit_gmm, whose confidence_set holds however weak they are."
 )
 JOINTLY_WEAK = (
     "The instruments are too weak to identify each endogenous term apart from the others: the least conditional F is "

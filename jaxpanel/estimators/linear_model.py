@@ -27,7 +27,7 @@ from jaxpanel.estimators.linear_sample import (
     residuals,
     solve,
 )
-from jaxpanel.inference.covariance import JACKKNIFE, Counts, Variance, bartlett, covariance_of_combinations
+from jaxpanel.inference.covariance import JACKKNIFE, Counts, Variance, bartlett
 
 NO_DEGREES = "There are no more rows than parameters, so no variance can be estimated. Drop terms or add data."
 MANY_EFFECTS = (
@@ -207,5 +207,4 @@ def restore_intercept(result: Estimate, means: Array) -> Estimate:
     """Undo the centring at `means` of the regressors that follow `const`."""
     first = jnp.arange(len(result.coef))[:, None] == 0
     back = jnp.eye(len(result.coef)) - jnp.where(first, jnp.pad(means, (1, 0)), 0)
-    transform = covariance_of_combinations if result.missing_se else sandwich
-    return replace(result, coef=apply(back, result.coef), cov=transform(back, result.cov))
+    return replace(result, coef=apply(back, result.coef), cov=sandwich(back, result.cov))

@@ -27,7 +27,7 @@ class Sample(NamedTuple):
     dummies, which may be collinear without harm; periods: their structure, if it is known.
     absorbed: how many parameters the transformation removed; per_unit and further say which, as in `Effects`.
     root: (T, n), the roots of any weights, which the rows already carry. total_squares: the outcome's before
-    effects were removed.
+    effects were removed. centre: the means that were taken out of the regressors after `const`, if any.
     """
 
     y: Array
@@ -44,6 +44,7 @@ class Sample(NamedTuple):
     total_squares: Array | None = None
     faults: Mapping[str, Array] = MappingProxyType({})
     periods: PeriodDummies | None = None
+    centre: Array | None = None
 
     @property
     def row_scale(self) -> Array:

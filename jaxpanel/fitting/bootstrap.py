@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from jaxpanel.core.columns import Column
 from jaxpanel.core.declaration import CLUSTER, WEIGHTS, for_coefficients, named_columns
 from jaxpanel.core.filters import full_mask
 from jaxpanel.core.panel import Panel
+from jaxpanel.core.results import Estimate
 from jaxpanel.errors import InputError, warn
 from jaxpanel.fitting.origin import Origin
 from jaxpanel.fitting.running import trace_fit
@@ -86,8 +86,14 @@ def bootstrap_draws(
     _refuse_if_changed(origin)
     estimator = origin.estimator
     design, more, what = _design(origin, {str(term): float(value) for term, value in params.items()})
-    function = partial(estimator.function, **for_coefficients(estimator.function, estimator.options) | more)
-    study = simulate(design, {estimator.label: function}, None, reps, seed, **options)
+    resampled = replace(estimator, options=for_coefficients(estimator.function, estimator.options) | more)
+
+    def coefficients(data: Any, key: Array) -> Estimate:
+        """A resample needs no covariance, and must not fail for the lack of one."""
+        result = resampled(data, key)
+        return Estimate(result.coef, names=result.names, ok=result.ok, faults=result.faults)
+
+    study = simulate(design, {estimator.label: coefficients}, None, reps, seed, **options)
     return estimates_of(study, params), what
 
 

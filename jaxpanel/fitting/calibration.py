@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxpanel import random
-from jaxpanel.core.declaration import ABSORB, has_time_effects, named_columns
+from jaxpanel.core.declaration import ABSORB, CLUSTER, has_time_effects, named_columns
 from jaxpanel.core.filters import full_mask, masked, net_of_periods
 from jaxpanel.core.linalg import diagonal, invert
 from jaxpanel.core.panel import History, Panel, history_of
@@ -29,6 +29,10 @@ from jaxpanel.fitting.result import FitResult
 from jaxpanel.fitting.variation import OwnFits, Spread
 from jaxpanel.runtime.kernels import kernel_for
 
+INDEPENDENT_UNITS = (
+    "The fit is clustered, but a calibrated design draws each unit's errors independently. Its studies cannot show "
+    "how to cluster. For that, write a design with shocks that a cluster's units share."
+)
 NO_RESIDUALS = (
     "No unit has more rows than coefficients, so the variances of slopes and errors were estimated jointly. That "
     "overstates the slopes' if they are tied to the regressors; slope_sd={term: value} sets it."
@@ -168,6 +172,8 @@ def calibrate(
     slopes, time_effects = (result.params[list(panel.names)], has_time_effects(origin.estimator.options))
     varying = np.array([source != 0 for source, _ in history.terms])
     _refuse_if_explosive(slopes, history)
+    if CLUSTER in named_columns(origin.estimator.function, origin.estimator.options):
+        warn(INDEPENDENT_UNITS)
     _check_slope_sd(slope_sd or {}, list(slopes.index[varying]), list(slopes.index[~varying]))
     decompose = partial(_decompose, time_effects=time_effects)
     with jax.enable_x64(True):
@@ -177,7 +183,8 @@ def calibrate(
 
     if movers.sum() < 2:
         raise InputError(
-            "calibrate needs units with more periods than regressors, and regressors that vary. Use fewer terms."
+            "calibrate needs units with more periods than regressors, and regressors that vary. Use fewer terms, and "
+            "measure any powers of the year from a nearby origin, as in I(year - 2000)."
         )
     if variances == "separate" and fits.degrees >= 1:
         rho = _serial_correlation(fits, serial_correlation)

@@ -85,7 +85,8 @@ def predict(result: "FitResult", data: Any, effects: bool) -> pd.Series:
     if data is not None and lacking:
         warn(
             f"There is no prediction for {counted(lacking, 'row')}: a value or a lag is missing, or the fit did not "
-            "see that level, unit or period. effects=False leaves the effects out."
+            "see that level, unit or period. effects=False gives the terms' part alone, without the level "
+            "that the effects hold."
         )
     if unlinked.any():
         warn(

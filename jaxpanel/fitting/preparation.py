@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpanel.core.declaration import (
     ABSORB,
+    PERIOD_TERMS,
     WEIGHTS,
     Needs,
     Options,
@@ -21,7 +22,14 @@ from jaxpanel.data.formula.lineage import is_shifted, lineage_of
 from jaxpanel.data.formula.terms import Term
 from jaxpanel.data.formula.text import as_written, split_formula
 from jaxpanel.data.model import Model, build_model
-from jaxpanel.data.redundancy import Effects, Reason, invariant_terms, redundant_columns, without_redundant
+from jaxpanel.data.redundancy import (
+    Effects,
+    Reason,
+    invariant_terms,
+    period_terms,
+    redundant_columns,
+    without_redundant,
+)
 from jaxpanel.data.rows import Rows
 from jaxpanel.data.selection import Selection, group_names
 from jaxpanel.data.sources import term_names
@@ -168,4 +176,6 @@ def _options(chosen: Estimator, model: Model) -> dict[str, Any]:
             options[option] = term_names(_listed(options[option]), model, needs.layout == "calendar")
     for option, given in named_columns(chosen.function, options).items():
         options[option] = model.selected.weights_name if option == WEIGHTS else group_names(given, option)
+    if needs.declared and PERIOD_TERMS in needs.keywords:
+        options.setdefault(PERIOD_TERMS, period_terms(model))
     return needs.options_for(options, model.intercept, model.endogenous)

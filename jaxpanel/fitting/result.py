@@ -21,7 +21,7 @@ from jaxpanel.fitting import prediction
 from jaxpanel.fitting.confidence_set import ConfidenceSet, confidence_set
 from jaxpanel.fitting.moment_model import MomentModel
 from jaxpanel.fitting.origin import Origin
-from jaxpanel.gmm.hypotheses import linearised
+from jaxpanel.gmm.hypotheses import linearised, restriction_slopes
 from jaxpanel.inference.covariance import FEW_PERIODS
 from jaxpanel.inference.p_values import f_p_value
 from jaxpanel.inference.reliability import TOO_LARGE
@@ -32,6 +32,8 @@ from jaxpanel.runtime.results import failure
 _UNPICKLED = "A GMM result that was pickled must be fitted again."
 # At this share of its terms, a sum of float64 numbers keeps four or five digits.
 _LEAST_UNCANCELLED = 1e-11
+# With fewer for each restriction after the first, an F test at 5% rejects over 8% of the time.
+_CLUSTERS_PER_RESTRICTION = 8
 _COUNTS = {"n_units": "Units", "n_obs": "Rows", "units_dropped": "Units dropped", "rows_dropped": "Rows dropped"}
 
 
@@ -73,6 +75,11 @@ class FitResult:
     variance: str = ""
     _moments: MomentModel | None = None
     missing_se: dict[str, str] = field(default_factory=dict)
+    _effective_clusters: dict[str, float] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A fit that an earlier release pickled lacks these fields."""
+        vars(self).update({"missing_se": {}, "_effective_clusters": {}, **state})
 
     @property
     def n_units(self) -> int:
@@ -180,11 +187,26 @@ class FitResult:
             test = gmm.wald(Estimate(self.params.to_numpy(), cov, names=list(self.params.index)), restrictions)
             if cause := failure(test):
                 raise InputError(cause)
+            self._warn_if_too_many(restrictions, int(*test.stats.values()))
             if (df := self.stats.get(T_DF)) is None:
                 return Test(float(test.statistic), float(test.p_value), label=test.label, stats=test.stats)
             (count,) = test.stats.values()
             statistic, stats = test.statistic / count, {**test.stats, "df_denominator": df}
             return Test(float(statistic), float(f_p_value(statistic, count, df)), label="Wald test, F", stats=stats)
+
+    def _warn_if_too_many(self, restrictions: Any, count: int) -> None:
+        """A joint test inverts the restrictions' whole covariance, which takes far more clusters than one variance."""
+        if count < 2 or not self._effective_clusters:
+            return
+        names = tuple(self.params.index)
+        slopes = restriction_slopes(restrictions, self.params.to_numpy(), names)[1]
+        involved = self.params.index[np.asarray(slopes).any(0)]
+        fewest = min(self._effective_clusters.get(term, np.inf) for term in involved)
+        if fewest < _CLUSTERS_PER_RESTRICTION * (count - 1):
+            warn(
+                f"This tests {count} restrictions on terms that have as few as {fewest:.1f} effective clusters. It "
+                "then rejects too often, with the jackknife too. Test one combination of them, such as their sum."
+            )
 
     def unit_estimates(self) -> pd.DataFrame:
         """Each unit's own coefficients, with its trimming `weight` or, for ivmg, its standard errors.
@@ -227,7 +249,7 @@ class FitResult:
         After `fit_gmm`, `block` resamples runs of so many periods. That is the default for a single series with `lags`,
         and under Driscoll-Kraay. Without units or lags, rows are resampled.
         """
-        from jaxpanel.fitting import bootstrap, moment_bootstrap
+        from jaxpanel.fitting import bootstrap, moment_bootstrap, standard_errors
 
         if self._moments is not None:
             draws, what = moment_bootstrap.bootstrap_draws(self._moments, self.params, reps, seed, block, run_options)
@@ -242,7 +264,7 @@ class FitResult:
             stats[T_DF] = self.n_units - 1
         note = f"The terms' standard errors come from {len(draws):,} bootstrap resamples of {what}."
         labels = self.labels | {"bootstrap_reps": "Bootstrap resamples", "bootstrap_failed": "Failed resamples"}
-        return replace(
+        result = replace(
             self,
             cov=blanked(draws.cov(), list(self.missing_se)),
             stats=stats,
@@ -250,6 +272,7 @@ class FitResult:
             notes=(*(kept for kept in self.notes if kept not in (FEW_PERIODS, TOO_LARGE)), note),
             variance="bootstrap",
         )
+        return result if self._origin is None else standard_errors.with_honest_bootstrap_errors(result, self._origin)
 
     def plot(self, kind: str | None = None, *, term: str | None = None, ax: Any = None) -> Any:
         """Draw the "units"' slopes, the default where there are any, or the "coefficients"; returns the axes."""

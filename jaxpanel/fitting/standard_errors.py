@@ -26,7 +26,7 @@ from jaxpanel.runtime.specs import is_built_in
 EFFECTIVE_CLUSTERS = "effective_clusters"
 _THIN = (
     "Only one or two {pieces} identify such a term. The fit takes up their errors, so its standard error would be near "
-    "zero whatever the noise. If it is a control, absorb it. A test of it needs more {pieces} in which it varies."
+    "zero whatever the noise. That does no harm in a control. A test of it needs more {pieces} in which it varies."
 )
 _UNEVEN = (
     "A few of the {clusters:,} clusters weigh most in {terms}: the effective number is {effective:.1f}. Tests may then "
@@ -38,10 +38,23 @@ def with_honest_errors(result: FitResult, estimate: Estimate, origin: Origin) ->
     """For a result of `fit`."""
     if estimate.cov is None:
         return result
-    for pieces, clusters in _pieces_to_check(estimate, origin).items():
-        result = without_errors(result, _thin(origin, clusters, result.params.index), _THIN.format(pieces=pieces))
+    result = _without_thin_errors(result, origin, _pieces_to_check(estimate, origin))
     result = without_invalid_errors(result, estimate)
     return _with_effective_clusters(result, estimate, origin)
+
+
+def with_honest_bootstrap_errors(result: FitResult, origin: Origin) -> FitResult:
+    """Resampling units or clusters misses the same errors as clustering does, whatever the fit's own variance was."""
+    if origin.units is not None or origin.layout.kind == "cells" or not origin.estimator.needs.declared:
+        return result
+    return _without_thin_errors(result, origin, _chosen_clusters(origin) or {"units": origin.model.rows.unit})
+
+
+def _without_thin_errors(result: FitResult, origin: Origin, clusters_by_name: dict[str, np.ndarray]) -> FitResult:
+    for pieces, clusters in clusters_by_name.items():
+        thin = _thin(origin, clusters, result.params.index)
+        result = without_errors(result, thin, _THIN.format(pieces=pieces))
+    return result
 
 
 def without_invalid_errors(result: FitResult, estimate: Estimate) -> FitResult:
@@ -59,14 +72,27 @@ def without_errors(result: FitResult, terms: list[str], reason: str) -> FitResul
     note = f"No standard error for {listing(terms, 6)}. {reason}"
     warn(note)
     missing = result.missing_se | dict.fromkeys(terms, reason)
-    return replace(result, cov=blanked(result.cov, terms), missing_se=missing, notes=(*result.notes, note))
+    # A wild bootstrap of such a term rests on the same few clusters.
+    marks = tuple(f"[{term}]" for term in terms)
+    stats = {name: None if _is_wild_for(marks, name) else value for name, value in result.stats.items()}
+    return replace(result, cov=blanked(result.cov, terms), stats=stats, missing_se=missing, notes=(*result.notes, note))
+
+
+def _is_wild_for(marks: tuple[str, ...], stat: str) -> bool:
+    return stat.startswith("wild") and any(mark in stat for mark in marks)
+
+
+def _chosen_clusters(origin: Origin) -> dict[str, np.ndarray]:
+    chosen = origin.estimator
+    ways = named_columns(chosen.function, chosen.options).get(CLUSTER) or ()
+    return {f"clusters by {way}": origin.model.selected.codes[way] for way in ways}
 
 
 def _pieces_to_check(estimate: Estimate, origin: Origin) -> dict[str, np.ndarray]:
     """The independent pieces whose scores make the variance, by what a message calls them: each row's number."""
     chosen, rows = origin.estimator, origin.model.rows
     effective = estimate.effective_clusters
-    ways = named_columns(chosen.function, chosen.options).get(CLUSTER) or ()
+    ways = _chosen_clusters(origin)
     if effective is not None:
         # Of two ways, the result counts only the one with fewer clusters.
         clusters = estimate.fit_stats.get("n_clusters", np.inf) if len(ways) < 2 else np.inf
@@ -78,7 +104,7 @@ def _pieces_to_check(estimate: Estimate, origin: Origin) -> dict[str, np.ndarray
         return {}
 
     if ways:
-        return {f"clusters by {way}": origin.model.selected.codes[way] for way in ways}
+        return ways
     if sums_by_period(chosen.options):
         return {"periods": rows.period}
     if sums_by_row(chosen.options):
@@ -93,15 +119,27 @@ def _most_share_of_two(effective: np.ndarray, clusters: float) -> np.ndarray:
 
 
 def _thin(origin: Origin, clusters: np.ndarray, terms: pd.Index) -> list[str]:
-    model, chosen = origin.model, origin.estimator
-    effects = [model.rows.unit] if effects_of(chosen).unit else []
+    chosen = origin.estimator
+    thin = _thin_among(list(origin.model.regressors), effects_of(chosen).unit, origin, clusters, "const" in terms)
+    if chosen.needs.invariant == "separates":
+        # These estimators take the varying terms' slopes from the variation within units.
+        thin += _thin_among(list(origin.layout.data.names), True, origin, clusters, False)
+    return [term for term in terms if term in thin]
+
+
+def _thin_among(
+    names: list[str], unit_effects: bool, origin: Origin, clusters: np.ndarray, has_constant: bool
+) -> list[str]:
+    model = origin.model
+    chosen = origin.estimator
+    effects = [model.rows.unit] if unit_effects else []
     absorbed = named_columns(chosen.function, chosen.options).get(ABSORB) or ()
     effects += [model.selected.codes[name] for name in absorbed]
     if has_time_effects(chosen.options):
         effects.append(model.rows.period)
 
-    columns = {name: model.regressors[name] for name in model.regressors}
-    if "const" in terms and not effects:
+    columns = {name: model.regressors[name] for name in names}
+    if has_constant and not effects:
         columns = {"const": np.ones(len(clusters)), **columns}
     if not columns:
         return []
@@ -114,10 +152,10 @@ def _thin(origin: Origin, clusters: np.ndarray, terms: pd.Index) -> list[str]:
         instruments = [column for name, column in columns.items() if name not in endogenous]
         instruments += [model.instruments[name] for name in model.instruments]
 
-    trend = model.rows.step if has_unit_trends(chosen.options) and effects_of(chosen).unit else None
+    trend = model.rows.step if has_unit_trends(chosen.options) and unit_effects else None
     design = Design(list(columns.values()), instruments, effects, trend)
     flags = thin_terms(design, clusters, np.flatnonzero(model.complete))
-    return [name for name, flag in zip(columns, flags, strict=True) if flag and name in terms]
+    return [name for name, flag in zip(columns, flags, strict=True) if flag]
 
 
 def _with_effective_clusters(result: FitResult, estimate: Estimate, origin: Origin) -> FitResult:
@@ -129,22 +167,23 @@ def _with_effective_clusters(result: FitResult, estimate: Estimate, origin: Orig
         for term, number in zip(result.params.index, estimate.effective_clusters, strict=True)
         if np.isfinite(number) and term not in result.missing_se
     }
-    if not effective:
-        return result
+    fewest = min(effective.values(), default=None)
 
     stats = {}
     for name, value in result.stats.items():
         stats[name] = value
         if name == "n_clusters":
-            stats[EFFECTIVE_CLUSTERS] = min(effective.values())
-    stats.setdefault(EFFECTIVE_CLUSTERS, min(effective.values()))
-    label = "Effective clusters" if len(effective) == 1 else "Effective clusters, the fewest of any term"
-    result = replace(result, stats=stats, labels=result.labels | {EFFECTIVE_CLUSTERS: label})
+            stats[EFFECTIVE_CLUSTERS] = fewest
+    stats.setdefault(EFFECTIVE_CLUSTERS, fewest)
+    label = "Effective clusters" if len(effective) <= 1 else "Effective clusters, the fewest of any term"
+    result = replace(
+        result, stats=stats, labels=result.labels | {EFFECTIVE_CLUSTERS: label}, _effective_clusters=effective
+    )
 
     clusters = result.stats.get("n_clusters", result.n_units)
     uneven = [term for term, number in effective.items() if too_uneven(number, clusters, origin.estimator.options)]
     if not uneven:
         return result
-    caution = _UNEVEN.format(clusters=clusters, terms=listing(uneven, 6), effective=min(effective.values()))
+    caution = _UNEVEN.format(clusters=clusters, terms=listing(uneven, 6), effective=fewest)
     warn(caution)
     return replace(result, notes=(*result.notes, caution))

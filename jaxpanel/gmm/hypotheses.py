@@ -16,8 +16,10 @@ from jaxpanel.errors import InputError
 from jaxpanel.gmm.parameters import by_name
 from jaxpanel.inference.p_values import chi2_p_value
 
-NO_VARIANCE = "The restrictions have a singular covariance: one follows from the others, or there are too few clusters."
-
+NO_VARIANCE = (
+    "The restrictions have a singular covariance: one follows from the others, or there are too few clusters. If the "
+    "terms are powers of a variable far from zero, measure it from a nearby origin, as in I(year - 2000)."
+)
 NO_STANDARD_ERROR = "The restrictions involve a coefficient that has no standard error. Leave it out of them."
 
 
@@ -32,12 +34,7 @@ def wald(estimate: Estimate, restrictions: Any) -> Test:
         raise InputError("A Wald test needs a covariance, and this estimate has none. Bootstrap it first.")
     coef = jnp.asarray(estimate.coef, float)
     names = tuple(estimate.names or (f"b{j + 1}" for j in range(len(coef))))
-    if callable(restrictions):
-        gap, slopes = linearised(restrictions, coef, names)
-    else:
-        matrix, target, _ = read_restrictions(restrictions, names)
-        slopes = jnp.asarray(matrix, coef.dtype)
-        gap = slopes @ coef - jnp.asarray(target, coef.dtype)
+    gap, slopes = restriction_slopes(restrictions, coef, names)
     # A coefficient without a standard error spoils only the restrictions that involve it.
     cov = jnp.asarray(estimate.cov)
     unknown = ~(jnp.diagonal(cov) >= 0)
@@ -52,6 +49,15 @@ def wald(estimate: Estimate, restrictions: Any) -> Test:
         ok=estimate.ok,
         faults=faults,
     )
+
+
+def restriction_slopes(restrictions: Any, coef: Any, names: tuple[str, ...]) -> tuple[jax.Array, jax.Array]:
+    """How far the coefficients are from m restrictions, (m,), and the derivatives of that, (m, k)."""
+    if callable(restrictions):
+        return linearised(restrictions, coef, names)
+    matrix, target, _ = read_restrictions(restrictions, names)
+    slopes = jnp.asarray(matrix, coef.dtype)
+    return slopes @ coef - jnp.asarray(target, coef.dtype), slopes
 
 
 def linearised(function: Callable[[Any], Any], coef: Any, names: tuple[str, ...]) -> tuple[jax.Array, jax.Array]:

@@ -9,8 +9,6 @@ from jax import Array
 from jaxpanel.core.columns import Grouping, crossed, groupings_of
 from jaxpanel.core.declaration import DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.linalg import diagonal
-from jaxpanel.core.regression import sandwich
 from jaxpanel.core.sums import count, divide, gram, sum_periods, total
 from jaxpanel.errors import InputError, check_choice, check_count
 
@@ -29,7 +27,7 @@ NEGATIVE_TWO_WAY = (
 )
 LOST_WITH_A_CLUSTER = (
     "The jackknife leaves out each cluster in turn, and without one of them a coefficient is not identified. Drop or "
-    "absorb the terms that vary in one cluster alone."
+    "absorb the terms that vary in one cluster alone. If they are powers of the year, measure it from a nearby origin."
 )
 LEAST_CLUSTERS = 30
 _FEW_PERIODS = 20
@@ -197,11 +195,3 @@ def bartlett(by_period: Array, lags: int) -> Array:
         product = gram(by_period[:, lag:], by_period[:, :-lag])
         meat += (1 - lag / (lags + 1)) * (product + product.T)
     return meat
-
-
-def covariance_of_combinations(weights: Array, cov: Array) -> Array:
-    """That of `weights`, (m, k), times the coefficients. It is NaN only where a variance that is NaN has weight."""
-    missing = jnp.isnan(diagonal(cov))
-    known = jnp.where(missing[:, None] | missing, 0, cov)
-    affected = ((weights != 0) & missing).any(1)
-    return jnp.where(affected[:, None] | affected, jnp.nan, sandwich(weights, known))

@@ -203,7 +203,7 @@ def _estimate(
         cov = robust
     else:
         cov = windmeijer_covariance(system, first, second, direction, naive, robust, clusters)
-        label += ", and Windmeijer's correction"
+        label += ", with Windmeijer's correction"
 
     j_df = jnp.where(crowded, first_weight.rank, weight.rank) - final.bread.rank
     stats = {

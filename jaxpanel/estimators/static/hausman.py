@@ -1,5 +1,6 @@
 """The Hausman test of fixed against random effects."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,13 +10,13 @@ from jax import Array
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic, degrees_of_freedom
 from jaxpanel.core.filters import masked, raw_floor, unit_means
-from jaxpanel.core.linalg import invert, invert_general, quadratic
-from jaxpanel.core.panel import Panel, require_varying
+from jaxpanel.core.linalg import Inverse, invert, invert_general, quadratic
+from jaxpanel.core.panel import Panel, positions, require_varying
 from jaxpanel.core.regression import COLLINEAR, cross
-from jaxpanel.core.results import Test
-from jaxpanel.core.sums import count, total
+from jaxpanel.core.results import Test, as_names
+from jaxpanel.core.sums import apply, count, total
 from jaxpanel.errors import check_choice
-from jaxpanel.estimators import linear_model
+from jaxpanel.estimators import linear_model, linear_sample
 from jaxpanel.estimators.static.fixed_effects import fe
 from jaxpanel.estimators.static.levels import averaged_by_unit, quasi_demeaned, re
 from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, LEAST_CLUSTERS, Variance, read_variance
@@ -28,20 +29,38 @@ UNRELIABLE = (
     "The unit effects are large, or RE is hardly more precise than FE. The classical Hausman test then rejects a true "
     "null too often, some 11 to 17% of the time at the 5% level. Leave out vcov, for the clustered test."
 )
-NO_CONTRAST = "No regressor's unit means differ between units, so FE and RE are the same and there is nothing to test."
+NO_CONTRAST = (
+    "No regressor's unit means differ between more than a unit or two, except by the periods that are missing. There "
+    "is then nothing that can tell FE from RE. Add a regressor whose level differs between units."
+)
+NOT_TESTED = (
+    "A term whose unit means stand out in only a cluster or two is left out of this test, as its clustered variance "
+    "would be near zero."
+)
 _LABEL = "Hausman test of FE against RE"
 _LARGE_THETA = 0.8
+# A mean is not tested if its effective clusters are under both this number and this share of all clusters.
+_FEWEST_EFFECTIVE = 3
+_LEAST_EFFECTIVE_SHARE = 1 / 8
 
 
 @estimator(layout="rows", invariant="separates", columns="cluster")
 def hausman(
-    panel: Panel, *, time_effects: bool = False, vcov: str = "stata", cluster: Any = None, distribution: str = "t"
+    panel: Panel,
+    *,
+    time_effects: bool = False,
+    vcov: str = "stata",
+    cluster: Any = None,
+    distribution: str = "t",
+    period_terms: str | Sequence[str] = (),
 ) -> Test:
     """Hausman test of fixed against random effects. A rejection says that RE is biased.
 
     By default it adds the regressors' unit means to the random effects regression, and tests q of them by a clustered
     Wald statistic W (Mundlak 1978, Arellano 1993). With G clusters, its p-value is that of Hotelling's
     W (G - q) / (q (G - 1)) ~ F(q, G - q); under distribution="normal", that of W ~ chi-squared(q).
+    Left out are the means that differ in only a cluster or two, and those of the `period_terms`, which depend on the
+    period alone and differ only by the rows that are missing. `fit` finds those terms itself.
 
     vcov="classical" is |d' inv(V_fe - V_re) d| ~ chi-squared, over the slopes in which the two can differ. Its stat
     `negative` is 1 when the quadratic form was below zero, as it can be in finite samples. It assumes errors that are
@@ -53,14 +72,26 @@ def hausman(
     variance = read_variance(panel, vcov, cluster)
     if vcov == "classical":
         return _classical(panel, time_effects)
-    return _clustered(panel, time_effects, variance, distribution)
+    return _clustered(panel, time_effects, variance, distribution, as_names(period_terms))
 
 
-def _clustered(panel: Panel, time_effects: bool, variance: Variance, distribution: str) -> Test:
-    gls, k = quasi_demeaned(panel, True, time_effects, ()), panel.k
-    sample, first = gls.sample, gls.sample.dummies + 1
+def _clustered(
+    panel: Panel, time_effects: bool, variance: Variance, distribution: str, period_terms: Sequence[str]
+) -> Test:
+    gls = quasi_demeaned(panel, True, time_effects, ())
+    sample = gls.sample
+    k = panel.k
+    first = sample.dummies + 1
     varying = sample.x[first : first + k]
-    means = masked(jnp.broadcast_to(unit_means(varying, panel.observed)[:, None], varying.shape), panel.observed)
+    by_unit = unit_means(varying, panel.observed)
+
+    is_candidate = ~np.isin(np.arange(k), positions(period_terms, panel.names))
+    clusters = variance.groups(sample.used)
+    effective = _effective_clusters(panel, time_effects, variance, is_candidate)
+    is_thin = (effective < _FEWEST_EFFECTIVE) & (effective < _LEAST_EFFECTIVE_SHARE * clusters)
+    by_unit = jnp.where((is_candidate & ~is_thin)[:, None], by_unit, 0)
+
+    means = masked(jnp.broadcast_to(by_unit[:, None], varying.shape), panel.observed)
     floor = jnp.concatenate([sample.floor, total(raw_floor(varying)) + sample.floor[first : first + k]])
     names = (*sample.names, *panel.names)
     result = linear_model.estimate(
@@ -71,7 +102,6 @@ def _clustered(panel: Panel, time_effects: bool, variance: Variance, distributio
     statistic = quadratic(result.coef[-k:], weight.matrix)
     # A regressor that does not vary within units, given the others, is its own mean, and FE has no slope for it.
     collinear = result.collinear[sample.dummies : -k].any() | fe(panel, time_effects=time_effects).faults[COLLINEAR]
-    clusters = variance.groups(sample.used)
     faults = {
         **gls.faults,
         **result.faults,
@@ -89,7 +119,12 @@ def _clustered(panel: Panel, time_effects: bool, variance: Variance, distributio
         label=f"{_LABEL}, {variance.label}",
         stats={"df": degrees_of_freedom(df), **variance.stats(sample.used)},
         faults=faults,
-        cautions={**result.cautions, FEW_CLUSTERS: False, FEW_FOR_SIZE: clusters < LEAST_CLUSTERS},
+        cautions={
+            **result.cautions,
+            FEW_CLUSTERS: False,
+            FEW_FOR_SIZE: clusters < LEAST_CLUSTERS,
+            NOT_TESTED: is_thin.any(),
+        },
     )
 
 
@@ -125,8 +160,23 @@ def _can_differ(panel: Panel, time_effects: bool) -> Array:
 
     Only that variation sets RE apart from FE. A year dummy has none in a balanced panel.
     """
+    _, inverse = _between_units(panel, time_effects, np.ones(panel.k, bool))
+    return inverse.pivots[-panel.k :] > 0
+
+
+def _effective_clusters(panel: Panel, time_effects: bool, variance: Variance, included: np.ndarray) -> Array:
+    """(k,): those of each included term in a regression between units. NaN for a term that has no place in it."""
+    columns, inverse = _between_units(panel, time_effects, included)
+    leverages = apply(inverse.matrix[-panel.k :], columns[:, 0]) ** 2
+    used = linear_sample.all_rows(panel.outcome, panel.observed)
+    by_unit = variance._replace(clusters=tuple(way.of_units(used) for way in variance.clusters))
+    return jnp.where(inverse.pivots[-panel.k :] > 0, by_unit.effective_clusters(leverages[:, None]), jnp.nan)
+
+
+def _between_units(panel: Panel, time_effects: bool, included: np.ndarray) -> tuple[Array, Inverse]:
+    """The unit means of all columns, (., 1, n), and the inverse of their products. The k varying terms come last."""
     means = averaged_by_unit(panel, time_effects)
     varying = means.dummies + 1 + np.arange(panel.k)
-    order = np.concatenate([np.setdiff1d(np.arange(len(means.x)), varying), varying])
-    columns = means.x[order]
-    return invert(cross(columns, columns), means.floor[order]).pivots[-panel.k :] > 0
+    others = np.setdiff1d(np.arange(len(means.x)), varying)
+    columns = jnp.concatenate([means.x[others], jnp.where(included[:, None, None], means.x[varying], 0)])
+    return columns, invert(cross(columns, columns), means.floor[np.concatenate([others, varying])])

@@ -20,7 +20,7 @@ from jaxpanel.estimators.linear_sample import Sample
 from jaxpanel.estimators.period_dummies import indicators
 from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
 from jaxpanel.estimators.weighting import net_of_effects, unit_weights, weighted
-from jaxpanel.inference.covariance import read_variance
+from jaxpanel.inference.covariance import JACKKNIFE, read_variance
 from jaxpanel.inference.influence import over_whole_units
 
 Names = str | Sequence[str]
@@ -66,7 +66,11 @@ def pooled(
         sample = net_of_effects(sample, weights_of(panel, weights), 0, further)[0]
     else:
         sample = weighted(sample, weights_of(panel, weights))
-    result = _reported(linear_model.estimate(sample, endogenous, variance), sample, means)
+    centred = linear_model.estimate(sample, endogenous, variance)
+    result = _reported(centred, sample, means)
+    if variance.kind == JACKKNIFE:
+        # It has undone the centring itself.
+        result = replace(result, cov=centred.cov[sample.dummies :, sample.dummies :])
     result = linear_model.with_usable_effect_errors(result, variance)
     return with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
 
@@ -189,7 +193,7 @@ def _levels(panel: Panel, intercept: bool, time_effects: bool) -> tuple[Sample, 
     x = masked(jnp.concatenate([*leading, x]), panel.observed)
     floor = jnp.pad(floor, (len(x) - len(floor), 0))
     used = linear_sample.all_rows(panel.outcome, panel.observed)
-    sample = Sample(panel.outcome, x, outside, names, used, floor)
+    sample = Sample(panel.outcome, x, outside, names, used, floor, centre=means)
     return sample.with_dummies(indicators(panel.T, int(intercept))) if time_effects else sample, means
 
 

@@ -14,7 +14,7 @@ from jaxpanel.core.results import Estimate
 from jaxpanel.core.sums import divide
 from jaxpanel.errors import InputError
 from jaxpanel.estimators.linear_sample import Sample, residuals, solve
-from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, Variance
+from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, JACKKNIFE, Variance
 from jaxpanel.inference.wild import wild_bootstrap
 
 
@@ -26,6 +26,8 @@ def with_wild_bootstrap(
         if seed:
             raise InputError("wild_seed has no use without wild. Add wild=9999, or leave it out.")
         return result
+    if variance.kind == JACKKNIFE:
+        raise InputError("wild and vcov='jackknife' are two ways to the same end. Fit once with each.")
     if endogenous or variance.kind not in CLUSTERED or len(variance.clusters) > 1:
         raise InputError(
             "wild is for least squares that is clustered one way. Leave out instruments, vcov or a cluster."
