@@ -34,11 +34,19 @@ MANY_EFFECTS = (
     "Many absorbed effects cut across the clusters. They shrink the residuals, so these standard errors are too "
     "small. Use vcov=stata, which allows for that, or cluster by something that holds them."
 )
+MANY_TRENDS = (
+    "fixest's factor counts each unit's trend, though clustering allows for it already. With so few periods these "
+    "standard errors are then too large. Use vcov=stata."
+)
 SLOW_REGRESSOR = (
     "A regressor drifts in common across units. With this many periods, Driscoll-Kraay standard errors are then too "
     "small. Add time_effects, which take the drift out."
 )
-_MOST_EFFECTS, _MOST_LONG_RUN = 0.04, 0.02
+# As shares of the rows.
+_MOST_EFFECTS = 0.04
+_MOST_TRENDS = 0.15
+# As a share of the long-run variance.
+_MOST_LONG_RUN = 0.02
 
 
 def estimate(
@@ -82,6 +90,7 @@ def estimate(
             **variance.cautions(sample.used),
             **tests.cautions,
             MANY_EFFECTS: _many_effects(sample, counts, variance),
+            MANY_TRENDS: _many_trends(sample, counts, variance),
             SLOW_REGRESSOR: _slow_regressor(sample, variance),
         },
         collinear=no_fault(sample.faults) & (pivots <= 0),
@@ -140,6 +149,13 @@ def _many_effects(sample: Sample, counts: Counts, variance: Variance) -> Any:
         lambda: jnp.asarray(counts.unnested(variance.clusters, False) > most),
         lambda: jnp.asarray(False),
     )
+
+
+def _many_trends(sample: Sample, counts: Counts, variance: Variance) -> Any:
+    if variance.kind != "fixest" or sample.per_unit < 2:
+        return False
+    nested_trends = counts.unnested(variance.clusters, True) - counts.unnested(variance.clusters, False)
+    return nested_trends > _MOST_TRENDS * counts.rows
 
 
 def _slow_regressor(sample: Sample, variance: Variance) -> Any:
