@@ -18,6 +18,7 @@ from jaxpanel.core.declaration import (
 from jaxpanel.core.results import Estimate
 from jaxpanel.data.thin_terms import LEAST_SHARE, Design, thin_terms
 from jaxpanel.errors import listing, warn
+from jaxpanel.estimators.static.wild_tests import wild_stats_of
 from jaxpanel.fitting.origin import Origin, effects_of
 from jaxpanel.fitting.result import FitResult, blanked
 from jaxpanel.inference.reliability import too_uneven
@@ -73,13 +74,9 @@ def without_errors(result: FitResult, terms: list[str], reason: str) -> FitResul
     warn(note)
     missing = result.missing_se | dict.fromkeys(terms, reason)
     # A wild bootstrap of such a term rests on the same few clusters.
-    marks = tuple(f"[{term}]" for term in terms)
-    stats = {name: None if _is_wild_for(marks, name) else value for name, value in result.stats.items()}
+    lost = {stat for term in terms for stat in wild_stats_of(term)}
+    stats = {name: None if name in lost else value for name, value in result.stats.items()}
     return replace(result, cov=blanked(result.cov, terms), stats=stats, missing_se=missing, notes=(*result.notes, note))
-
-
-def _is_wild_for(marks: tuple[str, ...], stat: str) -> bool:
-    return stat.startswith("wild") and any(mark in stat for mark in marks)
 
 
 def _chosen_clusters(origin: Origin) -> dict[str, np.ndarray]:

@@ -53,3 +53,7 @@ def with_wild_bootstrap(
         limits[f"wild_high[{name}]"] = Diagnostic(f"Wild bootstrap 97.5% of {name}", wild.high[j])
     cautions = {sentence: flag for sentence, flag in result.cautions.items() if sentence != FEW_CLUSTERS}
     return replace(result, stats={**result.stats, **stats}, fit_stats={**limits, **result.fit_stats}, cautions=cautions)
+
+
+def wild_stats_of(term: str) -> tuple[str, ...]:
+    return f"wild[{term}]", f"wild[{term}]_p_value", f"wild_low[{term}]", f"wild_high[{term}]"
