@@ -82,7 +82,9 @@ def simulate(
     settings, resolved = expand(function, grid, static), resolve_estimators(estimators, files)
     traces = Traces(new_experiment(function, settings.traced, seed, sampler, dtype))
     cells = label_cells(settings.cells, resolved, lambda cell: traces.of(cell).identity)
-    options = RunOptions(reps, out, target_mcse, workers, scheduler, chunk_size, progress)
+    check_count("reps", reps)
+    # NumPy's whole numbers cannot be written to a manifest.
+    options = RunOptions(int(reps), out, target_mcse, workers, scheduler, chunk_size, progress)
     return run_study(traces, settings.columns, cells, options)
 
 
