@@ -29,7 +29,8 @@ def hill(panel: Panel, *, cutoff: float = 1 / 2) -> Estimate:
     """Hill's tail index of 1/d_i, from the n^cutoff units that move least. At 2 or less, trim.
 
     With z = 1/d in falling order, the index is (m + 1) / sum over j <= m of log(z_j / z_(m+1)), and its
-    standard error is index / sqrt(m + 1): Pesaran and Yang, section 5.
+    standard error is index / sqrt(m + 1): Pesaran and Yang, section 5. Its tests use the normal: under t
+    they reject too seldom, 2% of the time at n = 100.
     """
     require_unit_slopes(panel, "hill")
     if isinstance(cutoff, str) or not 0 < cutoff < 1:
@@ -46,7 +47,6 @@ def hill(panel: Panel, *, cutoff: float = 1 / 2) -> Estimate:
         faults=faults,
         cautions={MOVE_TOGETHER: (together > _MOST_TOGETHER).any()},
         used=rows_of(data, unit_fits(data).mover).T,
-        df=m,
     )
 
 
