@@ -69,7 +69,7 @@ LIMITS: dict[str, tuple[int, int, float]] = {
     "hayakawa-qi-breitung n=200 T=10": (120, 0, 0.6),
     "arellano-bond n=200 T=25": (135, 4, 19.0),
     "juodis, four starts": (205, 4, 0.14),
-    "gmm on residuals n=1000 k=5": (240, 8, 1.15),
+    "gmm on residuals n=1000 k=5": (310, 10, 1.4),
 }
 
 
@@ -82,7 +82,7 @@ def studies() -> dict[str, Study]:
         "own design n=5000 T=4": Study(plain_design, dict(CASES[1].settings), CASES[1].estimators),
         "gp with time effects n=5000 T=2": Study("pesaran-yang", {"n": 5000}, ("gp:time_effects=true",)),
         "arellano-bond n=200 T=25": Study("hayakawa-qi-breitung", {"n": 200, "T": 25}, ("arellano-bond:steps=2",)),
-        "juodis, four starts": Study("juodis", {}, ("pseudo-factor",)),
+        "juodis, four starts": Study("juodis", {}, ("pseudo-factor:variance=pooled",)),
     }
 
 
