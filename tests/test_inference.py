@@ -302,9 +302,8 @@ def test_sizes_in_a_study_of_inference():
     }
     sizes = jp.simulate(states, estimators, {"G": 60}, 2000).summary().query("statistic == 'size'")["value"]
     assert sizes.iloc[0] > 0.1 and sizes.iloc[1:].between(0.03, 0.075).all()
-    few = jp.simulate(
-        states, ["fe:cluster=state:time_effects=true:wild=499", f"fe:vcov=fixest:{clustered}"], {"G": 6}, 2000
-    )
+    unadjusted = "fe:cluster=state:time_effects=true:vcov=cluster:distribution=normal:wild=499"
+    few = jp.simulate(states, [unadjusted, f"fe:vcov=fixest:{clustered}"], {"G": 6}, 2000)
     normal, wild, student = few.summary().query("statistic in ('size', 'wild[x]_rejection')")["value"]
     assert normal > 0.12 and 0.03 < wild < 0.075 and 0.04 < student < 0.09
 

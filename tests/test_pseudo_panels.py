@@ -62,7 +62,7 @@ def test_factor_estimators_match_scipy(method, L, variance, empty, lags):
 @pytest.mark.slow
 def test_selection_and_tests():
     def everything(data):
-        options = {"method": "two_step", "starts": 2}
+        options = {"method": "two_step", "starts": 2, "variance": "pooled"}
         return (
             est.pseudo_factor(data, factors="bic", **options),
             est.pseudo_wald(data, **options),

@@ -119,7 +119,7 @@ def test_the_clustered_hausman_test_leaves_out_a_common_trend_and_the_classical_
     y, x = static_arrays(50, 6, 1)
     frame = long_frame(y + 20 * np.random.default_rng(2).normal(size=(50, 1)), x)
     assert fit("y ~ x1 + I(year)", frame, "hausman", vcov="cluster").stats["df"] == 1
-    assert said(fit("y ~ x1", frame, "hausman"), "vcov=cluster")
+    assert said(fit("y ~ x1", frame, "hausman", vcov="classical"), "for the clustered test")
     with pytest.raises(jp.InputError, match="too few clusters"):
         fit("y ~ x1 + I(x1**2)", frame.assign(half=frame["id"] % 2), "hausman", cluster="half")
 
@@ -151,7 +151,8 @@ def test_mg_warns_only_when_short_units_dominate_it():
 def test_the_caution_on_tmgs_own_variance_goes_with_that_variance():
     y, x = static_arrays(300, 2, 1)
     frame = long_frame(y + 30 * x[..., 0], x)
-    own, clustered = fit("y ~ x1", frame, "tmg"), fit("y ~ x1", frame, "tmg", cluster="id")
+    own = fit("y ~ x1", frame, "tmg", variance="joint")
+    clustered = fit("y ~ x1", frame, "tmg", variance="joint", cluster="id")
     assert said(own, "too large") and not said(clustered, "too large")
     assert clustered.std_errors["x1"] < own.std_errors["x1"] / 2
 
