@@ -78,8 +78,8 @@ def test_clusters_that_the_fit_empties_leave_the_wild_bootstrap_as_it_is():
     alone = fit("y ~ x1", rows[whole], cluster="group", wild=9999)
     padded = fit("y ~ x1", rows[whole | (rows["year"] == 2003)], cluster="group", wild=9999)
     assert padded.stats["n_clusters"] == 3
-    # The two draw other signs. With two points on three clusters, no p-value could be under 1/4.
-    assert padded.stats["wild[x1]_p_value"] == pytest.approx(alone.stats["wild[x1]_p_value"], abs=0.02)
+    for name in ("wild[x1]_p_value", "wild_low[x1]", "wild_high[x1]"):
+        assert padded.stats[name] == pytest.approx(alone.stats[name], rel=1e-4)
     assert np.isfinite([padded.stats["wild_low[x1]"], padded.stats["wild_high[x1]"]]).all()
 
 

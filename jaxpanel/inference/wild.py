@@ -5,6 +5,7 @@ number of resamples, and of null values, cost next to nothing (Roodman, Nielsen,
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -71,13 +72,21 @@ def wild_bootstrap(
 
 
 def _signs(seed: int, has_rows: Array, reps: int) -> Array:
-    """(G, reps). An empty cluster does not count among the clusters."""
-    uniforms = random.uniform(jax.random.key(seed), (len(has_rows), reps))
+    """(G, reps). Where few clusters have rows, they get the very signs that they would without the empty ones."""
+    place = jnp.maximum(jnp.cumsum(has_rows) - 1, 0)
 
-    def drawn_from(points: np.ndarray) -> Array:
+    def drawn_from(points: np.ndarray, clusters: int) -> Array:
+        uniforms = random.uniform(jax.random.key(seed), (clusters, reps))
         return jnp.asarray(points)[(uniforms * len(points)).astype(int)]
 
-    return jnp.where(has_rows.sum() < _FEWEST_FOR_TWO_POINTS, drawn_from(_WEBB.ravel()), drawn_from(_TWO_POINTS))
+    def six_point_signs(clusters: int) -> Array:
+        return drawn_from(_WEBB.ravel(), clusters)[place]
+
+    # The shape of a draw is static, so each small count has a branch of its own.
+    few = range(1, min(len(has_rows) + 1, _FEWEST_FOR_TWO_POINTS))
+    branches = [partial(six_point_signs, clusters) for clusters in few]
+    branches.append(partial(drawn_from, _TWO_POINTS, len(has_rows)))
+    return lax.switch(jnp.clip(has_rows.sum() - 1, 0, len(few)), branches)
 
 
 def _one_term(coef: Array, moves: Array, answers: Array, signs: Array) -> Wild:
