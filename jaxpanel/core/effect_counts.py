@@ -24,12 +24,12 @@ def parameters_absorbed(used: Any, per_unit: int, further: Sequence[Grouping]) -
 
     @functools.cache
     def shared_by(*places: int) -> Any:
-        chosen = [effects[place] for place in places]
-        shared = linked_sets(used, chosen)
+        sharing_effects = [effects[place] for place in places]
+        shared = linked_sets(used, sharing_effects)
         if per_unit < 2 or places[0] != 0:
             return shared
         # Effects that are nested in periods also hold a trend for each set.
-        hold_trend = jnp.array([grouping.nested_in(by_period(T), used) for grouping in chosen[1:]]).all()
+        hold_trend = jnp.array([grouping.nested_in(by_period(T), used) for grouping in sharing_effects[1:]]).all()
         return jnp.where(hold_trend, 2 * shared, shared)
 
     rank: Any = 0.0

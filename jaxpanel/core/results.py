@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Label, split_labels
+from jaxpanel.core.precision import has_float64
 from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError
 
@@ -124,7 +125,7 @@ class Estimate:
         """The standard errors, (k,); NaN without a covariance, and where a variance is negative."""
         if self.cov is None:
             return jnp.full(jnp.shape(self.coef), jnp.nan)
-        if is_traced(self.cov) or jax.config.values["jax_enable_x64"]:
+        if is_traced(self.cov) or has_float64():
             return jnp.sqrt(jnp.diagonal(jnp.asarray(self.cov), axis1=-2, axis2=-1))
         # Outside the 64-bit scope, JAX cannot compute with a float64 array that was made inside it.
         with np.errstate(invalid="ignore"):

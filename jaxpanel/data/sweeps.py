@@ -60,6 +60,12 @@ def between_sweep(unit: np.ndarray, constant: bool) -> Sweep:
     return Sweep(_less_mean if constant else _unchanged, unit_means)
 
 
+def dummies(codes: np.ndarray, size: int) -> sparse.csr_array:
+    """A column for each of `size` groups. A row with any other code is all zeros."""
+    rows = np.flatnonzero((codes >= 0) & (codes < size))
+    return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), (len(codes), size))
+
+
 def _less_mean(values: np.ndarray) -> np.ndarray:
     return values - values.mean()
 

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
+from jaxpanel.data.sweeps import dummies
+
 # Two clusters with less than this share of w'w hide too little of the variance to matter.
 LEAST_SHARE = 1 / 4
 _MOST_INFLATION = 1000
@@ -46,7 +48,7 @@ def thin_terms(design: Design, clusters: np.ndarray, rows: np.ndarray) -> np.nda
 
     weights = fit.row_weights()
     clusters = clusters[rows]
-    shares = _dummies(clusters).T @ weights**2
+    shares = dummies(clusters, clusters.max() + 1).T @ weights**2
     heaviest = np.argpartition(shares, max(len(shares) - 2, 0), axis=0)[-2:]
     suspects = np.take_along_axis(shares, heaviest, axis=0).sum(0) > LEAST_SHARE
     if not suspects.any():
@@ -102,10 +104,6 @@ def _span(columns: np.ndarray, raw: np.ndarray) -> np.ndarray:
     return vectors[:, sizes > 10 * _ROUNDING]
 
 
-def _dummies(groups: np.ndarray) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
-
-
 def _of_length_one(columns: sparse.csr_array) -> sparse.csr_array:
     lengths = np.sqrt((columns**2).sum(axis=0))
     return columns @ sparse.diags_array(1 / np.where(lengths > 1e-6, lengths, np.inf))
@@ -115,7 +113,8 @@ def _effects_remover(design: Design, rows: np.ndarray) -> Callable[[np.ndarray],
     """The first effect's columns are orthogonal, so it is removed at once. The others take iterations."""
     if not design.effects:
         return lambda values: values
-    first, *further = (_dummies(groups[rows]) for groups in design.effects)
+    codes_by_effect = [groups[rows] for groups in design.effects]
+    first, *further = (dummies(codes, codes.max() + 1) for codes in codes_by_effect)
     basis = _of_length_one(first)
     if design.trend is not None:
         time = design.trend[rows].astype(float)
@@ -127,13 +126,13 @@ def _effects_remover(design: Design, rows: np.ndarray) -> Callable[[np.ndarray],
 
     if not further:
         return within
-    dummies = _of_length_one(sparse.hstack(further, format="csr"))
+    columns = _of_length_one(sparse.hstack(further, format="csr"))
 
     def remove(values: np.ndarray) -> np.ndarray:
         values = within(values)
         tolerance = 1e-24 * (values**2).sum(0)
-        effects, _ = _conjugate_gradients(lambda own: dummies.T @ within(dummies @ own), dummies.T @ values, tolerance)
-        return values - within(dummies @ effects)
+        effects, _ = _conjugate_gradients(lambda own: columns.T @ within(columns @ own), columns.T @ values, tolerance)
+        return values - within(columns @ effects)
 
     return remove
 

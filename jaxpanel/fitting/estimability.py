@@ -14,12 +14,6 @@ from scipy.sparse import linalg
 _TOLERANCE = 1e-7
 
 
-def dummies(codes: np.ndarray, size: int) -> sparse.csr_array:
-    """A column for each of `size` groups. A row with any other code is all zeros."""
-    rows = np.flatnonzero((codes >= 0) & (codes < size))
-    return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), (len(codes), size))
-
-
 def is_estimable(fitted: Sequence[sparse.csr_array], new: Sequence[sparse.csr_array]) -> np.ndarray:
     """For each new row, whether it is a combination of the fitted rows. Both are given as blocks of columns."""
     design = sparse.hstack(fitted, "csr")

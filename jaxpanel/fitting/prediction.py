@@ -17,6 +17,7 @@ from jaxpanel.data.formula.lineage import is_shifted
 from jaxpanel.data.model import columns_on
 from jaxpanel.data.rows import Rows, as_frame, column, column_name, read_rows
 from jaxpanel.data.selection import group_codes
+from jaxpanel.data.sweeps import dummies
 from jaxpanel.errors import InputError, counted, warn
 from jaxpanel.fitting import estimability
 from jaxpanel.fitting.origin import Origin, effects_of
@@ -210,8 +211,8 @@ def _is_determined(
         return determined
     used = result.used.to_numpy()
     sizes = [int(grouping.old.max()) + 1 for grouping in groups]
-    old = [estimability.dummies(grouping.old, size) for grouping, size in zip(groups, sizes, strict=True)]
-    new = [estimability.dummies(grouping.new, size) for grouping, size in zip(groups, sizes, strict=True)]
+    old = [dummies(grouping.old, size) for grouping, size in zip(groups, sizes, strict=True)]
+    new = [dummies(grouping.new, size) for grouping, size in zip(groups, sizes, strict=True)]
     if len(groups) > 1:
         determined &= estimability.is_estimable([block[used] for block in old], new)
     if model.omitted:
