@@ -15,6 +15,7 @@ from jaxpanel.core.xla import compiler_options
 ROOT = Path(__file__).parents[1]
 # Reference results, and data that may not be redistributed.
 OUTSIDE = Path(os.environ.get("JAXPANEL_TEST_FILES", ROOT.parent / "shared"))
+on_a_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="it relies on a CPU's pace, or on its last digits")
 
 
 def outside_file(name):

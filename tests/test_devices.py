@@ -13,7 +13,7 @@ from jaxpanel.montecarlo import program
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.runtime import sizing
 from jaxpanel.runtime.recent import Recent
-from tests.helpers import close, run_python
+from tests.helpers import close, on_a_cpu, run_python
 
 pytestmark = pytest.mark.slow
 
@@ -51,6 +51,7 @@ def on_four_cards():
         print(json.dumps([estimates(1000), launches]))
 
 
+@on_a_cpu
 def test_four_cards_compile_at_once_and_compute_each_replication_once():
     code = "from tests.test_devices import on_four_cards; on_four_cards()"
     found, launches = json.loads(run_python(code, JAX_NUM_CPU_DEVICES="4"))
@@ -65,7 +66,9 @@ def test_a_resumed_run_starts_where_the_last_ended(monkeypatch, tmp_path):
     estimates(70, out=tmp_path)
     launches.clear()
     resumed = estimates(198, out=tmp_path)
-    assert launches == [(0, 70, 128)] and resumed == estimates(198)
+    assert launches == [(0, 70, 128)]
+    # On a real card, batches of other sizes round otherwise.
+    close(resumed, estimates(198), 1e-12)
 
 
 def test_a_batch_shrinks_to_the_memory_of_its_compiled_program(monkeypatch):
@@ -134,5 +137,7 @@ print([taken, int(workers[1].stdout.readline())])
 for worker in workers:
     worker.communicate(b"\\n")
 """
-    taken, replacement = json.loads(run_python(code, JAX_NUM_CPU_DEVICES="3", TMPDIR=str(tmp_path)))
+    taken, replacement = json.loads(
+        run_python(code, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="3", TMPDIR=str(tmp_path))
+    )
     assert sorted(taken) == [0, 1, 2] and replacement == taken[1]

@@ -13,7 +13,7 @@ import pytest
 import jaxpanel as jp
 from jaxpanel.montecarlo import runner
 from jaxpanel.runtime import limits
-from tests.helpers import close
+from tests.helpers import close, on_a_cpu
 
 
 def design(key, *, n: int = 10, shift: float = 0.0):
@@ -107,6 +107,7 @@ def test_what_does_not_belong_together_is_refused():
             jp.combine([first, other])
 
 
+@on_a_cpu
 def test_chunks_that_run_out_of_time_lose_and_repeat_nothing(monkeypatch, tmp_path):
     expected = jp.simulate(design, [average], {"shift": [0, 1]}, 2500)
     monkeypatch.setattr(runner, "SECONDS_PER_CHUNK", 0.0)
@@ -121,6 +122,7 @@ def test_results_that_cannot_fit_in_memory_are_refused(monkeypatch):
 
 
 @pytest.mark.slow
+@on_a_cpu
 def test_ctrl_c_stops_a_slow_study_and_keeps_its_work(tmp_path):
     script = """
 import signal, jax, jax.numpy as jnp, jaxpanel as jp

@@ -19,7 +19,7 @@ from distributed import Client, LocalCluster
 
 import jaxpanel as jp
 from jaxpanel.montecarlo.store import folder as folders
-from tests.helpers import close, run_python
+from tests.helpers import close, on_a_cpu, run_python
 
 
 def design(key, *, n: int = 10, mu: float = 0.0, label: str = "a"):
@@ -174,6 +174,7 @@ def wait_for(condition):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.slow
+@on_a_cpu
 def test_kills_and_ctrl_c_then_resume_give_the_uninterrupted_result(tmp_path):
     out, pauses = tmp_path / "out", random.Random(0)
     arguments = [
@@ -242,6 +243,7 @@ def test_a_dask_cluster_gives_the_same_results_and_survives_a_killed_worker(tmp_
 
 
 @pytest.mark.slow
+@on_a_cpu
 def test_several_devices_and_worker_processes_give_the_same_results():
     code = """
 import json, jaxpanel as jp

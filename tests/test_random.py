@@ -230,10 +230,11 @@ def test_the_sampler_switch_reaches_inside_a_users_jit():
 
 def test_compiled_programs_keep_the_stages_and_barriers():
     """If an upgrade of JAX breaks this, results stay right and speed falls several times over."""
-    text = jax.jit(lambda key: random.normal(key, (1000,)).sum()).lower(jax.random.key(0)).compile().as_text()
-    assert text.count('inlineable="false"') >= 2
-    lowered = jax.jit(lambda x: materialise(x + 1) * 2).lower(jnp.ones(1000))
-    assert "opt-barrier" in lowered.compile(compiler_options()).as_text()
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        text = jax.jit(lambda key: random.normal(key, (1000,)).sum()).lower(jax.random.key(0)).compile().as_text()
+        assert text.count('inlineable="false"') >= 2
+        lowered = jax.jit(lambda x: materialise(x + 1) * 2).lower(jnp.ones(1000))
+        assert "opt-barrier" in lowered.compile(compiler_options()).as_text()
 
 
 @pytest.mark.parametrize(

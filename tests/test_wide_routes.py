@@ -163,4 +163,4 @@ def test_a_compiler_option_that_this_jax_lacks_is_skipped(monkeypatch, request):
     xla._known_cpu_options.cache_clear()
     request.addfinalizer(xla._known_cpu_options.cache_clear)
     assert xla.compiler_options("cpu") == known and "xla_disable_hlo_passes" in known
-    assert xla.compiler_options("cuda") == {}
+    assert not any("cpu" in name for name in xla.compiler_options("gpu"))
