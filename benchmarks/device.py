@@ -26,11 +26,14 @@ TOLERANCE = 1e-9
 _LEAST_SECONDS = 0.4
 
 
-def microseconds(run: Callable[[int], Any], reps: int) -> float:
-    """Per replication, once a call is long enough to hide its own cost."""
-    while (elapsed := seconds(partial(run, reps))) < _LEAST_SECONDS:
-        reps *= 4 if elapsed < _LEAST_SECONDS / 4 else 2
-    return 1e6 * min(elapsed, seconds(partial(run, reps))) / reps
+def microseconds(run: Callable[[int], Any], few: int) -> float:
+    """Per replication, from the difference between two numbers of them, so that a call's own cost drops out."""
+    fixed = seconds(partial(run, few), rounds=2)
+    many = 2 * few
+    while (extra := seconds(partial(run, many)) - fixed) < _LEAST_SECONDS:
+        many *= 4 if extra < _LEAST_SECONDS / 4 else 2
+    extra = min(extra, seconds(partial(run, many)) - fixed)
+    return 1e6 * extra / (many - few)
 
 
 def engine_times(dtype: str) -> list[float]:
