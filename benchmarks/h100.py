@@ -66,6 +66,7 @@ LIMITS: dict[str, tuple[int, int, float]] = {
     "pesaran-yang n=5000 T=4 k=1": (27, 0, 1.2),
     "own design n=5000 T=4": (27, 0, 1.3),
     "gp with time effects n=5000 T=2": (40, 0, 1.4),
+    "own estimator n=1000 T=10 k=4": (47, 0, 1.9),
     "hayakawa-qi-breitung n=200 T=10": (120, 0, 0.6),
     "arellano-bond n=200 T=25": (135, 4, 19.0),
     "juodis, four starts": (205, 4, 0.14),
@@ -123,6 +124,7 @@ def compiled_for(device: Any, memory: int, study: Study, dtype: str) -> tuple[An
     """The engine's own program, shrunk as a run would shrink it; and its batch."""
     import jax
 
+    from jaxpanel.core.xla import compiler_options
     from jaxpanel.montecarlo.program import Program
     from jaxpanel.runtime import sizing
 
@@ -131,7 +133,7 @@ def compiled_for(device: Any, memory: int, study: Study, dtype: str) -> tuple[An
     shape = sizing.choose_shape(replication.data_size, 1, replication.traits, hardware, 10**6)
     place = jax.sharding.NamedSharding(jax.sharding.Mesh([device], "card"), jax.sharding.PartitionSpec())
     while True:
-        compiled = Program(replication, shape, hardware).lower("cuda", place).compile()
+        compiled = Program(replication, shape, hardware).lower("cuda", place).compile(compiler_options("gpu"))
         needed = sizing.compiled_bytes(compiled)
         if (smaller := sizing.shrunk(shape, needed, hardware)) is None:
             sizing.refuse_if_too_large(needed, hardware, study.settings)

@@ -46,11 +46,19 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Reuse buffers, which keeps a replication in cache and on one thread.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
+_GPU_OPTIONS: dict[str, Any] = {
+    # Where units' results are divided by their mean, this pass tiles all the algebra before that as one kernel.
+    # With four regressors it takes minutes to do so.
+    _PASSES: "triton-softmax-rewriter",
+}
 
 
 def compiler_options(platform: str | None = None) -> dict[str, Any]:
     """Those of our options that this JAX has, for an outermost `jax.jit`; JAX refuses them on an inner one."""
-    return dict(_known_cpu_options()) if (platform or default_device().platform) == "cpu" else {}
+    platform = platform or default_device().platform
+    if platform == "cpu":
+        return dict(_known_cpu_options())
+    return dict(_GPU_OPTIONS) if platform == "gpu" else {}
 
 
 def default_device() -> Any:
@@ -77,19 +85,25 @@ def compile_tuned(
     lowered: jax.stages.Lowered, platform: str | None = None, scatters: bool = False, largest_stored: int = 0
 ) -> jax.stages.Compiled:
     """Compile with our options, or without them if this XLA cannot do without a pass that they turn off."""
-    options = compiler_options(platform)
-    if _PASSES in options and largest_stored <= _MOST_IN_CACHE and jax.config.values["jax_enable_x64"]:
-        options[_PASSES] += ",tree_reduction_rewriter"  # makes three kernels of a sum, for digits that float32 needs
-    else:
-        options.pop(_LIBRARY, None)
-    if scatters and _EMITTERS in options:
-        options[_EMITTERS] = True  # the older ones take ten times as long to add by group
+    platform = platform or default_device().platform
+    options = _cpu_options_for(scatters, largest_stored) if platform == "cpu" else compiler_options(platform)
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
         if not options or is_out_of_memory(error):
             raise
     return lowered.compile()
+
+
+def _cpu_options_for(scatters: bool, largest_stored: int) -> dict[str, Any]:
+    options = compiler_options("cpu")
+    if _PASSES in options and largest_stored <= _MOST_IN_CACHE and jax.config.values["jax_enable_x64"]:
+        options[_PASSES] += ",tree_reduction_rewriter"  # makes three kernels of a sum, for digits that float32 needs
+    else:
+        options.pop(_LIBRARY, None)
+    if scatters and _EMITTERS in options:
+        options[_EMITTERS] = True  # the older ones take ten times as long to add by group
+    return options
 
 
 def is_out_of_memory(error: Exception) -> bool:

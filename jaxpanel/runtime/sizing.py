@@ -16,7 +16,7 @@ _CPU_CAPACITY = 512
 _LANES, _MOST_IN_A_LANE = 8, 1024
 _CPU_CHUNK_SIZE = 2**27  # about half a second on one core
 # On a GPU, a kernel should move enough bytes to hide its launch.
-_WIDE_BATCH_SIZE = 2**26
+_WIDE_BATCH_SIZE = 2**28
 _WIDE_CHUNK_SIZE = 2**30
 _MOST_WIDE_BATCH = 2**14
 # A first guess at a batch's memory, which saves most second compilations: copies of the data, or of the largest array.
