@@ -139,3 +139,28 @@ def test_a_joint_test_warns_if_its_terms_rest_on_few_clusters(recwarn):
     assert not recwarn.list
     with pytest.warns(jp.JaxpanelWarning, match="2 restrictions on terms that have as few as"):
         result.wald("a = b = 0")
+
+
+@pytest.mark.parametrize("vcov", ["stata", "robust"])
+def test_between_has_no_error_for_a_term_whose_mean_stands_out_in_one_unit(vcov):
+    # Every unit is late in half of its rows, but for the one that lacks a row.
+    rows = frame().eval("late = late * 1.0").drop(index=0)
+    assert list(fit("y ~ x1 + late", rows, "between", vcov=vcov).missing_se) == ["const", "late"]
+    rows = frame().eval("policy = (late & (id == 4)) * 1.0")
+    assert list(fit("y ~ x1 + policy", rows, "between", vcov=vcov).missing_se) == ["policy"]
+
+
+@pytest.mark.parametrize(
+    "estimator", [jp.bootstrap("fe:time_effects=true", 39), lambda panel: jp.estimators.fe(panel, time_effects=True)]
+)
+def test_a_wrapped_estimator_is_checked_with_its_own_effects(estimator):
+    rows = frame().eval("policy = (late & (id != 4)) * 1.0")
+    assert list(fit("y ~ x1 + policy", rows, estimator).missing_se) == ["policy"]
+
+
+def test_a_users_own_variance_is_left_alone():
+    def own(panel):
+        return jp.Estimate(jp.estimators.fe(panel).coef, np.eye(2))
+
+    rows = frame().eval("policy = (late & (id == 4)) * 1.0")
+    close(fit("y ~ x1 + policy", rows, own).std_errors, 1)

@@ -53,11 +53,10 @@ def mixing_for(origin: Origin, traced: Traced) -> Mixing:
     mixing = mixing_of(chosen.function, data, chosen.options)
     if mixing is not None:
         return mixing
-    for call in traced.passed_on:
-        if any(call is other for other in traced.unchanged):
-            mixing = mixing_of(call.function, data, call.options)
-            if mixing is not None:
-                return mixing.as_it_is()
+    for call in traced.wrapped:
+        mixing = mixing_of(call.function, data, call.options)
+        if mixing is not None:
+            return mixing.as_it_is()
     return Mixing(())
 
 

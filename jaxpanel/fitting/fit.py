@@ -19,6 +19,7 @@ from jaxpanel.data.rows import read_rows
 from jaxpanel.errors import InputError, counted, listing
 from jaxpanel.fitting.conditioning import diagnose, mixing_for
 from jaxpanel.fitting.guards import check_trace
+from jaxpanel.fitting.linear_form import linear_form
 from jaxpanel.fitting.origin import Origin, effects_of
 from jaxpanel.fitting.preparation import flagged_columns, prepare, without_flagged
 from jaxpanel.fitting.rebasing import run_in_basis, with_basis
@@ -111,7 +112,8 @@ def _computed(name: str, chosen: Estimator, origin: Origin) -> tuple[Computed, O
     # A kernel that solves unit by unit cannot tell such a term from its own rounding, and gives it a slope.
     if diagnosis.redundant:
         raise InputError(f"{name} cannot be computed: {named_for_a_refusal(diagnosis.redundant)}")
-    return computed, origin._replace(identity=traced.kernel.identity), diagnosis.basis
+    origin = origin._replace(identity=traced.kernel.identity, form=linear_form(origin.estimator, traced, mixing))
+    return computed, origin, diagnosis.basis
 
 
 def _unless_claimed(chosen: Estimator, name: str, value: Any) -> tuple[Estimator, Any]:

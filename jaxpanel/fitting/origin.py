@@ -7,6 +7,7 @@ from jaxpanel.core.details import UnitEstimates
 from jaxpanel.data.model import Model
 from jaxpanel.data.redundancy import Effects
 from jaxpanel.fitting.layout import Layout
+from jaxpanel.fitting.linear_form import LinearForm
 from jaxpanel.runtime.identity import Identity
 from jaxpanel.runtime.specs import Estimator
 
@@ -21,6 +22,7 @@ class Origin(NamedTuple):
     units: UnitEstimates | None = None
     in_levels: bool = True
     frequency: Any = None
+    form: LinearForm = LinearForm()
 
 
 def effects_of(chosen: Estimator) -> Effects:

@@ -35,6 +35,11 @@ class Traced(NamedTuple):
     passed_on: list[Call]
     unchanged: list[Call]
 
+    @property
+    def wrapped(self) -> list[Call]:
+        """The calls that got the fit's own data, and whose result was returned."""
+        return [call for call in self.passed_on if any(call is other for other in self.unchanged)]
+
 
 def trace_fit(chosen: Estimator, data: Any) -> Traced:
     """Call it, and then the kernel, in the 64-bit scope."""

@@ -5,23 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxpanel.core.declaration import (
-    ABSORB,
-    CLUSTER,
-    endogenous_in,
-    has_time_effects,
-    has_unit_trends,
-    named_columns,
-    sums_by_period,
-    sums_by_row,
-)
+from jaxpanel.core.declaration import ABSORB, CLUSTER, named_columns, sums_by_period, sums_by_row
 from jaxpanel.core.results import Estimate
+from jaxpanel.data.model import Model
+from jaxpanel.data.sweeps import between_sweep
 from jaxpanel.data.thin_terms import LEAST_SHARE, Design, thin_terms
 from jaxpanel.errors import listing, warn
 from jaxpanel.estimators.static.wild_tests import wild_stats_of
-from jaxpanel.fitting.origin import Origin, effects_of
+from jaxpanel.fitting.origin import Origin
 from jaxpanel.fitting.result import FitResult, blanked
 from jaxpanel.inference.reliability import too_uneven
+from jaxpanel.montecarlo.resampling import FAILED_RESAMPLES
 from jaxpanel.runtime.specs import is_built_in
 
 EFFECTIVE_CLUSTERS = "effective_clusters"
@@ -39,6 +33,8 @@ def with_honest_errors(result: FitResult, estimate: Estimate, origin: Origin) ->
     """For a result of `fit`."""
     if estimate.cov is None:
         return result
+    if FAILED_RESAMPLES in estimate.stats:
+        return with_honest_bootstrap_errors(result, origin)
     result = _without_thin_errors(result, origin, _pieces_to_check(estimate, origin))
     result = without_invalid_errors(result, estimate)
     return _with_effective_clusters(result, estimate, origin)
@@ -46,7 +42,7 @@ def with_honest_errors(result: FitResult, estimate: Estimate, origin: Origin) ->
 
 def with_honest_bootstrap_errors(result: FitResult, origin: Origin) -> FitResult:
     """Resampling units or clusters misses the same errors as clustering does, whatever the fit's own variance was."""
-    if origin.units is not None or origin.layout.kind == "cells" or not origin.estimator.needs.declared:
+    if origin.units is not None or origin.layout.kind == "cells" or not origin.form.declared:
         return result
     return _without_thin_errors(result, origin, _chosen_clusters(origin) or {"units": origin.model.rows.unit})
 
@@ -105,7 +101,7 @@ def _pieces_to_check(estimate: Estimate, origin: Origin) -> dict[str, np.ndarray
     if sums_by_period(chosen.options):
         return {"periods": rows.period}
     if sums_by_row(chosen.options):
-        return {"rows": np.arange(len(rows.unit))}
+        return {"units": rows.unit} if origin.form.averages else {"rows": np.arange(len(rows.unit))}
     return {"units": rows.unit} if estimate.clustered else {}
 
 
@@ -116,10 +112,8 @@ def _most_share_of_two(effective: np.ndarray, clusters: float) -> np.ndarray:
 
 
 def _thin(origin: Origin, clusters: np.ndarray, terms: pd.Index) -> list[str]:
-    chosen = origin.estimator
-    thin = _thin_among(list(origin.model.regressors), effects_of(chosen).unit, origin, clusters, "const" in terms)
-    if chosen.needs.invariant == "separates":
-        # These estimators take the varying terms' slopes from the variation within units.
+    thin = _thin_among(list(origin.model.regressors), origin.form.unit_effects, origin, clusters, "const" in terms)
+    if origin.form.separates:
         thin += _thin_among(list(origin.layout.data.names), True, origin, clusters, False)
     return [term for term in terms if term in thin]
 
@@ -128,11 +122,11 @@ def _thin_among(
     names: list[str], unit_effects: bool, origin: Origin, clusters: np.ndarray, has_constant: bool
 ) -> list[str]:
     model = origin.model
-    chosen = origin.estimator
+    form = origin.form
     effects = [model.rows.unit] if unit_effects else []
-    absorbed = named_columns(chosen.function, chosen.options).get(ABSORB) or ()
+    absorbed = named_columns(origin.estimator.function, origin.estimator.options).get(ABSORB) or ()
     effects += [model.selected.codes[name] for name in absorbed]
-    if has_time_effects(chosen.options):
+    if form.time_effects:
         effects.append(model.rows.period)
 
     columns = {name: model.regressors[name] for name in names}
@@ -142,17 +136,26 @@ def _thin_among(
         return []
 
     instruments = []
-    # The dynamic and the time-invariant families make further instruments of their own.
-    is_2sls = not chosen.needs.variables and chosen.needs.invariant != "separates"
-    endogenous = endogenous_in(chosen.options)
-    if is_2sls and endogenous and model.instruments:
-        instruments = [column for name, column in columns.items() if name not in endogenous]
+    if form.endogenous and model.instruments:
+        instruments = [column for name, column in columns.items() if name not in form.endogenous]
         instruments += [model.instruments[name] for name in model.instruments]
 
-    trend = model.rows.step if has_unit_trends(chosen.options) and unit_effects else None
-    design = Design(list(columns.values()), instruments, effects, trend)
-    flags = thin_terms(design, clusters, np.flatnonzero(model.complete))
+    regressors = list(columns.values())
+    if form.averages:
+        regressors = _unit_means(regressors, model)
+        instruments = _unit_means(instruments, model)
+    trend = model.rows.step if form.unit_trends and unit_effects else None
+    flags = thin_terms(Design(regressors, instruments, effects, trend), clusters, np.flatnonzero(model.complete))
     return [name for name, flag in zip(columns, flags, strict=True) if flag]
+
+
+def _unit_means(columns: list[np.ndarray], model: Model) -> list[np.ndarray]:
+    """Over the complete rows. The others keep their values, which nothing reads."""
+    average = between_sweep(model.rows.unit[model.complete], constant=False)
+    means = [column.astype(float) for column in columns]
+    for column in means:
+        column[model.complete] = average(column[model.complete])
+    return means
 
 
 def _with_effective_clusters(result: FitResult, estimate: Estimate, origin: Origin) -> FitResult:

@@ -20,6 +20,7 @@ from jaxpanel.runtime.results import checked
 from jaxpanel.runtime.specs import Estimator, resolve_estimator
 
 MOSTLY_FAILED = "Over half of the bootstrap's resamples failed. Use more units, or a simpler estimator."
+FAILED_RESAMPLES = "failed_resamples"
 _MOST_AT_ONCE = 16
 
 
@@ -99,11 +100,12 @@ def _bootstrapped(
     # The interval comes from the resamples, and not from the estimator's t distribution.
     stats = {name: value for name, value in result.stats.items() if name != T_DF}
     return Estimate(
-        coef,
+        # The very same array, by which a fit knows whose coefficients these are.
+        result.coef,
         centred.T @ centred / (count - 1),
         names=result.names,
         interval=(coef + low, coef + high) if interval == "percentile" else (coef - high, coef - low),
-        stats={**stats, "failed_resamples": Diagnostic("Failed resamples", reps - count, count=True)},
+        stats={**stats, FAILED_RESAMPLES: Diagnostic("Failed resamples", reps - count, count=True)},
         ok=result.ok,
         faults={**result.faults, MOSTLY_FAILED: 2 * count < reps},
         variance=f"from {reps:,} bootstrap resamples",

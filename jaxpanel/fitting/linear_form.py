@@ -1,0 +1,47 @@
+"""The linear model behind a fit's coefficients, as far as its estimator declares it."""
+
+from typing import NamedTuple
+
+from jaxpanel.core.declaration import Needs, Options, endogenous_in, has_time_effects, has_unit_trends
+from jaxpanel.estimators.mixing import Mixing
+from jaxpanel.fitting.running import Traced
+from jaxpanel.runtime.specs import Estimator
+
+
+class LinearForm(NamedTuple):
+    """declared: whether the rest comes from a declaration, and not from the defaults for a function that has none.
+
+    endogenous: the terms that 2SLS instruments. averages: the estimator's rows are the units' means.
+    separates: it takes the varying terms' slopes from within units, and the others' from between them.
+    """
+
+    declared: bool = False
+    unit_effects: bool = False
+    time_effects: bool = False
+    unit_trends: bool = False
+    endogenous: tuple[str, ...] = ()
+    averages: bool = False
+    separates: bool = False
+
+
+def linear_form(chosen: Estimator, traced: Traced, mixing: Mixing) -> LinearForm:
+    """A function that returns a declared estimator's coefficients has that one's form."""
+    if traced.wrapped:
+        innermost = traced.wrapped[0]
+        return _declared_form(innermost.needs, innermost.options, mixing)
+    return _declared_form(chosen.needs, chosen.options, mixing)
+
+
+def _declared_form(needs: Needs, options: Options, mixing: Mixing) -> LinearForm:
+    separates = needs.invariant == "separates"
+    # The dynamic and the time-invariant families make further instruments of their own.
+    is_2sls = not needs.variables and not separates
+    return LinearForm(
+        declared=needs.declared,
+        unit_effects=needs.invariant == "refuses",
+        time_effects=has_time_effects(options),
+        unit_trends=has_unit_trends(options),
+        endogenous=endogenous_in(options) if is_2sls else (),
+        averages=not separates and any(block.removed.within for block in mixing.terms),
+        separates=separates,
+    )
