@@ -11,7 +11,7 @@ import pytest
 import jaxpanel as jp
 from jaxpanel.data.model import build_model
 from jaxpanel.data.rows import read_rows
-from tests.helpers import close, fit, outside_file
+from tests.helpers import close, fit, long_frame, outside_file, static_arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
 
@@ -315,3 +315,10 @@ class TestInstruments:
     def test_other_estimators_keep_their_rules(self):
         result = fit("log_emp ~ [log_wage ~ output] + I(log_wage**2)", FIRMS)
         same_fit(result, fit("log_emp ~ [log_wage ~ output] + square", FIRMS.eval("square = log_wage**2")))
+
+
+def test_an_event_study_in_which_every_unit_is_treated_warns_of_its_second_base():
+    frame = long_frame(*static_arrays(30, 6, 1))
+    frame["event"] = frame["year"] - (2002 + frame["id"] % 3)
+    with pytest.warns(jp.JaxpanelWarning, match=r"C\(event\)\[T.3\] was left out.*depends on which"):
+        fit("y ~ C(event)", frame, time_effects=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpanel.data.formula.columns import Columns
+from jaxpanel.data.formula.columns import Column, Columns
 from jaxpanel.data.independence import Span
 from jaxpanel.data.model import Model
 from jaxpanel.data.sweeps import sweep_of
@@ -122,9 +122,9 @@ def without_redundant(model: Model, reasons: Mapping[str, Reason]) -> Model:
     if not gone or len(gone) == len(about):
         return model
     for name, reason in gone.items():
-        if tied := [other for other in reason.partners if not about[other].optional]:
+        if tied := _tied_to(name, reason, about):
             warn(
-                f"{name} was left out, being {reason.text}. The coefficient of {listing(tied)} depends on which "
+                f"{name} was left out, being {reason.text}. The coefficient of {listing(tied, 6)} depends on which "
                 "of them is left out, and has no meaning of its own."
             )
             break
@@ -134,6 +134,19 @@ def without_redundant(model: Model, reasons: Mapping[str, Reason]) -> Model:
         endogenous=tuple(name for name in model.endogenous if name not in gone),
         omitted=model.omitted | {name: reason.text for name, reason in gone.items()},
     )
+
+
+def _tied_to(name: str, reason: Reason, about: Mapping[str, Column]) -> list[str]:
+    """Those of a left-out column's partners whose coefficients a reader would take at face value.
+
+    These are the terms that are no dummies; or else the other levels of its own category. Those then have a second
+    base, as the periods of an event study do if every unit is treated.
+    """
+    numeric = [other for other in reason.partners if not about[other].optional]
+    term = about[name].term
+    if numeric or len(term.factors) > 1:
+        return numeric
+    return [other for other in reason.partners if about[other].term.key == term.key]
 
 
 def named_for_a_refusal(reasons: Mapping[str, Reason]) -> str:
