@@ -161,7 +161,8 @@ def _walk(attempt: Callable[[float, np.ndarray], _Trial], values: np.ndarray, st
 def _refined(attempt: Callable[[float, np.ndarray], _Trial], trials: list[_Trial], size: float) -> list[_Trial]:
     """With more values around each peak that is kept and each dip that is rejected: a gap or a piece may hide there."""
     for _ in range(_HALVINGS):
-        statistics = np.array([trial.statistic for trial in trials])
+        # Where a search did not end, the statistic is ragged and its turns mean nothing.
+        statistics = np.array([np.nan if trial.doubtful else trial.statistic for trial in trials])
         signs = np.where([trial.p_value >= size for trial in trials[1:-1]], 1, -1)
         rises = signs * (statistics[1:-1] - [statistics[:-2], statistics[2:]]) / (1 + statistics[1:-1])
         heights = np.where(rises.min(0) > 0, rises.max(0), 0)
