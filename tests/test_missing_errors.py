@@ -164,3 +164,14 @@ def test_a_users_own_variance_is_left_alone():
 
     rows = frame().eval("policy = (late & (id == 4)) * 1.0")
     close(fit("y ~ x1 + policy", rows, own).std_errors, 1)
+
+
+@pytest.mark.parametrize("by_row", [False, True])
+def test_a_screen_on_whole_units_passes_over_no_thin_term(by_row, monkeypatch):
+    monkeypatch.setattr(thin_terms, "_SCREENED_ROWS", 60)
+    unit, rows = np.arange(4000) // 4, np.arange(4000)
+    clusters = rows if by_row else unit
+    common, rare = np.random.default_rng(0).normal(size=4000), (rows == 1) * 1.0
+    assert thin_terms._passes_a_screen(thin_terms.Design([common], [], [unit], None), clusters, rows)
+    found = thin_terms.thin_terms(thin_terms.Design([common, rare], [], [unit], None), clusters, rows)
+    assert found.tolist() == [False, True]

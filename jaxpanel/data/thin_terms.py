@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, sparse
 
 from jaxpanel.data.sweeps import dummies
@@ -40,7 +41,7 @@ class Design(NamedTuple):
 def thin_terms(design: Design, clusters: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """For each regressor, whether one or two clusters identify it. rows: the positions of those in the sample."""
     thin = np.zeros(len(design.regressors), bool)
-    if len(rows) > _SCREENED_ROWS and _identified_three_times(design, clusters, rows):
+    if len(rows) > _SCREENED_ROWS and _passes_a_screen(design, clusters, rows):
         return thin
     fit = _Fit(design, rows)
     if fit.least_share < _ROUNDING:
@@ -62,10 +63,25 @@ def thin_terms(design: Design, clusters: np.ndarray, rows: np.ndarray) -> np.nda
     return thin
 
 
-def _identified_three_times(design: Design, clusters: np.ndarray, rows: np.ndarray) -> bool:
+def _passes_a_screen(design: Design, clusters: np.ndarray, rows: np.ndarray) -> bool:
     """Whether a few rows from each of three sets of clusters identify every term. No two clusters spoil all three."""
-    sampled = rows[np.unique(np.random.default_rng(0).integers(len(rows), size=_SCREENED_ROWS))]
-    thirds = [sampled[clusters[sampled] % 3 == third] for third in range(3)]
+    scattered = rows[np.unique(np.random.default_rng(0).integers(len(rows), size=_SCREENED_ROWS))]
+    if _each_set_identifies(design, scattered, clusters[scattered] % 3):
+        return True
+    if not design.effects:
+        return False
+
+    # Many effects leave nothing of scattered rows, so take whole groups of the first.
+    groups = design.effects[0]
+    step = len(rows) // _SCREENED_ROWS
+    together = rows[groups[rows] % step == 0]
+    is_by_row = len(np.unique(clusters[together])) == len(together)
+    sets = groups[together] // step if is_by_row else clusters[together]
+    return _each_set_identifies(design, together, sets % 3)
+
+
+def _each_set_identifies(design: Design, rows: np.ndarray, sets: np.ndarray) -> bool:
+    thirds = [rows[sets == third] for third in range(3)]
     return all(len(third) > 0 and _Fit(design, third).least_share > _CLEARLY_IDENTIFIED for third in thirds)
 
 
@@ -104,6 +120,17 @@ def _span(columns: np.ndarray, raw: np.ndarray) -> np.ndarray:
     return vectors[:, sizes > 10 * _ROUNDING]
 
 
+def _dummies_of(groups: np.ndarray) -> sparse.csr_array:
+    """A column for each group that has a row, as a few rows may come from very many groups."""
+    codes, present = pd.factorize(groups)
+    return dummies(codes, len(present))
+
+
+def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Column by column. A sum over the rows of a few columns takes several times as long."""
+    return np.einsum("ij,ij->j", left, right)
+
+
 def _of_length_one(columns: sparse.csr_array) -> sparse.csr_array:
     lengths = np.sqrt((columns**2).sum(axis=0))
     return columns @ sparse.diags_array(1 / np.where(lengths > 1e-6, lengths, np.inf))
@@ -113,8 +140,7 @@ def _effects_remover(design: Design, rows: np.ndarray) -> Callable[[np.ndarray],
     """The first effect's columns are orthogonal, so it is removed at once. The others take iterations."""
     if not design.effects:
         return lambda values: values
-    codes_by_effect = [groups[rows] for groups in design.effects]
-    first, *further = (dummies(codes, codes.max() + 1) for codes in codes_by_effect)
+    first, *further = (_dummies_of(groups[rows]) for groups in design.effects)
     basis = _of_length_one(first)
     if design.trend is not None:
         time = design.trend[rows].astype(float)
@@ -130,7 +156,7 @@ def _effects_remover(design: Design, rows: np.ndarray) -> Callable[[np.ndarray],
 
     def remove(values: np.ndarray) -> np.ndarray:
         values = within(values)
-        tolerance = 1e-24 * (values**2).sum(0)
+        tolerance = 1e-24 * _dots(values, values)
         effects, _ = _conjugate_gradients(lambda own: columns.T @ within(columns @ own), columns.T @ values, tolerance)
         return values - within(columns @ effects)
 
@@ -150,18 +176,18 @@ def _conjugate_gradients(
     solution = np.zeros_like(targets)
     product = np.zeros(targets.shape[1])
     left = direction = targets
-    size = (left**2).sum(0)
+    size = _dots(left, left)
     for _ in range(_MOST_ITERATIONS):
         active = (size > tolerance) & (product <= most)
         if not active.any():
             break
         moved = multiply(direction)
-        curvature = np.maximum((direction * moved).sum(0), 1e-12 * (direction**2).sum(0))
+        curvature = np.maximum(_dots(direction, moved), 1e-12 * _dots(direction, direction))
         length = np.divide(size, curvature, out=np.zeros_like(size), where=active)
         solution += length * direction
         product += length * size
         left = left - length * moved
-        next_size = (left**2).sum(0)
+        next_size = _dots(left, left)
         direction = left + np.divide(next_size, size, out=np.zeros_like(size), where=active) * direction
         size = next_size
     return solution, product
