@@ -14,7 +14,7 @@ from jaxpanel.core.columns import Grouping, as_mask
 from jaxpanel.core.effect_counts import unnested_parameters
 from jaxpanel.core.panel import positions
 from jaxpanel.core.regression import Regression, project, regress, sandwich
-from jaxpanel.core.sums import combine, count, sum_periods
+from jaxpanel.core.sums import combine, count, sum_periods, unit_cross
 from jaxpanel.errors import InputError, counted
 from jaxpanel.estimators.period_dummies import PeriodDummies
 from jaxpanel.inference.covariance import Counts, Variance
@@ -124,8 +124,10 @@ def partial_leverages(sample: Sample, endogenous: str | Sequence[str], fit: Regr
     `by_unit` allows their sums over each unit in their place, (k, 1, n), which may save a pass over the rows.
     """
     bread = fit.bread.matrix[sample.dummies :]
-    if by_unit and fit.by_unit is not None and not endogenous:
-        return jnp.stack([combine(row, combine(row, fit.by_unit)) for row in bread])[:, None]
+    if by_unit and fit.by_unit is not None:
+        columns = fitted_regressors(sample, endogenous)
+        products = unit_cross(columns, columns) if endogenous else fit.by_unit
+        return jnp.stack([combine(row, combine(row, products)) for row in bread])[:, None]
 
     if sample.periods is not None and not endogenous:
         periods = sample.periods

@@ -110,7 +110,11 @@ def _search(model: MomentModel, start: np.ndarray) -> Search:
 def _collinear_moments(search: Search) -> str:
     """Moments that come without instruments cannot be mixed, since the first step weights them as they are."""
     moments = search.values
-    if search.model.sample.instruments or not np.isfinite(moments).all() or is_well_conditioned(moments.T @ moments):
+    if search.model.sample.instruments:
+        return ""
+    with np.errstate(over="ignore", invalid="ignore"):
+        products = moments.T @ moments
+    if not np.isfinite(products).all() or is_well_conditioned(products):
         return ""
     if np.isnan(search.estimate.cov).any() and not failure(search.estimate):
         return ""  # a moment without variance, for which the solver has allowed
