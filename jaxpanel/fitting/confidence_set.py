@@ -184,7 +184,9 @@ def _of_shape(pieces: Any, limits: tuple[float, float], values: np.ndarray, narr
     if not pieces:
         cause = "the set may lie outside those limits, or " * narrowed
         return [f"Every value from {values[0]:.4g} to {values[-1]:.4g} is rejected: {cause}the moments may be wrong."]
-    notes = [f"The set is in {len(pieces)} pieces. Values between them are rejected."] * (len(pieces) > 1)
+    notes = []
+    if len(pieces) > 1:
+        notes.append(f"The set is in {len(pieces)} pieces. Values between them are rejected, or cannot be tested.")
     for end, limit, last in zip((pieces[0][0], pieces[-1][1]), limits, values[[0, -1]], strict=True):
         if np.isinf(end):
             notes.append(f"It is unbounded {'below' if end < 0 else 'above'}, as far as was tried: to {last:.3g}.")
