@@ -19,7 +19,7 @@ from benchmarks.timing import machine, output_of, pin_to_one_core, seconds, show
 
 ROOT = Path(__file__).parents[1]
 ROUNDS, SECONDS_PER_ROUND = 7, 0.3
-# By name: the estimator, and the numbers of units and periods.
+# By name: the estimator, the numbers of units and periods, and any formula of its own.
 FITS = {
     "fe": ("fe", 100_000, 10),
     "fe, two-way": ("fe:time_effects=true", 100_000, 10),
@@ -27,12 +27,15 @@ FITS = {
     "fe, 10 clusters": ("fe:cluster=region", 100_000, 10),
     "fe, absorbed": ("fe:cluster=state:weights=w:absorb=sector:year,job", 100_000, 10),
     "fe, 2SLS": ("fe:endogenous=x1", 100_000, 10),
+    "fe, absorbed, robust": ("fe:vcov=robust:absorb=sector:year,job", 100_000, 10),
+    "fe, absorbed, Driscoll-Kraay": ("fe:vcov=driscoll-kraay:absorb=job", 100_000, 10),
+    "fe, quadratic in the year": ("fe", 100_000, 10, "y ~ x1 + year + I(year**2)"),
     "pooled": ("pooled", 100_000, 10),
     "mg": ("mg", 100_000, 10),
     "tmg": ("tmg", 100_000, 10),
     "re": ("re", 100_000, 10),
     "fd": ("fd", 100_000, 10),
-    "arellano-bond": ("arellano-bond", 100_000, 10),
+    "arellano-bond": ("arellano-bond", 100_000, 10, "y ~ lag(y) + x1"),
     "small fe": ("fe", 100, 10),
     "own estimator": ("median_slope", 100_000, 10),
     "own moments": ("moments", 100_000, 10),
@@ -72,14 +75,14 @@ def serve() -> None:
         if kind == "study":
             call = partial(jp.simulate, chosen, *rest)
         else:
-            if tuple(rest) not in frames:
-                frames[tuple(rest)] = survey(*rest).eval("region = state % 10").eval("z = x1 + w")
-            frame = frames[tuple(rest)]
-            formula = "y ~ lag(y) + x1" if name == "arellano-bond" else "y ~ x1 + x2"
+            n, T, formula = rest
+            if (n, T) not in frames:
+                frames[n, T] = survey(n, T).eval("region = state % 10").eval("z = x1 + w")
+            frame = frames[n, T]
             instruments = ["z", "w"] if "endogenous" in name else []
             call = partial(jp.fit, formula, frame, unit="id", time="year", estimator=chosen, instruments=instruments)
             if chosen is own_code.moments:
-                call = partial(jp.fit_gmm, chosen, frame, {"a": 0.0, "b": 0.0})
+                call = partial(jp.fit_gmm, chosen, frame, {"a": 0.0, "b": 0.0}, windmeijer=False)
         print(seconds(call), flush=True)
 
 
@@ -136,10 +139,11 @@ def studies(timers: list[Timer]) -> None:
 
 def fits(timers: list[Timer]) -> None:
     rows = []
-    for name, (estimator, n, T) in FITS.items():
+    for name, (estimator, n, T, *own_formula) in FITS.items():
+        request = ("fit", estimator, n, T, own_formula[0] if own_formula else "y ~ x1 + x2")
         for timer in timers:
-            timer("fit", estimator, n, T)
-        then, now = (1e3 * time for time in in_turns(timers, "fit", estimator, n, T))
+            timer(*request)
+        then, now = (1e3 * time for time in in_turns(timers, *request))
         rows.append([f"{name}, {n:,} x {T}", then, now, now / then])
     show("A warm fit", ["fit", "then, ms", "now, ms", "ratio"], rows)
 
