@@ -18,6 +18,7 @@ from jaxpanel.designs import DESIGNS
 from jaxpanel.montecarlo import grid
 from jaxpanel.runtime import limits, specs
 
+TOLERANCE = 1e-9
 DATA_SETS = 8
 # A design, estimators and settings. Together they use every design and every estimator.
 STUDIES = [

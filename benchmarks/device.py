@@ -16,13 +16,12 @@ from typing import Any
 import jax
 
 import jaxpanel as jp
-from benchmarks.agreement import agreements
+from benchmarks.agreement import TOLERANCE, agreements
 from benchmarks.cases import CASES
 from benchmarks.engine import run_baseline
 from benchmarks.timing import machine, output_of, seconds, show
 from jaxpanel.runtime.limits import cores
 
-TOLERANCE = 1e-9
 _LEAST_SECONDS = 0.4
 
 

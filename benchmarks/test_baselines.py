@@ -1,14 +1,11 @@
 """A benchmark is fair only if its baselines compute what the engine does."""
 
-import jax
 import numpy as np
 import pytest
 
 import jaxpanel as jp
-from benchmarks.agreement import agreements
 from benchmarks.baselines import invariant
 from benchmarks.cases import CASES
-from benchmarks.device import TOLERANCE
 from benchmarks.own_code import plain_design
 from jaxpanel.montecarlo import keys
 from tests.helpers import close
@@ -49,9 +46,3 @@ def test_the_plain_design_is_the_built_in_one():
     )
     rows = plain["statistic"].isin(["bias", "rmse", "mean_se"])
     assert ((plain["value"] - built_in["value"]).abs() < 4 * np.hypot(plain["mcse"], built_in["mcse"]))[rows].all()
-
-
-def test_a_gpus_routes_give_every_estimator_the_cpus_figures():
-    found = agreements(jax.devices("cpu")[0])
-    assert [each for each in found if not (each.gap <= TOLERANCE and each.same_flags)] == []
-    assert any(each.gap > 0 for each in found), "both sides took the same route"

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -5,6 +6,8 @@ import pytest
 
 # The tests must not write to the user's cache.
 os.environ["JAXPANEL_CACHE_DIR"] = ""
+# Tracing makes millions of small objects, and at Python's own pace collecting them takes a sixth of the tests' time.
+gc.set_threshold(100_000, 50, 100)
 # The engine's own choices, which compile in half the time, also for what the tests compile themselves.
 # An unknown flag is fatal, so they are set only for the JAX that is known to have them.
 QUICK = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
@@ -13,8 +16,8 @@ if jax.__version__.startswith("0.10."):
 
 
 def pytest_configure(config):
-    """The quick tests spend their time compiling for tiny arrays. The slow ones run fully optimised code."""
-    if jax.__version__.startswith("0.10.") and "not slow" in config.getoption("markexpr"):
+    """Most tests spend their time compiling for tiny arrays. The long ones run fully optimised code."""
+    if jax.__version__.startswith("0.10.") and "not long" in config.getoption("markexpr"):
         os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0"
 
 

@@ -129,7 +129,7 @@ def test_replicate_as_csv_has_our_figures_beside_the_published_ones(cli, tmp_pat
     assert "Table B1" in cli(*arguments) and len(jp.load(tmp_path).draws()) == 50 * 3 * 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_replicate_draws_a_figure(cli, tmp_path):
     arguments = ["replicate", "pesaran-yang", "--figure", "s14", "--where", "T=2", "--set", "n=1000", "--reps", 50]
     points = pd.read_csv(io.StringIO(cli(*arguments, "--plot", tmp_path / "figure.pdf", "--format", "csv")))

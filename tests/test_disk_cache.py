@@ -181,7 +181,7 @@ print(len(program.compile_seconds), large.draws()["estimate"][0], own.draws()["e
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_second_process_compiles_only_what_was_edited(tmp_path):
     def run(scale, reps=4):
         return [float(word) for word in run_python(SCRIPT.format(folder=str(tmp_path), scale=scale, reps=reps)).split()]

@@ -40,7 +40,7 @@ def figures_of(study):
     return study.summary().set_index(["estimator", "statistic"])["value"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_with_one_simulation_and_a_simulated_variance_the_tests_hold_their_size():
     def estimator(data, *, key):
         def statistic(v):
@@ -62,7 +62,7 @@ def autoregression(key, *, n: int = 500, T: int = 5, rho: float = 0.5):
     return jp.Panel.from_arrays(y[:, 1:], y[:, :-1], names=["rho"]), {"rho": rho}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_indirect_inference_removes_the_bias_of_fixed_effects():
     def corrected(panel, *, key):
         bounds = {"rho": (-0.99, 0.99)}

@@ -62,7 +62,7 @@ def linear(theta, data):
     return data[0] - theta.b * data[1]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_robust_tests_hold_their_size_where_walds_does_not():
     def at_the_truth(function, **options):
         return lambda data: function(linear, data, {"b": 1.0}, instruments=data[2], **options)

@@ -121,7 +121,7 @@ def test_results_that_cannot_fit_in_memory_are_refused(monkeypatch):
         jp.simulate(design, [average], {"shift": [0, 1]}, 10**9)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @on_a_cpu
 def test_ctrl_c_stops_a_slow_study_and_keeps_its_work(tmp_path):
     script = """

@@ -37,7 +37,7 @@ def run(**options):
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_statsmodels_matches_its_twin_in_a_study_that_was_killed_and_resumed(tmp_path):
     import psutil
 
@@ -64,7 +64,7 @@ def normals(key, *, n: int = 20):
     return jp.random.normal(key, (n,)), {"mean": 0.0}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_exceptions_are_counted_with_their_text_and_data_are_not_shared(dtype):
     def fussy(values):
@@ -97,7 +97,7 @@ def within(panel, *, settings, rng):
     return jp.Estimate((x * panel.y).sum() / (x * x).sum(), stats={"share": settings["share"], "noise": rng.uniform()})
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_numpy_design_serves_both_kinds_of_estimator_wherever_it_runs():
     from distributed import Client
 
@@ -116,7 +116,7 @@ def test_a_numpy_design_serves_both_kinds_of_estimator_wherever_it_runs():
         pd.testing.assert_frame_equal(run(scheduler=client, chunk_size=7).draws(), study.draws())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_frames_of_any_length_are_for_python_estimators_alone():
     @jp.host
     def design(rng):
@@ -133,7 +133,7 @@ def test_frames_of_any_length_are_for_python_estimators_alone():
         jp.simulate(ragged, {"e": lambda values: jp.Estimate(values.mean())}, reps=20)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_benchmark_times_each_and_measures_the_gaps():
     def slow(values):
         time.sleep(0.002)
@@ -147,7 +147,7 @@ def test_a_benchmark_times_each_and_measures_the_gaps():
     assert (found.loc["slow", "seconds"] >= 0.002).all() and (found[["cold", "seconds", "drawing"]] > 0).all(axis=None)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_series_names_its_own_coefficients():
     named = jp.host(lambda values: jp.Estimate(pd.Series({"Intercept": 5.0, "mean": 0.0})))
     study = jp.simulate(lambda key: (0.0, {"mean": 0.0, "Intercept": 5.0}), {"e": named}, reps=2)

@@ -292,7 +292,7 @@ def states(key, *, G: int, T: int = 6):
     return jp.Panel.from_arrays(y, x, columns=columns), {"x": 0.0}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sizes_in_a_study_of_inference():
     clustered = "cluster=state:distribution=t"
     estimators = {
@@ -308,7 +308,7 @@ def test_sizes_in_a_study_of_inference():
     assert normal > 0.12 and 0.03 < wild < 0.075 and 0.04 < student < 0.09
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_way_and_driscoll_kraay_hold_their_size_under_common_shocks():
     def common(key):
         own, shared = jp.random.normal(key, (2, 50, 80)), jp.random.normal(jp.random.fold_in(key, 1), (2, 1, 80))

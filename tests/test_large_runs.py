@@ -173,7 +173,7 @@ def wait_for(condition):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
-@pytest.mark.slow
+@pytest.mark.long
 @on_a_cpu
 def test_kills_and_ctrl_c_then_resume_give_the_uninterrupted_result(tmp_path):
     out, pauses = tmp_path / "out", random.Random(0)
@@ -214,7 +214,7 @@ def test_kills_and_ctrl_c_then_resume_give_the_uninterrupted_result(tmp_path):
     pd.testing.assert_frame_equal(resumed, whole, check_exact=True)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_results_and_survives_a_killed_worker(tmp_path):
     options = {
         "n_workers": 2,
@@ -242,7 +242,7 @@ def test_a_dask_cluster_gives_the_same_results_and_survives_a_killed_worker(tmp_
     pd.testing.assert_frame_equal(result.draws(), study(grid={"n": 20000}, reps=6000).draws(), check_exact=True)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @on_a_cpu
 def test_several_devices_and_worker_processes_give_the_same_results():
     code = """

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Some replications failed")
         ("juodis", {"n": 150, "factors": 2, "dgp": 2, "sigma2_eps": 0.5, "rho": 0, "sigma2_mu": 0.3}, 1000, 100),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_agrees_with_the_published_figures(paper, where, reps, least):
     result = jp.replicate(paper, where=where, reps=reps)
     compared, agree = result.agreement()[["compared", "agree"]].sum()
@@ -49,7 +49,7 @@ def test_one_miss_in_thousands_does_not_read_as_full_agreement():
     assert result.conclusion() == ["4,999 of 5,000 comparable figures agree with the paper (99.9%)."]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_iv_mean_group_against_an_independent_implementation():
     result = jp.replicate("iv-mean-group", where={"n": 100, "T": 25})
     assert len(result.checks) >= 4 and all(check.holds for check in result.checks)
@@ -91,7 +91,7 @@ def test_every_published_figure_ships(name):
     assert sorted(find_paper(name).figures()["published"].dropna()) == sorted(source["value"].dropna())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["nicaragua.csv", "nicaragua_wide.csv"])
 def test_the_empirical_tables_match_to_the_printed_digit(name):
     result = jp.replicate("pesaran-yang", data=outside_file(f"data/{name}"))
@@ -108,7 +108,7 @@ def test_every_figure_can_be_planned():
         assert len(panels) == len(figure.cells)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_figure_1_shows_what_the_text_says():
     result = jp.replicate("pesaran-yang", figure=1, where={"T": 2}, reps=500)
     size = result.frame.query("offset == 0").set_index(["psi", "estimator"])["value"]

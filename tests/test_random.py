@@ -52,7 +52,7 @@ def test_keys_are_the_ones_jax_makes():
     np.testing.assert_array_equal(random.normal(jax.random.PRNGKey(7), 3), random.normal(key, (3,)))
 
 
-@pytest.mark.parametrize("name", [*list(LAWS)[:8], *(pytest.param(n, marks=pytest.mark.slow) for n in list(LAWS)[8:])])
+@pytest.mark.parametrize("name", [*list(LAWS)[:8], *(pytest.param(n, marks=pytest.mark.long) for n in list(LAWS)[8:])])
 def test_distribution_and_tail_counts(x64, name):
     draw, law = LAWS[name]
     values = np.asarray(jax.jit(lambda key: draw(key, (N,)))(jax.random.key(0)))
@@ -66,7 +66,7 @@ def test_distribution_and_tail_counts(x64, name):
     assert abs(values.mean() - law.mean()) < 4.5 * law.std() / N**0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("precise", [True, False], ids=["float64", "float32"])
 @pytest.mark.parametrize("mean", [0.02, 3, 9.99, 10, 45, 1e5])
 def test_poisson_counts(mean, precise):
@@ -101,7 +101,7 @@ def test_parameters_may_differ_by_draw(x64):
     assert abs(np.corrcoef(flags[:, 1], counts[:, 1])[0, 1]) < 0.015
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_tiny_shapes_and_derivatives(x64):
     key = jax.random.key(0)
     close(np.mean(random.beta(key, 1e-3, 3e-3, (10**5,))), 0.25, 0.03)

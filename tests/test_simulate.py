@@ -96,7 +96,7 @@ def test_power_and_size_adjusted_power():
         study.summary(null={"mu": 3})
 
 
-@pytest.mark.slow  # equal to the last bit, which only the optimised code that users run promises
+@pytest.mark.long  # equal to the last bit, which only the optimised code that users run promises
 def test_draws_do_not_depend_on_reps_chunks_workers_cells_or_estimators():
     def noisy(sample, key):
         return jp.Estimate(jp.random.normal(key, (1,)))
@@ -127,7 +127,7 @@ def test_a_fixed_key_depends_on_the_seed_alone():
     assert first["estimate"][0] != second["estimate"][0]
 
 
-@pytest.mark.slow  # unoptimised code rounds the draws differently in each program
+@pytest.mark.long  # unoptimised code rounds the draws differently in each program
 def test_one_replication_can_be_drawn_again(x64):
     study = jp.simulate(
         "pesaran-yang", {"half": partial(jp.estimators.tmg, alpha=0.5)}, {"n": 50, "psi": [0, 0.5]}, reps=40, seed=3
@@ -150,7 +150,7 @@ def test_float_settings_share_a_compilation_and_warm_runs_reuse_it():
     assert set(biases["parameter"]) == {"x1", "x2"} and (biases["value"].abs() < 4 * biases["mcse"]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("draw", [jp.random.normal, jp.random.exponential])
 def test_a_few_draws_side_by_side_are_those_drawn_alone_to_float32s_rounding(draw):
     def looping(values):
@@ -162,7 +162,7 @@ def test_a_few_draws_side_by_side_are_those_drawn_alone_to_float32s_rounding(dra
     close(together, [study.data(rep)[0] for rep in range(40)], 4 * np.finfo("float32").eps)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_small_iterations_run_side_by_side_and_each_stops_in_its_own_time(x64):
     def design(key):
         # Uniforms are exact, so that any gap is the loop's.
@@ -233,7 +233,7 @@ def test_failures_are_counted_shown_and_left_out():
     assert f"flagged {(first >= 1).sum()}" in str(study)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_two_samplers_agree_and_float32_is_close():
     def study(**options):
         return jp.simulate("pesaran-yang", ["fe", "tmg"], {"n": 200, "T": 3}, reps=1500, **options)
@@ -246,7 +246,7 @@ def test_the_two_samplers_agree_and_float32_is_close():
     assert 0 < ((single["estimate"] - double["estimate"]).abs() / double["se"]).max() < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_users_batched_lapack_does_not_deadlock():
     def design(key):
         return jp.random.normal(key, (20000, 4, 4)) + 9 * jnp.eye(4), [0.0]

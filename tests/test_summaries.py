@@ -123,7 +123,7 @@ def test_refusals(study, options, message):
         study.summary(**options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_bootstrap_intervals_cover():
     def skewed(key):
         return jp.random.exponential(key, (20,)), {"mean": 1.0}
@@ -137,7 +137,7 @@ def test_bootstrap_intervals_cover():
     close(variance["t"], variance["plain"] * 19 / 20, 0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_bootstrap_keeps_a_panels_units_whole_and_counts_failed_resamples():
     def panels(key):
         x, effect, noise = (jp.random.normal(own, (100, 4)) for own in jp.random.split(key, 3))
@@ -164,7 +164,7 @@ def exact_power(n, shift):
     return stats.ncf.sf(stats.f.ppf(0.95, 1, n - 1), 1, n - 1, n * shift**2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_search_finds_the_n_of_a_t_tests_power():
     found = jp.search(design, t_test, "n", (10, 1000), settings={"shift": 0.25})
     exact = optimize.brentq(lambda n: exact_power(n, 0.25) - 0.8, 10, 1000)
@@ -172,7 +172,7 @@ def test_a_search_finds_the_n_of_a_t_tests_power():
     assert f"n = {found.value}" in str(found) and len(found.trials) < 12
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_searchs_stated_error_is_its_spread_over_seeds():
     exact = optimize.brentq(lambda shift: exact_power(20, shift) - 0.8, 0.1, 2)
     runs = [jp.search(design, t_test, "shift", (0, 2), settings={"n": 20}, reps=2000, seed=2 * s) for s in range(40)]
@@ -180,7 +180,7 @@ def test_a_searchs_stated_error_is_its_spread_over_seeds():
     assert abs(errors.mean()) < 0.5 and 0.7 < errors.std() < 1.35
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_search_for_a_precision_and_one_that_cannot_succeed():
     found = jp.search(design, average, "n", (5, 500), statistic="rmse", target=0.1)
     assert abs(found.value - 100) < 3 * found.mcse < 10

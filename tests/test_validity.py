@@ -45,7 +45,7 @@ def test_a_size_outside_the_band_comes_with_a_caution(stored):
     assert large[misses(large) & (large["cautioned"] <= 0.5)][KEYS].to_numpy().tolist() == []
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "n"),
     [

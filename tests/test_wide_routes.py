@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpanel as jp
-from benchmarks.agreement import STUDIES, wide_routes
+from benchmarks.agreement import STUDIES, TOLERANCE, agreements, wide_routes
 from jaxpanel.core import linalg, order, sums, xla
 from jaxpanel.designs import DESIGNS
 from jaxpanel.designs.common import autoregress
@@ -164,3 +164,10 @@ def test_a_compiler_option_that_this_jax_lacks_is_skipped(monkeypatch, request):
     request.addfinalizer(xla._known_cpu_options.cache_clear)
     assert xla.compiler_options("cpu") == known and "xla_disable_hlo_passes" in known
     assert not any("cpu" in name for name in xla.compiler_options("gpu"))
+
+
+@pytest.mark.slow
+def test_a_gpus_routes_give_every_estimator_the_cpus_figures():
+    found = agreements(jax.devices("cpu")[0])
+    assert [each for each in found if not (each.gap <= TOLERANCE and each.same_flags)] == []
+    assert any(each.gap > 0 for each in found), "both sides took the same route"
