@@ -147,3 +147,10 @@ def test_a_function_whose_variance_is_lost_to_rounding_is_refused():
     result = fit("y ~ x1 + year + year2 + year3 + year4", rows)
     with pytest.raises(jp.InputError, match="year, year2, year3.*year4 all but cancel"):
         result.derive("year + 2 * 2005 * year2 + 3 * 2005**2 * year3 + 4 * 2005**3 * year4")
+
+
+def test_a_test_prints_its_figures_unless_it_failed():
+    assert (
+        str(jp.Test(4.0, 0.0455, label="Wald test", stats={"df": 1})) == "Wald test: statistic = 4, p = 0.0455, df = 1"
+    )
+    assert "Too few." in str(jp.Test(4.0, 0.0455, faults={"Too few.": True}))

@@ -176,6 +176,15 @@ class Test:
     def __post_init__(self) -> None:
         _settle(self, "stats")
 
+    def __str__(self) -> str:
+        figures = {"statistic": self.statistic, "p": self.p_value, **self.stats}
+        if any(is_traced(value) or value is None or np.ndim(value) for value in (self.ok, *figures.values())):
+            return repr(self)
+        if not self.ok:
+            return repr(self)
+        listed = ", ".join(f"{name} = {float(value):.6g}" for name, value in figures.items())
+        return f"{self.label or 'Test'}: {listed}"
+
 
 def _settle(result: Estimate | Test, *stat_fields: str) -> None:
     """Take the labels out of the stats, and let the faults decide `ok`."""
