@@ -14,6 +14,9 @@ from jaxpanel.core.results import as_names
 from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError, listing
 
+# Which of a panel's (T, n) rows are used. A balanced panel's is a NumPy view of true, which costs no counting.
+Mask = Array | np.ndarray
+
 UNIT, TIME = "unit", "time"
 NO_GROUP = np.iinfo(np.int32).max
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -47,17 +50,17 @@ class Grouping(NamedTuple):
         """(..., size) -> (..., T, n), or an array that broadcasts to that."""
         return by_group.at[..., self.codes].get(**_IN_BOUNDS)
 
-    def has_rows(self, used: Any) -> Array:
+    def has_rows(self, used: Mask) -> Array:
         """(size,): whether each group has any of these (T, n) rows."""
         return self.sums(as_mask(used).astype(float)) > 0
 
-    def occupied(self, used: Any) -> Any:
+    def occupied(self, used: Mask) -> Any:
         """How many groups have any of these (T, n) rows."""
         if isinstance(used, np.ndarray) and (self.is_by_unit or self.is_by_period):
             return float(self.codes.size)
         return self.has_rows(used).sum().astype(float)
 
-    def of_units(self, used: Any) -> "Grouping":
+    def of_units(self, used: Mask) -> "Grouping":
         """The same groups with one code for each unit, given that no unit's used rows lie in two."""
         if len(self.codes) == 1:
             return self
@@ -70,7 +73,7 @@ class Grouping(NamedTuple):
                 values = values.min(axis, keepdims=True)
         return jnp.full(self.size, NO_GROUP, values.dtype).at[self.codes].min(values, **_IN_BOUNDS)
 
-    def nested_in(self, other: "Grouping", used: Any) -> Any:
+    def nested_in(self, other: "Grouping", used: Mask) -> Any:
         """Whether all used rows of each group lie in one group of the other. A plain bool where that is evident."""
         if self.is_by_unit and len(other.codes) == 1:
             return True
@@ -84,7 +87,7 @@ class Grouping(NamedTuple):
         return self if len(self.codes) == 1 else self._replace(codes=self.codes[first:])
 
 
-def as_mask(used: Any) -> Array:
+def as_mask(used: Mask) -> Array:
     """A balanced panel's rows come as a NumPy view of true, which must not enter a trace as a large constant."""
     return jnp.ones(used.shape, bool) if isinstance(used, np.ndarray) else used
 

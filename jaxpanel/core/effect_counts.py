@@ -8,10 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpanel.core.columns import NO_GROUP, Grouping, as_mask, by_period, by_unit
+from jaxpanel.core.columns import NO_GROUP, Grouping, Mask, as_mask, by_period, by_unit
 
 
-def parameters_absorbed(used: Any, per_unit: int, further: Sequence[Grouping]) -> Any:
+def parameters_absorbed(used: Mask, per_unit: int, further: Sequence[Grouping]) -> Any:
     """The rank of the effects' dummies on the (T, n) used rows. per_unit: 1 for unit effects, 2 with unit trends.
 
     Two effects share one parameter for each set of linked rows (Abowd, Creecy and Kramarz 2002). A third shares with
@@ -52,7 +52,7 @@ def _repeated(place: int, shared_by: Callable[..., Any]) -> Any:
     return jnp.stack(with_pairs).max()
 
 
-def linked_sets(used: Any, groupings: Sequence[Grouping]) -> Array:
+def linked_sets(used: Mask, groupings: Sequence[Grouping]) -> Array:
     """Into how many sets the used rows fall, where two rows are linked if they share a group of any grouping.
 
     Each group of the smallest grouping starts with its own number, and takes over the least that it can reach.
@@ -81,7 +81,7 @@ def linked_sets(used: Any, groupings: Sequence[Grouping]) -> Array:
 
 
 def unnested_parameters(
-    used: Any, per_unit: int, further: Sequence[Grouping], clusters: Sequence[Grouping], nested_trends: bool
+    used: Mask, per_unit: int, further: Sequence[Grouping], clusters: Sequence[Grouping], nested_trends: bool
 ) -> Any:
     """The rank of a constant and of the effects that are not nested in any way of clustering.
 
@@ -109,7 +109,7 @@ def unnested_parameters(
     return rank + jnp.where(nested_in_any(units, ways, used), 0, units.occupied(used))
 
 
-def nested_in_any(grouping: Grouping, ways: Sequence[Grouping], used: Any) -> Any:
+def nested_in_any(grouping: Grouping, ways: Sequence[Grouping], used: Mask) -> Any:
     """A plain bool where that is evident, and else a traced one."""
     flags = [grouping.nested_in(way, used) for way in ways]
     if any(flag is True for flag in flags):

@@ -42,39 +42,39 @@ class InstrumentTests(NamedTuple):
     cautions: dict[str, Any]
 
 
-def instrument_tests(sample: Sample, chosen: list[int], errors: Array, variance: Variance) -> InstrumentTests:
-    """All the tests, under this variance, for the endogenous columns `chosen` and the (T, n) residuals of 2SLS."""
-    stage, counts = _first_stage(sample, chosen)
-    tests = _strength(sample, chosen, stage, counts, variance)
-    if len(stage.instruments) == len(chosen):
+def instrument_tests(sample: Sample, instrumented: list[int], errors: Array, variance: Variance) -> InstrumentTests:
+    """All the tests, under this variance, for the `instrumented` columns and the (T, n) residuals of 2SLS."""
+    stage, counts = _first_stage(sample, instrumented)
+    tests = _strength(sample, instrumented, stage, counts, variance)
+    if len(stage.instruments) == len(instrumented):
         return tests
     return tests._replace(stats={**tests.stats, "j": _validity(sample, stage, errors, counts, variance)})
 
 
-def instrument_strength(sample: Sample, chosen: list[int], variance: Variance) -> InstrumentTests:
+def instrument_strength(sample: Sample, instrumented: list[int], variance: Variance) -> InstrumentTests:
     """The tests of the first stage alone, in which the outcome has no part."""
-    stage, counts = _first_stage(sample, chosen)
-    return _strength(sample, chosen, stage, counts, variance)
+    stage, counts = _first_stage(sample, instrumented)
+    return _strength(sample, instrumented, stage, counts, variance)
 
 
-def _first_stage(sample: Sample, chosen: list[int]) -> tuple[FirstStage, Counts]:
+def _first_stage(sample: Sample, instrumented: list[int]) -> tuple[FirstStage, Counts]:
     assert sample.outside is not None
-    endogenous = jnp.stack([sample.x[j] for j in chosen])
-    exogenous = jnp.delete(sample.x, np.array(chosen), axis=0)
+    endogenous = jnp.stack([sample.x[j] for j in instrumented])
+    exogenous = jnp.delete(sample.x, np.array(instrumented), axis=0)
     stage = identification.first_stage(endogenous, sample.outside, exogenous)
     # Only the rank of this regression is used, so nothing else of it is computed.
-    counts = counts_of(sample, regress(endogenous[0], all_instruments(sample, chosen)))
+    counts = counts_of(sample, regress(endogenous[0], all_instruments(sample, instrumented)))
     return stage, counts
 
 
 def _strength(
-    sample: Sample, chosen: list[int], stage: FirstStage, counts: Counts, variance: Variance
+    sample: Sample, instrumented: list[int], stage: FirstStage, counts: Counts, variance: Variance
 ) -> InstrumentTests:
-    names = [sample.names[j] for j in chosen]
+    names = [sample.names[j] for j in instrumented]
     spread = identification.spread_of(stage, stage.errors(), variance, counts.rows)
     spread = spread.times(_small_sample_factor(variance, counts))
     first_stage_f = identification.first_stage_f(stage, spread)
-    if len(chosen) == 1:
+    if len(instrumented) == 1:
         gauge = identification.effective_f(stage, spread)
         stats = {"first_stage_f": Diagnostic("First-stage F", first_stage_f[0])}
         fit_stats = {"effective_f": Diagnostic("Effective F", gauge)}

@@ -1,6 +1,6 @@
 """The transformed data of a static estimator, and least squares or 2SLS on them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -61,20 +61,24 @@ class Sample(NamedTuple):
 
     def with_dummies(self, pattern: np.ndarray) -> "Sample":
         """Put these (T, d) period dummies before the columns of an unweighted sample."""
-        d, periods = pattern.shape[1], PeriodDummies(pattern, as_mask(self.used).astype(self.y.dtype))
-        sample = self._replace(names=(*[""] * d, *self.names), floor=jnp.pad(self.floor, (d, 0)), dummies=d)
-        return sample.with_columns(self.x, periods) if d else self
+        dummies = pattern.shape[1]
+        if not dummies:
+            return self
+        periods = PeriodDummies(pattern, as_mask(self.used).astype(self.y.dtype))
+        names = ("",) * dummies + self.names
+        sample = self._replace(names=names, floor=jnp.pad(self.floor, (dummies, 0)), dummies=dummies)
+        return sample.with_columns(self.x, periods)
 
 
 def endogenous_positions(names: Sequence[str], endogenous: str | Sequence[str], outside: Array | None) -> list[int]:
-    chosen = positions(endogenous, names)
+    instrumented = positions(endogenous, names)
     supplied = 0 if outside is None else outside.shape[0]
-    if len(chosen) > supplied:
+    if len(instrumented) > supplied:
         raise InputError(
-            f"The model has {counted(len(chosen), 'endogenous regressor')} but "
+            f"The model has {counted(len(instrumented), 'endogenous regressor')} but "
             f"{counted(supplied, 'outside instrument')}. Supply at least one instrument for each."
         )
-    return chosen
+    return instrumented
 
 
 def solve(sample: Sample, endogenous: str | Sequence[str]) -> Regression:
@@ -85,8 +89,8 @@ def solve(sample: Sample, endogenous: str | Sequence[str]) -> Regression:
 
 
 def fitted_regressors(sample: Sample, endogenous: str | Sequence[str]) -> Array:
-    chosen = endogenous_positions(sample.names, endogenous, sample.outside)
-    return project(sample.x, all_instruments(sample, chosen)) if chosen else sample.x
+    instrumented = endogenous_positions(sample.names, endogenous, sample.outside)
+    return project(sample.x, all_instruments(sample, instrumented)) if instrumented else sample.x
 
 
 def residuals(sample: Sample, fit: Regression) -> Array:
@@ -95,7 +99,9 @@ def residuals(sample: Sample, fit: Regression) -> Array:
     return sample.y - combine(fit.coef, sample.x)
 
 
-def covariance(fit: Regression, errors: Array, columns: Any, counts: Counts, variance: Variance) -> Array:
+def covariance(
+    fit: Regression, errors: Array, columns: Callable[[], Array], counts: Counts, variance: Variance
+) -> Array:
     """`columns()` gives what multiplies the (T, n) errors in the scores. A variance by unit pays for neither."""
     if variance.kind == "classical":
         return fit.bread.matrix * jnp.sum(errors**2) / variance.df(counts)
@@ -113,9 +119,9 @@ def all_rows(y: Array, observed: Array | None) -> Any:
     return np.broadcast_to(True, y.shape) if observed is None else observed
 
 
-def all_instruments(sample: Sample, chosen: list[int]) -> Array:
+def all_instruments(sample: Sample, instrumented: list[int]) -> Array:
     assert sample.outside is not None
-    return jnp.concatenate([jnp.delete(sample.x, np.array(chosen), axis=0), sample.outside])
+    return jnp.concatenate([jnp.delete(sample.x, np.array(instrumented), axis=0), sample.outside])
 
 
 def partial_leverages(sample: Sample, endogenous: str | Sequence[str], fit: Regression, by_unit: bool) -> Array:

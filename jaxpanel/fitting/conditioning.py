@@ -48,9 +48,9 @@ class _Cells(NamedTuple):
 
 def mixing_for(origin: Origin, traced: Traced) -> Mixing:
     """A user's function sees its own columns. They are checked if it returns a built-in's result for them."""
-    chosen = origin.estimator
+    estimator = origin.estimator
     data = origin.layout.data
-    mixing = mixing_of(chosen.function, data, chosen.options)
+    mixing = mixing_of(estimator.function, data, estimator.options)
     if mixing is not None:
         return mixing
     for call in traced.wrapped:

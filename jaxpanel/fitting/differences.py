@@ -53,12 +53,12 @@ def effect_rows(fits: Sequence[FitResult]) -> dict[str, list[str]]:
 def _effects(origin: Origin | None) -> dict[str, str]:
     if origin is None:
         return {}
-    chosen = origin.estimator
+    estimator = origin.estimator
     rows = origin.model.rows
-    effects = {"unit": _UNIT_EFFECTS[chosen.needs.unit_effects]}
-    if has_time_effects(chosen.options):
+    effects = {"unit": _UNIT_EFFECTS[estimator.needs.unit_effects]}
+    if has_time_effects(estimator.options):
         effects["time"] = "yes"
-    for name in named_columns(chosen.function, chosen.options).get(ABSORB, ()):
+    for name in named_columns(estimator.function, estimator.options).get(ABSORB, ()):
         codes = rows.codes_of(name)
         if codes is rows.unit:
             effects["unit"] = "yes"
@@ -117,11 +117,11 @@ def _specification(fit: FitResult) -> dict[str, Fact]:
 def _of_formula_fit(origin: Origin) -> dict[str, Fact]:
     model = origin.model
     selected = model.selected
-    chosen = origin.estimator
+    estimator = origin.estimator
     outcome = lineage_of([model.outcome_tree])
     facts = {"outcome": Fact(model.outcome, (outcome.key, outcome.lag))}
-    defaults = {**option_defaults(chosen.function), **chosen.needs.fit_defaults}
-    options = {name: value for name, value in {**defaults, **chosen.options}.items() if name not in _SHOWN_ELSEWHERE}
+    defaults = {**option_defaults(estimator.function), **estimator.needs.fit_defaults}
+    options = {name: value for name, value in {**defaults, **estimator.options}.items() if name not in _SHOWN_ELSEWHERE}
     facts |= _of_options(options, defaults)
     if selected.weights is not None and selected.weights_name == GIVEN_ARRAY:
         facts[WEIGHTS] = _fact(selected.weights)

@@ -69,8 +69,8 @@ def with_basis(origin: Origin, basis: Basis) -> Origin:
     """The origin whose estimator changes the basis itself, so that a bootstrap of the data keeps its digits too."""
     if not basis.replaced:
         return origin
-    chosen = origin.estimator
-    rebased = _RebasedEstimator(chosen.label, _InBasis(chosen.function, basis), chosen.options, chosen.only)
+    estimator = origin.estimator
+    rebased = _RebasedEstimator(estimator.label, _InBasis(estimator.function, basis), estimator.options, estimator.only)
     return origin._replace(estimator=rebased)
 
 

@@ -76,14 +76,15 @@ def without_errors(result: FitResult, terms: list[str], reason: str) -> FitResul
 
 
 def _chosen_clusters(origin: Origin) -> dict[str, np.ndarray]:
-    chosen = origin.estimator
-    ways = named_columns(chosen.function, chosen.options).get(CLUSTER) or ()
+    estimator = origin.estimator
+    ways = named_columns(estimator.function, estimator.options).get(CLUSTER) or ()
     return {f"clusters by {way}": origin.model.selected.codes[way] for way in ways}
 
 
 def _pieces_to_check(estimate: Estimate, origin: Origin) -> dict[str, np.ndarray]:
     """The independent pieces whose scores make the variance, by what a message calls them: each row's number."""
-    chosen, rows = origin.estimator, origin.model.rows
+    estimator = origin.estimator
+    rows = origin.model.rows
     effective = estimate.effective_clusters
     ways = _chosen_clusters(origin)
     if effective is not None:
@@ -92,15 +93,15 @@ def _pieces_to_check(estimate: Estimate, origin: Origin) -> dict[str, np.ndarray
         if not (_most_share_of_two(np.asarray(effective), float(clusters)) > LEAST_SHARE).any():
             return {}
     # An average of units' own slopes has no such fault. What a user's variance rests on is not known.
-    is_known = is_built_in(chosen.function) or effective is not None
+    is_known = is_built_in(estimator.function) or effective is not None
     if not is_known or estimate.units is not None or origin.layout.kind == "cells":
         return {}
 
     if ways:
         return ways
-    if sums_by_period(chosen.options):
+    if sums_by_period(estimator.options):
         return {"periods": rows.period}
-    if sums_by_row(chosen.options):
+    if sums_by_row(estimator.options):
         return {"units": rows.unit} if origin.form.averages else {"rows": np.arange(len(rows.unit))}
     return {"units": rows.unit} if estimate.clustered else {}
 

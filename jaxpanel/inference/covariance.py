@@ -1,12 +1,12 @@
 """From scores to a covariance: clustered one or two ways, robust, Driscoll-Kraay; and the small-sample factors."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.core.columns import Grouping, crossed, groupings_of
+from jaxpanel.core.columns import Grouping, Mask, crossed, groupings_of
 from jaxpanel.core.declaration import DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.sums import count, divide, gram, sum_periods, total
@@ -40,7 +40,7 @@ class Counts(NamedTuple):
     unnested: of those, how many Stata and fixest count, given the clusters and whether nested trends count.
     """
 
-    used: Any
+    used: Mask
     rows: Any
     k: Any
     absorbed: Any
@@ -92,10 +92,10 @@ class Variance(NamedTuple):
             return clustered(self.clusters[0])
         return clustered(self.clusters[0]) + clustered(self.clusters[1]) - clustered(crossed(*self.clusters))
 
-    def groups(self, used: Any) -> Any:
+    def groups(self, used: Mask) -> Any:
         """How many independent pieces the variance rests on: periods, or the clusters of the coarser way."""
         if self.kind == DRISCOLL_KRAAY:
-            return count(used.any(1))
+            return count(cast(Array, used.any(1)))
         if not self.clusters:
             return count(used.any(0)) if isinstance(used, Array) else float(used.shape[1])
         return jnp.array([grouping.occupied(used) for grouping in self.clusters]).min()
@@ -130,7 +130,7 @@ class Variance(NamedTuple):
             return f"clustered by {names}, with {_FACTORS[self.kind]} small-sample factor"
         return f"clustered by {names}"
 
-    def stats(self, used: Any) -> dict[str, Diagnostic]:
+    def stats(self, used: Mask) -> dict[str, Diagnostic]:
         if not self.is_clustered:
             return {}
         stats = {
@@ -142,10 +142,10 @@ class Variance(NamedTuple):
             stats[f"n_clusters[{way.name}]"] = Diagnostic(f"Clusters by {way.name}", way.occupied(used), count=True)
         return stats
 
-    def faults(self, used: Any) -> dict[str, Any]:
+    def faults(self, used: Mask) -> dict[str, Any]:
         return {ONE_CLUSTER: self.groups(used) < 2} if self.clusters else {}
 
-    def cautions(self, used: Any) -> dict[str, Any]:
+    def cautions(self, used: Mask) -> dict[str, Any]:
         if self.kind == DRISCOLL_KRAAY:
             return {FEW_PERIODS: self.groups(used) < _FEW_PERIODS}
         if self.clusters and self.kind == "cluster":

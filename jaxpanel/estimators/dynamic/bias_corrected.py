@@ -133,7 +133,8 @@ def bcfe(panel: Panel, *, time_effects: bool = False) -> Estimate:
         )
     if time_effects:
         return with_time_effects(bcfe, panel)
-    result, faults = fe(panel, vcov="cluster"), {}
+    result = fe(panel, vcov="cluster")
+    faults = {}
     T: Array | int = panel.T
     if panel.observed is not None:
         rows = centre(panel, False).rows

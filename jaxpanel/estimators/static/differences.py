@@ -47,7 +47,8 @@ def fd(
         levels, names = jnp.concatenate([trend, levels]), ("const", *names)
     y, present = difference(panel.outcome, panel.observed)
     outside = None if panel.outside is None else difference(panel.outside, panel.observed)[0]
-    used, floor = linear_sample.all_rows(y, present), total(raw_floor(levels))
+    used = linear_sample.all_rows(y, present)
+    floor = total(raw_floor(levels))
     sample = Sample(y, difference(levels, panel.observed)[0], outside, names, used, floor)
     if time_effects:
         sample = sample.with_dummies(np.diff(indicators(panel.T, 1), axis=0))

@@ -104,7 +104,8 @@ def _absorbing(
 def within_sample(panel: Panel, data: Centred, instruments: bool) -> Sample:
     informative = None if data.observed is None else data.observed & (data.rows > data.removed)
     units = panel.n if data.observed is None else count(data.rows > data.removed)
-    used, outside = linear_sample.all_rows(data.y, informative), None
+    used = linear_sample.all_rows(data.y, informative)
+    outside = None
     if instruments and panel.outside is not None:
         outside = without_noise(within(panel.outside, panel.observed, data.trend), total(raw_floor(panel.outside)))
     return Sample(

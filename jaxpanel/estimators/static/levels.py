@@ -60,14 +60,14 @@ def pooled(
     require(panel, "pooled")
     variance = read_variance(panel, vcov, cluster, bandwidth, has_jackknife=True)
     further = groupings_of(panel, absorb, "absorb")
-    sample, means = _levels(panel, intercept and not further, time_effects and not further)
+    sample = _levels(panel, intercept and not further, time_effects and not further)
     if further:
         further += (by_period(panel.T),) * time_effects
         sample = net_of_effects(sample, weights_of(panel, weights), 0, further)[0]
     else:
         sample = weighted(sample, weights_of(panel, weights))
     centred = linear_model.estimate(sample, endogenous, variance)
-    result = _reported(centred, sample, means)
+    result = _reported(centred, sample)
     if variance.kind == JACKKNIFE:
         # It has undone the centring itself.
         result = replace(result, cov=centred.cov[sample.dummies :, sample.dummies :])
@@ -94,16 +94,15 @@ def between(
 ) -> Estimate:
     """Least squares on unit means, each unit counting once, or by its own weight."""
     require(panel, "between")
-    sample, means = _levels(panel, intercept, False)
+    sample = _levels(panel, intercept, False)
     averaged, rows = _unit_means(sample, panel.observed, 1.0), as_mask(sample.used)
     by_unit, faults = unit_weights(panel, weights, rows.any(0))
     averaged = weighted(averaged, by_unit)
     variance, across = over_whole_units(read_variance(panel, vcov, cluster), rows)
     result = linear_model.estimate(averaged._replace(faults=faults | across), endogenous, variance)
     residuals = jnp.broadcast_to(result.residuals, (panel.n, panel.T))
-    return _reported(
-        replace(result, residuals=residuals, used=(rows & as_mask(averaged.used)).T, in_levels=False), sample, means
-    )
+    used = rows & as_mask(averaged.used)
+    return _reported(replace(result, residuals=residuals, used=used.T, in_levels=False), sample)
 
 
 @estimator(layout="rows", invariant="keeps", unit_effects="random", instruments=True, columns="cluster")
@@ -129,20 +128,19 @@ def re(
     result = replace(
         result, stats={**gls.stats, **result.stats}, faults={**gls.faults, **result.faults}, in_levels=False
     )
-    return linear_model.with_usable_effect_errors(_reported(result, gls.sample, gls.means), variance)
+    return linear_model.with_usable_effect_errors(_reported(result, gls.sample), variance)
 
 
 class QuasiDemeaned(NamedTuple):
-    """The sample of random effects; the means at which its regressors were centred; how it was weighted."""
+    """The sample of random effects, and how it was weighted."""
 
     sample: Sample
-    means: Array | None
     stats: dict[str, Diagnostic]
     faults: dict[str, Array]
 
 
 def quasi_demeaned(panel: Panel, intercept: bool, time_effects: bool, endogenous: Names) -> QuasiDemeaned:
-    sample, means = _levels(panel, intercept, time_effects)
+    sample = _levels(panel, intercept, time_effects)
     observed, rows = panel.observed, jnp.broadcast_to(row_counts(panel.observed, panel.T), (panel.n,))
     n, total_rows = count(rows > 0), total(rows)
 
@@ -165,16 +163,16 @@ def quasi_demeaned(panel: Panel, intercept: bool, time_effects: bool, endogenous
         "theta_min": Diagnostic("Least theta", jnp.where(rows > 0, theta, 1).min()),
         "theta_max": Diagnostic("Greatest theta", theta.max()),
     }
-    return QuasiDemeaned(gls, means, stats, {NO_COMPONENTS: (inside_df < 1) | (across_df < 1)})
+    return QuasiDemeaned(gls, stats, {NO_COMPONENTS: (inside_df < 1) | (across_df < 1)})
 
 
 def averaged_by_unit(panel: Panel, time_effects: bool) -> Sample:
     """The unit means of the columns of random effects: (dummies, const, x, invariant)."""
-    return _unit_means(_levels(panel, True, time_effects)[0], panel.observed, 1.0)
+    return _unit_means(_levels(panel, True, time_effects), panel.observed, 1.0)
 
 
-def _levels(panel: Panel, intercept: bool, time_effects: bool) -> tuple[Sample, Array | None]:
-    """Columns (dummies, const, x, invariant), and the means at which the last two were centred.
+def _levels(panel: Panel, intercept: bool, time_effects: bool) -> Sample:
+    """Columns (dummies, const, x, invariant). With an intercept, the last two are centred.
 
     Centring costs nothing in the estimates, and keeps them accurate when a regressor is far from zero.
     """
@@ -194,12 +192,12 @@ def _levels(panel: Panel, intercept: bool, time_effects: bool) -> tuple[Sample, 
     floor = jnp.pad(floor, (len(x) - len(floor), 0))
     used = linear_sample.all_rows(panel.outcome, panel.observed)
     sample = Sample(panel.outcome, x, outside, names, used, floor, centre=means)
-    return sample.with_dummies(indicators(panel.T, int(intercept))) if time_effects else sample, means
+    return sample.with_dummies(indicators(panel.T, int(intercept))) if time_effects else sample
 
 
-def _reported(result: Estimate, sample: Sample, means: Array | None) -> Estimate:
+def _reported(result: Estimate, sample: Sample) -> Estimate:
     result = linear_model.split_dummies(result, sample.dummies, len(sample.y))
-    return result if means is None else linear_model.restore_intercept(result, means)
+    return result if sample.centre is None else linear_model.restore_intercept(result, sample.centre)
 
 
 def _transformed(sample: Sample, transform: Callable[[Array], Array]) -> Sample:

@@ -34,7 +34,8 @@ def with_wild_bootstrap(
         )
     fit = solve(sample, ())
     root = sample.row_scale
-    effects, flat = Effects(root**2, sample.per_unit, sample.further), sample.x.reshape(len(sample.x), -1)
+    effects = Effects(root**2, sample.per_unit, sample.further)
+    flat = sample.x.reshape(len(sample.x), -1)
     maps = (fit.bread.matrix @ flat).reshape(sample.x.shape)
 
     def residualise(values: Array) -> Array:
@@ -46,14 +47,18 @@ def with_wild_bootstrap(
     errors = residuals(sample, fit)
     has_rows = clusters.has_rows(sample.used)
     wild = wild_bootstrap(fit.coef[slopes], maps[slopes], errors, residualise, clusters, has_rows, reps, seed)
-    stats, limits, t = {}, {}, dict(zip(result.names or (), result.coef / result.se, strict=True))
+    t = dict(zip(result.names or (), result.coef / result.se, strict=True))
+    stats = {}
+    limits = {}
     for j, name in enumerate(sample.names[j] for j in slopes):
-        stats[f"wild[{name}]"] = Diagnostic(f"Wild bootstrap t of {name}", t[name], p_value=wild.p_value[j])
-        limits[f"wild_low[{name}]"] = Diagnostic(f"Wild bootstrap 2.5% of {name}", wild.low[j])
-        limits[f"wild_high[{name}]"] = Diagnostic(f"Wild bootstrap 97.5% of {name}", wild.high[j])
+        test, _, low, high = wild_stats_of(name)
+        stats[test] = Diagnostic(f"Wild bootstrap t of {name}", t[name], p_value=wild.p_value[j])
+        limits[low] = Diagnostic(f"Wild bootstrap 2.5% of {name}", wild.low[j])
+        limits[high] = Diagnostic(f"Wild bootstrap 97.5% of {name}", wild.high[j])
     cautions = {sentence: flag for sentence, flag in result.cautions.items() if sentence != FEW_CLUSTERS}
     return replace(result, stats={**result.stats, **stats}, fit_stats={**limits, **result.fit_stats}, cautions=cautions)
 
 
 def wild_stats_of(term: str) -> tuple[str, ...]:
+    """The names of its t, of that one's p-value, and of its interval's two ends."""
     return f"wild[{term}]", f"wild[{term}]_p_value", f"wild_low[{term}]", f"wild_high[{term}]"
