@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jaxpanel.core.results import Estimate, Test, TimeEffects
     from jaxpanel.core.units.mapping import over_units
     from jaxpanel.data.examples import example
-    from jaxpanel.data.files import read
+    from jaxpanel.data.reading.files import read
     from jaxpanel.data.wide import to_long
     from jaxpanel.errors import InputError, JaxpanelWarning
     from jaxpanel.fitting.calibration import calibrate
@@ -58,7 +58,7 @@ _HOMES = {
     "host": "runtime.host",
     "load": "montecarlo.simulate",
     "over_units": "core.units.mapping",
-    "read": "data.files",
+    "read": "data.reading.files",
     "replicate": "papers.replicate",
     "search": "montecarlo.searching",
     "simulate": "montecarlo.simulate",

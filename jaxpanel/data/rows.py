@@ -1,7 +1,6 @@
 """The user's rows with their unit and period: finds columns, refuses duplicates, and shifts by the calendar."""
 
 import functools
-import os
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -13,29 +12,9 @@ import pandas as pd
 
 from jaxpanel.data.calendar.periods import label_text, read_periods
 from jaxpanel.data.calendar.steps import Periods, read_frequency
-from jaxpanel.data.stata import keep_labels_only
+from jaxpanel.data.reading.frames import as_frame
+from jaxpanel.data.reading.stata import keep_labels_only
 from jaxpanel.errors import InputError, counted, listing, unknown, warn
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, str | os.PathLike):
-        from jaxpanel.data.files import read
-
-        data = read(data)
-    elif isinstance(data, dict):
-        data = pd.DataFrame(data)
-    elif not isinstance(data, pd.DataFrame):
-        import narwhals
-
-        try:
-            data = narwhals.from_native(data).lazy().collect().to_pandas()
-        except TypeError:
-            raise InputError(
-                f"The data must be a pandas or polars frame, or a file's path, not {type(data).__name__}."
-            ) from None
-    if not len(data):
-        raise InputError("The data have no rows. Supply one row per unit and period.")
-    return data
 
 
 def column_name(frame: pd.DataFrame, name: Any) -> Any:

@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from jaxpanel.data.calendar.periods import label_text
-from jaxpanel.data.rows import as_frame, column_name
+from jaxpanel.data.reading.frames import as_frame
+from jaxpanel.data.rows import column_name
 from jaxpanel.errors import InputError, listing, unknown, warn
 
 _PERIOD = r"(?:18|19|20|21)\d\d(?:[-_ :]?[QqMmHh]\d\d?|-\d\d(?:-\d\d)?|/\d\d|0[1-9]|1[0-2])?"

@@ -15,7 +15,8 @@ from jaxpanel.data.calendar.periods import label_text
 from jaxpanel.data.formula.evaluation import Evaluator
 from jaxpanel.data.formula.lineage import is_shifted
 from jaxpanel.data.model import columns_on
-from jaxpanel.data.rows import Rows, as_frame, column, column_name, read_rows
+from jaxpanel.data.reading.frames import as_frame
+from jaxpanel.data.rows import Rows, column, column_name, read_rows
 from jaxpanel.data.selection import group_codes
 from jaxpanel.data.sweeps import dummies
 from jaxpanel.errors import InputError, counted, warn

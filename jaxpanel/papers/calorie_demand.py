@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpanel.data.files import read
+from jaxpanel.data.reading.files import read
 from jaxpanel.errors import InputError, JaxpanelWarning, listing
 from jaxpanel.fitting.fit import fit
 from jaxpanel.fitting.result import FitResult

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.cleaning import MISSING, looks_numeric
+from jaxpanel.data.reading.cleaning import MISSING, looks_numeric
+from jaxpanel.data.reading.stata import value_labels
 from jaxpanel.data.rows import Rows, column, column_name
-from jaxpanel.data.stata import value_labels
 from jaxpanel.errors import InputError, listing
 
 

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxpanel.data.cleaning import table_from_cells
-from jaxpanel.data.delimited import read_cells
 from jaxpanel.data.examples import example
-from jaxpanel.data.stata import read_stata
-from jaxpanel.data.workbooks import read_workbook
+from jaxpanel.data.reading.cleaning import table_from_cells
+from jaxpanel.data.reading.delimited import read_cells
+from jaxpanel.data.reading.stata import read_stata
+from jaxpanel.data.reading.workbooks import read_workbook
 from jaxpanel.errors import InputError, listing
 
 MOST_BYTES = 2 * 10**9

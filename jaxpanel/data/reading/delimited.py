@@ -9,7 +9,7 @@ from collections import Counter
 
 import pandas as pd
 
-from jaxpanel.data.cleaning import YEAR
+from jaxpanel.data.reading.cleaning import YEAR
 from jaxpanel.errors import InputError
 
 _SEPARATORS = ",;\t| "

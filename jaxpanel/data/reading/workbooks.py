@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.cleaning import table_from_cells
+from jaxpanel.data.reading.cleaning import table_from_cells
 from jaxpanel.errors import InputError, listing, warn
 
 
