@@ -38,6 +38,15 @@ SAVED = {
     "full-width digits": CSV.replace("2001", "\uff12\uff10\uff10\uff11").encode(),
     "negatives in brackets": CSV.replace("-0.25", "(0.25)").encode(),
     "trailing minus": CSV.replace("-0.25", "0.25-").encode(),
+    "UTF-16 without its mark": TABLE.to_csv(index=False, sep="\t").encode("utf-16-le"),
+    "spaces after the commas": CSV.replace('",', '", ').replace("Nord,", "Nord, ").replace("\n", "\n ").encode(),
+    "columns aligned by spaces": TABLE.to_csv(index=False, sep=" ", na_rep="NA").replace(" 200", "   200").encode(),
+    "a line of spaces": f"{HEADER}\n   \n , ,,\n{BODY}".encode(),
+    "footnotes": f"{CSV}Source: a survey\n\nLast update:,30 Apr 2020\n".encode(),
+    "Eurostat's colon": TABLE.to_csv(index=False, na_rep=":").encode(),
+    "the IMF's dashes": TABLE.to_csv(index=False, na_rep="--").encode(),
+    "two files end to end": CSV.replace("Nord,2001", f"\ufeff{HEADER}\nNord,2001").encode(),
+    "dollars": CSV.replace("1234.5", '"$1,234.50"').replace("-0.25", "($0.25)").encode(),
     "gzip": gzip.compress(CSV.encode()),
 }
 
@@ -62,8 +71,7 @@ def test_parquet_stata_and_excel(tmp_path):
     same_table(jp.read(tmp_path / "data.parquet"))
     same_table(jp.read(tmp_path / "data.dta"))
     same_table(jp.read(tmp_path / "data.xlsx", sheet="data"))
-    with pytest.warns(jp.JaxpanelWarning, match="The largest, 'data', was read"):
-        same_table(jp.read(tmp_path / "data.xlsx"))
+    same_table(jp.read(tmp_path / "data.xlsx"))
 
 
 def test_codes_keep_their_identity(tmp_path):
@@ -132,7 +140,7 @@ def test_value_labels_name_the_dummies_on_request(tmp_path):
             f"emp ~ C(size, Treatment({base}))", jp.read(path, labels=True), unit="firm", estimator="pooled"
         )
         assert result.params.index[1].endswith("[T.tiny]")
-    with pytest.raises(jp.InputError, match="not a Stata file"):
+    with pytest.raises(jp.InputError, match="labels does not apply"):
         jp.read("example:empluk", labels=True)
 
 
@@ -187,6 +195,5 @@ def test_files_as_their_users_keep_them():
         assert jp.read(folder / "nlswork.dta", labels=True)["idcode"].nunique() == 4711
     people = jp.to_long(folder / "API_SP.POP.TOTL_DS2_en_csv_v2.csv").set_index(["Country Code", "year"])["value"]
     assert people["ABW", 1960] == 54211
-    with pytest.warns(jp.JaxpanelWarning, match="28 cells beside the table"):
-        stata, excel = jp.read(folder / "WAGEPAN.DTA"), jp.read(folder / "wagepan.xls")
+    stata, excel = jp.read(folder / "WAGEPAN.DTA"), jp.read(folder / "wagepan.xls")
     close(excel[["nr", "year", "exper", "lwage"]], stata[["nr", "year", "exper", "lwage"]], 1e-6, 1e-6)

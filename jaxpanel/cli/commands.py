@@ -39,6 +39,10 @@ def fit(
     instruments: str | None = None,
     sheet: str | None = None,
     labels: bool = False,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    encoding: str | None = None,
+    missing: Repeated = (),
     wide: bool = False,
     stubs: str | None = None,
     series: str | None = None,
@@ -89,6 +93,14 @@ def fit(
         The sheet of an Excel workbook.
     labels
         Name dummies by a Stata file's value labels.
+    decimal
+        The decimal mark, a point or a comma, where a column such as 1,234 could be read either way.
+    thousands
+        The mark between thousands, which settles that too.
+    encoding
+        Of text that is not in UTF-8, UTF-16 or Windows-1252, such as cp1250.
+    missing
+        A cell that is missing in every column, such as --missing=-999; repeat it for more.
     wide
         The file has a column per period, such as gdp1990 (the variable gdp) or 1990 (the variable value).
     stubs
@@ -105,6 +117,7 @@ def fit(
         Save the unit slopes, or the coefficients, to this file.
     """
     from jaxpanel.cli import output
+    from jaxpanel.data.reading.frames import as_frame
     from jaxpanel.runtime.options import read_options, split_list
 
     output.check_plot_file(plot)
@@ -125,7 +138,15 @@ def fit(
     options |= flags
     if taken := options.keys() & {"formula", "data", "unit", "time", "estimator"}:
         raise InputError(f"{taken.pop()} is not an option of an estimator. Give it as its own argument.")
-    data = jp.read(file, sheet=sheet, labels=labels)
+    data = as_frame(
+        file,
+        sheet=sheet,
+        labels=labels,
+        decimal=decimal,
+        thousands=thousands,
+        encoding=encoding,
+        missing=missing or None,
+    )
     if wide or stubs or series:
         time = time or "year"
         data = jp.to_long(data, time=time, stubs=split_list(stubs) if stubs else (), series=series)

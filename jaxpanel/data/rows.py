@@ -13,7 +13,7 @@ import pandas as pd
 from jaxpanel.data.calendar.periods import label_text, read_periods
 from jaxpanel.data.calendar.steps import Periods, read_frequency
 from jaxpanel.data.reading.frames import as_frame
-from jaxpanel.data.reading.stata import keep_labels_only
+from jaxpanel.data.reading.options import keep_labels_only
 from jaxpanel.errors import InputError, counted, listing, unknown, warn
 
 

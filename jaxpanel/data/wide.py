@@ -3,17 +3,25 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jaxpanel.data.calendar.periods import label_text
+from jaxpanel.data.reading.files import refuse_ambiguous_numbers
 from jaxpanel.data.reading.frames import as_frame
 from jaxpanel.data.rows import column_name
-from jaxpanel.errors import InputError, listing, unknown, warn
+from jaxpanel.errors import InputError, counted, listing, unknown
 
 _PERIOD = r"(?:18|19|20|21)\d\d(?:[-_ :]?[QqMmHh]\d\d?|-\d\d(?:-\d\d)?|/\d\d|0[1-9]|1[0-2])?"
 _SEPARATOR = r"[-_. ]*"
+
+
+class _Heading(NamedTuple):
+    """A column's name, as a variable and a period."""
+
+    stub: str
+    period: str
 
 
 def to_long(
@@ -29,8 +37,10 @@ def to_long(
         value: The name for the values of columns that are only a period.
         stubs: Take only these variables, each followed by any number, as "y" is in `y0`, `y1`.
         series: A column that names each row's variable, as the World Bank's "Indicator Code" does. Each gets a column.
+            Columns that describe a series, or that are notes on one unit's series, are left out.
     """
     frame = as_frame(data)
+    refuse_ambiguous_numbers(frame)
     frame = frame.reset_index(drop=set(frame.index.names) <= {None, "line", "row"})
     found = _periods_by_column(frame, [stubs] if isinstance(stubs, str) else list(stubs), value)
     fixed, variables = frame.drop(columns=list(found)), list(dict.fromkeys(name for name, _ in found.values()))
@@ -51,49 +61,87 @@ def to_long(
 
 def _periods_by_column(frame: pd.DataFrame, stubs: list[str], value: str) -> dict[Any, tuple[str, Any]]:
     """For each column that names a period: its variable, and that period."""
-    pattern = rf"(?P<stub>.*?){_SEPARATOR}(?P<period>{_PERIOD})(?: \[\w+\])?"
-    if stubs:
-        names = "|".join(map(re.escape, sorted(stubs, key=len, reverse=True)))
-        pattern = rf"(?P<stub>(?i:{names})){_SEPARATOR}(?P<period>{_PERIOD}|\d+)"
-    matches = {
-        column: match for column in frame.columns if (match := re.fullmatch(pattern, label_text(column).strip()))
-    }
+    texts = {column: label_text(column).strip() for column in frame.columns}
+    matches = _headings_with_stubs(texts, stubs) if stubs else _headings(texts)
     # A variable is spelt as in its first column, whatever the case of the others.
-    spelling = {match["stub"].lower(): match["stub"] for match in reversed(matches.values())}
-    counts = Counter(match["stub"].lower() for match in matches.values())
+    spelling = {match.stub.lower(): match.stub for match in reversed(matches.values())}
+    counts = Counter(match.stub.lower() for match in matches.values())
     if absent := [stub for stub in stubs if stub.lower() not in counts]:
         raise InputError(f"No column is {absent[0]!r} followed by a number. The columns are {listing(frame.columns)}.")
     # A lone pop1990 describes the unit, and is no series.
-    matches = {column: match for column, match in matches.items() if stubs or counts[match["stub"].lower()] > 1}
+    matches = {column: match for column, match in matches.items() if stubs or counts[match.stub.lower()] > 1}
     if not matches:
         raise InputError(
             f"No two columns name periods, as 1990 and 1991 or gdp1990 and gdp1991 do, among {listing(frame.columns)}. "
             "For other numbers, as in y0 and y1, name the variables with stubs= (--stubs)."
         )
-    whole = all(match["period"].isdigit() for match in matches.values())
-    found = {
-        c: (spelling[m["stub"].lower()] or value, int(m["period"]) if whole else m["period"])
-        for c, m in matches.items()
-    }
+    whole = all(match.period.isdigit() for match in matches.values())
+    found = {c: (spelling[m.stub.lower()] or value, int(m.period) if whole else m.period) for c, m in matches.items()}
     if len(set(found.values())) < len(found) or frame.columns.has_duplicates:
         raise InputError("Two columns have the same name, or hold the same variable and period. Remove or rename one.")
     return found
 
 
+def _headings(texts: dict[Any, str]) -> dict[Any, _Heading]:
+    # The World Bank writes 1990 [YR1990].
+    pattern = re.compile(rf"(.*?){_SEPARATOR}({_PERIOD})(?: \[\w+\])?")
+    matches = {column: pattern.fullmatch(text) for column, text in texts.items()}
+    return {column: _Heading(*match.groups()) for column, match in matches.items() if match}
+
+
+def _headings_with_stubs(texts: dict[Any, str], stubs: list[str]) -> dict[Any, _Heading]:
+    """With the stubs x and x2, x2001 could be either's. Its period is a year, or one that other columns have."""
+    readings = {}
+    for column, text in texts.items():
+        matches = (re.fullmatch(rf"((?i:{re.escape(stub)})){_SEPARATOR}({_PERIOD}|\d+)", text) for stub in stubs)
+        headings = list(dict.fromkeys(_Heading(*match.groups()) for match in matches if match))
+        with_years = [heading for heading in headings if re.fullmatch(_PERIOD, heading.period)]
+        if headings:
+            readings[column] = with_years or headings
+
+    certain_periods = {headings[0].period for headings in readings.values() if len(headings) == 1}
+    for column, headings in readings.items():
+        likely = [heading for heading in headings if heading.period in certain_periods]
+        if len(likely) != 1:
+            meanings = " or ".join(f"{stub} in period {period}" for stub, period in headings)
+            raise InputError(f"The column {texts[column]} could be {meanings}. Put a _ before each column's period.")
+        readings[column] = likely
+    return {column: headings[0] for column, headings in readings.items()}
+
+
 def _by_series(
-    frame: pd.DataFrame, fixed: pd.DataFrame, found: dict[Any, tuple[str, Any]], series: str, time: str
+    frame: pd.DataFrame, fixed: pd.DataFrame, periods: dict[Any, tuple[str, Any]], series: str, time: str
 ) -> pd.DataFrame:
-    if (name := column_name(fixed, series)) is None:
+    name = column_name(fixed, series)
+    if name is None:
         raise unknown("column", series, fixed.columns)
-    if len({variable for variable, _ in found.values()}) > 1:
+    if len({variable for variable, _ in periods.values()}) > 1:
         raise InputError("series= is for a table whose period columns all hold one variable. Choose it with stubs=.")
-    if (blank := fixed[name].isna()).any():
-        warn(f"{int(blank.sum()):,} of the rows have no {name}, and were left out.")
-        frame, fixed = frame[~blank], fixed[~blank]
+    values = frame[list(periods)].set_axis(pd.Index([period for _, period in periods.values()], name=time), axis=1)
+    is_named = fixed[name].notna()
+    orphans = int(values[~is_named].notna().any(axis=1).sum())
+    if orphans:
+        raise InputError(f"{counted(orphans, 'row')} with values have no {name}. Name their series, or remove them.")
+    fixed = fixed[is_named]
+    values = values[is_named].set_axis(pd.MultiIndex.from_frame(fixed[[*_unit_columns(fixed, name), name]]))
+    long = values.stack(future_stack=True).unstack(name).rename_axis(columns=None).reset_index()
+    long.attrs = frame.attrs
+    return long
+
+
+def _unit_columns(fixed: pd.DataFrame, series: Any) -> list[Any]:
+    """The fewest columns, from the left, that tell a series' rows apart; and any others that go with those alone."""
+
+    def follows_from(key: list[Any], column: Any) -> bool:
+        return fixed.groupby(key, dropna=False, observed=True)[column].nunique(dropna=False).max() == 1
+
     # What is the same in all rows of a series, such as its long name, describes the series and not the unit.
-    units = [column for column in fixed.columns if fixed.groupby(name)[column].nunique(dropna=False).max() > 1]
-    if not units or fixed.duplicated([*units, name]).any():
-        raise InputError(f"The rows of one {name} must be different units, each once. Remove the repeated rows.")
-    values = frame[list(found)].set_axis(pd.Index([period for _, period in found.values()], name=time), axis=1)
-    values.index = pd.MultiIndex.from_frame(fixed[[*units, name]])
-    return values.stack(future_stack=True).unstack(name).rename_axis(columns=None).reset_index()
+    candidates = [column for column in fixed.columns if column != series and not follows_from([series], column)]
+    if not candidates or fixed.duplicated([*candidates, series]).any():
+        raise InputError(f"The rows of one {series} must be different units, each once. Remove the repeated rows.")
+    key = candidates
+    for column in reversed(candidates):
+        fewer = [other for other in key if other != column]
+        if fewer and not fixed.duplicated([*fewer, series]).any():
+            key = fewer
+    return [column for column in candidates if column in key or follows_from(key, column)]

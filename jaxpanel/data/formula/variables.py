@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from jaxpanel.data.reading.cleaning import MISSING, looks_numeric
-from jaxpanel.data.reading.stata import value_labels
+from jaxpanel.data.reading.numbers import looks_numeric, read_numbers
+from jaxpanel.data.reading.options import notation_of, value_labels
+from jaxpanel.data.reading.text_columns import without_marks
 from jaxpanel.data.rows import Rows, column, column_name
 from jaxpanel.errors import InputError, listing
 
@@ -70,21 +72,33 @@ def variable(rows: Rows, name: str, as_category: bool = False) -> pd.Series:
 
 
 def _from_text(values: pd.Series, rows: Rows, as_category: bool) -> pd.Series:
+    """A column that is mostly numbers is meant as numbers, and never becomes dummies unasked."""
     text = values.astype(str).str.strip()
-    present = values.notna() & rows.placed & (text != "")
-    numeric = present & looks_numeric(text).fillna(False)
-    written = present & ~text.isin(MISSING)
-    if as_category or numeric.sum() < written.sum() / 2:
-        return text.where(present).astype(object)
-    numbers = pd.to_numeric(text.where(written), errors="coerce").astype(float)
-    stray = written & (~numeric if (written & ~numeric).any() else numbers.isna())
+    text = text.where(values.notna() & rows.placed & (text != ""))
+    if as_category:
+        return text.astype(object)
+    cells = without_marks(pa.array(text, pa.large_string(), from_pandas=True))
+    numbers = read_numbers(cells, notation_of(rows.frame), str(values.name))
+    if numbers is not None and cells.null_count < len(cells):
+        return pd.Series(numbers, name=values.name)
+
+    codes, distinct = pd.factorize(cells.to_pandas())
+    is_numeric_text = np.append(looks_numeric(pa.array(distinct, pa.string())).to_pylist(), False).astype(bool)[codes]
+    stray = (codes >= 0) & ~is_numeric_text
+    if text.notna().any() and (is_numeric_text.sum() < stray.sum() or not len(distinct)):
+        return text.astype(object)
     if stray.any():
         raise InputError(
             f"The column {values.name} should hold numbers, but has the text "
-            f"{listing(map(repr, text[stray].unique()), 3)} in {rows.describe(stray.to_numpy())}. "
-            f"Correct those cells, or write C({values.name}) for categories."
+            f"{listing(map(repr, text[stray].unique()), 3)} in {rows.describe(stray)}. Correct those cells, name them "
+            f"in missing= (--missing) when you read the file, or write C({values.name}) for categories."
         )
-    return numbers
+    if len(distinct):
+        raise InputError(
+            f"The column {values.name} writes its numbers in more than one way: with other decimal marks, currencies "
+            f"or percent signs than the rest, among {listing(map(repr, distinct), 6)}. Write them alike."
+        )
+    return pd.Series(np.full(len(text), np.nan), name=values.name)
 
 
 def labels_for(rows: Rows, name: str) -> dict[Any, str]:

@@ -3,40 +3,84 @@
 import gzip
 import io
 import os
+import re
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
 from jaxpanel.data.examples import example
-from jaxpanel.data.reading.cleaning import table_from_cells
-from jaxpanel.data.reading.delimited import read_cells
+from jaxpanel.data.reading.arrow import from_arrow
+from jaxpanel.data.reading.numbers import read_numbers
+from jaxpanel.data.reading.options import ReadOptions, has_notation, notation_of
 from jaxpanel.data.reading.stata import read_stata
-from jaxpanel.data.reading.workbooks import read_workbook
 from jaxpanel.errors import InputError, listing
 
 MOST_BYTES = 2 * 10**9
+_FOR_TEXT = ("decimal", "thousands", "missing")
+# What an archive may hold beside its data.
+_NO_DATA = re.compile(r"/$|^__MACOSX|metadata|readme|\.DS_Store", re.IGNORECASE)
 
 
-def read(path: str | os.PathLike[str], *, sheet: str | int | None = None, labels: bool = False) -> pd.DataFrame:
+def read(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | int | None = None,
+    labels: bool = False,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    encoding: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+) -> pd.DataFrame:
     """Read a table. A text file's rows are indexed by line number. "example:NAME" names a shipped data set.
 
     Args:
-        path: CSV or other delimited text, Parquet, Stata or Excel.
-        sheet: Of a workbook, by name or from 0; by default the one with the most cells.
+        path: CSV or other delimited text, Parquet (a file or a partitioned folder), Stata or Excel.
+        sheet: Of a workbook, by name or from 0. It is needed if several visible sheets hold data.
         labels: Have a Stata file's value labels name the dummies of `C(column)`. The values stay numbers.
+        decimal: "." or ",", for a column such as 1,234 that could be read either way.
+        thousands: The other way to settle that.
+        encoding: Of text that is not in UTF-8, UTF-16 or Windows-1252; or of a file from before Stata 14.
+        missing: Cells that are missing in every column, such as `["-", -999]`. Words are then missing only if they
+            are listed here, so `missing=[]` keeps a category called NA.
     """
+    frame = read_table(path, ReadOptions(sheet, labels, decimal, thousands, encoding, missing))
+    refuse_ambiguous_numbers(frame)
+    return frame
+
+
+def refuse_ambiguous_numbers(frame: pd.DataFrame) -> None:
+    """Those that the reader has left as text."""
+    if not has_notation(frame):
+        return
+    for name, column in frame.items():
+        if pd.api.types.infer_dtype(column) == "string":
+            read_numbers(pa.array(column, pa.large_string(), from_pandas=True), notation_of(frame), str(name))
+
+
+def read_table(path: str | os.PathLike[str], options: ReadOptions) -> pd.DataFrame:
+    """As `read`, but numbers that could be read in two ways stay text, and are refused only when they are used."""
+    options = options.checked()
     if str(path).startswith("example:"):
-        _refuse_options(str(path), sheet, labels)
+        options.allow_only((), str(path), "a shipped data set")
         return example(str(path).removeprefix("example:"))
     file = Path(path).expanduser()
-    if not file.exists() or file.is_dir():
+    if not file.exists():
         raise InputError(f"There is no file {path}. Check the name and the folder.")
-    _check_size(file.stat().st_size, file.name)
     try:
-        return _parse(file.read_bytes(), file.name, sheet, labels)
-    except InputError:
+        if file.is_dir():
+            return _read_folder(file, options)
+        _check_size(file.stat().st_size, file.name)
+        return _parse(*_unpacked(file.read_bytes(), file.name), options)
+    except (InputError, MemoryError):
         raise
+    except UnicodeError as error:
+        raise InputError(
+            f"{file.name} is not in the encoding {options.encoding or 'cp1252'}. Name the right one with encoding= "
+            "(--encoding)."
+        ) from error
     except Exception as error:
         cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
         raise InputError(f"Cannot read {file.name}: {cause}. If it is damaged, save it again.") from error
@@ -50,37 +94,63 @@ def _check_size(size: int, name: str) -> None:
         )
 
 
-def _refuse_options(name: str, sheet: str | int | None = None, labels: bool = False) -> None:
-    if sheet is not None:
-        raise InputError(f"{name} is not an Excel workbook, so it has no sheets. Leave sheet out.")
-    if labels:
-        raise InputError(f"{name} is not a Stata file, so it has no value labels. Leave labels out.")
+def _read_folder(folder: Path, options: ReadOptions) -> pd.DataFrame:
+    from pyarrow import dataset
+
+    options.allow_only((), folder.name, "a folder")
+    try:
+        parts = dataset.dataset(folder, format="parquet", partitioning="hive")
+    except pa.ArrowInvalid:
+        parts = None
+    if parts is None or not parts.files:
+        raise InputError(f"{folder} is a folder, and not one of Parquet files alone. Give the path of one file.")
+    _check_size(sum(os.path.getsize(part) for part in parts.files), folder.name)
+    # The first file alone would settle the columns, and those that only later files have would be lost.
+    schemas = [parts.schema, *(part.physical_schema for part in parts.get_fragments())]
+    return from_arrow(parts.replace_schema(pa.unify_schemas(schemas, promote_options="permissive")).to_table())
 
 
-def _parse(content: bytes, name: str, sheet: str | int | None, labels: bool) -> pd.DataFrame:
+def _unpacked(content: bytes, name: str) -> tuple[bytes, str]:
+    """The one file in an archive, and its name."""
     if content.startswith(b"\x1f\x8b"):
         content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MOST_BYTES + 1)
         _check_size(len(content), name)
-    if content.startswith(b"PK\x03\x04"):
-        archive = zipfile.ZipFile(io.BytesIO(content))
-        _check_size(sum(member.file_size for member in archive.infolist()), name)
-        if "[Content_Types].xml" in archive.namelist():
-            _refuse_options(name, labels=labels)
-            return read_workbook(content, name, sheet, "openpyxl")
-        members = [m for m in archive.namelist() if not m.endswith("/") and not m.startswith("__MACOSX")]
-        if len(members) != 1:
-            raise InputError(f"{name} is an archive of {listing(members, 4)}. Unpack it, and give one file.")
-        content, name = archive.read(members[0]), members[0]
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        _refuse_options(name, labels=labels)
-        if "EncryptedPackage".encode("utf-16-le") in content:
-            raise InputError(f"{name} is encrypted. Save it without a password.")
-        return read_workbook(content, name, sheet, "xlrd")
+        name = name.removesuffix(".gz")
+    if not content.startswith(b"PK\x03\x04") or _is_workbook(content, name):
+        return content, name
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    members = archive.namelist()
+    if len(members) > 1:
+        members = [member for member in members if not _NO_DATA.search(member)]
+    if len(members) != 1:
+        raise InputError(f"{name} is an archive of {listing(archive.namelist(), 4)}. Unpack it, and give one file.")
+    return archive.read(members[0]), members[0]
+
+
+def _is_workbook(content: bytes, name: str) -> bool:
+    if not content.startswith(b"PK\x03\x04"):
+        return content.startswith(b"\xd0\xcf\x11\xe0")
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    _check_size(sum(member.file_size for member in archive.infolist()), name)
+    return "[Content_Types].xml" in archive.namelist()
+
+
+def _parse(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
+    """A reader's library is imported only when it is needed, as a fit from a frame should not wait for that."""
+    if _is_workbook(content, name):
+        from jaxpanel.data.reading.workbooks import read_workbook
+
+        options.allow_only(("sheet", *_FOR_TEXT), name, "an Excel workbook")
+        return read_workbook(content, name, options)
     if content.startswith(b"<stata_dta>") or name.lower().endswith(".dta"):
-        _refuse_options(name, sheet)
-        return read_stata(content, name, labels)
-    _refuse_options(name, sheet, labels)
+        options.allow_only(("labels", "encoding"), name, "a Stata file")
+        return read_stata(content, name, options)
     if content.startswith(b"PAR1"):
-        return pd.read_parquet(io.BytesIO(content))
-    cells, separator = read_cells(content, name)
-    return table_from_cells(cells, name, separator)
+        from pyarrow import parquet
+
+        options.allow_only((), name, "a Parquet file")
+        return from_arrow(parquet.ParquetFile(pa.BufferReader(content)).read())
+    from jaxpanel.data.reading.delimited import read_delimited
+
+    options.allow_only(("encoding", *_FOR_TEXT), name, "a text file")
+    return read_delimited(content, name, options)

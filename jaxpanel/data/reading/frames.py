@@ -5,25 +5,36 @@ from typing import Any
 
 import pandas as pd
 
+from jaxpanel.data.reading.arrow import from_arrow
+from jaxpanel.data.reading.files import read_table
+from jaxpanel.data.reading.options import ReadOptions
 from jaxpanel.errors import InputError
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Any, **reading: Any) -> pd.DataFrame:
+    """`reading`: the options of `read`, for a file."""
+    options = ReadOptions(**reading)
     if isinstance(data, str | os.PathLike):
-        from jaxpanel.data.reading.files import read
-
-        data = read(data)
-    elif isinstance(data, dict):
-        data = pd.DataFrame(data)
-    elif not isinstance(data, pd.DataFrame):
-        import narwhals
-
-        try:
-            data = narwhals.from_native(data).lazy().collect().to_pandas()
-        except TypeError:
-            raise InputError(
-                f"The data must be a pandas or polars frame, or a file's path, not {type(data).__name__}."
-            ) from None
-    if not len(data):
+        frame = read_table(data, options)
+    else:
+        options.allow_only((), "The table", "already in memory")
+        frame = _in_pandas(data)
+    if not len(frame):
         raise InputError("The data have no rows. Supply one row per unit and period.")
-    return data
+    return frame
+
+
+def _in_pandas(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, dict):
+        return pd.DataFrame(data)
+    import narwhals
+
+    try:
+        table = narwhals.from_native(data).lazy().collect().to_arrow()
+    except TypeError:
+        raise InputError(
+            f"The data must be a pandas or polars frame, or a file's path, not {type(data).__name__}."
+        ) from None
+    return from_arrow(table)

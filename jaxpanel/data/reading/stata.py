@@ -8,41 +8,47 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data.reading.options import ReadOptions, set_value_labels
 from jaxpanel.errors import warn
 
-_LABELS = "value_labels"
+# From Stata 14 on, text is UTF-8.
+_UNICODE = re.compile(rb"<stata_dta><header><release>(118|119|12\d)")
 _MONTHS = {"m": 1, "q": 3, "h": 6}
 # The days before which a leap second was added. %tC counts those, and %tc does not.
 _AFTER_LEAP_SECONDS = [f"{year}-01" for year in (*range(1973, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)]
 _AFTER_LEAP_SECONDS += [f"{year}-07" for year in (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)]
 
 
-def read_stata(content: bytes, file: str, labels: bool) -> pd.DataFrame:
+def read_stata(content: bytes, file: str, options: ReadOptions) -> pd.DataFrame:
     """Labelled values stay numbers, as they are in Stata's own regressions."""
+    # pandas' own conversions would make dates of years, pass over %tC and %-tm, and refuse two codes with one label.
     with pd.read_stata(io.BytesIO(content), iterator=True, convert_dates=False, convert_categoricals=False) as reader:
-        frame, sets = reader.read(), reader.value_labels() if labels else {}
-        # pandas has no public way to ask for either.
-        formats, set_names = reader._fmtlist, reader._lbllist
-    for name, form in zip(frame.columns, formats, strict=True):
-        if (found := re.match(r"%-?(?:t([cCdwmqh])|d)", form)) and pd.api.types.is_numeric_dtype(frame[name]):
-            frame[name] = _dates(frame[name].to_numpy(float, na_value=np.nan), found[1] or "d")
-    if labels:
-        named = zip(frame.columns, set_names, strict=True)
-        frame.attrs[_LABELS] = {name: _distinct(sets[own]) for name, own in named if own in sets}
-        if not frame.attrs[_LABELS]:
+        frame = reader.read()
+        label_sets = reader.value_labels() if options.labels else {}
+        # It has no public way to ask for either of these.
+        formats = reader._fmtlist
+        set_names = reader._lbllist
+
+    def decoded(text: str) -> str:
+        """pandas takes an older file's bytes for Latin-1."""
+        return text if _UNICODE.match(content) else text.encode("latin-1").decode(options.encoding or "cp1252")
+
+    labels = {}
+    for name, form, set_name in zip(frame.columns, formats, set_names, strict=True):
+        time_format = re.match(r"%-?(?:t([cCdwmqh])|d)", form)
+        if not pd.api.types.is_numeric_dtype(frame[name]):
+            frame[name] = frame[name].map({text: decoded(text) for text in frame[name].unique()})
+        elif time_format:
+            frame[name] = _dates(frame[name].to_numpy(float, na_value=np.nan), time_format[1] or "d")
+        if set_name in label_sets:
+            labels[decoded(name)] = _distinct({code: decoded(text) for code, text in label_sets[set_name].items()})
+
+    frame = frame.rename(columns=decoded)
+    if options.labels:
+        set_value_labels(frame, labels)
+        if not labels:
             warn(f"{file} has no value labels, so its dummies are named by their numbers.")
     return frame
-
-
-def value_labels(frame: pd.DataFrame) -> dict[Any, dict[int, str]]:
-    """By column, each code's label, if the frame was read with them."""
-    return frame.attrs.get(_LABELS, {})
-
-
-def keep_labels_only(frame: pd.DataFrame) -> None:
-    """Reduce the frame's `attrs` to the value labels of the columns that it has."""
-    present = {*frame.columns, *frame.index.names}
-    frame.attrs = {_LABELS: {name: labels for name, labels in value_labels(frame).items() if name in present}}
 
 
 def _distinct(labels: dict[Any, str]) -> dict[int, str]:

@@ -1,0 +1,150 @@
+"""Numbers that are written as text. A column is read in the one notation that fits all its cells, or not at all."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxpanel.errors import InputError, check_choice
+
+_CURRENCY = r"(?:[A-Z]{0,3}\p{Sc}|USD|EUR|GBP|CHF|JPY|CNY|INR|SEK|NOK|DKK|PLN|CZK|kr\.?|zł|Kč)"
+_SIGN = rf" ?(?P<sign>%|{_CURRENCY}) ?"
+_SPACES = " '"
+# Most columns show within so many cells that a pattern does not fit.
+_FIRST_CELLS = 100
+
+
+class Notation(NamedTuple):
+    """What is known of how a table writes its numbers.
+
+    decimal, thousands: the marks that the user has stated. point_is_decimal: whether 1.234 needs no such statement.
+    """
+
+    decimal: str | None = None
+    thousands: str | None = None
+    point_is_decimal: bool = True
+
+    def check(self) -> None:
+        if self.decimal is not None:
+            check_choice("decimal mark", self.decimal, ".,")
+        if self.thousands is not None:
+            check_choice("thousands mark", self.thousands, f".,{_SPACES}")
+            if self.thousands == self.decimal:
+                raise InputError(f"decimal and thousands are both {self.decimal!r}. Give two marks, or only one.")
+
+    def decimal_marks(self) -> list[str]:
+        return [mark for mark in self.decimal or ".," if mark != self.thousands]
+
+
+class AmbiguousNumbers(InputError):
+    """Both a decimal point and a decimal comma fit a column, and they give other numbers."""
+
+
+def read_numbers(cells: pa.Array, notation: Notation, name: str) -> np.ndarray | None:
+    """Floats, with NaN for a null; or None unless every other cell is a number. `name` is the column's."""
+    floats = plain_floats(cells, notation)
+    if floats is not None:
+        return floats
+
+    # A column of words need not be tidied whole to show what it is.
+    first_cells = cells.slice(0, _FIRST_CELLS)
+    if pc.all(looks_numeric(first_cells)).as_py() is False:
+        return None
+    digits, signs = _without_signs(_tidied(cells))
+    has_percent = "%" in signs
+    if len(signs - {""}) > 1 or (has_percent and "" in signs):
+        return None
+
+    marks = [mark for mark in notation.decimal_marks() if all_match(digits, _pattern(mark))]
+    if not marks:
+        return None
+    if len(marks) == 2:
+        _refuse_if_ambiguous(digits, notation, name)
+    digits = pc.replace_substring_regex(digits, f"[{_thousands_marks(marks[0])}]", "")
+    digits = pc.replace_substring(digits, ",", ".")
+    floats = digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    return floats / 100 if has_percent else floats
+
+
+def plain_floats(cells: pa.Array, notation: Notation) -> np.ndarray | None:
+    """The quick way, for numbers as programs write them. None if these are not such, or might mean something else."""
+    if "." not in notation.decimal_marks():
+        return None
+    try:
+        cells.slice(0, _FIRST_CELLS).cast(pa.float64())
+        floats = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+    point_is_known = notation.point_is_decimal or notation.decimal_marks() == ["."]
+    if point_is_known or not pc.any(pc.match_substring(cells, ".")).as_py():
+        return floats
+    return None if all_match(cells, _pattern(",")) else floats
+
+
+def looks_numeric(cells: pa.Array) -> pa.Array:
+    """Whether each cell is a number in some notation."""
+    digits = pc.replace_substring_regex(_tidied(cells), _SIGN, "", max_replacements=1)
+    return pc.match_substring_regex(_signed(digits), f"^(?:{_pattern('.')}|{_pattern(',')})$")
+
+
+def has_decimal_commas(cells: pa.Array) -> bool:
+    """Whether these are numbers that only a decimal comma fits."""
+    by_comma, by_point = (read_numbers(cells, Notation(mark), "") for mark in ",.")
+    return by_comma is not None and by_point is None
+
+
+def all_match(cells: pa.Array, pattern: str) -> bool:
+    """Whether every cell that is not null matches the whole pattern."""
+    for part in (cells.slice(0, _FIRST_CELLS), cells):
+        if pc.all(pc.match_substring_regex(part, f"^(?:{pattern})$")).as_py() is False:
+            return False
+    return True
+
+
+def _pattern(decimal: str) -> str:
+    in_thousands = rf"[1-9]\d{{0,2}}(?:[{_thousands_marks(decimal)}]\d{{3}})+"
+    if decimal == ".":
+        in_thousands += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # India writes 12,34,567
+    number = rf"(?:\d+|{in_thousands})(?:[{decimal}]\d*)?|[{decimal}]\d+"
+    return rf"[-+]?(?:(?:{number})(?:[eE][-+]?\d+)?|(?i:inf|infinity))"
+
+
+def _thousands_marks(decimal: str) -> str:
+    return _SPACES + ("," if decimal == "." else ".")
+
+
+def _tidied(cells: pa.Array) -> pa.Array:
+    """With ordinary digits, spaces, apostrophes and minus signs."""
+    if pc.all(pc.string_is_ascii(cells)).as_py() is not False:
+        return cells
+    cells = pc.utf8_normalize(cells, "NFKC")
+    cells = pc.replace_substring(cells, "\N{RIGHT SINGLE QUOTATION MARK}", "'")
+    return pc.replace_substring_regex(cells, "[\N{MINUS SIGN}\N{EN DASH}]", "-")
+
+
+def _without_signs(cells: pa.Array) -> tuple[pa.Array, set[str]]:
+    """The cells without any percent or currency sign, and those signs; "" stands for a cell that has none."""
+    if all_match(cells, r"[-+]?[\d.,' ]+"):
+        return cells, {""}
+    signs = pc.struct_field(pc.extract_regex(cells.drop_null(), _SIGN), "sign")
+    digits = pc.replace_substring_regex(cells, _SIGN, "", max_replacements=1)
+    return _signed(digits), set(signs.fill_null("").unique().to_pylist())
+
+
+def _signed(digits: pa.Array) -> pa.Array:
+    """Accountants write a negative as (1.5) or 1.5-."""
+    return pc.replace_substring_regex(digits, r"^(?:\(([\d.,' ]+)\)|([\d.,' ]+)-)$", r"-\1\2")
+
+
+def _refuse_if_ambiguous(digits: pa.Array, notation: Notation, name: str) -> None:
+    marked = digits.filter(pc.match_substring_regex(digits, "," if notation.point_is_decimal else "[.,]"))
+    if not len(marked):
+        return
+    cell = marked[0].as_py()
+    mark = "," if "," in cell else "."
+    raise AmbiguousNumbers(
+        f"In the column {name}, {cell} could be {cell.replace(mark, '')} or {cell.replace(mark, '.')}, and no cell "
+        f"shows which. For the first, read the file with thousands={mark!r} (--thousands {mark}); for the second, with "
+        f"decimal={mark!r} (--decimal {mark})."
+    )

@@ -1,0 +1,108 @@
+"""What a column of text holds: numbers, truth values, codes or words; and which of its cells are missing."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxpanel.data.reading.numbers import AmbiguousNumbers, Notation, all_match, plain_floats, read_numbers
+
+# R writes a missing value so, and a parser hands such a cell over as a null if it has no quotation marks.
+NA = "NA"
+_MISSING_ANYWHERE = (NA, ".", "..", "N/A", "n/a", "n.a.", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "<NA>")
+MISSING_AMONG_NUMBERS = (*_MISSING_ANYWHERE, "None", "na", ":", "--", "...", "\N{HORIZONTAL ELLIPSIS}")
+_LARGEST_EXACT = 2.0**53
+
+
+class Conventions(NamedTuple):
+    """missing: the marks that the user has stated. is_quoted: whether the file has a word in quotation marks."""
+
+    notation: Notation
+    missing: tuple[str, ...] | None = None
+    is_quoted: Callable[[str], bool] = lambda word: False
+
+
+def read_column(cells: pa.Array, conventions: Conventions, name: str) -> pd.Series:
+    """Numbers that could be read in two ways stay text, so that only a fit that uses them is refused."""
+    stated = conventions.missing or ()
+    floats = None if stated else plain_floats(cells, conventions.notation)
+    if floats is not None and _codes_stay_apart(cells, floats):
+        return _whole_if_written_so(cells, floats)
+
+    cells = pc.utf8_trim_whitespace(cells)
+    values = without_marks(cells, conventions.missing)
+    try:
+        floats = read_numbers(values, conventions.notation, name)
+    except AmbiguousNumbers:
+        return _as_text(values)
+    if floats is not None:
+        floats = np.where(np.isin(floats, _as_floats(stated)), np.nan, floats)
+        return _whole_if_written_so(values, floats) if _codes_stay_apart(values, floats) else _as_text(values)
+    if all_match(values, "(?i:true|false)"):
+        return pc.equal(pc.utf8_lower(values), "true").cast(pa.float64()).to_pandas()
+    return _as_text(_words(cells, conventions))
+
+
+def without_marks(cells: pa.Array, stated: tuple[str, ...] | None = None) -> pa.Array:
+    """With a null for every cell that would be missing among numbers."""
+    return _without(cells, ("", *MISSING_AMONG_NUMBERS, *(stated or ())))
+
+
+def _without(cells: pa.Array, marks: tuple[str, ...]) -> pa.Array:
+    return pc.if_else(pc.is_in(cells, pa.array(marks, cells.type)), None, cells)
+
+
+def _as_floats(marks: tuple[str, ...]) -> np.ndarray:
+    """So that missing=-999 also finds -999.0."""
+    return pd.to_numeric(pd.Series(marks, dtype=object), errors="coerce").to_numpy(float)
+
+
+def _as_text(cells: pa.Array) -> pd.Series:
+    return cells.to_pandas()
+
+
+def _whole_if_written_so(cells: pa.Array, floats: np.ndarray) -> pd.Series:
+    is_whole = (
+        np.isfinite(floats).all() and np.abs(floats).max() < _LARGEST_EXACT and (np.floor(floats) == floats).all()
+    )
+    if is_whole and not pc.any(pc.match_substring(cells, ".")).as_py():
+        return pd.Series(floats.astype(np.int64), copy=False)
+    return pd.Series(floats)
+
+
+def _codes_stay_apart(cells: pa.Array, floats: np.ndarray) -> bool:
+    """As numbers, some codes would merge: 007 and 7, 2001.1 and 2001.10, or two that are longer than a float."""
+    if (np.abs(floats) >= _LARGEST_EXACT).any():
+        return not all_match(cells, r"-?\d+")
+    is_padded = pc.and_(pc.starts_with(cells, "0"), np.abs(floats) >= 1)
+    has_padded_codes = pc.any(is_padded).as_py() and all_match(cells, r"\d+")
+    if not has_padded_codes and not all_match(cells, r"\d+[.,][1-9]\d?"):
+        return True
+    return len(cells.drop_null().unique()) == pd.Series(floats).nunique()
+
+
+def _words(cells: pa.Array, conventions: Conventions) -> pa.Array:
+    if conventions.missing is not None:
+        return _without(cells.fill_null(NA), ("", *conventions.missing))
+
+    others = _without(cells, ("", *_MISSING_ANYWHERE))
+    distinct = others.drop_null().unique()
+    with_na = _without(cells, ("", *(mark for mark in _MISSING_ANYWHERE if mark != NA)))
+    if conventions.is_quoted(distinct[0].as_py()) and cells.null_count:
+        # As R writes them: a bare NA is missing, and so one in quotation marks is not.
+        return with_na
+    if _could_hold_na(distinct):
+        return pc.if_else(cells.is_null(), NA, with_na)
+    return others
+
+
+def _could_hold_na(distinct: pa.Array) -> bool:
+    """Whether these are codes among which NA may be Namibia or North America, as it cannot among USA and FRA."""
+    lengths = set(pc.utf8_length(distinct).to_pylist())
+    fits_by_length = len(lengths) > 1 or lengths == {len(NA)}
+    is_answer = all_match(distinct, "YES|NO")
+    has_letters = pc.any(pc.match_substring_regex(distinct, "^[A-Z]{2}")).as_py()
+    return fits_by_length and has_letters and not is_answer and all_match(distinct, "[A-Z0-9][A-Z0-9_-]*")
