@@ -12,6 +12,7 @@ nav:
   - own-estimators.md
   - outside-code.md
   - fitting.md
+  - files.md
   - inference.md
   - estimators.md
   - validity.md

@@ -25,7 +25,13 @@ class _Heading(NamedTuple):
 
 
 def to_long(
-    data: Any, *, time: str = "year", value: str = "value", stubs: str | Sequence[str] = (), series: str | None = None
+    data: Any,
+    *,
+    time: str = "year",
+    value: str = "value",
+    stubs: str | Sequence[str] = (),
+    series: str | None = None,
+    **reading: Any,
 ) -> pd.DataFrame:
     """One row per unit and period, from a wide frame or file. Columns that name no period are repeated.
 
@@ -38,8 +44,9 @@ def to_long(
         stubs: Take only these variables, each followed by any number, as "y" is in `y0`, `y1`.
         series: A column that names each row's variable, as the World Bank's "Indicator Code" does. Each gets a column.
             Columns that describe a series, or that are notes on one unit's series, are left out.
+        **reading: For a file, the arguments of `read`.
     """
-    frame = as_frame(data)
+    frame = as_frame(data, **reading)
     refuse_ambiguous_numbers(frame)
     frame = frame.reset_index(drop=set(frame.index.names) <= {None, "line", "row"})
     found = _periods_by_column(frame, [stubs] if isinstance(stubs, str) else list(stubs), value)

@@ -8,11 +8,13 @@ import pandas as pd
 from jaxpanel.data.reading.arrow import from_arrow
 from jaxpanel.data.reading.files import read_table
 from jaxpanel.data.reading.options import ReadOptions
-from jaxpanel.errors import InputError
+from jaxpanel.errors import InputError, check_choice
 
 
 def as_frame(data: Any, **reading: Any) -> pd.DataFrame:
     """`reading`: the options of `read`, for a file."""
+    for name in reading:
+        check_choice("argument", name, ReadOptions._fields)
     options = ReadOptions(**reading)
     if isinstance(data, str | os.PathLike):
         frame = read_table(data, options)
