@@ -1,9 +1,12 @@
 """Reads CSV as people save it: any common separator or encoding, decimal commas, a title above the header."""
 
+import codecs
 import csv
+import itertools
 import math
 import re
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -13,7 +16,7 @@ import pyarrow.csv
 from charset_normalizer import from_bytes
 
 from jaxpanel.data.reading.layout import YEAR, find_table
-from jaxpanel.data.reading.numbers import has_decimal_commas
+from jaxpanel.data.reading.numbers import contains, has_decimal_commas
 from jaxpanel.data.reading.options import ReadOptions, with_notation
 from jaxpanel.data.reading.text_columns import NA, Conventions, read_column, without_marks
 from jaxpanel.errors import InputError
@@ -23,20 +26,21 @@ _NARROW = ["utf_8", "cp1252"]
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _SEPARATORS = ",;\t| "
 _SAMPLED_LINES = 200
-_SAMPLED_CHARACTERS = 10**6
+_SAMPLED_BYTES = 10**6
+_LONGEST_LINE = 2**22
 _MOST_CELLS = 5 * 10**8
 
 
 def read_delimited(content: bytes, file: str, options: ReadOptions) -> pd.DataFrame:
-    text = _decoded(content, file, options.encoding).removeprefix("\ufeff").rstrip("\x1a\x00 \t\r\n")
-    if not text:
+    text = _in_utf8(content, file, options.encoding).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
+    if not text or text.isspace():
         raise InputError(f"{file} is empty. It needs a header row and one row per unit and period.")
     # Excel's way to state the separator. Its line stays, so that the others keep their numbers.
-    declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
+    declared = re.match(rb'"?sep=([\t -~])"?(?=[\r\n])', text)
     if declared:
         text = text[declared.end() :]
-    lines = re.split(r"\r\n?|\n", text[:_SAMPLED_CHARACTERS])[:_SAMPLED_LINES]
-    separator = declared[1] if declared else max(_SEPARATORS, key=lambda candidate: _regularity(lines, candidate))
+    lines = [line.decode(errors="ignore") for line in text[:_SAMPLED_BYTES].splitlines()[:_SAMPLED_LINES]]
+    separator = declared[1].decode() if declared else max(_SEPARATORS, key=lambda mark: _regularity(lines, mark))
 
     names, cells = find_table(_grid(text, lines, separator, file), file, separator)
     columns = [pa.chunked_array(pa.array(column)) for _, column in cells.items()]
@@ -47,17 +51,19 @@ def read_delimited(content: bytes, file: str, options: ReadOptions) -> pd.DataFr
 
     def is_quoted(word: str) -> bool:
         # A word that holds the separator is quoted by every program.
-        return f'"{word}"' in text and separator not in word
+        return f'"{word}"'.encode() in text and separator not in word
 
     conventions = Conventions(notation, options.missing, is_quoted)
-    typed = [read_column(column, conventions, name) for column, name in zip(columns, names, strict=True)]
+    # Arrow lets other threads run while it works on a column.
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        typed = list(pool.map(read_column, columns, itertools.repeat(conventions), names))
     frame = pd.concat(typed, axis=1).set_axis(names, axis=1).set_axis(cells.index)
     return with_notation(frame, notation)
 
 
-def _decoded(content: bytes, file: str, encoding: str | None) -> str:
+def _in_utf8(content: bytes, file: str, encoding: str | None) -> bytes:
     if encoding is not None:
-        return content.decode(encoding)
+        return content.decode(encoding).encode()
     encodings = _WIDE if b"\0" in content[:1000].rstrip(b"\0") else _NARROW
     # A table is no prose, so no reading is ruled out for how it looks, and valid UTF-8 always wins.
     matches = from_bytes(content, cp_isolation=encodings, threshold=math.inf, preemptive_behaviour=False)
@@ -66,7 +72,8 @@ def _decoded(content: bytes, file: str, encoding: str | None) -> str:
             f"{file} is not a text table in UTF-8, UTF-16 or Windows-1252. If it is text, name its encoding, as in "
             "encoding='cp1250' (--encoding). Else save it as CSV, Parquet, Stata (.dta) or Excel (.xlsx)."
         )
-    return str(max(matches, key=lambda match: "utf_8" in match.could_be_from_charset))
+    is_utf8 = any("utf_8" in match.could_be_from_charset for match in matches)
+    return content if is_utf8 else str(matches.best()).encode()
 
 
 def _rows(lines: list[str], separator: str) -> list[list[str]]:
@@ -99,26 +106,29 @@ def _could_be_a_name(cell: str) -> bool:
     return re.search(rf"[^\W\d]|^$|^{YEAR}$", cell) is not None
 
 
-def _grid(text: str, lines: list[str], separator: str, file: str) -> pd.DataFrame:
+def _grid(text: bytes, lines: list[str], separator: str, file: str) -> pd.DataFrame:
     """Every cell as text, titles and header included, by line number. A bare NA is a null."""
     width, _ = _usual_width(_rows(lines, separator))
     if separator == " " or any(re.search(f'(^|{re.escape(separator)}) +"', line) for line in lines):
         # Arrow takes a quotation mark for one only at the very start of a cell.
-        text = re.sub(rf'("[^"]*")|(?:^|(?<={re.escape(separator)})) +', r"\1", text, flags=re.MULTILINE)
+        quoted_or_spaces = rf'("[^"]*")|(?:^|(?<={re.escape(separator)})) +'
+        text = re.sub(quoted_or_spaces.encode(), rb"\1", text, flags=re.MULTILINE)
     odd_lines: dict[int, str] = {}
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
         odd_lines[row.number] = row.text
         return "skip"
 
-    content = text.encode()
     names = [str(place) for place in range(width)]
     table = pyarrow.csv.read_csv(
-        pa.py_buffer(content),
+        pa.py_buffer(text),
         # On one thread, Arrow knows the numbers of the lines.
-        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=min(len(content) + 1, 2**28)),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=_LONGEST_LINE),
         pyarrow.csv.ParseOptions(
-            delimiter=separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
+            delimiter=separator,
+            newlines_in_values=b'"' in text,
+            ignore_empty_lines=False,
+            invalid_row_handler=set_aside,
         ),
         pyarrow.csv.ConvertOptions(
             column_types=dict.fromkeys(names, pa.string()),
@@ -158,17 +168,17 @@ def _with_odd_lines(table: pa.Table, odd_lines: dict[int, str], separator: str, 
     return pa.table(columns, [str(place) for place in range(width)])
 
 
-def _refuse_an_open_quotation(table: pa.Table, text: str, file: str) -> None:
+def _refuse_an_open_quotation(table: pa.Table, text: bytes, file: str) -> None:
     """It has taken all the lines after it for one cell, which the text then ends with."""
     for column in table.columns:
         cell = column[-1].as_py() or ""
-        if re.search("[\r\n]", cell) and not text.endswith('"'):
+        if re.search("[\r\n]", cell) and not text.rstrip().endswith(b'"'):
             raise InputError(f"In {file}, a quotation mark on line {len(table)} is never closed. Close or remove it.")
 
 
-def _shows_decimal_commas(columns: list[pa.ChunkedArray], text: str) -> bool:
+def _shows_decimal_commas(columns: list[pa.ChunkedArray], text: bytes) -> bool:
     """Whether some column of a comma-separated file has them, which it can only within quotation marks."""
-    if '"' not in text:
+    if b'"' not in text:
         return False
-    with_commas = (column for column in columns if pc.any(pc.match_substring(column, ",")).as_py())
+    with_commas = (column for column in columns if contains(column, ","))
     return any(has_decimal_commas(without_marks(pc.utf8_trim_whitespace(column))) for column in with_commas)

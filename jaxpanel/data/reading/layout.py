@@ -26,7 +26,7 @@ class Table(NamedTuple):
 
 def find_table(grid: pd.DataFrame, file: str, separator: str | None = None) -> Table:
     """The grid has "" where there is nothing. `separator` is that of a text file."""
-    filled = np.column_stack([column.ne("").to_numpy(bool, na_value=True) for _, column in grid.items()])
+    filled = np.array([column.ne("").to_numpy(bool, na_value=True) for _, column in grid.items()]).T
     rows = np.flatnonzero(filled.any(axis=1))
     if separator is not None:
         rows = _without_blank_lines(grid, rows)
@@ -67,7 +67,10 @@ def cell_text(cell: Any) -> str:
 
 
 def _texts(grid: pd.DataFrame, rows: Any) -> list[list[str]]:
-    return [[cell_text(cell) for cell in row] for row in grid.iloc[rows].to_numpy(object)]
+    # Taking rows from all of a long grid would first join its pieces.
+    first = min(rows)
+    cells = grid.iloc[first : max(rows) + 1].iloc[np.array(rows) - first]
+    return [[cell_text(cell) for cell in row] for row in cells.to_numpy(object)]
 
 
 def _numeric(texts: list[str]) -> list[bool]:

@@ -62,24 +62,36 @@ def read_numbers(cells: pa.Array, notation: Notation, name: str) -> np.ndarray |
     if len(marks) == 2:
         _refuse_if_ambiguous(digits, notation, name)
     digits = pc.replace_substring_regex(digits, f"[{_thousands_marks(marks[0])}]", "")
-    digits = pc.replace_substring(digits, ",", ".")
-    floats = digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    floats = _as_floats(digits, marks[0])
     return floats / 100 if has_percent else floats
 
 
 def plain_floats(cells: pa.Array, notation: Notation) -> np.ndarray | None:
     """The quick way, for numbers as programs write them. None if these are not such, or might mean something else."""
-    if "." not in notation.decimal_marks():
+    marks = notation.decimal_marks()
+    has_commas = contains(cells.slice(0, _FIRST_CELLS), ",")
+    decimal, other = ",." if has_commas or marks == [","] else ".,"
+    if decimal not in marks or (decimal == "," and contains(cells, ".")):
         return None
     try:
-        cells.slice(0, _FIRST_CELLS).cast(pa.float64())
-        floats = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        _as_floats(cells.slice(0, _FIRST_CELLS), decimal)
+        floats = _as_floats(cells, decimal)
     except pa.ArrowInvalid:
         return None
-    point_is_known = notation.point_is_decimal or notation.decimal_marks() == ["."]
-    if point_is_known or not pc.any(pc.match_substring(cells, ".")).as_py():
-        return floats
-    return None if all_match(cells, _pattern(",")) else floats
+    is_settled = marks == [decimal] or (decimal == "." and notation.point_is_decimal)
+    if not is_settled and contains(cells, decimal) and all_match(cells, _pattern(other)):
+        return None
+    return floats
+
+
+def contains(cells: pa.Array, text: str) -> bool:
+    """Whether any cell holds this text."""
+    return any(pc.any(pc.match_substring(part, text)).as_py() for part in (cells.slice(0, _FIRST_CELLS), cells))
+
+
+def _as_floats(digits: pa.Array, decimal: str) -> np.ndarray:
+    with_points = digits if decimal == "." else pc.replace_substring(digits, ",", ".")
+    return with_points.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
 def looks_numeric(cells: pa.Array) -> pa.Array:
@@ -125,7 +137,7 @@ def _tidied(cells: pa.Array) -> pa.Array:
 
 def _without_signs(cells: pa.Array) -> tuple[pa.Array, set[str]]:
     """The cells without any percent or currency sign, and those signs; "" stands for a cell that has none."""
-    if all_match(cells, r"[-+]?[\d.,' ]+"):
+    if all_match(cells, r"[-+]?[\d.,' ]+(?:[eE][-+]?\d+)?"):
         return cells, {""}
     signs = pc.struct_field(pc.extract_regex(cells.drop_null(), _SIGN), "sign")
     digits = pc.replace_substring_regex(cells, _SIGN, "", max_replacements=1)

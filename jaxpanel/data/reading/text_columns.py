@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxpanel.data.reading.numbers import AmbiguousNumbers, Notation, all_match, plain_floats, read_numbers
+from jaxpanel.data.reading.numbers import AmbiguousNumbers, Notation, all_match, contains, plain_floats, read_numbers
 
 # R writes a missing value so, and a parser hands such a cell over as a null if it has no quotation marks.
 NA = "NA"
@@ -52,7 +52,8 @@ def without_marks(cells: pa.Array, stated: tuple[str, ...] | None = None) -> pa.
 
 
 def _without(cells: pa.Array, marks: tuple[str, ...]) -> pa.Array:
-    return pc.if_else(pc.is_in(cells, pa.array(marks, cells.type)), None, cells)
+    is_marked = pc.is_in(cells, pa.array(marks, cells.type))
+    return pc.if_else(is_marked, None, cells) if pc.any(is_marked).as_py() else cells
 
 
 def _as_floats(marks: tuple[str, ...]) -> np.ndarray:
@@ -65,33 +66,34 @@ def _as_text(cells: pa.Array) -> pd.Series:
 
 
 def _whole_if_written_so(cells: pa.Array, floats: np.ndarray) -> pd.Series:
-    is_whole = (
-        np.isfinite(floats).all() and np.abs(floats).max() < _LARGEST_EXACT and (np.floor(floats) == floats).all()
-    )
-    if is_whole and not pc.any(pc.match_substring(cells, ".")).as_py():
+    is_whole = (np.floor(floats) == floats).all() and np.abs(floats).max() < _LARGEST_EXACT
+    if is_whole and not contains(cells, "."):
         return pd.Series(floats.astype(np.int64), copy=False)
-    return pd.Series(floats)
+    return pd.Series(floats, copy=False)
 
 
 def _codes_stay_apart(cells: pa.Array, floats: np.ndarray) -> bool:
     """As numbers, some codes would merge: 007 and 7, 2001.1 and 2001.10, or two that are longer than a float."""
-    if (np.abs(floats) >= _LARGEST_EXACT).any():
+    if (np.floor(floats) < floats).any():
+        may_merge = all_match(cells, r"\d+[.,][1-9]\d?")
+    elif (np.abs(floats) >= _LARGEST_EXACT).any():
         return not all_match(cells, r"-?\d+")
-    is_padded = pc.and_(pc.starts_with(cells, "0"), np.abs(floats) >= 1)
-    has_padded_codes = pc.any(is_padded).as_py() and all_match(cells, r"\d+")
-    if not has_padded_codes and not all_match(cells, r"\d+[.,][1-9]\d?"):
-        return True
-    return len(cells.drop_null().unique()) == pd.Series(floats).nunique()
+    else:
+        is_padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(pc.binary_length(cells), 1))
+        may_merge = pc.any(is_padded).as_py() and all_match(cells, r"\d+")
+    return not may_merge or len(cells.drop_null().unique()) == pd.Series(floats).nunique()
 
 
 def _words(cells: pa.Array, conventions: Conventions) -> pa.Array:
     if conventions.missing is not None:
         return _without(cells.fill_null(NA), ("", *conventions.missing))
 
-    others = _without(cells, ("", *_MISSING_ANYWHERE))
-    distinct = others.drop_null().unique()
     with_na = _without(cells, ("", *(mark for mark in _MISSING_ANYWHERE if mark != NA)))
-    if conventions.is_quoted(distinct[0].as_py()) and cells.null_count:
+    if not cells.null_count and not pc.any(pc.equal(cells, NA)).as_py():
+        return with_na
+    others = _without(with_na, (NA,))
+    distinct = others.drop_null().unique()
+    if cells.null_count and conventions.is_quoted(distinct[0].as_py()):
         # As R writes them: a bare NA is missing, and so one in quotation marks is not.
         return with_na
     if _could_hold_na(distinct):
