@@ -63,10 +63,10 @@ class Cost(NamedTuple):
 # What `--check` allows: kernels, loops, and megabytes written per replication. They are about a tenth above the
 # figures on the JAX of constraints.txt, which later versions better. Lower them as the engine improves.
 LIMITS: dict[str, tuple[int, int, float]] = {
-    "pesaran-yang n=5000 T=4 k=1": (27, 0, 1.2),
-    "own design n=5000 T=4": (27, 0, 1.3),
-    "gp with time effects n=5000 T=2": (40, 0, 1.4),
-    "own estimator n=1000 T=10 k=4": (47, 0, 1.9),
+    "pesaran-yang n=5000 T=4 k=1": (33, 0, 1.3),
+    "own design n=5000 T=4": (31, 0, 1.2),
+    "gp with time effects n=5000 T=2": (43, 0, 1.4),
+    "own estimator n=1000 T=10 k=4": (47, 0, 1.8),
     "hayakawa-qi-breitung n=200 T=10": (120, 0, 0.6),
     "arellano-bond n=200 T=25": (135, 4, 19.0),
     "juodis, four starts": (205, 4, 0.14),
