@@ -74,7 +74,7 @@ def test_the_robust_tests_hold_their_size_where_walds_does_not():
     assert not figures["failed"].any()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Some replications failed")
 @pytest.mark.parametrize("starts", [1, 5])
 def test_a_continuously_updated_search_does_not_end_at_infinity(starts):
