@@ -22,7 +22,7 @@ from jaxpanel.data.reading.text_columns import NA, Conventions, read_column, wit
 from jaxpanel.errors import InputError
 
 _NARROW = ["utf_8", "cp1252"]
-# Only these have zero bytes among the digits and separators of a table.
+# These have zero bytes among all the digits and separators of a table.
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _SEPARATORS = ",;\t| "
 _SAMPLED_LINES = 200
@@ -64,7 +64,8 @@ def read_delimited(content: bytes, file: str, options: ReadOptions) -> pd.DataFr
 def _in_utf8(content: bytes, file: str, encoding: str | None) -> bytes:
     if encoding is not None:
         return content.decode(encoding).encode()
-    encodings = _WIDE if b"\0" in content[:1000].rstrip(b"\0") else _NARROW
+    head = content[:1000].rstrip(b"\0")
+    encodings = _WIDE if head.count(0) > len(head) / 8 else _NARROW
     # A table is no prose, so no reading is ruled out for how it looks, and valid UTF-8 always wins.
     matches = from_bytes(content, cp_isolation=encodings, threshold=math.inf, preemptive_behaviour=False)
     if not matches:
