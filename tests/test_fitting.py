@@ -147,8 +147,8 @@ def test_unit_ids_that_look_alike():
     frame.loc[0, "id"] = " Co\u0302te 0"
     assert fit("y ~ x1", frame).n_units == 30
     frame.loc[:1, "id"] = "CÔTE 0"
-    with pytest.warns(jp.JaxpanelWarning, match="'CÔTE 0', 'Côte 0' differ only in case"):
-        assert fit("y ~ x1", frame).n_units == 31
+    with pytest.raises(jp.InputError, match="'CÔTE 0', 'Côte 0' differ only in case"):
+        fit("y ~ x1", frame)
 
 
 @pytest.mark.parametrize("options", [{}, {"vcov": "classical"}, {"vcov": "stata", "time_effects": True}])

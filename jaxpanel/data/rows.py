@@ -4,8 +4,8 @@ import functools
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from jaxpanel.data.calendar.periods import label_text, read_periods
 from jaxpanel.data.calendar.steps import Periods, read_frequency
 from jaxpanel.data.reading.frames import as_frame
 from jaxpanel.data.reading.stata import keep_labels_only
-from jaxpanel.errors import InputError, counted, listing, unknown, warn
+from jaxpanel.errors import InputError, counted, listing, unknown
 
 
 def column_name(frame: pd.DataFrame, name: Any) -> Any:
@@ -44,6 +44,18 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     return pd.Series(values.array, name=str(name), copy=False)
 
 
+class Narrowing(NamedTuple):
+    """What `where` did to stacked data before any lag was taken, as flags by row.
+
+    set_aside: treated as if they were not there. ambiguous: those of them that might have been the source of a lag.
+    wanted: the rows that `where` may keep.
+    """
+
+    set_aside: np.ndarray
+    ambiguous: np.ndarray
+    wanted: np.ndarray
+
+
 @dataclass(frozen=True)
 class Rows:
     """unit and period hold each row's code into `units` and `periods`, or -1 where it has none."""
@@ -54,11 +66,14 @@ class Rows:
     period: np.ndarray
     periods: pd.Index
     calendar: Periods
-    _said: set[str] = field(default_factory=set, repr=False)
+    narrowing: Narrowing | None = None
 
     @functools.cached_property
     def placed(self) -> np.ndarray:
-        return (self.unit >= 0) & (self.period >= 0)
+        placed = (self.unit >= 0) & (self.period >= 0)
+        if self.narrowing is not None:
+            placed &= ~self.narrowing.set_aside
+        return placed
 
     @functools.cached_property
     def step(self) -> np.ndarray:
@@ -88,6 +103,12 @@ class Rows:
         keep_labels_only(frame)
         return replace(self, frame=frame)
 
+    def without(self, left_out: np.ndarray) -> "Rows":
+        """Rows that are not yet on a calendar, with no unit or period in those that are left out."""
+        unit, units = _without(self.unit, self.units, left_out)
+        period, periods = _without(self.period, self.periods, left_out)
+        return Rows(self.frame, unit, units, period, periods, _no_calendar(periods))
+
     def describe(self, chosen: np.ndarray) -> str:
         """Some rows, for a message."""
         word = self.frame.index.name if self.frame.index.name in ("line", "row") else "row"
@@ -99,16 +120,22 @@ class Rows:
         parts = [f"{labels.name} {label_text(labels[code])}" for labels, code in sides if labels.name and code >= 0]
         return f" ({', '.join(parts)})" if parts else ""
 
+    @property
+    def duplicated(self) -> np.ndarray:
+        return self._keys.duplicated(keep=False)
+
     def refuse_duplicates(self) -> None:
-        if not self._is_unique():
-            twins = self._keys.duplicated(keep=False)
+        if not self.is_unique:
+            twins = self.duplicated
             shown = twins & self._keys.isin(self._keys[twins][:2])
             raise InputError(
                 f"{counted(int(twins.sum()), 'row')} share their unit and period with another (duplicates), such as "
-                f"{self.describe(shown)}. Remove or combine them, or check the unit and time columns."
+                f"{self.describe(shown)}. Remove or combine them, or check the unit and time columns. If the data "
+                "stack several series, pick one with where=."
             )
 
-    def _is_unique(self) -> bool:
+    @functools.cached_property
+    def is_unique(self) -> bool:
         cells = len(self.units) * len(self.periods)
         if cells > 20 * len(self.unit):
             return self._keys.is_unique
@@ -117,31 +144,53 @@ class Rows:
         filled[self._keys.to_numpy()] = True
         return np.count_nonzero(filled) == len(self.unit)
 
-    def require_order(self, why: str) -> None:
+    def require_order(self, why: str, spacing: bool = True) -> None:
+        """Refuse periods whose order is in doubt; with `spacing`, also those whose distances are."""
         if self.periods.name is None:
             raise InputError(f"{why} needs to know each row's period. Name the time column with time=.")
-        if not self.calendar.ordered:
+        if self.calendar.order_doubt:
+            raise InputError(f"{why} needs the periods in order, but {self.calendar.order_doubt}")
+        if spacing and self.calendar.doubt:
             raise InputError(
-                f"{why} needs the periods in order, but the labels {listing(self.periods, 5)} do not show it. "
-                "Use numbers, dates or an ordered categorical."
+                f"{why} needs to know what one period of {self.periods.name} is, but {self.calendar.doubt}"
             )
-        self.warn_of_doubt()
 
-    def warn_of_doubt(self) -> None:
-        if self.calendar.doubt and self.calendar.doubt not in self._said:
-            self._said.add(self.calendar.doubt)
-            warn(self.calendar.doubt)
+    def refuse_ambiguous_sources(self, why: str, lags: Iterable[int] | None = None) -> None:
+        """Refuse to read ambiguous rows at these lags of the subsample; without lags, in any period of its units."""
+        if self.narrowing is None or not self.narrowing.ambiguous.any():
+            return
+        wanted = self.narrowing.wanted
+        if lags is None:
+            read = np.isin(self.unit, self.unit[wanted])
+        else:
+            cells = pd.MultiIndex.from_arrays([self.unit, self.step])
+            read = np.zeros(len(self.unit), bool)
+            for lag in lags:
+                read |= cells.isin(pd.MultiIndex.from_arrays([self.unit[wanted], self.step[wanted] - lag]))
+        read &= self.narrowing.ambiguous
+        if read.any():
+            raise InputError(
+                f"{why} would read rows that where leaves out, such as {self.describe(read)}. The data have "
+                "duplicates, so it is ambiguous whether those are of the same series. Remove the duplicates, or "
+                """name the series by itself, as in where="subject == 'RENT' and year >= 1980"."""
+            )
 
     def earlier(self, lag: int) -> np.ndarray:
         """The position of the same unit's row `lag` periods earlier by the calendar, or -1 where there is none."""
         self.require_order("A lag, lead or difference")
+        self.refuse_duplicates()
         period = pd.Index(self.calendar.steps).get_indexer(pd.Index(self.calendar.steps - lag))[self.period]
         found = self._keys.get_indexer(pd.Index(self.unit * len(self.periods) + period))
         return np.where(self.placed & (period >= 0), found, -1)
 
 
 def read_rows(data: Any, unit: Any, time: Any, needs_unit: bool = True, frequency: Any = None) -> Rows:
-    frame, stated = as_frame(data), read_frequency(frequency)
+    return on_calendar(labelled_rows(data, unit, time, needs_unit), frequency)
+
+
+def labelled_rows(data: Any, unit: Any, time: Any, needs_unit: bool = True) -> Rows:
+    """The rows with their units and periods, which are not yet on a calendar."""
+    frame = as_frame(data)
     if unit is None and time is None and frame.index.nlevels == 2:
         frame = frame.rename_axis(
             [level or default for level, default in zip(frame.index.names, ("unit", "time"), strict=True)]
@@ -153,22 +202,47 @@ def read_rows(data: Any, unit: Any, time: Any, needs_unit: bool = True, frequenc
         raise InputError(f"unit and time are both {unit!r}. Name two different columns.")
     codes, units = (np.zeros(len(frame), np.int64), pd.Index([0])) if unit is None else _codes(column(frame, unit))
     if time is None:
-        if stated is not None:
-            raise InputError("frequency describes the time column. Name that with time=.")
         period = pd.Series(codes).groupby(codes).cumcount().to_numpy()
-        count = int(period.max()) + 1
-        return Rows(frame, codes, units, period, pd.RangeIndex(count), Periods(np.arange(count), ordered=False))
+        periods = pd.RangeIndex(int(period.max()) + 1)
+        return Rows(frame, codes, units, period, periods, _no_calendar(periods))
     period, periods = _codes(column(frame, time))
     # Labels on rows without a unit, such as a note under the table, are not periods.
     if (codes < 0).any():
-        period, periods = _codes(column(frame, time).where(codes >= 0))
-    seen = (codes, period) if period.min() >= 0 else (codes[period >= 0], period[period >= 0])
-    calendar = read_periods(periods, str(time), stated, seen)
-    if calendar.names is not None and len(calendar.names) < len(periods):
-        steps, merged = np.unique(calendar.steps, return_inverse=True)
-        period, calendar = np.append(merged, -1)[period], calendar._replace(steps=steps)
-        periods = pd.Index([(calendar.names or {})[step] for step in steps], name=periods.name)
-    return Rows(frame, codes, units, period, periods, calendar)
+        period, periods = _without(period, periods, codes < 0)
+    return Rows(frame, codes, units, period, periods, _no_calendar(periods))
+
+
+def on_calendar(rows: Rows, frequency: Any) -> Rows:
+    stated = read_frequency(frequency)
+    if rows.periods.name is None:
+        if stated is not None:
+            raise InputError("frequency describes the time column. Name that with time=.")
+        return rows
+    seen = (rows.unit, rows.period)
+    if rows.period.min() < 0:
+        seen = (rows.unit[rows.period >= 0], rows.period[rows.period >= 0])
+    calendar = read_periods(rows.periods, str(rows.periods.name), stated, seen)
+    if calendar.names is None or len(calendar.names) == len(rows.periods):
+        return replace(rows, calendar=calendar)
+    steps, merged = np.unique(calendar.steps, return_inverse=True)
+    periods = pd.Index([calendar.names[step] for step in steps], name=rows.periods.name)
+    period = np.append(merged, -1)[rows.period]
+    return replace(rows, period=period, periods=periods, calendar=calendar._replace(steps=steps))
+
+
+def _no_calendar(periods: pd.Index) -> Periods:
+    order_doubt = "they have not been put on a calendar."
+    return Periods(np.arange(len(periods)), order_doubt=order_doubt, labels=periods)
+
+
+def _without(codes: np.ndarray, labels: pd.Index, left_out: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    """No code for these rows, and no label that only they have."""
+    kept = ~left_out & (codes >= 0)
+    if not kept.any():
+        raise InputError(f"The column {labels.name} is empty in every usable row. Name another one.")
+    occurs = np.bincount(codes[kept], minlength=len(labels)) > 0
+    renumbered = np.cumsum(occurs) - 1
+    return np.where(kept, renumbered[codes], -1), labels[occurs]
 
 
 def _codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -179,16 +253,6 @@ def _codes(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
         if tidy != list(labels):
             merged, labels = pd.factorize(pd.Series(tidy))
             codes = np.where(codes >= 0, merged[codes], -1)
-        _warn_of_lookalikes(pd.Series([label for label in labels if isinstance(label, str)], dtype=str), values.name)
     if not len(labels):
         raise InputError(f"The column {values.name} is empty in every usable row. Name another one.")
     return codes, pd.Index(labels).rename(values.name)
-
-
-def _warn_of_lookalikes(labels: pd.Series, column: Any) -> None:
-    letters = labels.str.lower().str.rstrip(".,;")
-    if len(alike := labels[letters.duplicated(keep=False)]):
-        warn(
-            f"In {column}, {listing(map(repr, alike), 4)} differ only in case or a final mark, and count as "
-            "different. If they are the same, spell them alike."
-        )

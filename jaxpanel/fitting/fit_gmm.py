@@ -13,6 +13,7 @@ from jax import Array
 from jaxpanel.core.declaration import CLUSTER, DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.results import Estimate
+from jaxpanel.data.lookalikes import refuse_lookalikes
 from jaxpanel.data.model import complete_rows
 from jaxpanel.data.rows import column_name, read_rows
 from jaxpanel.data.selection import Selection, group_names, select
@@ -89,6 +90,7 @@ def fit_gmm(
     data, matrices = without_matrices(data)
     rows = read_rows(data, unit, time, needs_unit=False, frequency=frequency)
     rows.refuse_duplicates()
+    refuse_lookalikes(rows)
     panel = rows.units.name is not None
     ways = () if cluster is None else group_names(cluster, CLUSTER)
     weight = weight or ("hac" if lags is not ... else CLUSTER if panel or ways else "robust")
@@ -97,8 +99,8 @@ def fit_gmm(
     check_choice("distribution", distribution, ("normal", "t"))
     if weight == DRISCOLL_KRAAY:
         rows.require_order("Driscoll-Kraay")
-    elif weight == "hac" and rows.periods.name is not None:
-        rows.warn_of_doubt()
+    elif weight == "hac" and rows.periods.name is not None and lags != 0:
+        rows.require_order("The hac weight")
     if weight == CLUSTER and not (panel or ways):
         raise InputError("weight='cluster' needs clusters. Name their column with cluster=, or the units' with unit=.")
     if len(ways) > 2 or (ways and weight != CLUSTER):

@@ -21,6 +21,7 @@ from jaxpanel.data.formula.evaluation import Evaluator
 from jaxpanel.data.formula.lineage import is_shifted, lineage_of
 from jaxpanel.data.formula.terms import Term
 from jaxpanel.data.formula.text import as_written, split_formula
+from jaxpanel.data.lookalikes import refuse_lookalikes
 from jaxpanel.data.model import Model, build_model
 from jaxpanel.data.redundancy import (
     Effects,
@@ -46,9 +47,11 @@ def prepare(formula: str, rows: Rows, instruments: Any, where: Any, chosen: Esti
     groups = [name for option, given in named.items() if option != WEIGHTS for name in group_names(given, option)]
     selection = Selection(where, named.get(WEIGHTS), tuple(groups))
     if needs.layout == "cells":
+        refuse_lookalikes(rows)
         model, layout = _pseudo_panel(formula, rows, _listed(instruments), selection)
     else:
         rows.refuse_duplicates()
+        refuse_lookalikes(rows)
         variables = [name for option in needs.variables for name in _listed(chosen.options.get(option) or ())]
         model = replace(build_model(formula, rows, _listed(instruments), selection), variables=tuple(variables))
         if model.instruments and not needs.instruments:

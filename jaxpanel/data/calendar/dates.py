@@ -1,61 +1,76 @@
 """Dates as periods: the frequency that fits them, or that fits each unit's own dates."""
 
-import re
-import warnings
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.calendar.steps import CURE, PER_YEAR, Frequency, Periods, from_zero, in_steps_of
+from jaxpanel.data.calendar.spans import Spans
+from jaxpanel.data.calendar.steps import PER_YEAR, Frequency, Periods, from_zero, has_mostly_gaps, in_steps_of, ranks
 from jaxpanel.errors import InputError
 
-_DATE = "|".join(
-    [
-        r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}.*",  # 2001-12-31, 31/12/01
-        r"\d{1,2}[a-z]{3}\d{4}.*",  # 31dec2001
-        r"[a-z]{3,9}[-. ]+(\d{1,2},? )?\d{2,4}",  # Dec 2001, December 31, 2001
-        r"(18|19|20|21)\d\d[01]\d[0-3]\d",  # 20011231
-    ]
-)
 _DAYS = {unit: 365.25 / count for unit, count in PER_YEAR.items()} | {"week": 7}
 _SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
+# One empty weekend may be a gap. From this many on, they show a calendar of working days.
+_FEWEST_WEEKENDS = 2
 # For each row: its unit, and its label's position.
 Seen = tuple[np.ndarray, np.ndarray]
 
 
-def dates_in(texts: Sequence[str], name: str) -> pd.DatetimeIndex | None:
-    """The dates that these texts spell, by the reading with the fewest gaps."""
-    if not all(re.fullmatch(_DATE, text) for text in texts):
-        return None
-    readings: dict[str, pd.DatetimeIndex] = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        plain = pd.Index([re.sub("[./]", "-", text) for text in texts])
-        for form in ("ISO8601", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%b-%y", "mixed"):
-            dates = pd.to_datetime(
-                plain if "%" in form else pd.Index(texts), format=form, errors="coerce", utc=form == "mixed"
-            )
-            if not dates.hasnans and not (readings and (form == "mixed" or "ISO8601" in readings)):
-                readings[form] = dates.tz_localize(None)
-    if not readings:
-        return None
-    steps = {form: _fewest_gaps(dates)[1] for form, dates in readings.items()}
-    best, *others = sorted(steps, key=lambda form: steps[form].max())
-    if any(steps[other].max() == steps[best].max() and (steps[other] != steps[best]).any() for other in others):
-        raise InputError(f"The dates in {name} could have the day or the month first. Write them as 2001-12-31.")
-    return readings[best]
+def from_dates(readings: tuple[Spans, ...], name: str, frequency: Frequency | None, seen: Seen | None) -> Periods:
+    """Place dates by the reading with the fewest gaps. Readings that fit as well leave doubt where they disagree."""
+    if len(readings) > 1:
+        readings = _best_readings(readings, frequency)
+    periods = _placed(readings[0], name, frequency, seen)._replace(readings=readings)
+    doubt = f"the dates in {name} could have the day or the month first. Write them as 2001-12-31."
+    for rival in readings[1:]:
+        if (ranks(rival.start) != ranks(readings[0].start)).any():
+            return periods._replace(order_doubt=doubt)
+        if frequency is not None and frequency.unit == "consecutive":
+            continue
+        if (_placed(rival, name, frequency, seen).steps != periods.steps).any():
+            return periods._replace(doubt=doubt)
+    return periods
 
 
-def from_dates(dates: pd.DatetimeIndex, name: str, frequency: Frequency | None, seen: Seen | None) -> Periods:
-    dates = dates.tz_localize(None)
+def _best_readings(readings: tuple[Spans, ...], frequency: Frequency | None) -> tuple[Spans, ...]:
+    all_steps = [_fewest_gaps(spans)[1] for spans in readings]
+    lengths = [steps.max() for steps in all_steps]
+    if frequency is not None and frequency.unit in (*_DAYS, "day"):
+        counts = [_counted_in(pd.DatetimeIndex(spans.start), frequency.unit) for spans in readings]
+        lengths = [np.ptp(count) if len(set(count)) == len(count) else np.inf for count in counts]
+    if has_mostly_gaps(all_steps[int(np.argmin(lengths))]):
+        return readings
+    return tuple(spans for spans, length in zip(readings, lengths, strict=True) if length == min(lengths))
+
+
+def _placed(spans: Spans, name: str, frequency: Frequency | None, seen: Seen | None) -> Periods:
+    dates = pd.DatetimeIndex(spans.start)
     if frequency is not None and frequency.unit != "consecutive":
+        if frequency.unit in ("hour", "minute", "second"):
+            dates = _on_a_steady_clock(spans)
         return _as_stated(dates, name, frequency, seen)
-    unit, steps = _fewest_gaps(dates)
-    if frequency is None and seen is not None and (own := _by_units_own_dates(dates, steps, name, seen)) is not None:
-        return own
-    doubt = f"{name} has no weekend, so a Monday is taken to follow a Friday. {CURE}: weekday, day or consecutive."
-    return Periods(steps, doubt=doubt if unit == "weekday" else "")
+    unit, steps = _fewest_gaps(spans)
+    if frequency is None and seen is not None:
+        grouped = _by_units_own_dates(dates, steps, name, seen)
+        if grouped is not None:
+            return grouped
+    if unit != "weekday" or has_mostly_gaps(steps):
+        return Periods(steps)
+    weekends = len(np.unique(_counted_in(dates, "week"))) - 1
+    if weekends >= _FEWEST_WEEKENDS:
+        return Periods(steps, note=f"{name} has no weekends, so a Monday follows a Friday.")
+    doubt = (
+        f"the weekend that {name} lacks may be a gap. Give frequency='day' (--frequency) if it is, or "
+        "frequency='weekday' if a Monday follows a Friday."
+    )
+    return Periods(steps, doubt=doubt)
+
+
+def _on_a_steady_clock(spans: Spans) -> pd.DatetimeIndex:
+    """The times on a clock that is never changed: UTC, but with the zone's own full hours."""
+    if spans.utc is None:
+        return pd.DatetimeIndex(spans.start)
+    offsets = spans.start - spans.utc
+    return pd.DatetimeIndex(spans.utc + offsets.min())
 
 
 def _counted_in(dates: pd.DatetimeIndex, unit: str) -> np.ndarray:
@@ -66,22 +81,27 @@ def _counted_in(dates: pd.DatetimeIndex, unit: str) -> np.ndarray:
     days = dates.to_numpy().astype("datetime64[D]")
     if unit == "weekday":
         return np.busday_count(days.min(), days)
-    if _are_statas_weeks(dates):
+    if are_statas_weeks(dates):
         return 52 * dates.year.to_numpy(np.int64) + dates.day_of_year.to_numpy() // 7
     return (days.astype(np.int64) + 3) // 7  # from Monday to Sunday
 
 
-def _are_statas_weeks(dates: pd.DatetimeIndex) -> bool:
+def are_statas_weeks(dates: pd.DatetimeIndex) -> bool:
     """Stata's year has 52 weeks from 1 January, and the last is longer."""
     return bool(((dates.day_of_year % 7 == 1) & (dates.day_of_year < 365)).all())
 
 
-def _fewest_gaps(dates: pd.DatetimeIndex) -> tuple[str, np.ndarray]:
-    units = ["year", "quarter", "month", *["week"] * _are_statas_weeks(dates), "day"]
-    candidates = {unit: _counted_in(dates, unit) for unit in units} | {"instant": dates.to_numpy().astype(np.int64)}
+def _fewest_gaps(spans: Spans) -> tuple[str, np.ndarray]:
+    dates = pd.DatetimeIndex(spans.start)
+    units = ["year", "quarter", "month"]
+    if are_statas_weeks(dates):
+        units.append("week")
+    candidates = {unit: _counted_in(dates, unit) for unit in (*units, "day")}
+    candidates["instant"] = _on_a_steady_clock(spans).to_numpy().astype(np.int64)
     if (dates.day_of_week < 5).all():
         candidates["weekday"] = _counted_in(dates, "weekday")
-    distinct = ((unit, from_zero(c)) for unit, c in candidates.items() if len(set(c)) == dates.nunique())
+    count = len(set(candidates["instant"]))
+    distinct = ((unit, from_zero(counts)) for unit, counts in candidates.items() if len(set(counts)) == count)
     return min(distinct, key=lambda reading: reading[1].max())
 
 
@@ -112,13 +132,13 @@ def _as_stated(dates: pd.DatetimeIndex, name: str, frequency: Frequency, seen: S
         raise InputError(
             f"{name} has dates on weekends, such as {dates[dates.day_of_week > 4][0]:%Y-%m-%d}. Use frequency='day'."
         )
-    counts, note = _counted_in(dates, unit), ""
+    counts = _counted_in(dates, unit)
+    note = ""
     if unit in _DAYS and seen is not None and len(set(counts)) < len(dates):
         before, after = _successions(dates, seen)
         apart = next((cut for cut in _cuts(dates, unit) if (cut[before] != cut[after]).all()), counts)
-        note = f"In {name}, the start of the {unit} was moved so that no unit has two dates in one." * bool(
-            (apart != counts).any()
-        )
+        if (apart != counts).any():
+            note = f"In {name}, the start of the {unit} was moved so that no unit has two dates in one."
         counts = apart
     steps = in_steps_of(counts, frequency, name)
     return Periods(steps, note=note, names=_named(dates, counts, steps, unit))
@@ -136,13 +156,13 @@ def _by_units_own_dates(dates: pd.DatetimeIndex, steps: np.ndarray, name: str, s
     apart = [] if unit is None else [cut for cut in _cuts(dates, unit) if (cut[before] != cut[after]).all()]
     if unit is None or not apart:
         doubt = (
-            f"A unit's dates in {name} are mostly more than one period apart, so most lags are missing. {CURE}, "
-            "or use a column that names the period, such as the fiscal year."
+            f"a unit's dates in {name} are mostly more than one period apart. State what a period is with frequency= "
+            "(--frequency), such as 'day' or 'month', or use a column that names it, such as the fiscal year."
         )
         return Periods(steps, doubt=doubt)
     counts = max(apart, key=lambda cut: np.sum(cut[after] - cut[before] == np.round(days / _DAYS[unit])))
     if len(set(counts)) == len(dates) and from_zero(counts).max() >= steps.max():
         return None
     note = f"The dates in {name} are grouped by {unit}, which is how often each unit is seen."
-    doubt = f"{note} {CURE} to confirm that."
-    return Periods(from_zero(counts), note=note, doubt=doubt, names=_named(dates, counts, from_zero(counts), unit))
+    steps = from_zero(counts)
+    return Periods(steps, note=note, names=_named(dates, counts, steps, unit))

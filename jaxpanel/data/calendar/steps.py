@@ -4,7 +4,9 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from jaxpanel.data.calendar.spans import Spans
 from jaxpanel.errors import InputError
 
 PER_YEAR = {"year": 1, "half": 2, "quarter": 4, "month": 12}
@@ -17,20 +19,28 @@ _SYNONYMS = {
     "dai": "day",
     "business": "weekday",
 }
-CURE = "State it with frequency= (--frequency)"
 
 
 class Periods(NamedTuple):
-    """steps: each distinct label's place on the calendar, from 0. ordered: false if that order is a guess.
+    """A reading of the distinct labels of a time column.
 
-    note: for the summary. doubt: a guess that could change a lag. names: of the steps, if labels may share one.
+    Attributes:
+        steps: Each period's place on the calendar, from 0.
+        note: For the summary.
+        doubt: Why the distances between the periods cannot be told, and the cure. It refuses a lag.
+        order_doubt: Likewise for their order. It refuses a comparison too.
+        names: Of the steps, if labels may share one.
+        readings: When each label starts and ends, in every reading that fits; none for labels such as t2.
+        labels: What was read, in the order of `readings`. Labels that share a step are still apart here.
     """
 
     steps: np.ndarray
-    ordered: bool = True
     note: str = ""
     doubt: str = ""
+    order_doubt: str = ""
     names: dict[int, Any] | None = None
+    readings: tuple[Spans, ...] = ()
+    labels: pd.Index = pd.Index([])
 
 
 class Frequency(NamedTuple):
@@ -60,6 +70,15 @@ def from_zero(values: Any) -> np.ndarray:
     """Whole numbers as steps of the greatest common divisor of their distances."""
     distances = np.asarray(values, np.int64) - int(np.min(values))
     return distances // max(int(np.gcd.reduce(distances)), 1)
+
+
+def ranks(values: np.ndarray) -> np.ndarray:
+    return np.unique(values, return_inverse=True)[1]
+
+
+def has_mostly_gaps(steps: np.ndarray) -> bool:
+    gaps = np.diff(np.unique(steps))
+    return bool(np.sum(gaps > 1) > max(len(gaps) / 2, 1))
 
 
 def in_steps_of(values: Any, frequency: Frequency | None, name: str) -> np.ndarray:
