@@ -123,10 +123,17 @@ def test_differences_take_the_weight_and_cluster_of_their_later_row():
     same_fit(fit("y ~ x1", DATA, "fd", **options), fit("diff(y) ~ diff(x1)", DATA, "pooled", **options))
 
 
-def test_a_star_crosses_groups_and_fractions_get_a_warning():
+def test_a_star_crosses_groups_and_crossed_fractions_need_c():
     same_fit(fit("y ~ x1", DATA, absorb="state*size"), fit("y ~ x1", DATA, absorb="state:size"))
-    with pytest.warns(jp.JaxpanelWarning, match="half holds fractions") as caught:
-        fit("y ~ x1", DATA.eval("half = job % 5 / 2"), absorb="half")
+    halves = DATA.eval("half = job % 5 / 2")
+    with pytest.raises(jp.InputError, match=r"half holds fractions.*write C\(half\)"):
+        fit("y ~ x1", halves, absorb="size:half")
+    same_fit(fit("y ~ x1", halves, absorb="size:C(half)"), fit("y ~ x1", halves, absorb="size:I(job % 5)"))
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(jp.JaxpanelWarning, match="missing x1") as caught:
+        fit("y ~ x1", DATA.assign(x1=DATA["x1"].mask(DATA.index == DATA.index[0])))
     assert Path(caught[0].filename).name == "helpers.py"
 
 

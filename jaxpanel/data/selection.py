@@ -1,5 +1,6 @@
 """What a fit reads beside its formula: the subsample, the weights, and the groups that it clusters or absorbs by."""
 
+import ast
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,10 +13,11 @@ from jaxpanel.data.formula.expressions import Variable, variables_in
 from jaxpanel.data.formula.text import split_outside_calls
 from jaxpanel.data.formula.variables import Category, variable
 from jaxpanel.data.rows import Rows, column_name
-from jaxpanel.errors import InputError, counted, warn
+from jaxpanel.errors import InputError, counted
 
 OUTSIDE = "where false"
 GIVEN_ARRAY = "the given array"
+NO_ROW = "where is true in no row that has a unit and a period. Check that condition."
 
 
 class Selection(NamedTuple):
@@ -55,14 +57,14 @@ def select(selection: Selection, rows: Rows) -> Selected:
     evaluator, left_out, weights = Evaluator(rows), {}, None
     inside = rows.placed
     if selection.where is not None:
-        chosen = _numbers(selection.where, "where", evaluator)
+        chosen = numbers_by_row(selection.where, "where", evaluator)
         if not np.isin(chosen[~np.isnan(chosen)], (0, 1)).all():
             raise InputError("where must be true or false in each row, as 'year >= 1980' is. Make it a comparison.")
         left_out, inside = {OUTSIDE: chosen == 0, "no value for where": np.isnan(chosen)}, inside & (chosen == 1)
         if not inside.any():
-            raise InputError("where is true in no row that has a unit and a period. Check that condition.")
+            raise InputError(NO_ROW)
     if selection.weights is not None:
-        weights = _numbers(selection.weights, "weights", evaluator)
+        weights = numbers_by_row(selection.weights, "weights", evaluator)
         if (wrong := inside & ((weights < 0) | np.isinf(weights))).any():
             raise InputError(
                 f"The weight is negative or infinite in {counted(int(wrong.sum()), 'row')}: {rows.describe(wrong)}. "
@@ -87,14 +89,16 @@ def _where_name(where: Any) -> str:
 
 
 def _columns_behind(group: str, evaluator: Evaluator) -> list[str]:
-    trees = [evaluator.parse(_code(part, evaluator.rows.frame)) for part in split_outside_calls(group, ":")]
+    trees = [evaluator.parse(as_code(part, evaluator.rows.frame)) for part in split_outside_calls(group, ":")]
     return [read.typed for tree in trees for read in variables_in(tree)]
 
 
-def _numbers(given: Any, option: str, evaluator: Evaluator) -> np.ndarray:
+def numbers_by_row(given: Any, option: str, evaluator: Evaluator) -> np.ndarray:
     frame, refusal = evaluator.rows.frame, f"{option} must give one number, or truth value, for each row of the data."
     if isinstance(given, str):
-        return evaluator.numbers(evaluator.parse(_code(given, frame)), refusal)
+        return evaluator.numbers(evaluator.parse(as_code(given, frame)), refusal)
+    if isinstance(given, ast.expr):
+        return evaluator.numbers(given, refusal)
     if isinstance(given, pd.Series) and not given.index.equals(frame.index):
         raise InputError(f"{option} has another index than the data. Make it a column of the data, and name that.")
     if np.shape(given) != (len(frame),):
@@ -103,7 +107,7 @@ def _numbers(given: Any, option: str, evaluator: Evaluator) -> np.ndarray:
         return pd.Series(given).to_numpy(float, na_value=np.nan)
 
 
-def _code(text: str, frame: pd.DataFrame) -> str:
+def as_code(text: str, frame: pd.DataFrame) -> str:
     """A column's name needs no backticks when it stands alone."""
     return f"`{text}`" if re.fullmatch("[^`]+", text) and column_name(frame, text) is not None else text
 
@@ -111,13 +115,13 @@ def _code(text: str, frame: pd.DataFrame) -> str:
 def group_codes(name: str, evaluator: Evaluator) -> np.ndarray:
     rows, codes = evaluator.rows, None
     for part in split_outside_calls(name, ":"):
-        tree = evaluator.parse(_code(part, rows.frame))
+        tree = evaluator.parse(as_code(part, rows.frame))
         if isinstance(tree, Variable) and (own := rows.codes_of(tree.typed)) is None:
-            own = _numbered(variable(rows, tree.typed, as_category=True), part)
+            own = _numbered(variable(rows, tree.typed, as_category=True))
         elif not isinstance(tree, Variable):
             with explained(part):
                 values = evaluator.value(tree)
-                own = values.codes if isinstance(values, Category) else _numbered(values, part)
+                own = values.codes if isinstance(values, Category) else _numbered(values)
         assert own is not None
         if codes is not None:
             missing = (codes < 0) | (own < 0)
@@ -127,11 +131,24 @@ def group_codes(name: str, evaluator: Evaluator) -> np.ndarray:
     return codes
 
 
-def _numbered(values: pd.Series, name: str) -> np.ndarray:
-    codes, levels = pd.factorize(values, size_hint=1024)
-    if levels.dtype.kind == "f" and (levels % 1 != 0).any():
-        warn(
-            f"{name} holds fractions, and each of its {len(levels):,} values counts as a group. For a slope in each "
-            f"group, put C(group):{name} in the formula."
-        )
-    return codes
+def _numbered(values: pd.Series) -> np.ndarray:
+    return pd.factorize(values, size_hint=1024)[0]
+
+
+def refuse_absorbed_slopes(group: str, rows: Rows) -> None:
+    """Other packages read state:x as a slope in each state, and fractions in x suggest that this is meant."""
+    parts = split_outside_calls(group, ":")
+    if len(parts) == 1:
+        return
+    evaluator = Evaluator(rows)
+    for part in parts:
+        tree = evaluator.parse(as_code(part, rows.frame))
+        if isinstance(tree, Variable) and rows.codes_of(tree.typed) is not None:
+            continue
+        with explained(part):
+            values = variable(rows, tree.typed, True) if isinstance(tree, Variable) else evaluator.value(tree)
+        if isinstance(values, pd.Series) and values.dtype.kind == "f" and (values % 1 > 0).any():
+            raise InputError(
+                f"{part} holds fractions, so absorb={group!r} may mean groups or slopes. For a group of each value, "
+                f"write C({part}) there. For a slope in each group, put C(group):{part} in the formula."
+            )

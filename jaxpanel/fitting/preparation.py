@@ -32,7 +32,7 @@ from jaxpanel.data.redundancy import (
     without_redundant,
 )
 from jaxpanel.data.rows import Rows
-from jaxpanel.data.selection import Selection, group_names
+from jaxpanel.data.selection import Selection, group_names, refuse_absorbed_slopes
 from jaxpanel.data.sources import term_names
 from jaxpanel.errors import InputError, counted, listing
 from jaxpanel.estimators.registry import REGISTRY
@@ -46,6 +46,8 @@ def prepare(formula: str, rows: Rows, instruments: Any, where: Any, chosen: Esti
     needs, named = chosen.needs, named_columns(chosen.function, chosen.options)
     groups = [name for option, given in named.items() if option != WEIGHTS for name in group_names(given, option)]
     selection = Selection(where, named.get(WEIGHTS), tuple(groups))
+    for group in group_names(named.get(ABSORB, ()), ABSORB):
+        refuse_absorbed_slopes(group, rows)
     if needs.layout == "cells":
         refuse_lookalikes(rows)
         model, layout = _pseudo_panel(formula, rows, _listed(instruments), selection)
