@@ -130,11 +130,6 @@ def test_wagepans_bytes_give_statas_figure():
         close(result.params[:3], [-0.0051855, 0.0466804, 0.0800019], 0, 1e-7)
 
 
-def test_a_method_that_runs_down_the_rows_gets_a_warning():
-    with pytest.warns(jp.JaxpanelWarning, match="across units"):
-        columns("wage.shift(1)")
-
-
 def test_a_slash_between_numbers_gets_a_warning():
     with pytest.warns(jp.JaxpanelWarning, match=r"For the ratio write I\(wage / output\)"):
         assert list(columns("wage / output")) == ["wage", "wage:output"]
@@ -288,7 +283,7 @@ class TestInstruments:
         [
             ("log(emp / capital) ~ lag(log(emp))", {}, "unclear whether log\\(emp\\) is exogenous.*shares only emp"),
             ("emp ~ lag(emp) + wage + lead(wage)", {"endogenous": "wage"}, "lead\\(wage\\) leads it"),
-            ("emp ~ I(emp.groupby(id).shift())", {}, "periods that cannot be told"),
+            ("emp ~ I(emp.groupby(id).cumsum())", {}, "periods that cannot be told"),
             ("emp ~ wage + wage^2", {"endogenous": "wage", "predetermined": "wage^2"}, "cannot be predetermined"),
         ],
     )

@@ -15,8 +15,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.formula.expressions import Variable, function_name, named, resolved, shift_of, variables_in
+from jaxpanel.data.formula.comparisons import (
+    OPERATORS,
+    Operand,
+    by_calendar,
+    in_calendar_order,
+    numbers_are_out_of_order,
+)
+from jaxpanel.data.formula.expressions import (
+    Variable,
+    as_comparison,
+    function_name,
+    named,
+    resolved,
+    shift_of,
+    variables_in,
+)
+from jaxpanel.data.formula.operands import as_number, as_truth, kind_of, numbers_uncoded, uncoded, where_present
 from jaxpanel.data.formula.row_by_row import is_row_by_row
+from jaxpanel.data.formula.sequences import RUNNING, in_order_of_periods, is_free_of_order, with_lags
 from jaxpanel.data.formula.text import syntax_tree, with_children
 from jaxpanel.data.formula.variables import (
     Basis,
@@ -30,7 +47,7 @@ from jaxpanel.data.formula.variables import (
     variable,
 )
 from jaxpanel.data.rows import Rows
-from jaxpanel.errors import InputError, warn
+from jaxpanel.errors import InputError
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
@@ -43,16 +60,15 @@ _LOGIC: dict[type, Callable[..., Any]] = {
     **{ast.BitXor: np.logical_xor, ast.Not: np.logical_not, ast.Invert: np.logical_not},
 }
 _COMPARISONS: dict[type, Callable[..., Any]] = {
-    **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le},
-    **{ast.Gt: operator.gt, ast.GtE: operator.ge, ast.In: pd.Series.isin, ast.NotIn: lambda a, b: ~a.isin(b)},
+    **OPERATORS,
+    ast.In: pd.Series.isin,
+    ast.NotIn: lambda values, candidates: ~values.isin(candidates),
 }
-# These are about missing values, or count rows, and so must see them all.
+# These are about missing values, and so must see them all.
 _SEES_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "nan_to_num", "combine_first"}
-_SEES_MISSING |= {"fmax", "fmin", "ffill", "bfill", "interpolate", "shift", "diff", "pct_change", "roll", "rolling"}
-_BY_ROW_ORDER = {"shift", "diff", "pct_change", "roll", "rolling", "expanding", "ewm", "ffill", "bfill", "interpolate"}
-_BY_ROW_ORDER |= {"cumsum", "cumprod", "cummax", "cummin"}
-# These return something that only a further method turns into a column.
-_HALFWAY = {"groupby", "rolling", "expanding", "ewm"}
+_SEES_MISSING |= {"fmax", "fmin", "ffill", "bfill"}
+# These sort the values, which for periods goes by the calendar.
+_SORTING = {"min", "max", "rank"}
 _TAKES_TRUTH = {"select", "invert", "bitwise_and", "bitwise_or", "bitwise_xor", "bitwise_not"}
 
 
@@ -85,14 +101,16 @@ class Evaluator:
         self.predicting = predicting
         self.variables: dict[str, pd.Series] = {}
         self._read: dict[tuple[str, bool], pd.Series] = {}
+        # How many periods before a row the expression that is being evaluated is read.
+        self._lags = {0}
 
     def parse(self, text: str) -> ast.expr:
         """`^` is a power, and binds as one, unless it stands between truth values."""
         with explained(text):
-            tree = resolved(syntax_tree(text), self.rows.frame)
+            tree = with_lags(resolved(syntax_tree(text), self.rows.frame), self.rows)
             if "^" not in text or "!" in text.replace("!=", "") or "&&" in text or "||" in text:
                 return tree
-            python = resolved(syntax_tree(text, as_in_r=False), self.rows.frame)
+            python = with_lags(resolved(syntax_tree(text, as_in_r=False), self.rows.frame), self.rows)
             carets = [n for n in ast.walk(python) if isinstance(n, ast.BinOp) and isinstance(n.op, ast.BitXor)]
             try:
                 logical = all(is_logical(self.value(side)) for caret in carets for side in (caret.left, caret.right))
@@ -125,7 +143,7 @@ class Evaluator:
                     result = self._operation(node, type(op), result, self.value(other))
                 return result
             case ast.Compare():
-                return self._comparison(node)
+                return self._comparison(node, ast.unparse(node))
             case ast.IfExp():
                 return self._choice(node)
             case ast.Call(ast.Name("C"), [first, *others], keywords):
@@ -137,17 +155,43 @@ class Evaluator:
                 # A dummy is called [T.1] for a column of truth values, but [T.True] for a comparison.
                 is_column = isinstance(first, Variable)
                 return category(values, *map(self.value, others), **options, labels=labels, truth_as_numbers=is_column)
-        return self._shifted(node, *shift) if (shift := shift_of(node)) else self._python(node)
+        shift = shift_of(node)
+        if shift is not None:
+            return self._shifted(node, *shift)
+        comparison = as_comparison(node)
+        if comparison is not None:
+            return self._comparison(comparison, ast.unparse(node))
+        return self._python(node)
 
     def _variable(self, node: Variable, as_category: bool = False) -> pd.Series:
         if (node.id, as_category) not in self._read:
-            self._read[node.id, as_category] = variable(self.rows, node.typed, as_category)
+            values = variable(self.rows, node.typed, as_category)
+            if self._is_time(node) and _sorts_otherwise(values, self.rows, as_category):
+                values = in_calendar_order(values, self.rows)
+            self._read[node.id, as_category] = values
         values = self._read[node.id, as_category]
         self.variables.setdefault(node.typed, values)
         return values
 
+    def _is_time(self, node: ast.expr) -> bool:
+        """Whether this is the time column, or a lag or lead of it."""
+        shift = shift_of(node)
+        if shift is not None:
+            return shift[0] != "diff" and self._is_time(shift[1])
+        return isinstance(node, Variable) and self.rows.codes_of(node.typed) is self.rows.period
+
     def _shifted(self, node: ast.expr, kind: str, inner: ast.expr, periods: int) -> Any:
-        values, earlier = self.value(inner), self.rows.earlier(-periods if kind == "lead" else periods)
+        lag = -periods if kind == "lead" else periods
+        earlier = self.rows.earlier(lag)
+        outer_lags = self._lags
+        self._lags = {outer + lag for outer in outer_lags}
+        if kind == "diff":
+            self._lags |= outer_lags
+        try:
+            self.rows.refuse_ambiguous_sources(ast.unparse(node), self._lags)
+            values = self.value(inner)
+        finally:
+            self._lags = outer_lags
         if isinstance(values, pd.Series):
             moved = pd.Series(values.array.take(earlier, allow_fill=True), name=values.name)
             return self._operation(node, ast.Sub, values, moved) if kind == "diff" else moved
@@ -159,7 +203,7 @@ class Evaluator:
         if op is ast.Pow and all(map(is_logical, operands)):
             op = ast.BitXor
         if op in _LOGIC:
-            return _where_present(_LOGIC[op], *(_truth(operand, node) for operand in operands))
+            return where_present(_LOGIC[op], *(as_truth(operand, node) for operand in operands))
         if not any(isinstance(operand, pd.Series | Category | Basis) for operand in operands):
             if not all(map(is_numeric, operands)):
                 return _ARITHMETIC[op](*operands)
@@ -167,35 +211,60 @@ class Evaluator:
             return int(result) if all(type(operand) is int for operand in operands) and result.is_integer() else result
         if not all(map(is_numeric, operands)):
             if op in (ast.Add, ast.Sub) and not any(map(is_numeric, operands)):  # text is joined; dates have distances
-                return _where_present(_ARITHMETIC[op], *operands)
+                return where_present(_ARITHMETIC[op], *map(uncoded, operands))
             raise InputError(f"{ast.unparse(node)} does arithmetic on something that is not one numeric column.")
-        numbers = [_as_number(operand) for operand in operands]
+        numbers = [as_number(operand) for operand in operands]
         # Every other operation passes a NaN on by itself.
-        return _where_present(operator.pow, *numbers) if op is ast.Pow else _ARITHMETIC[op](*numbers)
+        return where_present(operator.pow, *numbers) if op is ast.Pow else _ARITHMETIC[op](*numbers)
 
-    def _comparison(self, node: ast.Compare) -> Any:
-        operands, result = [self.value(part) for part in (node.left, *node.comparators)], True
-        for op, a, b in zip(node.ops, operands, operands[1:], strict=False):
+    def _comparison(self, node: ast.Compare, text: str) -> Any:
+        parts = [node.left, *node.comparators]
+        result = True
+        for op, left, right in zip(node.ops, parts, parts[1:], strict=False):
             if type(op) not in _COMPARISONS:
-                raise InputError(f"Cannot compare by 'is' in {ast.unparse(node)}. Write x.isna() or x == 1.")
-            if self.predicting and isinstance(op, ast.In | ast.NotIn) and isinstance(b, pd.Series):
-                raise _depends_on_other_rows(ast.unparse(node))
-            candidates = b if isinstance(b, list | tuple | set) else [b]
-            if any({_kind(a), _kind(other)} == {"number", "text"} for other in candidates):
-                raise InputError(
-                    f"{ast.unparse(node)} compares numbers with text, which is never equal to them. Text that looks "
-                    "like numbers is read as numbers: leave the quotation marks out, or put them in."
-                )
-            result = _where_present(np.logical_and, result, _where_present(_COMPARISONS[type(op)], a, b))
+                raise InputError(f"Cannot compare by 'is' in {text}. Write x.isna() or x == 1.")
+            result = where_present(np.logical_and, result, self._compared(type(op), left, right, text))
         return result
+
+    def _compared(self, op: type, left_node: ast.expr, right_node: ast.expr, text: str) -> Any:
+        if self._is_time(left_node):
+            right = self.value(right_node)
+            left = self._time_beside(left_node, right)
+        else:
+            left = self.value(left_node)
+            right = self._time_beside(right_node, left) if self._is_time(right_node) else self.value(right_node)
+        if self.predicting and op in (ast.In, ast.NotIn) and isinstance(right, pd.Series):
+            raise _depends_on_other_rows(text)
+        left_operand = Operand(left, self.rows, self._is_time(left_node))
+        right_operand = Operand(right, self.rows, self._is_time(right_node))
+        in_time = by_calendar(op, left_operand, right_operand, text)
+        if in_time is not None:
+            return in_time
+
+        candidates = right if isinstance(right, list | tuple | set) else [right]
+        if any({kind_of(left), kind_of(other)} == {"number", "text"} for other in candidates):
+            raise InputError(
+                f"{text} compares numbers with text, which is never equal to them. Text that looks "
+                "like numbers is read as numbers: leave the quotation marks out, or put them in."
+            )
+        if op in (ast.Eq, ast.NotEq) and isinstance(left, pd.Series) and isinstance(right, pd.Series):
+            return where_present(_COMPARISONS[op], uncoded(left), uncoded(right))
+        return where_present(_COMPARISONS[op], numbers_uncoded(left), numbers_uncoded(right))
+
+    def _time_beside(self, node: ast.expr, other: Any) -> Any:
+        """Beside text, the time column keeps its own text, though it may look like numbers."""
+        candidates = other if isinstance(other, list | tuple | set) else [other]
+        if isinstance(node, Variable) and any(kind_of(candidate) == "text" for candidate in candidates):
+            return self._variable(node, as_category=True)
+        return self.value(node)
 
     def _choice(self, node: ast.IfExp) -> pd.Series:
         """Missing where the condition is, or the value that it chooses."""
         index = pd.RangeIndex(len(self.rows.unit))
         test, yes, no = (pd.Series(self.value(part), index) for part in (node.test, node.body, node.orelse))
-        test = _truth(tidied(test), node)
+        test = as_truth(tidied(test), node)
         if is_numeric(yes) and is_numeric(no) and not (is_logical(yes) and is_logical(no)):
-            yes, no = _as_number(yes), _as_number(no)
+            yes, no = as_number(yes), as_number(no)
         else:
             yes, no = yes.astype(object), no.astype(object)
         return tidied(yes.where(test.fillna(False).astype(bool), no).where(test.notna()))
@@ -213,30 +282,44 @@ class Evaluator:
                 constants[part.id] = named(part.id)
                 return ast.Name(part.id, ast.Load())
             passed_through = ast.Attribute | ast.List | ast.Tuple | ast.Dict | ast.Slice | ast.Starred | ast.Subscript
-            if top or isinstance(part, passed_through) or function_name(part) in _HALFWAY:
+            if isinstance(part, ast.Attribute) and part.attr == "str" and isinstance(part.value, Variable):
+                return ast.Attribute(placeholder(self._variable(part.value, as_category=True)), "str", ast.Load())
+            if top or isinstance(part, passed_through) or function_name(part) == "groupby":
                 names.add(function_name(part))
                 return with_children(part, with_placeholders)
             value = self.value(part)
             if isinstance(value, Category | Basis):
                 raise InputError(f"{ast.unparse(node)} takes single columns, but {ast.unparse(part)} makes several.")
-            operands[key := f"_{len(operands)}"] = value
+            return placeholder(value)
+
+        def placeholder(value: Any) -> ast.expr:
+            key = f"_{len(operands)}"
+            operands[key] = value
             return ast.Name(key, ast.Load())
 
         outline = with_placeholders(node, True)
+        match outline:
+            case ast.Call(ast.Attribute(owner, name) as method) if name in RUNNING and "groupby" not in names:
+                units = placeholder(pd.Series(self.rows.unit))
+                method.value = ast.Call(ast.Attribute(owner, "groupby", ast.Load()), [units], [])
         code = compile(ast.fix_missing_locations(ast.Expression(outline)), "<formula>", "eval")
         columns = [key for key, operand in operands.items() if isinstance(operand, pd.Series)]
         remembering = [name for name, value in constants.items() if getattr(value, "__is_stateful_transform__", False)]
-        if self.predicting and not is_row_by_row(outline, columns, remembering):
+        row_by_row = is_row_by_row(outline, columns, remembering)
+        if self.predicting and not row_by_row:
             raise _depends_on_other_rows(text)
         function = node.func if isinstance(node, ast.Call) else None
         # NumPy would take the log of a truth value in 16 bits.
         if function is not None and not any(variables_in(function)) and not names & _TAKES_TRUTH:
             operands = {
-                key: _as_number(v) if isinstance(v, pd.Series) and is_logical(v) else v for key, v in operands.items()
+                key: as_number(v) if isinstance(v, pd.Series) and is_logical(v) else v for key, v in operands.items()
             }
 
-        if names & _BY_ROW_ORDER and not names & {"groupby"} and len(self.rows.units) > 1:
-            warn(f"{text} runs down the rows as they stand, across units. lag(x) and diff(x) follow the calendar.")
+        if names & {"replace", "fillna"}:  # a categorical would take no new label
+            operands |= {key: uncoded(operands[key]) for key in columns}
+        if (names | {value for value in operands.values() if isinstance(value, str)}) & _SORTING:
+            text_columns = [key for key in columns[:1] if kind_of(operands[key]) == "text"]
+            operands |= {key: in_calendar_order(operands[key], self.rows) for key in text_columns}
         if isinstance(function, ast.Name) and function.id in remembering:
             constants[function.id] = partial(
                 constants[function.id], _state=self.memory.setdefault(f"state of {text}", {})
@@ -245,10 +328,32 @@ class Evaluator:
         def run(*values: Any) -> Any:
             return eval(code, constants | dict(zip(operands, values, strict=True)))
 
-        result = _where_present(run, *operands.values(), every_row=bool(names & _SEES_MISSING))
+        call = partial(where_present, run, every_row=bool(names & _SEES_MISSING))
+        if row_by_row or is_free_of_order(outline, list(operands.values())):
+            result = call(*operands.values())
+        else:
+            result = in_order_of_periods(call, list(operands.values()), self.rows, text)
+        if isinstance(result, Basis) and result.redundant is None:
+            redundant = self.memory.setdefault(f"redundant in {text}", _spare_column(result))
+            result = replace(result, redundant=redundant)
         if columns and not isinstance(result, pd.Series | Basis):
             self.memory[text] = result
         return result
+
+
+def _spare_column(basis: Basis) -> Any:
+    """The first, if the columns sum to one in every row, as a natural spline's do; else None."""
+    total = np.sum(list(basis.columns.values()), axis=0)
+    if len(basis.columns) > 1 and np.allclose(total[~np.isnan(total)], 1, rtol=0, atol=1e-9):
+        return next(iter(basis.columns))
+    return None
+
+
+def _sorts_otherwise(time: pd.Series, rows: Rows, as_category: bool) -> bool:
+    """Whether the time column may sort in another order than the calendar's. Numbers stay numbers outside C()."""
+    if not is_numeric(time):
+        return True
+    return as_category and numbers_are_out_of_order(rows.calendar)
 
 
 def _depends_on_other_rows(text: str) -> InputError:
@@ -256,60 +361,3 @@ def _depends_on_other_rows(text: str) -> InputError:
         f"Cannot predict for other rows, because a row's value of {text} may depend on the rows around it. Make it a "
         "column of the data, and fit with that column. predict() without data gives the fit's own rows."
     )
-
-
-def _kind(values: Any) -> str:
-    if isinstance(values, pd.Series) and isinstance(values.dtype, pd.CategoricalDtype):
-        values = values.cat.categories.to_series()
-    text = pd.api.types.is_string_dtype(values.dtype) if isinstance(values, pd.Series) else isinstance(values, str)
-    return "number" if is_numeric(values) else "text" if text else "other"
-
-
-def _as_number(values: Any) -> Any:
-    return pd.Series(floats(values), copy=False) if isinstance(values, pd.Series) else np.float64(values)
-
-
-def _truth(values: Any, node: ast.expr) -> Any:
-    """Truth values as they are, and numbers if all are 0 or 1."""
-    if is_logical(values):
-        return values
-    if isinstance(values, pd.Series) and is_numeric(values) and values.dropna().isin((0, 1)).all():
-        return values.astype("boolean")
-    raise InputError(
-        f"{ast.unparse(node)} needs values that are true or false, or 0 or 1. Make them by a comparison, such as x > 0."
-    )
-
-
-def _where_present(function: Callable[..., Any], *operands: Any, every_row: bool = False) -> Any:
-    """Call it on the rows where every operand has a value, and put what it returns back in those rows."""
-    columns = [operand for operand in operands if isinstance(operand, pd.Series)]
-    if not columns:
-        return function(*operands)
-    size = len(columns[0])
-    present = np.ones(size, bool) if every_row else np.logical_and.reduce([c.notna().to_numpy() for c in columns])
-    whole, count = bool(present.all()), int(present.sum())
-
-    def taken(operand: Any) -> Any:
-        if not isinstance(operand, pd.Series):
-            return operand
-        operand = operand if whole else operand[present]
-        return operand.astype(bool) if is_logical(operand) and not operand.hasnans else operand
-
-    def put_back(values: Any) -> pd.Series:
-        values = tidied(pd.Series(values, copy=False).reset_index(drop=True))
-        positions = np.where(present, np.cumsum(present) - 1, -1) if not whole else None
-        return values if positions is None else tidied(pd.Series(values.array.take(positions, allow_fill=True)))
-
-    if not count:
-        return pd.Series(np.full(size, np.nan))
-    result = function(*map(taken, operands))
-    about, result = getattr(result, "__formulaic_metadata__", None), getattr(result, "__wrapped__", result)
-    if about is not None and about.encoder is not None:
-        raise InputError("That function codes categories in a way of its own. Use C(), or make the columns first.")
-    if isinstance(result, pd.DataFrame | dict) or np.ndim(result) == 2:
-        table = pd.DataFrame(result, columns=None if about is None else about.column_names)
-        redundant = about.drop_field if about is not None and about.spans_intercept else None
-        return Basis({name: floats(put_back(values)) for name, values in table.items()}, redundant)
-    if isinstance(result, pd.Series | pd.Categorical | np.ndarray) and np.shape(result) == (count,):
-        return put_back(result)
-    return result.to_numpy() if isinstance(result, pd.Series) else result

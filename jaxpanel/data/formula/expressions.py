@@ -17,6 +17,7 @@ SHIFTS = ("lag", "lead", "diff")
 _ALIASES = {"ln": "log", "factor": "C", "absolute": "abs"}
 _UFUNCS = ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs", "floor", "ceil", "sign")
 _FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _UFUNCS} | {"np": np, "exp10": lambda x: 10.0**x}
+_COMPARING = {"isin": ast.In, "eq": ast.Eq, "ne": ast.NotEq, "lt": ast.Lt, "le": ast.LtE, "gt": ast.Gt, "ge": ast.GtE}
 # These stand for themselves even where they are not called.
 _NOT_COLUMNS = {"np", "contr", "Sum", "Treatment", "Helmert", "Diff", "Poly", "int", "float", "str", "bool"}
 
@@ -111,6 +112,31 @@ def shift_of(node: ast.expr) -> tuple[str, ast.expr, int] | None:
     if type(periods) is not int or len(given) != len(node.args) + len(node.keywords) or len(given) not in (1, 2):
         raise InputError(f"A lag is a whole number of periods, as in lag(y, 2), not {ast.unparse(node)}.")
     return node.func.id, given[0], periods
+
+
+def as_comparison(node: ast.expr) -> ast.Compare | None:
+    """What a method such as x.isin(values), x.ge(a) or x.between(a, b) says."""
+    if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)):
+        return None
+    owner = node.func.value
+    method = node.func.attr
+    arguments = [*node.args, *(option.value for option in node.keywords)]
+    keywords = [option.arg for option in node.keywords]
+    if isinstance(owner, ast.Name) and not isinstance(owner, Variable):
+        if method != "isin" or len(node.args) != 2 or keywords:
+            return None
+        return ast.Compare(node.args[0], [ast.In()], [node.args[1]])  # np.isin
+    if method in _COMPARING and len(arguments) == 1:
+        return ast.Compare(owner, [_COMPARING[method]()], arguments)
+    if method != "between":
+        return None
+    bounds = dict(zip(("left", "right", "inclusive"), node.args, strict=False))
+    bounds |= {option.arg or "": option.value for option in node.keywords}
+    inclusive = ast.literal_eval(bounds.pop("inclusive", ast.Constant("both")))
+    if bounds.keys() != {"left", "right"} or inclusive not in ("both", "left", "right", "neither"):
+        return None
+    operators: list[ast.cmpop] = [ast.LtE() if inclusive in ("both", side) else ast.Lt() for side in ("left", "right")]
+    return ast.Compare(bounds["left"], operators, [owner, bounds["right"]])
 
 
 def variables_in(node: ast.expr) -> Iterator[Variable]:
