@@ -15,7 +15,7 @@ from jaxpanel.core.regression import COLLINEAR
 from jaxpanel.core.results import Estimate, Test, TimeEffects
 from jaxpanel.data.model import NO_EQUATION
 from jaxpanel.data.redundancy import Reason, named_for_a_refusal, redundant_columns
-from jaxpanel.data.rows import read_rows
+from jaxpanel.data.stacked import read_series, with_other_series
 from jaxpanel.errors import InputError, counted, listing
 from jaxpanel.fitting.conditioning import diagnose, mixing_for
 from jaxpanel.fitting.guards import check_trace
@@ -24,7 +24,7 @@ from jaxpanel.fitting.origin import Origin, effects_of
 from jaxpanel.fitting.preparation import flagged_columns, prepare, without_flagged
 from jaxpanel.fitting.rebasing import run_in_basis, with_basis
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
-from jaxpanel.fitting.running import Computed, trace_fit
+from jaxpanel.fitting.running import Computed, Traced, trace_fit
 from jaxpanel.fitting.standard_errors import with_honest_errors
 from jaxpanel.runtime.results import failure
 from jaxpanel.runtime.specs import Estimator, name_of, resolve_estimator
@@ -63,7 +63,8 @@ def fit(
         instruments: Outside instruments, as terms.
         frequency: What one period is, if the time column leaves doubt: "year", "quarter", "5 years", a step such
             as 2, or "consecutive".
-        where: The subsample, such as `"year >= 1980"`. It is chosen after lags are taken.
+        where: The subsample, such as `"year >= 1980"`. It is chosen after lags are taken. It may also pick one
+            series of data that stack several, and lags then come from that series alone.
         weights: Analytic weights: a column, an expression or an array.
         cluster: One or two columns to cluster by, in place of the unit.
         absorb: Further effects to remove, such as `["state", "sector:year"]`.
@@ -76,7 +77,8 @@ def fit(
     chosen = resolve_estimator(estimator, None, options | ({"time_effects": True} if time_effects else {}))
     chosen, frequency = _unless_claimed(chosen, "frequency", frequency)
     chosen, where = _unless_claimed(chosen, "where", where)
-    name, rows = name_of(chosen.function), read_rows(data, unit, time, frequency=frequency)
+    name = name_of(chosen.function)
+    rows = read_series(data, unit, time, frequency, where, repeats=chosen.needs.layout == "cells")
     with jax.enable_x64(True):
         computed, origin, basis = _computed(name, chosen, prepare(formula, rows, instruments, where, chosen))
     result = _result(name, formula, computed, origin._replace(frequency=frequency))
@@ -97,6 +99,7 @@ def _computed(name: str, chosen: Estimator, origin: Origin) -> tuple[Computed, O
     while True:
         traced = trace_fit(origin.estimator, origin.layout.data)
         check_trace(origin, traced)
+        _refuse_an_ambiguous_history(name, origin, traced)
         mixing = mixing_for(origin, traced)
         diagnosis = diagnose(origin.model, origin.layout.data, mixing)
         if diagnosis.imprecise and not diagnosis.redundant:
@@ -114,6 +117,16 @@ def _computed(name: str, chosen: Estimator, origin: Origin) -> tuple[Computed, O
         raise InputError(f"{name} cannot be computed: {named_for_a_refusal(diagnosis.redundant)}")
     origin = origin._replace(identity=traced.kernel.identity, form=linear_form(origin.estimator, traced, mixing))
     return computed, origin, diagnosis.basis
+
+
+def _refuse_an_ambiguous_history(name: str, origin: Origin, traced: Traced) -> None:
+    """Instruments are taken from all of a unit's earlier rows, also from those that `where` leaves out."""
+    rows = origin.model.rows
+    data = origin.layout.data
+    if rows.narrowing is None or origin.layout.kind != "calendar":
+        return
+    if traced.kernel.reads(data.history.series, data):
+        rows.refuse_ambiguous_sources(name, range(1, data.history.series.shape[1] + 1))
 
 
 def _unless_claimed(chosen: Estimator, name: str, value: Any) -> tuple[Estimator, Any]:
@@ -150,7 +163,7 @@ def _result(name: str, formula: str, computed: Computed, origin: Origin) -> FitR
     for stat, test in computed.companions.items():
         statistic, p_value = (np.nan, np.nan) if failure(test) else (test.statistic, test.p_value)
         tests[stat] = Diagnostic(test.label or stat, statistic, p_value=p_value)
-    dropped = {**model.dropped, NO_EQUATION: int(model.complete.sum() - used.sum())}
+    dropped = {**with_other_series(model.dropped, model.rows), NO_EQUATION: int(model.complete.sum() - used.sum())}
     result = make_result(name, formula, estimate, model.rows, used, dropped, tests)
     named = named_columns(origin.estimator.function, origin.estimator.options)
     notes = [f"Weighted by {named[WEIGHTS]}."] if WEIGHTS in named else []

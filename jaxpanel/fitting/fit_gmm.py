@@ -15,8 +15,9 @@ from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.results import Estimate
 from jaxpanel.data.lookalikes import refuse_lookalikes
 from jaxpanel.data.model import complete_rows
-from jaxpanel.data.rows import column_name, read_rows
+from jaxpanel.data.rows import column_name
 from jaxpanel.data.selection import Selection, group_names, select
+from jaxpanel.data.stacked import read_series, with_other_series
 from jaxpanel.errors import InputError, check_choice, counted, listing, unknown
 from jaxpanel.fitting.moment_accuracy import accurate_instruments, accurate_search
 from jaxpanel.fitting.moment_data import Reader, Table, suspect_places, without_matrices
@@ -88,7 +89,7 @@ def fit_gmm(
     for option in options.keys() - set(Options._fields):
         raise unknown("fit_gmm option", option, (*Options._fields, *_OWN_OPTIONS))
     data, matrices = without_matrices(data)
-    rows = read_rows(data, unit, time, needs_unit=False, frequency=frequency)
+    rows = read_series(data, unit, time, frequency, where, needs_unit=False)
     rows.refuse_duplicates()
     refuse_lookalikes(rows)
     panel = rows.units.name is not None
@@ -168,6 +169,7 @@ def fit_gmm(
     more = {"n_clusters": Diagnostic("Clusters", pieces)} if weight == CLUSTER else {}
     if distribution == "t":
         more[T_DF] = Diagnostic("Degrees of freedom of t", int(estimate.df))
+    dropped = with_other_series(dropped, rows)
     result = make_result(f"{method} GMM, {weight} weight", "", estimate, rows, used, dropped, more)
     variance = f"clustered by {' and '.join(ways) or 'unit'}" if weight == CLUSTER else weight
     if corrects_for_the_weight(method, chosen.windmeijer, is_overidentified(estimate)):

@@ -1,5 +1,6 @@
 """Fitted values, unit effects and predictions for other rows, from a fit's coefficients."""
 
+import contextlib
 import itertools
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,8 +17,9 @@ from jaxpanel.data.formula.evaluation import Evaluator
 from jaxpanel.data.formula.lineage import is_shifted
 from jaxpanel.data.model import columns_on
 from jaxpanel.data.reading.frames import as_frame
-from jaxpanel.data.rows import Rows, column, column_name, read_rows
-from jaxpanel.data.selection import group_codes
+from jaxpanel.data.rows import Rows, column, column_name, labelled_rows, on_calendar, read_rows
+from jaxpanel.data.selection import GIVEN_ARRAY, group_codes
+from jaxpanel.data.stacked import read_series
 from jaxpanel.data.sweeps import dummies
 from jaxpanel.errors import InputError, counted, warn
 from jaxpanel.fitting import estimability
@@ -72,7 +74,7 @@ def predict(result: "FitResult", data: Any, effects: bool) -> pd.Series:
     joint = None
     if data is not None:
         needs_ids = _has_trend(result) or (effects and bool(_group_names(origin)))
-        rows, joint = _beside(model.rows, as_frame(data), origin.frequency, needs_ids)
+        rows, joint = _beside(origin, as_frame(data), needs_ids)
         if joint is not None:
             _refuse_another_calendar(result, joint, effects)
     columns = model.regressors if data is None and not model.omitted else columns_on(model, rows)
@@ -98,8 +100,9 @@ def predict(result: "FitResult", data: Any, effects: bool) -> pd.Series:
     return pd.Series(np.where(unlinked, np.nan, values), rows.frame.index, name="prediction")
 
 
-def _beside(old: Rows, frame: pd.DataFrame, frequency: Any, needs_ids: bool) -> tuple[Rows, Rows | None]:
+def _beside(origin: Origin, frame: pd.DataFrame, needs_ids: bool) -> tuple[Rows, Rows | None]:
     """The new rows, numbered and dated as the old ones are; and if they have ids, those of both, the old first."""
+    old = origin.model.rows
     if frame.index.nlevels == 2 and not any(frame.index.names):
         frame = frame.rename_axis([old.units.name, old.periods.name])
     names = [old.units.name, old.periods.name]
@@ -107,12 +110,27 @@ def _beside(old: Rows, frame: pd.DataFrame, frequency: Any, needs_ids: bool) -> 
         rows = read_rows(frame, None, None, needs_unit=False)
         return replace(rows, unit=np.full(len(frame), len(old.units))), None
     ids = {name: pd.concat([column(old.frame, name), column(frame, name)], ignore_index=True) for name in names if name}
-    joint = read_rows(ids, names[0], names[1], frequency=frequency)
+    labelled = labelled_rows(ids, names[0], names[1])
+    if old.narrowing is not None:
+        labelled = labelled.without(np.concatenate([old.period < 0, _set_aside(origin, frame)]))
+    joint = on_calendar(labelled, origin.frequency)
     # An earlier period among the new rows must not move the calendar's origin.
     shift = (joint.step[: len(old.unit)] - old.step)[old.placed][0]
     joint = replace(joint, calendar=joint.calendar._replace(steps=joint.calendar.steps - shift))
     rows = replace(joint, frame=frame, unit=joint.unit[len(old.unit) :], period=joint.period[len(old.unit) :])
     return rows, joint
+
+
+def _set_aside(origin: Origin, frame: pd.DataFrame) -> np.ndarray:
+    """The new rows that are of another series than the one that the fit's `where` picked."""
+    old = origin.model.rows
+    where = origin.model.selected.where_name
+    narrowing = None
+    if where != GIVEN_ARRAY:
+        # New rows need not have the columns that `where` reads, nor any row that it keeps.
+        with contextlib.suppress(InputError):
+            narrowing = read_series(frame, old.units.name, old.periods.name, origin.frequency, where).narrowing
+    return np.zeros(len(frame), bool) if narrowing is None else narrowing.set_aside
 
 
 def _refuse_another_calendar(result: "FitResult", joint: Rows, effects: bool) -> None:
