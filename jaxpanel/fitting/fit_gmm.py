@@ -13,9 +13,11 @@ from jax import Array
 from jaxpanel.core.declaration import CLUSTER, DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.results import Estimate
+from jaxpanel.data.lookalikes import refuse_lookalikes
 from jaxpanel.data.model import complete_rows
-from jaxpanel.data.rows import column_name, read_rows
+from jaxpanel.data.rows import column_name
 from jaxpanel.data.selection import Selection, group_names, select
+from jaxpanel.data.stacked import read_series, with_other_series
 from jaxpanel.errors import InputError, check_choice, counted, listing, unknown
 from jaxpanel.fitting.moment_accuracy import accurate_instruments, accurate_search
 from jaxpanel.fitting.moment_data import Reader, Table, suspect_places, without_matrices
@@ -87,8 +89,9 @@ def fit_gmm(
     for option in options.keys() - set(Options._fields):
         raise unknown("fit_gmm option", option, (*Options._fields, *_OWN_OPTIONS))
     data, matrices = without_matrices(data)
-    rows = read_rows(data, unit, time, needs_unit=False, frequency=frequency)
+    rows = read_series(data, unit, time, frequency, where, needs_unit=False)
     rows.refuse_duplicates()
+    refuse_lookalikes(rows)
     panel = rows.units.name is not None
     ways = () if cluster is None else group_names(cluster, CLUSTER)
     weight = weight or ("hac" if lags is not ... else CLUSTER if panel or ways else "robust")
@@ -97,8 +100,8 @@ def fit_gmm(
     check_choice("distribution", distribution, ("normal", "t"))
     if weight == DRISCOLL_KRAAY:
         rows.require_order("Driscoll-Kraay")
-    elif weight == "hac" and rows.periods.name is not None:
-        rows.warn_of_doubt()
+    elif weight == "hac" and rows.periods.name is not None and lags != 0:
+        rows.require_order("The hac weight")
     if weight == CLUSTER and not (panel or ways):
         raise InputError("weight='cluster' needs clusters. Name their column with cluster=, or the units' with unit=.")
     if len(ways) > 2 or (ways and weight != CLUSTER):
@@ -166,6 +169,7 @@ def fit_gmm(
     more = {"n_clusters": Diagnostic("Clusters", pieces)} if weight == CLUSTER else {}
     if distribution == "t":
         more[T_DF] = Diagnostic("Degrees of freedom of t", int(estimate.df))
+    dropped = with_other_series(dropped, rows)
     result = make_result(f"{method} GMM, {weight} weight", "", estimate, rows, used, dropped, more)
     variance = f"clustered by {' and '.join(ways) or 'unit'}" if weight == CLUSTER else weight
     if corrects_for_the_weight(method, chosen.windmeijer, is_overidentified(estimate)):
