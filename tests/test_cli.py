@@ -23,6 +23,14 @@ def cli(capsys):
     return call
 
 
+def test_flags_settle_how_a_file_is_read(cli, tmp_path):
+    lines = ["město;x;y", "Plzeň;1.435;2870", "Plzeň;796;1592", "Zlín;1.000;2000", "Zlín;500;1001", "Zlín;-9;0"]
+    (tmp_path / "data.csv").write_text("\n".join(lines), encoding="cp1250")
+    flags = ["--unit", "město", "--encoding", "cp1250", "--thousands", ".", "--missing=-9", "--format", "json"]
+    record = json.loads(cli("fit", tmp_path / "data.csv", "y ~ x", *flags))
+    assert record["n_obs"] == 4 and record["coef"]["x"] == pytest.approx(2, abs=1e-3)
+
+
 def test_fit_as_json_has_full_precision(cli, tmp_path):
     options = [
         "--estimator",

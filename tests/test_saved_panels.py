@@ -41,8 +41,8 @@ def random_panel(rng):
     return frame.drop(index=[31, 90])
 
 
-def fit(data, cut):
-    return jp.fit("y ~ lag(x) + staff + aid", data, unit="id", time="t", where=f"t >= {cut!r}")
+def fit(data, cut, **reading):
+    return jp.fit("y ~ lag(x) + staff + aid", data, unit="id", time="t", where=f"t >= {cut!r}", **reading)
 
 
 def pick(rng, choices):
@@ -59,7 +59,7 @@ def as_text(frame, rng, path):
         return missing if np.isnan(number) else f"{number:,}".translate({44: thousands, 46: decimal})
 
     cells = frame.assign(**{name: frame[name].map(written) for name in ("y", "x", "staff")})
-    separator = pick(rng, ";\t|" if thousands == "." else ",;\t|")
+    separator = pick(rng, ",;\t|")
     quoting = pick(rng, [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
     text = cells.to_csv(index=False, sep=separator, quoting=quoting, lineterminator=pick(rng, ["\n", "\r\n"]))
     text = pick(rng, ["", "A survey\n\n"]) + text + pick(rng, ["", "\nSource: an office\n"])
@@ -102,7 +102,7 @@ def test_any_way_of_saving_gives_the_frames_fit(seed, tmp_path):
         result = fit(data, cut)
     except jp.InputError as refusal:
         assert re.search("column staff.*thousands=.*decimal=", str(refusal))
-        result = fit(jp.read(data, **settling), cut)
+        result = fit(data, cut, **settling)
     assert (result.n_obs, result.n_units) == (expected.n_obs, expected.n_units)
     assert list(result.params.index) == list(expected.params.index)
     close([result.params, result.std_errors], [expected.params, expected.std_errors])

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.core.basis import Basis
-from jaxpanel.core.declaration import ABSORB, WEIGHTS, named_columns, takes_any_keyword
+from jaxpanel.core.declaration import ABSORB, WEIGHTS, named_columns, parameters_of, takes_any_keyword
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.regression import COLLINEAR
 from jaxpanel.core.results import Estimate, Test, TimeEffects
 from jaxpanel.data.model import NO_EQUATION
+from jaxpanel.data.reading.frames import as_frame, take_reading_options
 from jaxpanel.data.redundancy import Reason, named_for_a_refusal, redundant_columns
 from jaxpanel.data.stacked import read_series, with_other_series
 from jaxpanel.errors import InputError, counted, listing
@@ -70,15 +71,16 @@ def fit(
         absorb: Further effects to remove, such as `["state", "sector:year"]`.
         distribution: Of tests and intervals, "t" or "normal". It is t if the estimator has degrees of freedom.
         **options: The estimator's own, such as `vcov`. If it has one called `frequency` or `where`, that goes to it
-            alone.
+            alone. For a file, also those of `read`, such as `sheet` or `decimal`.
     """
+    reading = take_reading_options(data, options, parameters_of(estimator) if callable(estimator) else ())
     given = {"weights": weights, "cluster": cluster, "absorb": absorb, "distribution": distribution}
     options |= {name: value for name, value in given.items() if value is not None}
     chosen = resolve_estimator(estimator, None, options | ({"time_effects": True} if time_effects else {}))
     chosen, frequency = _unless_claimed(chosen, "frequency", frequency)
     chosen, where = _unless_claimed(chosen, "where", where)
     name = name_of(chosen.function)
-    rows = read_series(data, unit, time, frequency, where, repeats=chosen.needs.layout == "cells")
+    rows = read_series(as_frame(data, **reading), unit, time, frequency, where, repeats=chosen.needs.layout == "cells")
     with jax.enable_x64(True):
         computed, origin, basis = _computed(name, chosen, prepare(formula, rows, instruments, where, chosen))
     result = _result(name, formula, computed, origin._replace(frequency=frequency))

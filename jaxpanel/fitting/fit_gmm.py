@@ -15,6 +15,7 @@ from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.results import Estimate
 from jaxpanel.data.lookalikes import refuse_lookalikes
 from jaxpanel.data.model import complete_rows
+from jaxpanel.data.reading.frames import as_frame, take_reading_options
 from jaxpanel.data.rows import column_name
 from jaxpanel.data.selection import Selection, group_names, select
 from jaxpanel.data.stacked import read_series, with_other_series
@@ -82,14 +83,15 @@ def fit_gmm(
         cluster: One or two columns to cluster by, in place of the unit.
         distribution: "t", on the clusters or periods less one, or else the rows less the parameters; or "normal".
         **options: Those of `gmm.solve`: bounds, starts, center, initial_weight, windmeijer, max_iterations, and
-            suspect, which may name instruments.
+            suspect, which may name instruments. For a file, also those of `read`.
     """
     if not isinstance(start, Mapping):
         raise InputError("start must name the parameters, as in {'beta': 0.99, 'gamma': 2.0}.")
+    reading = take_reading_options(data, options)
     for option in options.keys() - set(Options._fields):
         raise unknown("fit_gmm option", option, (*Options._fields, *_OWN_OPTIONS))
     data, matrices = without_matrices(data)
-    rows = read_series(data, unit, time, frequency, where, needs_unit=False)
+    rows = read_series(as_frame(data, **reading), unit, time, frequency, where, needs_unit=False)
     rows.refuse_duplicates()
     refuse_lookalikes(rows)
     panel = rows.units.name is not None

@@ -44,9 +44,8 @@ def read_delimited(content: bytes, file: str, options: ReadOptions) -> pd.DataFr
 
     names, cells = find_table(_grid(text, lines, separator, file), file, separator)
     columns = [pa.chunked_array(pa.array(column)) for _, column in cells.items()]
-    notation = options.notation(point_is_decimal=separator == ",")
-    if separator == "," and notation.decimal_marks() == [".", ","] and not _shows_decimal_commas(columns, text):
-        # So "1,234" has a thousands mark.
+    notation = options.notation()
+    if separator == "," and len(notation.decimal_marks()) > 1 and not _shows_decimal_commas(columns, text):
         notation = notation._replace(decimal=".")
 
     def is_quoted(word: str) -> bool:

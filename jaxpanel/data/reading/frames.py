@@ -1,6 +1,7 @@
 """Whatever is given as data, as a pandas frame."""
 
 import os
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
@@ -40,3 +41,10 @@ def _in_pandas(data: Any) -> pd.DataFrame:
             f"The data must be a pandas or polars frame, or a file's path, not {type(data).__name__}."
         ) from None
     return from_arrow(table)
+
+
+def take_reading_options(data: Any, options: dict[str, Any], claimed: Collection[str] = ()) -> dict[str, Any]:
+    """For a file, remove the arguments of `read` from the options, but for the `claimed`, and return them."""
+    if not isinstance(data, str | os.PathLike):
+        return {}
+    return {name: options.pop(name) for name in ReadOptions._fields if name in options and name not in claimed}

@@ -18,7 +18,8 @@ _FIRST_CELLS = 100
 class Notation(NamedTuple):
     """What is known of how a table writes its numbers.
 
-    decimal, thousands: the marks that the user has stated. point_is_decimal: whether 1.234 needs no such statement.
+    decimal, thousands: the marks that the user has stated. point_is_decimal: whether 1.234 needs no such statement,
+    as it does not in a frame that Python made.
     """
 
     decimal: str | None = None

@@ -37,8 +37,8 @@ class ReadOptions(NamedTuple):
         marks = self.missing if is_list else [self.missing]
         return self._replace(missing=tuple(str(mark).strip() for mark in marks))
 
-    def notation(self, point_is_decimal: bool = False) -> Notation:
-        return Notation(self.decimal, self.thousands, point_is_decimal)
+    def notation(self) -> Notation:
+        return Notation(self.decimal, self.thousands, point_is_decimal=False)
 
     def allow_only(self, allowed: Iterable[str], file: str, kind: str) -> None:
         for name, value in self._asdict().items():

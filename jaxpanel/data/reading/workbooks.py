@@ -99,7 +99,7 @@ def _column(cells: np.ndarray, conventions: Conventions, name: str) -> pd.Series
     rest = without_marks(_as_text(cells[~is_number & ~is_date]), conventions.missing)
 
     if is_date.any() and not is_number.any() and rest.null_count == len(rest):
-        return pd.Series(np.where(is_date, cells, None).astype("datetime64[us]"))
+        return pd.Series(cells).where(is_date).astype("datetime64[us]")
     if is_number.any() and not is_date.any():
         parsed = read_numbers(rest, conventions.notation, name)
         if parsed is not None and _codes_stay_apart(rest, parsed):
