@@ -1,5 +1,6 @@
 """Finds the columns that effects or earlier columns reproduce: to leave out the dummies, and to name the rest."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -63,17 +64,38 @@ def _constant_on(rows: np.ndarray, groups: np.ndarray, model: Model, names: list
 
 
 def redundant_columns(model: Model, names: Sequence[str], effects: Effects) -> dict[str, Reason]:
-    """In the order of the formula, as in fixest and Stata. It takes one pass over each column, and one product."""
+    """Those that the effects and earlier columns reproduce. It takes one pass over each column, and one product."""
     unit = model.rows.unit[model.complete] if effects.unit else None
     period = model.rows.period[model.complete] if effects.time else None
     columns = _CompleteRows(model, names)
     span = Span(columns, sweep_of(unit, period, model.intercept), partial(made_from_the_same, model), _LEFT)
-    for name in names:
+    for name in in_order_of_keeping(model, names):
         span.add(name)
     reasons = {name: collinear_with(partners) for name, partners in span.dependent.items()}
     for name in span.absorbed:
         reasons[name] = absorbed_by(effects) if columns[name].any() else Reason("always zero")
     return {name: reasons[name] for name in names if name in reasons}
+
+
+def in_order_of_keeping(model: Model, names: Sequence[str]) -> list[str]:
+    """Of collinear columns the last is left out. The order is the formula's, as in fixest and Stata, but for two kinds.
+
+    A chosen base comes last of all. The main effects that `*` brought follow those that were typed, the largest first,
+    so that C(year) keeps its dummies and `post` goes.
+    """
+    about = model.regressors.about
+    sizes = Counter(about[name].term.key for name in names)
+
+    def rank(name: str) -> tuple[int, int, int]:
+        term = about[name].term
+        bases = about[name].factors_at_base
+        if len(term.factors) > 1:
+            return bases, 2, 0
+        if term.typed:
+            return bases, 0, 0
+        return bases, 1, -sizes[term.key]
+
+    return sorted(names, key=rank)
 
 
 def absorbed_by(effects: Effects) -> Reason:
@@ -128,9 +150,10 @@ def without_redundant(model: Model, reasons: Mapping[str, Reason]) -> Model:
                 "of them is left out, and has no meaning of its own."
             )
             break
+    kept = sorted((name for name in about if name not in gone), key=lambda name: about[name].place)
     return replace(
         model,
-        regressors=Columns({name: column for name, column in about.items() if name not in gone}),
+        regressors=Columns({name: about[name] for name in kept}),
         endogenous=tuple(name for name in model.endogenous if name not in gone),
         omitted=model.omitted | {name: reason.text for name, reason in gone.items()},
     )

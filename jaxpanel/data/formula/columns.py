@@ -5,12 +5,13 @@ import functools
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data.formula.bases import Base, base_of, contrasts_of, is_ordered, level_name
 from jaxpanel.data.formula.evaluation import Evaluator, explained
 from jaxpanel.data.formula.expressions import Variable
 from jaxpanel.data.formula.lineage import Lineage, lineage_of
@@ -25,20 +26,22 @@ MOST_LEVELS = 2000
 
 
 class Part(NamedTuple):
-    """A factor's share in one column: its values by row, or with `codes`, by level."""
+    """A factor's share in one column: its values by row, or with `codes`, by level. `is_base`: of a chosen base."""
 
     values: np.ndarray
     codes: np.ndarray | None = None
+    is_base: bool = False
 
     def by_row(self) -> np.ndarray:
         return self.values if self.codes is None else self.values[self.codes]
 
 
 class Evaluated(NamedTuple):
-    """A factor's syntax tree, and its values on every row: floats, a `Basis` or a `Category`."""
+    """A factor's syntax tree, and its values on every row: floats, a `Basis` or a `Category`, maybe `ordered`."""
 
     tree: ast.expr
     values: Any
+    ordered: bool = False
 
     def arrays(self) -> list[np.ndarray]:
         """Arrays that are finite exactly where the factor has a value."""
@@ -52,6 +55,7 @@ class Column:
     """`dummy`: a category is among its factors. `whole`: it is its term's only column, the product of the factors.
 
     levels: for each factor that has several columns, its syntax tree and this column's part of the name, as "[T.2]".
+    with_stated_base: the factors whose base the formula states. place: the column's position in the formula's order.
     """
 
     term: Term
@@ -60,6 +64,13 @@ class Column:
     dummy: bool
     whole: bool
     levels: tuple[tuple[ast.expr, str], ...] = ()
+    with_stated_base: tuple[ast.expr, ...] = ()
+    place: int = 0
+
+    @property
+    def factors_at_base(self) -> int:
+        """How many of its factors are at a chosen base. Only a category that is coded in full has such a column."""
+        return sum(part.is_base for part in self.parts)
 
     @property
     def optional(self) -> bool:
@@ -127,7 +138,7 @@ def evaluate_factor(factor: Factor, evaluator: Evaluator) -> Evaluated:
         return Evaluated(tree, np.full(len(evaluator.rows.unit), float(values)))
     if not isinstance(values, Category | Basis):
         raise InputError(f"{factor.name} does not give one value for each row. Check that term.")
-    return Evaluated(tree, values)
+    return Evaluated(tree, values, is_ordered(tree, evaluator.rows.frame))
 
 
 class Side(NamedTuple):
@@ -141,7 +152,7 @@ class Side(NamedTuple):
 
 def occurring_levels(factors: Mapping[Factor, Evaluated], complete: np.ndarray) -> dict[Factor, list[Any]]:
     levels = {}
-    for factor, (_, values) in factors.items():
+    for factor, (_, values, _) in factors.items():
         if isinstance(values, Category):
             levels[factor] = [values.levels[j] for j in np.flatnonzero(np.bincount(values.codes[complete]))]
     return levels
@@ -152,8 +163,20 @@ def columns_of(side: Side, factors: Mapping[Factor, Evaluated], rows: int, unsee
     text, terms, intercept, levels = side
 
     @functools.cache
+    def base(factor: Factor) -> Base | None:
+        tree, values, ordered = factors[factor]
+        if factor not in levels or not isinstance(values, Category):
+            return None
+        with explained(factor.name):
+            return base_of(factor.name, tree, values, ordered, levels[factor])
+
+    def has_stated_base(factor: Factor) -> bool:
+        factor_base = base(factor)
+        return factor_base is not None and factor_base.stated
+
+    @functools.cache
     def coded(factor: Factor, reduced: bool) -> dict[str, Part]:
-        return _coded(factor.name, factors[factor].values, reduced, levels.get(factor, []), unseen)
+        return _coded(factor.name, factors[factor].values, reduced, levels.get(factor, []), unseen, base(factor))
 
     products = [
         (term, [factor for factor, _ in product], [coded(*scoped) for scoped in product])
@@ -167,6 +190,7 @@ def columns_of(side: Side, factors: Mapping[Factor, Evaluated], rows: int, unsee
         values = [factors[factor].values for factor in term.factors]
         dummy, whole = any(isinstance(v, Category) for v in values), all(isinstance(v, np.ndarray) for v in values)
         trees = tuple(factors[factor].tree for factor in term.factors)
+        with_stated_base = tuple(factors[factor].tree for factor in term.factors if has_stated_base(factor))
         # The first factor's level changes fastest.
         for backwards in itertools.product(*(part.items() for part in parts[::-1])):
             names, shares = zip(*backwards[::-1], strict=True)
@@ -178,7 +202,7 @@ def columns_of(side: Side, factors: Mapping[Factor, Evaluated], rows: int, unsee
                 for factor, own in zip(multiplied, names, strict=True)
                 if own != factor.name
             )
-            about[name] = Column(term, trees, shares, dummy, whole, column_levels)
+            about[name] = Column(term, trees, shares, dummy, whole, column_levels, with_stated_base, len(about))
     return Columns(about)
 
 
@@ -226,7 +250,9 @@ def _scopes(
     ]
 
 
-def _coded(name: str, values: Any, reduced: bool, levels: list[Any], unseen: float) -> dict[str, Part]:
+def _coded(
+    name: str, values: Any, reduced: bool, levels: list[Any], unseen: float, base: Base | None
+) -> dict[str, Part]:
     if isinstance(values, np.ndarray):
         return {name: Part(values)}
     if isinstance(values, Basis):
@@ -241,27 +267,14 @@ def _coded(name: str, values: Any, reduced: bool, levels: list[Any], unseen: flo
         return {}
     labels = values.labels or {}
     with explained(name):
-        contrasts = _contrasts(values.contrasts, labels)
+        contrasts = contrasts_of(values)
         coding = contrasts.get_coding_matrix(levels, reduced)
     form, places = contrasts.get_factor_format(levels, reduced), {level: j for j, level in enumerate(levels)}
     # Below the levels' rows come one for any other level, and one for a missing value.
     table = np.vstack([coding.to_numpy(float), np.outer([unseen, np.nan], np.ones(coding.shape[1]))])
     codes = np.array([*(places.get(level, -2) for level in values.levels), -1])[values.codes]
-    names = (form.format(name=name, field=labels.get(field, _level_name(field))) for field in coding.columns)
-    return {name: Part(own, codes) for name, own in zip(names, table.T, strict=True)}
-
-
-def _level_name(level: Any) -> Any:
-    """A whole number reads the same whether it is stored as an integer or as a float."""
-    if isinstance(level, float) and level.is_integer():
-        return int(level)
-    return level
-
-
-def _contrasts(given: Any, labels: Mapping[Any, str]) -> Any:
-    from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
-
-    given = TreatmentContrasts if given is None else given
-    if isinstance(given, TreatmentContrasts):  # its base may be given by number or by label
-        return replace(given, base=next((code for code, label in labels.items() if label == given.base), given.base))
-    return given() if isinstance(given, type) else given if isinstance(given, Contrasts) else CustomContrasts(given)
+    parts = {}
+    for field, by_level in zip(coding.columns, table.T, strict=True):
+        is_base = base is not None and bool(field == base.level)
+        parts[form.format(name=name, field=labels.get(field, level_name(field)))] = Part(by_level, codes, is_base)
+    return parts
