@@ -16,7 +16,7 @@ from jaxpanel.data.formula.terms import Term, read_terms
 from jaxpanel.data.formula.text import as_written, respaced, split_formula, split_outside_calls
 from jaxpanel.data.rows import Rows
 from jaxpanel.data.selection import Selected, Selection, select
-from jaxpanel.errors import InputError, counted, listing, warn
+from jaxpanel.errors import InputError, counted, listing
 
 NO_ID = "no unit or period"
 NO_LAG = "no value for a lag, lead or difference"
@@ -95,7 +95,9 @@ def build_model(
             f"{clash.pop()!r} cannot be a regressor: that name is the outcome's or the intercept's. Remove or "
             "rename it."
         )
-    _warn_of_ratios(terms, regressors)
+    outside_columns = columns_of(Side(outside_text, *outside, side.levels), factors, len(complete))
+    _refuse_ratios(regressors, complete)
+    _refuse_ratios(outside_columns, complete)
     instrumented = {term.key for text in parts.endogenous for term in _terms(text)[0]}
     with_columns = {column.term.key for column in regressors.about.values()}
     omitted = {term.name: "only one level in the complete rows" for term in terms if term.key not in with_columns}
@@ -107,7 +109,7 @@ def build_model(
         outcome.tree,
         outcome.values,
         regressors,
-        columns_of(Side(outside_text, *outside, side.levels), factors, len(complete)),
+        outside_columns,
         tuple(name for name, column in regressors.about.items() if column.term.key in instrumented),
         intercept,
         complete,
@@ -144,12 +146,19 @@ def _outcome(text: str, evaluator: Evaluator) -> Needed:
     return Needed(name, tree, evaluator.numbers(tree, refusal))
 
 
-def _warn_of_ratios(terms: Sequence[Term], columns: Columns) -> None:
-    numeric = {column.term.key for column in columns.about.values() if column.whole}
-    for term in terms:
-        if term.nested and term.key in numeric:
-            a, b = term.factors[0].name, term.factors[-1].name
-            warn(f"In a formula, {a} / {b} means {a} + {a}:{b}. For the ratio write I({a} / {b}).")
+def _refuse_ratios(columns: Columns, complete: np.ndarray) -> None:
+    """Between numbers a slash could nest or divide. Only by a variable of zeros and ones would nobody divide."""
+    for name, column in columns.about.items():
+        if not (column.term.nested and column.whole):
+            continue
+        divisor = column.parts[-1].by_row()[complete]
+        if np.isin(divisor, (0, 1)).all():
+            continue
+        first, *_, last = (factor.name for factor in column.term.factors)
+        raise InputError(
+            f"In a formula, the slash before {last} could divide or nest. Write a ratio inside I(), as in "
+            f"I({first} / {last}). For the nested term, write '+ {name}' in place of '/ {last}'."
+        )
 
 
 def complete_rows(
