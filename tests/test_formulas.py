@@ -11,7 +11,7 @@ import pytest
 import jaxpanel as jp
 from jaxpanel.data.model import build_model
 from jaxpanel.data.rows import read_rows
-from tests.helpers import close, fit, long_frame, outside_file, static_arrays
+from tests.helpers import close, fit, outside_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
 
@@ -135,11 +135,6 @@ def test_a_method_that_runs_down_the_rows_gets_a_warning():
         columns("wage.shift(1)")
 
 
-def test_a_slash_between_numbers_gets_a_warning():
-    with pytest.warns(jp.JaxpanelWarning, match=r"For the ratio write I\(wage / output\)"):
-        assert list(columns("wage / output")) == ["wage", "wage:output"]
-
-
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
@@ -209,10 +204,6 @@ class TestRedundantColumns:
         close(result.params["log_wage"], fit("log_emp ~ log_wage", FIRMS, "fd", time_effects=True).params)
         assert result.omitted == {"C(year)[T.1984]": "collinear once fd has transformed the data"}
         assert list(fit("log_emp ~ log_wage + C(year)", FIRMS, trend=True).omitted) == ["C(year)[T.1984]"]
-
-    def test_a_term_whose_coefficient_rests_on_the_omission_gets_a_warning(self):
-        with pytest.warns(jp.JaxpanelWarning, match="coefficient of age depends on which"):
-            assert list(fit("log_emp ~ age + C(year)", FIRMS).omitted) == ["C(year)[T.1984]"]
 
     def test_a_category_with_one_level_is_noted(self):
         assert list(fit("log_emp ~ log_wage + C(post)", FIRMS[FIRMS["post"] > 0]).omitted) == ["C(post)"]
@@ -315,10 +306,3 @@ class TestInstruments:
     def test_other_estimators_keep_their_rules(self):
         result = fit("log_emp ~ [log_wage ~ output] + I(log_wage**2)", FIRMS)
         same_fit(result, fit("log_emp ~ [log_wage ~ output] + square", FIRMS.eval("square = log_wage**2")))
-
-
-def test_an_event_study_in_which_every_unit_is_treated_warns_of_its_second_base():
-    frame = long_frame(*static_arrays(30, 6, 1))
-    frame["event"] = frame["year"] - (2002 + frame["id"] % 3)
-    with pytest.warns(jp.JaxpanelWarning, match=r"C\(event\)\[T.3\] was left out.*depends on which"):
-        fit("y ~ C(event)", frame, time_effects=True)

@@ -41,6 +41,7 @@ class Span:
     Attributes:
         absorbed: The columns that the effects reproduce.
         dependent: Those that earlier columns reproduce, each with its partners.
+        relations: For each of those, the combination with its partners of which nothing is left.
         replaced: Those that were replaced, each with its combination.
         overlaps: Those that are independent, but still ill conditioned.
     """
@@ -51,6 +52,7 @@ class Span:
         """A column is absorbed if `sweep` leaves less than `absorbed_share` of what its first step does."""
         self.absorbed: list[str] = []
         self.dependent: dict[str, tuple[str, ...]] = {}
+        self.relations: dict[str, Combination] = {}
         self.replaced: dict[str, Combination] = {}
         self.overlaps: dict[str, Overlap] = {}
         self._columns = columns
@@ -147,12 +149,13 @@ class Span:
         """Put its remainder in the column's place. If there is none, note its partners and return false."""
         row = self._row_of[name]
         partners = self._partners(coordinates)
+        combination = Combination({name: 1.0})
+        length = self._lengths[row]
         # Dummies that look redundant are so, and there may be hundreds of them.
         if _share_left(coordinates) < 1e-11 and all(map(self._is_indicator, (name, *partners))):
             self.dependent[name] = partners
+            self.relations[name] = self._corrected(combination, coordinates, length)
             return False
-        combination = Combination({name: 1.0})
-        length = self._lengths[row]
         for _ in range(_MOST_CORRECTIONS):
             combination = self._corrected(combination, coordinates, length)
             values = combination.of(self._columns)
@@ -172,6 +175,7 @@ class Span:
                 self.replaced[name] = combination
                 return True
         self.dependent[name] = self._main_parts(combination, 1e-10 * self._net_squares[name])
+        self.relations[name] = combination
         return False
 
     def _corrected(self, combination: Combination, coordinates: np.ndarray, length: float) -> Combination:

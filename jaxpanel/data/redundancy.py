@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpanel.data.formula.columns import Column, Columns
+from jaxpanel.data.formula.columns import Columns
 from jaxpanel.data.independence import Span
 from jaxpanel.data.model import Model
-from jaxpanel.data.sweeps import sweep_of
-from jaxpanel.errors import listing, warn
+from jaxpanel.data.normalisation import Reason, refuse_arbitrary_coefficients
+from jaxpanel.data.sweeps import Sweep, sweep_of
+from jaxpanel.errors import listing
 
 # A column is absorbed when the time effects leave less than this share of what the unit effects do.
 _LEFT = 1e-11
@@ -21,13 +22,6 @@ _LEFT = 1e-11
 class Effects(NamedTuple):
     unit: bool
     time: bool
-
-
-class Reason(NamedTuple):
-    """What a column is, as in "absorbed by the unit effects"; and the columns that it is collinear with."""
-
-    text: str
-    partners: tuple[str, ...] = ()
 
 
 def invariant_terms(model: Model) -> tuple[str, ...]:
@@ -67,13 +61,21 @@ def redundant_columns(model: Model, names: Sequence[str], effects: Effects) -> d
     """Those that the effects and earlier columns reproduce. It takes one pass over each column, and one product."""
     unit = model.rows.unit[model.complete] if effects.unit else None
     period = model.rows.period[model.complete] if effects.time else None
+    return redundant_under(model, names, sweep_of(unit, period, model.intercept), absorbed_by(effects))
+
+
+def redundant_under(model: Model, names: Sequence[str], sweep: Sweep, absorbed: Reason) -> dict[str, Reason]:
+    """The same for any `sweep` of the complete rows. A column of which it leaves nothing is `absorbed`."""
     columns = _CompleteRows(model, names)
-    span = Span(columns, sweep_of(unit, period, model.intercept), partial(made_from_the_same, model), _LEFT)
+    span = Span(columns, sweep, partial(made_from_the_same, model), _LEFT)
     for name in in_order_of_keeping(model, names):
         span.add(name)
-    reasons = {name: collinear_with(partners) for name, partners in span.dependent.items()}
+    reasons = {}
+    for name, partners in span.dependent.items():
+        weights = tuple(span.relations[name].weights.get(partner, 0.0) for partner in partners)
+        reasons[name] = collinear_with(partners)._replace(weights=weights)
     for name in span.absorbed:
-        reasons[name] = absorbed_by(effects) if columns[name].any() else Reason("always zero")
+        reasons[name] = absorbed if columns[name].any() else Reason("always zero")
     return {name: reasons[name] for name in names if name in reasons}
 
 
@@ -143,13 +145,7 @@ def without_redundant(model: Model, reasons: Mapping[str, Reason]) -> Model:
     }
     if not gone or len(gone) == len(about):
         return model
-    for name, reason in gone.items():
-        if tied := _tied_to(name, reason, about):
-            warn(
-                f"{name} was left out, being {reason.text}. The coefficient of {listing(tied, 6)} depends on which "
-                "of them is left out, and has no meaning of its own."
-            )
-            break
+    refuse_arbitrary_coefficients(gone, about)
     kept = sorted((name for name in about if name not in gone), key=lambda name: about[name].place)
     return replace(
         model,
@@ -157,19 +153,6 @@ def without_redundant(model: Model, reasons: Mapping[str, Reason]) -> Model:
         endogenous=tuple(name for name in model.endogenous if name not in gone),
         omitted=model.omitted | {name: reason.text for name, reason in gone.items()},
     )
-
-
-def _tied_to(name: str, reason: Reason, about: Mapping[str, Column]) -> list[str]:
-    """Those of a left-out column's partners whose coefficients a reader would take at face value.
-
-    These are the terms that are no dummies; or else the other levels of its own category. Those then have a second
-    base, as the periods of an event study do if every unit is treated.
-    """
-    numeric = [other for other in reason.partners if not about[other].optional]
-    term = about[name].term
-    if numeric or len(term.factors) > 1:
-        return numeric
-    return [other for other in reason.partners if about[other].term.key == term.key]
 
 
 def named_for_a_refusal(reasons: Mapping[str, Reason]) -> str:
