@@ -108,8 +108,3 @@ def test_one_dict_of_labels_serves_every_view_and_a_misspelt_one_is_pointed_out(
 def test_refusals(study, call, message):
     with pytest.raises(jp.InputError, match=message):
         call(study)
-
-
-def test_greek_letters_and_signs_become_latex():
-    (row,) = [line for line in Table([["a"]], [["β\u0302λ ≥ Σ $"]]).to_latex().splitlines() if "beta" in line]
-    assert row == r"$\hat{\beta} \lambda$ $\geq$ $\Sigma$ \$ \\"

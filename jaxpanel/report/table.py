@@ -7,7 +7,6 @@ import os
 import re
 import shutil
 import textwrap
-import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,16 +14,9 @@ from typing import Any
 import pandas as pd
 
 from jaxpanel.errors import InputError
+from jaxpanel.report.latex import as_latex
 from jaxpanel.report.workbook import save_sheet
 
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
-    **{"≤": r"$\leq$", "≥": r"$\geq$", "≠": r"$\neq$", "≈": r"$\approx$", "∞": r"$\infty$", "\N{MINUS SIGN}": "$-$"},
-}
-_CAPITALS = "ΓΔΘΛΞΠΣΦΨΩ"
-_ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar"}
 _SHEET_NAME = re.compile(r"(?!')[^\\/?*\[\]:\x00-\x1f]{1,31}(?<!')")
 _NUMBER = re.compile(r"[(\[]?-?[\d.,]+(e[-+]?\d+)?[)\]]?\**")
 
@@ -105,7 +97,7 @@ class Table:
         return "\n\n".join([*title, grid, *map(markdown, self.notes)])
 
     def to_latex(self) -> str:
-        """A tabular that needs only the booktabs package."""
+        """A tabular for the booktabs package. Characters that pdfLaTeX lacks without others stay as they are."""
         width, spans, latex = len(self.header[0]), self._spans(), self._escaping(_latex)
         lines = [f"% {_one_line(self.title)}"] if self.title else []
         lines += [rf"\begin{{tabular}}{{{'l' * self.stubs}{'r' * (width - self.stubs)}}}", r"\toprule"]
@@ -241,21 +233,8 @@ def _markdown(text: str) -> str:
     return html.escape(escaped, quote=False)
 
 
-def _latex_character(character: str) -> str:
-    """pdfLaTeX stops at a Greek letter or a mathematical sign in text."""
-    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
-    if greek and character != "\N{GREEK SMALL LETTER OMICRON}" and (greek[1] == "SMALL" or character in _CAPITALS):
-        name = greek[2].lower().replace("lamda", "lambda")
-        return f"$\\{name if greek[1] == 'SMALL' else name.title()}$"
-    return _LATEX.get(character, character)
-
-
 def _latex(text: str) -> str:
-    escaped = "".join(map(_latex_character, _one_line(text)))
-    accented = rf"(?:\$(\\\w+)\$|([A-Za-z]))([{''.join(_ACCENTS)}])"
-    escaped = re.sub(accented, lambda found: f"$\\{_ACCENTS[found[3]]}{{{found[1] or found[2]}}}$", escaped)
-    # Two dollar signs in a row would open a display.
-    escaped = re.sub(r"(?<!\\)\$\$", " ", escaped)
+    escaped = as_latex(_one_line(text))
     if _NUMBER.fullmatch(text):
         return re.sub(r"(?<!e)-", "$-$", escaped)
     # After a line break, a star would be read as part of the break.
