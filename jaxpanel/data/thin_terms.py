@@ -89,7 +89,7 @@ class _Fit:
     """Least squares or 2SLS on some rows of a design, for any outcomes. Arrays are (rows, columns)."""
 
     def __init__(self, design: Design, rows: np.ndarray) -> None:
-        self._remove_effects = _effects_remover(design, rows)
+        self._remove_effects = effects_remover(design, rows)
         raw = np.column_stack([column[rows] for column in design.regressors])
         regressors = self._remove_effects(raw)
         if design.instruments:
@@ -136,7 +136,7 @@ def _of_length_one(columns: sparse.csr_array) -> sparse.csr_array:
     return columns @ sparse.diags_array(1 / np.where(lengths > 1e-6, lengths, np.inf))
 
 
-def _effects_remover(design: Design, rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def effects_remover(design: Design, rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """The first effect's columns are orthogonal, so it is removed at once. The others take iterations."""
     if not design.effects:
         return lambda values: values
