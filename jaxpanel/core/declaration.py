@@ -26,6 +26,7 @@ WEIGHTS, CLUSTER, ABSORB = "weights", "cluster", "absorb"
 _VCOV, _BANDWIDTH, _DISTRIBUTION, _VARIANCE = "vcov", "bandwidth", "distribution", "variance"
 _TREND = "trend"
 PERIOD_TERMS = "period_terms"
+PERIOD_DUMMIES = "period_dummies"
 DRISCOLL_KRAAY = "driscoll-kraay"
 _DECLARATION = "_jaxpanel_declaration"
 # Each of these layouts also gives what the earlier ones promise.
@@ -110,9 +111,9 @@ def estimator(
 ) -> Any:
     """Declare what an estimator or test needs. `fit` lays the data out accordingly, and refuses what it cannot use.
 
-    Four keywords of the function have a fixed meaning. `fit` sets `intercept` and `endogenous` from the formula,
-    `period_terms` to the terms that depend on the period alone, and `time_effects` from its own argument. The
-    function's other keywords are its options.
+    Five keywords of the function have a fixed meaning. `fit` sets `intercept` and `endogenous` from the formula,
+    `period_terms` to the terms that depend on the period alone, `period_dummies` to the dummies among them if they
+    tell every period apart, and `time_effects` from its own argument. The function's other keywords are its options.
 
     Args:
         function: For use without brackets, as `@jp.estimator`.

@@ -34,6 +34,14 @@ def period_terms(model: Model) -> tuple[str, ...]:
     return _constant_within(model.rows.period, model)
 
 
+def period_dummies(model: Model) -> tuple[str, ...]:
+    """The dummies that depend on the period alone, if they tell every period apart, as those of C(year) do."""
+    about = model.regressors.about
+    dummies = tuple(name for name in period_terms(model) if about[name].dummy)
+    periods = len(np.unique(model.rows.step[model.complete]))
+    return dummies if len(dummies) >= periods - 1 else ()
+
+
 def _constant_within(groups: np.ndarray, model: Model) -> tuple[str, ...]:
     # Most terms show that they vary within the first few rows.
     suspects = _constant_on(np.flatnonzero(model.complete[:1000]), groups, model, list(model.regressors))

@@ -237,6 +237,7 @@ def _gmm(panel: Panel, options: Options, removed: Removed, shifts: bool) -> Mixi
         panel, history, options["lags"], options["endogenous"], options["predetermined"], options["gmm_instruments"]
     )
     restricted = {*as_names(options.get("levels_only", ())), *as_names(options.get("difference_only", ()))}
+    restricted |= set(as_names(options.get("period_dummies") or ()))
     instrumented = []
     fixed = []
     for name, (source, _) in zip(panel.names, history.terms, strict=True):

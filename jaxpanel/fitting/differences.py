@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.core.declaration import ABSORB, WEIGHTS, has_time_effects, named_columns, option_defaults
+from jaxpanel.core.declaration import ABSORB, PERIOD_DUMMIES, WEIGHTS, has_time_effects, named_columns, option_defaults
 from jaxpanel.core.diagnostics import T_DF
 from jaxpanel.data.formula.lineage import lineage_of
 from jaxpanel.data.formula.text import same_term, split_outside_calls
@@ -19,7 +19,7 @@ from jaxpanel.runtime.identity import by_value
 
 _UNIT_EFFECTS = {"fixed": "yes", "random": "random", "none": "no", None: ""}
 # The effects' rows, the constant's row and the rows of `_specification` show these options.
-_SHOWN_ELSEWHERE = {"time_effects", "intercept", "distribution", ABSORB}
+_SHOWN_ELSEWHERE = {"time_effects", "intercept", "distribution", ABSORB, PERIOD_DUMMIES}
 _LONGEST_CELL = 40
 
 

@@ -10,7 +10,7 @@ from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.linalg import invert, solver
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, sandwich
-from jaxpanel.core.results import Estimate
+from jaxpanel.core.results import Estimate, as_names
 from jaxpanel.core.sums import add_up, count, gram, total
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.dynamic import gmm_diagnostics
@@ -103,7 +103,7 @@ def arellano_bond(
     invariant="keeps",
     unit_effects="fixed",
     instruments=True,
-    terms=("predetermined", "levels_only", "difference_only"),
+    terms=("predetermined", "levels_only", "difference_only", "period_dummies"),
     variables="gmm_instruments",
     columns="cluster",
 )
@@ -128,6 +128,7 @@ def blundell_bond(
     difference_only: Names = (),
     ar: str = "plm",
     j: str = "efficient",
+    period_dummies: Names | None = (),
 ) -> Estimate:
     """System GMM: difference GMM plus the equations in levels, instrumented by lagged differences.
 
@@ -136,8 +137,14 @@ def blundell_bond(
     for each kind of equation, as in plm, or with iv="stacked" one for both, as in xtabond2. `levels_only` and
     `difference_only` keep any instruments to one kind. The AR tests allow for the estimation error through the
     transformed equations alone, as in plm, or with ar="xtabond2" through all. The rest is as in `arellano_bond`.
+
+    `period_dummies` are terms that stand for time effects, and like them instrument the levels only. `fit` finds
+    those of C(year). With None they are exogenous terms like any other, as under xtabond2's iv(i.year).
     """
     check_choice("ar", ar, ("plm", "xtabond2"))
+    # Their moments in differences follow from those in levels only if the panel is balanced.
+    dummies = [name for name in as_names(period_dummies or ()) if name not in as_names(difference_only)]
+    levels_only = (*as_names(levels_only), *dummies)
     shared = lags, endogenous, predetermined, gmm_instruments, collapse, time_effects, orthogonal
     given = Specification(*shared, True, intercept, iv, levels_only, difference_only)
     return _estimate(
