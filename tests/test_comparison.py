@@ -69,8 +69,8 @@ def test_unit_effects_are_those_that_the_estimator_declares():
 
 
 def test_spellings_of_a_term_share_a_row():
-    first = fit("y ~ lag(x1) + log(level) + x2**2 + x1:x2 + C(kind):x3 + kind", FRAME)
-    second = fit("y ~ factor(kind) + x3:kind + I(x2 * x1) + I(x2^2) + ln(level) + lag(x1, 1)", FRAME)
+    first = fit("y ~ lag(x1) + log(1 + level) + x2**2 + x1:x2 + C(kind):x3 + kind", FRAME)
+    second = fit("y ~ factor(kind) + x3:kind + I(x2 * x1) + I(x2^2) + ln(1 + level) + lag(x1, 1)", FRAME)
     table = jp.compare(first, second)
     terms = table.body[: table.rules[0] : 2]
     assert [row[0] for row in terms] == list(first.params.index)

@@ -54,6 +54,7 @@ class TestSlash:
     ("terms", "effects", "message"),
     [
         ("age + C(year)", UNITS_ONLY, "coefficient of age is not identified.*Drop age"),
+        ("poly(age, 2) + C(year)", UNITS_ONLY, r"Drop poly\(age, 2\) from the formula, or pool two levels of C\(year"),
         ("post + x2:post + C(year)", UNITS_ONLY, "coefficient of post is not identified.*Drop post"),
         ("C(region) + C(state)", NO_EFFECTS, r"C\(state\) reproduces its dummies. Drop C\(region\)"),
         ("C(event)", TWO_WAY, r"C\(event\) are identified only up to a trend"),

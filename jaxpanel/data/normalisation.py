@@ -42,8 +42,10 @@ def _refuse_tied_numbers(name: str, reason: Reason, about: Mapping[str, Column])
     numbers = [partner for partner in reason.partners if not about[partner].optional]
     if not numbers:
         return
-    cure = f"Drop {numbers[-1]} from the formula"
-    if about[name].dummy:
+    number = about[numbers[-1]]
+    cure = f"Drop {number.term.name} from the formula"
+    # Dropping a polynomial or a spline would also lose its curvature, which is identified.
+    if about[name].dummy and not number.whole:
         cure += f", or pool two levels of {about[name].term.name}, {_POOLING}"
     raise InputError(f"The coefficient of {listing(numbers, 6)} is not identified: {name} is {reason.text}. {cure}.")
 
