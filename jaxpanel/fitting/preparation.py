@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpanel.core.declaration import (
     ABSORB,
+    PERIOD_DUMMIES,
     PERIOD_TERMS,
     WEIGHTS,
     Needs,
@@ -27,6 +28,7 @@ from jaxpanel.data.redundancy import (
     Effects,
     Reason,
     invariant_terms,
+    period_dummies,
     period_terms,
     redundant_columns,
     without_redundant,
@@ -36,6 +38,7 @@ from jaxpanel.data.selection import Selection, group_names, refuse_absorbed_slop
 from jaxpanel.data.sources import term_names
 from jaxpanel.errors import InputError, counted, listing
 from jaxpanel.estimators.registry import REGISTRY
+from jaxpanel.fitting.flagged_dummies import next_model
 from jaxpanel.fitting.layout import MOST_PERIOD_EFFECTS, Layout, filled, lay_out, placed
 from jaxpanel.fitting.origin import Origin, effects_of
 from jaxpanel.runtime.options import split_list
@@ -68,7 +71,7 @@ def prepare(formula: str, rows: Rows, instruments: Any, where: Any, chosen: Esti
 
 def without_flagged(origin: Origin, chosen: Estimator, result: Estimate | Test) -> Origin | None:
     """The fit to try next, if the estimator's own transformation has made dummies or main effects collinear."""
-    model = without_redundant(origin.model, flagged_columns(origin, result))
+    model = next_model(origin, result, flagged_columns(origin, result))
     return None if model is origin.model else _origin(*_panel(model, chosen), chosen)
 
 
@@ -183,4 +186,6 @@ def _options(chosen: Estimator, model: Model) -> dict[str, Any]:
         options[option] = model.selected.weights_name if option == WEIGHTS else group_names(given, option)
     if needs.declared and PERIOD_TERMS in needs.keywords:
         options.setdefault(PERIOD_TERMS, period_terms(model))
+    if needs.declared and PERIOD_DUMMIES in needs.keywords:
+        options.setdefault(PERIOD_DUMMIES, period_dummies(model))
     return needs.options_for(options, model.intercept, model.endogenous)
