@@ -56,7 +56,6 @@ class TestSlash:
         ("age + C(year)", UNITS_ONLY, "coefficient of age is not identified.*Drop age"),
         ("poly(age, 2) + C(year)", UNITS_ONLY, r"Drop poly\(age, 2\) from the formula, or pool two levels of C\(year"),
         ("post + x2:post + C(year)", UNITS_ONLY, "coefficient of post is not identified.*Drop post"),
-        ("C(region) + C(state)", NO_EFFECTS, r"C\(state\) reproduces its dummies. Drop C\(region\)"),
         ("C(event)", TWO_WAY, r"C\(event\) are identified only up to a trend"),
         ("C(event, Treatment(-1))", TWO_WAY, "only up to a trend|against the base that you chose"),
         ("C(event):treated", TWO_WAY, "only up to a trend"),
@@ -88,6 +87,10 @@ def test_a_base_that_one_group_lacks_is_refused():
 )
 def test_a_main_effect_that_a_star_brought_gives_way_to_dummies(terms, effects, omitted):
     assert list(model_of(terms, effects).omitted) == omitted
+
+
+def test_a_category_inside_another_has_a_base_in_each_of_its_groups():
+    assert list(model_of("x1 + C(region) + C(state)").omitted) == ["C(state)[T.3]"]
 
 
 def test_groups_that_no_unit_links_have_a_base_each():

@@ -15,7 +15,7 @@ from jaxpanel.data.formula.lineage import is_shifted
 from jaxpanel.data.formula.terms import Term, read_terms
 from jaxpanel.data.formula.text import as_written, respaced, split_formula, split_outside_calls
 from jaxpanel.data.rows import Rows
-from jaxpanel.data.selection import Selected, Selection, select
+from jaxpanel.data.selection import OUTSIDE, Selected, Selection, select
 from jaxpanel.errors import InputError, counted, listing
 
 NO_ID = "no unit or period"
@@ -180,6 +180,10 @@ def complete_rows(
         complete &= finite
         lacking += [] if is_shifted(tree) else [(f"{name} undefined", ~finite)]
     dropped = {NO_ID: int(np.count_nonzero(~rows.placed))}
+    if rows.narrowing is not None:
+        # Rows of another series have no place, but it is `where` that left them out.
+        dropped[OUTSIDE] = int(rows.narrowing.set_aside.sum())
+        dropped[NO_ID] -= dropped[OUTSIDE]
     if not complete.all():
         unexplained = rows.placed & ~complete
         missing = [(f"missing {name}", variable.isna().to_numpy()) for name, variable in variables.items()]

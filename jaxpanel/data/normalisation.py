@@ -3,7 +3,6 @@
 Leaving a dummy out is harmless where it only makes its level a base: the other levels are then measured against it.
 """
 
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -32,8 +31,6 @@ def refuse_arbitrary_coefficients(left_out: Mapping[str, Reason], about: Mapping
     unasked = {name: reason for name, reason in left_out.items() if not about[name].factors_at_base}
     for name, reason in unasked.items():
         _refuse_tied_numbers(name, reason, about)
-    _refuse_reproduced_categories(unasked, about)
-    for name, reason in unasked.items():
         _refuse_second_base(name, reason, about)
 
 
@@ -48,28 +45,6 @@ def _refuse_tied_numbers(name: str, reason: Reason, about: Mapping[str, Column])
     if about[name].dummy and not number.whole:
         cure += f", or pool two levels of {about[name].term.name}, {_POOLING}"
     raise InputError(f"The coefficient of {listing(numbers, 6)} is not identified: {name} is {reason.text}. {cure}.")
-
-
-def _refuse_reproduced_categories(left_out: Mapping[str, Reason], about: Mapping[str, Column]) -> None:
-    """Such as C(region), of which C(state) reproduces every dummy."""
-    ties_by_term: dict[str, dict[str, Reason]] = defaultdict(dict)
-    for name, reason in left_out.items():
-        term = about[name].term
-        if about[name].dummy and len(term.factors) == 1:
-            for partner in reason.partners:
-                if about[partner].term != term:
-                    ties_by_term[about[partner].term.name][name] = reason
-
-    for term_name, ties in ties_by_term.items():
-        dummies = [name for name, column in about.items() if column.term.name == term_name and name not in left_out]
-        weights_by_partner = [dict(zip(tie.partners, tie.weights, strict=True)) for tie in ties.values()]
-        matrix = np.array([[weights.get(name, 0.0) for name in dummies] for weights in weights_by_partner])
-        if dummies and np.linalg.matrix_rank(matrix, tol=1e-6) == len(dummies):
-            finer_terms = dict.fromkeys(about[name].term.name for name in ties)
-            raise InputError(
-                f"The coefficients of {term_name} are not identified: {listing(finer_terms)} reproduces its dummies. "
-                f"Drop {term_name} from the formula."
-            )
 
 
 def _refuse_second_base(name: str, reason: Reason, about: Mapping[str, Column]) -> None:

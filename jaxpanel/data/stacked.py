@@ -6,7 +6,6 @@ series are set aside before. A row that may or may not belong to the series is a
 
 import ast
 import re
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,9 +17,8 @@ from jaxpanel.data.calendar.periods import plain_text
 from jaxpanel.data.formula.evaluation import Evaluator
 from jaxpanel.data.formula.expressions import function_name, variables_in
 from jaxpanel.data.formula.lineage import is_shifted
-from jaxpanel.data.model import NO_ID
 from jaxpanel.data.rows import Narrowing, Rows, labelled_rows, on_calendar
-from jaxpanel.data.selection import NO_ROW, OUTSIDE, as_code, numbers_by_row
+from jaxpanel.data.selection import NO_ROW, as_code, numbers_by_row
 from jaxpanel.errors import InputError
 
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
@@ -52,16 +50,6 @@ def read_series(
     # Where the series has a row of its own, that is the source of a lag.
     has_source = _shares_a_cell(rows, rows.placed & ~ambiguous)
     return replace(rows, narrowing=Narrowing(other_series | ambiguous, ambiguous & ~has_source, wanted))
-
-
-def with_other_series(dropped: Mapping[str, int], rows: Rows) -> dict[str, int]:
-    """The counts of dropped rows. Those that were set aside have no place, but it is `where` that left them out."""
-    counts = dict(dropped)
-    if rows.narrowing is not None:
-        set_aside = int(rows.narrowing.set_aside.sum())
-        counts[NO_ID] = counts.get(NO_ID, 0) - set_aside
-        counts[OUTSIDE] = counts.get(OUTSIDE, 0) + set_aside
-    return {reason: count for reason, count in counts.items() if count}
 
 
 def _conditions(where: Any, rows: Rows) -> list[Any]:

@@ -16,7 +16,7 @@ from jaxpanel.core.results import Estimate, Test, TimeEffects
 from jaxpanel.data.model import NO_EQUATION
 from jaxpanel.data.reading.frames import as_frame, take_reading_options
 from jaxpanel.data.redundancy import Reason, named_for_a_refusal, redundant_columns
-from jaxpanel.data.stacked import read_series, with_other_series
+from jaxpanel.data.stacked import read_series
 from jaxpanel.errors import InputError, counted, listing
 from jaxpanel.fitting.conditioning import diagnose, mixing_for
 from jaxpanel.fitting.guards import check_trace
@@ -165,7 +165,7 @@ def _result(name: str, formula: str, computed: Computed, origin: Origin) -> FitR
     for stat, test in computed.companions.items():
         statistic, p_value = (np.nan, np.nan) if failure(test) else (test.statistic, test.p_value)
         tests[stat] = Diagnostic(test.label or stat, statistic, p_value=p_value)
-    dropped = {**with_other_series(model.dropped, model.rows), NO_EQUATION: int(model.complete.sum() - used.sum())}
+    dropped = {**model.dropped, NO_EQUATION: int(model.complete.sum() - used.sum())}
     result = make_result(name, formula, estimate, model.rows, used, dropped, tests)
     named = named_columns(origin.estimator.function, origin.estimator.options)
     notes = [f"Weighted by {named[WEIGHTS]}."] if WEIGHTS in named else []

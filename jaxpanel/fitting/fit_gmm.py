@@ -18,7 +18,7 @@ from jaxpanel.data.model import complete_rows
 from jaxpanel.data.reading.frames import as_frame, take_reading_options
 from jaxpanel.data.rows import column_name
 from jaxpanel.data.selection import Selection, group_names, select
-from jaxpanel.data.stacked import read_series, with_other_series
+from jaxpanel.data.stacked import read_series
 from jaxpanel.errors import InputError, check_choice, counted, listing, unknown
 from jaxpanel.fitting.moment_accuracy import accurate_instruments, accurate_search
 from jaxpanel.fitting.moment_data import Reader, Table, suspect_places, without_matrices
@@ -171,7 +171,6 @@ def fit_gmm(
     more = {"n_clusters": Diagnostic("Clusters", pieces)} if weight == CLUSTER else {}
     if distribution == "t":
         more[T_DF] = Diagnostic("Degrees of freedom of t", int(estimate.df))
-    dropped = with_other_series(dropped, rows)
     result = make_result(f"{method} GMM, {weight} weight", "", estimate, rows, used, dropped, more)
     variance = f"clustered by {' and '.join(ways) or 'unit'}" if weight == CLUSTER else weight
     if corrects_for_the_weight(method, chosen.windmeijer, is_overidentified(estimate)):

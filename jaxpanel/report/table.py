@@ -139,11 +139,9 @@ class Table:
 
         Plain figures become numbers; all else is text, and never a formula.
         """
-        try:
-            from openpyxl import Workbook
-            from openpyxl.styles import Alignment, Font
-        except ImportError:
-            raise InputError('Excel needs openpyxl. In the project\'s folder, run: pip install ".[excel]"') from None
+        from openpyxl import Workbook
+        from openpyxl.styles import Alignment, Font
+
         if not str(path).lower().endswith(".xlsx"):
             raise InputError(f"A workbook's name ends in .xlsx, and {path} does not.")
         if not isinstance(sheet, str) or not _SHEET_NAME.fullmatch(sheet):
