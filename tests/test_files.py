@@ -8,6 +8,9 @@ import pytest
 import xlwt
 
 import jaxpanel as jp
+from jaxpanel.data.reading import regular
+from jaxpanel.data.reading.files import read_table
+from jaxpanel.data.reading.options import ReadOptions
 from tests.helpers import close, outside_file
 
 TABLE = pd.DataFrame(
@@ -197,3 +200,36 @@ def test_files_as_their_users_keep_them():
     assert people["ABW", 1960] == 54211
     stata, excel = jp.read(folder / "WAGEPAN.DTA"), jp.read(folder / "wagepan.xls")
     close(excel[["nr", "year", "exper", "lwage"]], stata[["nr", "year", "exper", "lwage"]], 1e-6, 1e-6)
+
+
+LONG = "id,name,code,x,y\n" + "".join(f"{j},firm {j % 7},{j % 12}.1,{j / 8},{j % 5 - 0.25}\n" for j in range(1, 200))
+# What may follow the first lines, and whether the quick way can read it.
+LATER = {
+    "nothing": ("", True),
+    "missing cells": ("200,,1.1,NA,:\n201,a,1.1,,2\n", True),
+    "codes that would merge": ("0199,a,1.10,1,2\n", True),
+    "thousands in quotation marks": ('"1,200","a,\nb",1.1,1,2\n201,a,1.1,1,2\n', True),
+    "decimal commas": ('200,a,1.1,"0,5",2\n', False),
+    "a stray word": ("200,a,1.1,oops,2\n", False),
+    "an empty line": ("\n200,a,1.1,1,2\n", False),
+    "a line of commas": (",,,,\n200,a,1.1,1,2\n", False),
+    "a short line": ("200,a\n201,a,1.1,1,2\n", False),
+    "a footnote": ("Source: a survey,,,,\n", False),
+    "the header again": (LONG, False),
+    "NA among words": ('200,"NA",1.1,1,2\n201,NA,1.1,1,2\n', False),
+    "Windows-1252": ("200,Côte,1.1,1,2\n", False),
+}
+
+
+@pytest.mark.parametrize("european", [False, True])
+@pytest.mark.parametrize("name", LATER)
+def test_the_quick_way_through_a_large_file_gives_the_same_frame(tmp_path, monkeypatch, name, european):
+    later, is_quick = LATER[name]
+    text = f"A title\n\n{LONG}{later}"
+    path = tmp_path / "data.csv"
+    path.write_bytes(text.translate({44: ";", 46: ","} if european else {}).encode("cp1252"))
+    expected = read_table(path, ReadOptions())
+    monkeypatch.setattr(regular, "LEAST_BYTES", 0)
+    monkeypatch.setattr(regular, "SAMPLED_BYTES", 1000)
+    assert (regular.read_regular(path, ReadOptions()) is not None) == is_quick
+    pd.testing.assert_frame_equal(read_table(path, ReadOptions()), expected, check_exact=True)

@@ -2,10 +2,8 @@
 
 import codecs
 import csv
-import itertools
 import math
 import re
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -15,16 +13,16 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from charset_normalizer import from_bytes
 
-from jaxpanel.data.reading.layout import YEAR, find_table
-from jaxpanel.data.reading.numbers import contains, has_decimal_commas
+from jaxpanel.data.reading.layout import Table, find_table
+from jaxpanel.data.reading.numbers import Notation, contains, has_decimal_commas
 from jaxpanel.data.reading.options import ReadOptions, with_notation
+from jaxpanel.data.reading.separators import separator_of, width_of
 from jaxpanel.data.reading.text_columns import NA, Conventions, read_column, without_marks
 from jaxpanel.errors import InputError
 
 _NARROW = ["utf_8", "cp1252"]
 # These have zero bytes among all the digits and separators of a table.
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-_SEPARATORS = ",;\t| "
 _SAMPLED_LINES = 200
 _SAMPLED_BYTES = 10**6
 _LONGEST_LINE = 2**22
@@ -32,7 +30,21 @@ _MOST_CELLS = 5 * 10**8
 
 
 def read_delimited(content: bytes, file: str, options: ReadOptions) -> pd.DataFrame:
-    text = _in_utf8(content, file, options.encoding).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
+    text = _in_utf8(content, file, options.encoding)
+    (names, cells), separator = table_in(text, file)
+    columns = columns_of(cells)
+
+    def is_quoted(word: str) -> bool:
+        # A word that holds the separator is quoted by every program.
+        return f'"{word}"'.encode() in text and separator not in word
+
+    conventions = Conventions(notation_for(columns, separator, options), options.missing, is_quoted)
+    return typed_frame(columns, names, cells.index, conventions)
+
+
+def table_in(text: bytes, file: str) -> tuple[Table, str]:
+    """The table in a UTF-8 text, with every cell as text; and its separator."""
+    text = text.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
     if not text or text.isspace():
         raise InputError(f"{file} is empty. It needs a header row and one row per unit and period.")
     # Excel's way to state the separator. Its line stays, so that the others keep their numbers.
@@ -40,24 +52,37 @@ def read_delimited(content: bytes, file: str, options: ReadOptions) -> pd.DataFr
     if declared:
         text = text[declared.end() :]
     lines = [line.decode(errors="ignore") for line in text[:_SAMPLED_BYTES].splitlines()[:_SAMPLED_LINES]]
-    separator = declared[1].decode() if declared else max(_SEPARATORS, key=lambda mark: _regularity(lines, mark))
+    separator = declared[1].decode() if declared else separator_of(lines)
+    return find_table(_grid(text, lines, separator, file), file, separator), separator
 
-    names, cells = find_table(_grid(text, lines, separator, file), file, separator)
-    columns = [pa.chunked_array(pa.array(column)) for _, column in cells.items()]
+
+def columns_of(cells: pd.DataFrame) -> list[pa.ChunkedArray]:
+    return [pa.chunked_array(pa.array(column)) for _, column in cells.items()]
+
+
+def notation_for(columns: list[pa.ChunkedArray], separator: str, options: ReadOptions) -> Notation:
+    """In a comma-separated file the decimal mark is a point, unless some column shows it to be a comma."""
     notation = options.notation()
-    if separator == "," and len(notation.decimal_marks()) > 1 and not _shows_decimal_commas(columns, text):
-        notation = notation._replace(decimal=".")
+    if separator != "," or len(notation.decimal_marks()) == 1:
+        return notation
+    with_commas = (column for column in columns if contains(column, ","))
+    if any(has_decimal_commas(without_marks(pc.utf8_trim_whitespace(column))) for column in with_commas):
+        return notation
+    return notation._replace(decimal=".")
 
-    def is_quoted(word: str) -> bool:
-        # A word that holds the separator is quoted by every program.
-        return f'"{word}"'.encode() in text and separator not in word
 
-    conventions = Conventions(notation, options.missing, is_quoted)
+def typed_frame(
+    columns: list[pa.ChunkedArray], names: list[str], index: pd.Index, conventions: Conventions
+) -> pd.DataFrame:
+    """From columns of text, and any that the parser has already read as floats."""
+
+    def typed(column: pa.ChunkedArray, name: str) -> pd.Series:
+        return column.to_pandas() if column.type == pa.float64() else read_column(column, conventions, name)
+
     # Arrow lets other threads run while it works on a column.
     with ThreadPoolExecutor(pa.cpu_count()) as pool:
-        typed = list(pool.map(read_column, columns, itertools.repeat(conventions), names))
-    frame = pd.concat(typed, axis=1).set_axis(names, axis=1).set_axis(cells.index)
-    return with_notation(frame, notation)
+        frame = pd.concat(pool.map(typed, columns, names), axis=1)
+    return with_notation(frame.set_axis(names, axis=1).set_axis(index), conventions.notation)
 
 
 def _in_utf8(content: bytes, file: str, encoding: str | None) -> bytes:
@@ -76,39 +101,9 @@ def _in_utf8(content: bytes, file: str, encoding: str | None) -> bytes:
     return content if is_utf8 else str(matches.best()).encode()
 
 
-def _rows(lines: list[str], separator: str) -> list[list[str]]:
-    return [row for row in csv.reader(lines, delimiter=separator, skipinitialspace=True) if any(row)]
-
-
-def _regularity(lines: list[str], separator: str) -> tuple[float, int]:
-    """How well a separator cuts the lines into rows of one width; ties go to the more usual separator."""
-    try:
-        rows = _rows(lines, separator)
-    except csv.Error:
-        return 0.0, 0
-    width, score = _usual_width(rows)
-    # Decimal commas also cut the data evenly, but never the header.
-    has_header = any(len(row) >= max(width - 1, 2) and all(map(_could_be_a_name, row)) for row in rows[:30])
-    weight = 1.0 if has_header else 0.3
-    if separator == " ":
-        weight *= 0.4
-    return weight * score, -_SEPARATORS.index(separator)
-
-
-def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
-    """The commonest number of cells above one, and how many rows have it."""
-    counts = Counter(len(row) for row in rows if len(row) > 1)
-    width = max(counts, key=lambda width: (counts[width], width), default=1)
-    return width, counts[width]
-
-
-def _could_be_a_name(cell: str) -> bool:
-    return re.search(rf"[^\W\d]|^$|^{YEAR}$", cell) is not None
-
-
 def _grid(text: bytes, lines: list[str], separator: str, file: str) -> pd.DataFrame:
     """Every cell as text, titles and header included, by line number. A bare NA is a null."""
-    width, _ = _usual_width(_rows(lines, separator))
+    width = width_of(lines, separator)
     if separator == " " or any(re.search(f'(^|{re.escape(separator)}) +"', line) for line in lines):
         # Arrow takes a quotation mark for one only at the very start of a cell.
         quoted_or_spaces = rf'("[^"]*")|(?:^|(?<={re.escape(separator)})) +'
@@ -174,11 +169,3 @@ def _refuse_an_open_quotation(table: pa.Table, text: bytes, file: str) -> None:
         cell = column[-1].as_py() or ""
         if re.search("[\r\n]", cell) and not text.rstrip().endswith(b'"'):
             raise InputError(f"In {file}, a quotation mark on line {len(table)} is never closed. Close or remove it.")
-
-
-def _shows_decimal_commas(columns: list[pa.ChunkedArray], text: bytes) -> bool:
-    """Whether some column of a comma-separated file has them, which it can only within quotation marks."""
-    if b'"' not in text:
-        return False
-    with_commas = (column for column in columns if contains(column, ","))
-    return any(has_decimal_commas(without_marks(pc.utf8_trim_whitespace(column))) for column in with_commas)

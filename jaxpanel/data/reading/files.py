@@ -73,7 +73,7 @@ def read_table(path: str | os.PathLike[str], options: ReadOptions) -> pd.DataFra
         if file.is_dir():
             return _read_folder(file, options)
         _check_size(file.stat().st_size, file.name)
-        return _parse(*_unpacked(file.read_bytes(), file.name), options)
+        return _read_file(file, options)
     except (InputError, MemoryError):
         raise
     except UnicodeError as error:
@@ -92,6 +92,13 @@ def _check_size(size: int, name: str) -> None:
             f"{name} holds more than {MOST_BYTES / 1e9:g} GB. Read the columns you need with pandas or "
             "polars, and pass the frame."
         )
+
+
+def _read_file(file: Path, options: ReadOptions) -> pd.DataFrame:
+    from jaxpanel.data.reading.regular import read_regular
+
+    frame = read_regular(file, options)
+    return _parse(*_unpacked(file.read_bytes(), file.name), options) if frame is None else frame
 
 
 def _read_folder(folder: Path, options: ReadOptions) -> pd.DataFrame:

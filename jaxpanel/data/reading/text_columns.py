@@ -14,7 +14,10 @@ from jaxpanel.data.reading.numbers import AmbiguousNumbers, Notation, all_match,
 NA = "NA"
 _MISSING_ANYWHERE = (NA, ".", "..", "N/A", "n/a", "n.a.", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "<NA>")
 MISSING_AMONG_NUMBERS = (*_MISSING_ANYWHERE, "None", "na", ":", "--", "...", "\N{HORIZONTAL ELLIPSIS}")
+# Such as 2001.1 and 2001.10.
+DECIMAL_CODE = r"\d+[.,][1-9]\d?"
 _LARGEST_EXACT = 2.0**53
+_EXACT_DIGITS = 15
 
 
 class Conventions(NamedTuple):
@@ -28,6 +31,8 @@ class Conventions(NamedTuple):
 def read_column(cells: pa.Array, conventions: Conventions, name: str) -> pd.Series:
     """Numbers that could be read in two ways stay text, so that only a fit that uses them is refused."""
     stated = conventions.missing or ()
+    if not stated and _are_plain_counts(cells):
+        return cells.cast(pa.int64()).to_pandas()
     floats = None if stated else plain_floats(cells, conventions.notation)
     if floats is not None and _codes_stay_apart(cells, floats):
         return _whole_if_written_so(cells, floats)
@@ -65,6 +70,18 @@ def _as_text(cells: pa.Array) -> pd.Series:
     return cells.to_pandas()
 
 
+def _are_plain_counts(cells: pa.Array) -> bool:
+    """The commonest column, which is quickest read without floats."""
+    if cells.null_count or not cells[0].as_py().isdecimal() or not pc.all(pc.ascii_is_decimal(cells)).as_py():
+        return False
+    return pc.max(pc.binary_length(cells)).as_py() <= _EXACT_DIGITS and not _has_leading_zeros(cells)
+
+
+def _has_leading_zeros(cells: pa.Array) -> bool:
+    is_padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(pc.binary_length(cells), 1))
+    return bool(pc.any(is_padded).as_py())
+
+
 def _whole_if_written_so(cells: pa.Array, floats: np.ndarray) -> pd.Series:
     is_whole = (np.floor(floats) == floats).all() and np.abs(floats).max() < _LARGEST_EXACT
     if is_whole and not contains(cells, "."):
@@ -75,12 +92,11 @@ def _whole_if_written_so(cells: pa.Array, floats: np.ndarray) -> pd.Series:
 def _codes_stay_apart(cells: pa.Array, floats: np.ndarray) -> bool:
     """As numbers, some codes would merge: 007 and 7, 2001.1 and 2001.10, or two that are longer than a float."""
     if (np.floor(floats) < floats).any():
-        may_merge = all_match(cells, r"\d+[.,][1-9]\d?")
+        may_merge = all_match(cells, DECIMAL_CODE)
     elif (np.abs(floats) >= _LARGEST_EXACT).any():
         return not all_match(cells, r"-?\d+")
     else:
-        is_padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(pc.binary_length(cells), 1))
-        may_merge = pc.any(is_padded).as_py() and all_match(cells, r"\d+")
+        may_merge = _has_leading_zeros(cells) and all_match(cells, r"\d+")
     return not may_merge or len(cells.drop_null().unique()) == pd.Series(floats).nunique()
 
 
