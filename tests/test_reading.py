@@ -274,3 +274,15 @@ def test_the_imfs_and_eurostats_downloads():
     people = jp.to_long(folder / "tps00001.xls").set_index(["geo\\time", "year"])["value"]
     assert people.dtype == float and people["Turkey", 2008] == 70586256 and np.isnan(people["Monaco", 2008])
     assert people.index[-1] == ("Georgia", 2019)
+
+
+def test_parquet_keeps_periods_in_its_index(tmp_path):
+    frame = PANEL.assign(t=pd.PeriodIndex(["2001Q1", "2001Q2"] * 2, freq="Q")).set_index(["id", "t"])
+    frame.to_parquet(tmp_path / "data.parquet")
+    pd.testing.assert_frame_equal(jp.read(tmp_path / "data.parquet"), frame)
+
+
+def test_partitions_keep_their_codes_apart(tmp_path):
+    frame = PANEL.assign(id=["007", "007", "7", "7"], t=pd.PeriodIndex(["2001Q1", "2001Q2"] * 2, freq="Q"))
+    frame.to_parquet(tmp_path / "folder", partition_cols=["id"])
+    same(jp.read(tmp_path / "folder")[frame.columns], frame)

@@ -12,7 +12,6 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxpanel.data.examples import example
-from jaxpanel.data.reading.arrow import from_arrow
 from jaxpanel.data.reading.numbers import read_numbers
 from jaxpanel.data.reading.options import ReadOptions, has_notation, notation_of
 from jaxpanel.data.reading.stata import read_stata
@@ -102,19 +101,10 @@ def _read_file(file: Path, options: ReadOptions) -> pd.DataFrame:
 
 
 def _read_folder(folder: Path, options: ReadOptions) -> pd.DataFrame:
-    from pyarrow import dataset
+    from jaxpanel.data.reading.arrow import read_partitions
 
     options.allow_only((), folder.name, "a folder")
-    try:
-        parts = dataset.dataset(folder, format="parquet", partitioning="hive")
-    except pa.ArrowInvalid:
-        parts = None
-    if parts is None or not parts.files:
-        raise InputError(f"{folder} is a folder, and not one of Parquet files alone. Give the path of one file.")
-    _check_size(sum(os.path.getsize(part) for part in parts.files), folder.name)
-    # The first file alone would settle the columns, and those that only later files have would be lost.
-    schemas = [parts.schema, *(part.physical_schema for part in parts.get_fragments())]
-    return from_arrow(parts.replace_schema(pa.unify_schemas(schemas, promote_options="permissive")).to_table())
+    return read_partitions(folder, _check_size)
 
 
 def _unpacked(content: bytes, name: str) -> tuple[bytes, str]:
@@ -153,10 +143,10 @@ def _parse(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
         options.allow_only(("labels", "encoding"), name, "a Stata file")
         return read_stata(content, name, options)
     if content.startswith(b"PAR1"):
-        from pyarrow import parquet
+        from jaxpanel.data.reading.arrow import read_parquet
 
         options.allow_only((), name, "a Parquet file")
-        return from_arrow(parquet.ParquetFile(pa.BufferReader(content)).read())
+        return read_parquet(pa.BufferReader(content))
     from jaxpanel.data.reading.delimited import read_delimited
 
     options.allow_only(("encoding", *_FOR_TEXT), name, "a text file")

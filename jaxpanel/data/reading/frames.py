@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpanel.data.reading.arrow import from_arrow
 from jaxpanel.data.reading.files import read_table
 from jaxpanel.data.reading.options import ReadOptions
 from jaxpanel.errors import InputError, check_choice
@@ -34,13 +33,16 @@ def _in_pandas(data: Any) -> pd.DataFrame:
         return pd.DataFrame(data)
     import narwhals
 
+    from jaxpanel.data.reading.arrow import with_arrow_types
+
     try:
-        table = narwhals.from_native(data).lazy().collect().to_arrow()
+        collected = narwhals.from_native(data).lazy().collect()
     except TypeError:
         raise InputError(
             f"The data must be a pandas or polars frame, or a file's path, not {type(data).__name__}."
         ) from None
-    return from_arrow(table)
+    table = collected.to_arrow()
+    return with_arrow_types(collected.to_pandas(), table.schema, table.column)
 
 
 def take_reading_options(data: Any, options: dict[str, Any], claimed: Collection[str] = ()) -> dict[str, Any]:
