@@ -79,7 +79,9 @@ def test_the_stated_mark_holds_beside_a_note_in_the_column(saved):
         terms("y ~ v", path)
 
 
-@pytest.mark.parametrize("cells", [["12%", "0.12"], ["$1", "€2"], ["1,5", "2.5"], ["1", "2", "-"]])
+@pytest.mark.parametrize(
+    "cells", [["12%", "0.12"], ["$1", "€2"], ["1,5", "2.5"], ["1", "2", "-"], ["12%", "-", "-"], ["$12k", "$5k"]]
+)
 def test_numbers_that_are_not_written_alike_never_become_dummies(saved, cells):
     with pytest.raises(jp.InputError, match="The column v"):
         terms("y ~ v", saved(cells, ";"))
@@ -98,6 +100,8 @@ def test_text_in_a_frame_is_read_by_the_same_rules():
         (["NA", "ZA", "1W", "EU27_2020", ""], ["NA", "ZA", "1W", "EU27_2020", None]),
         (["NA", "EMEA", "LATAM"], ["NA", "EMEA", "LATAM"]),
         (["NA", "USA", "FRA"], [None, "USA", "FRA"]),
+        (["NA", "MALE", "FEMALE"], [None, "MALE", "FEMALE"]),
+        (["NA", "AAA", "BB", "B"], [None, "AAA", "BB", "B"]),
         (["NA", "M", "F"], [None, "M", "F"]),
         (['"ZA"', "NA", '"NA"'], ["ZA", None, "NA"]),
         (['"ZA"', '"NA"'], ["ZA", "NA"]),

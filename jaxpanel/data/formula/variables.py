@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxpanel.data.reading.numbers import looks_numeric, read_numbers
+from jaxpanel.data.reading.numbers import has_amounts, looks_numeric, read_numbers
 from jaxpanel.data.reading.options import notation_of, value_labels
 from jaxpanel.data.reading.text_columns import without_marks
 from jaxpanel.data.rows import Rows, column, column_name
@@ -83,9 +83,11 @@ def _from_text(values: pd.Series, rows: Rows, as_category: bool) -> pd.Series:
         return pd.Series(numbers, name=values.name)
 
     codes, distinct = pd.factorize(cells.to_pandas())
-    is_numeric_text = np.append(looks_numeric(pa.array(distinct, pa.string())).to_pylist(), False).astype(bool)[codes]
-    stray = (codes >= 0) & ~is_numeric_text
-    if text.notna().any() and (is_numeric_text.sum() < stray.sum() or not len(distinct)):
+    distinct_cells = pa.array(distinct, pa.string())
+    is_number = np.array([*looks_numeric(distinct_cells).to_pylist(), False])[codes]
+    stray = (codes >= 0) & ~is_number
+    is_mostly_words = is_number.sum() < stray.sum() or not len(distinct)
+    if text.notna().any() and is_mostly_words and not has_amounts(distinct_cells):
         return text.astype(object)
     if stray.any():
         raise InputError(

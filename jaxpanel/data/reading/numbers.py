@@ -101,6 +101,12 @@ def looks_numeric(cells: pa.Array) -> pa.Array:
     return pc.match_substring_regex(_signed(digits), f"^(?:{_pattern('.')}|{_pattern(',')})$")
 
 
+def has_amounts(cells: pa.Array) -> bool:
+    """Whether any cell is a number with a percent or currency sign, as 12% and $5k are, and $0-$10 is not."""
+    with_signs = cells.filter(pc.match_substring_regex(cells, _SIGN))
+    return bool(pc.any(looks_numeric(pc.replace_substring_regex(with_signs, r"(\d) ?(?i:k|m|bn?)$", r"\1"))).as_py())
+
+
 def has_decimal_commas(cells: pa.Array) -> bool:
     """Whether these are numbers that only a decimal comma fits."""
     by_comma, by_point = (read_numbers(cells, Notation(mark), "") for mark in ",.")

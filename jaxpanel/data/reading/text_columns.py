@@ -15,7 +15,7 @@ NA = "NA"
 _MISSING_ANYWHERE = (NA, ".", "..", "N/A", "n/a", "n.a.", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "<NA>")
 MISSING_AMONG_NUMBERS = (*_MISSING_ANYWHERE, "None", "na", ":", "--", "...", "\N{HORIZONTAL ELLIPSIS}")
 # Such as 2001.1 and 2001.10.
-DECIMAL_CODE = r"\d+[.,][1-9]\d?"
+DECIMAL_CODE = r"\d+[.,](?:[1-9]|1\d)"
 _LARGEST_EXACT = 2.0**53
 _EXACT_DIGITS = 15
 
@@ -118,9 +118,7 @@ def _words(cells: pa.Array, conventions: Conventions) -> pa.Array:
 
 
 def _could_hold_na(distinct: pa.Array) -> bool:
-    """Whether these are codes among which NA may be Namibia or North America, as it cannot among USA and FRA."""
-    lengths = set(pc.utf8_length(distinct).to_pylist())
-    fits_by_length = len(lengths) > 1 or lengths == {len(NA)}
-    is_answer = all_match(distinct, "YES|NO")
-    has_letters = pc.any(pc.match_substring_regex(distinct, "^[A-Z]{2}")).as_py()
-    return fits_by_length and has_letters and not is_answer and all_match(distinct, "[A-Z0-9][A-Z0-9_-]*")
+    """Whether NA is Namibia or North America here, as it is not beside USA and FRA, or MALE and FEMALE."""
+    is_like_na = pc.match_substring_regex(distinct, "^([A-Z][A-Z]|[0-9][A-Z]|EMEA|APAC|LATAM)$")
+    is_an_answer = all_match(distinct, "YES|NO")
+    return all_match(distinct, "[A-Z0-9][A-Z0-9_-]*") and pc.mean(is_like_na).as_py() >= 0.5 and not is_an_answer
