@@ -233,3 +233,20 @@ def test_the_quick_way_through_a_large_file_gives_the_same_frame(tmp_path, monke
     monkeypatch.setattr(regular, "SAMPLED_BYTES", 1000)
     assert (regular.read_regular(path, ReadOptions()) is not None) == is_quick
     pd.testing.assert_frame_equal(read_table(path, ReadOptions()), expected, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "names", "rows"),
+    [
+        (",,x,y\nA,2001,12,1\nA,2002,13,2\nB,2001,3,4", ["column_1", "column_2", "x", "y"], 3),
+        (",,2001,2002\nAustria,AT,1,2\nMalta,MT,3,4\nChad,TD,5,6", ["column_1", "column_2", "2001", "2002"], 3),
+        (",,GDP\nid,2001,2002\nA,1,2\nB,3,4", ["id", "2001", "2002"], 2),
+        ("id,date,g\nA,2001-01-01,a\nA,2001-01-02,b\n\nB,2001-01-01,\nB,2001-01-02,", ["id", "date", "g"], 4),
+        (" id year x\r A 2001 1\r A 2002 2\r", ["id", "year", "x"], 2),
+        ("unit,geo\t2018 \t2019 \nPC,AT\t1.5 \t: \nPC,BE\t2 \t3.5 ", ["unit,geo", "2018", "2019"], 2),
+    ],
+)
+def test_no_row_is_taken_for_a_header_or_a_note(tmp_path, text, names, rows):
+    (tmp_path / "data.csv").write_bytes(text.encode())
+    frame = jp.read(tmp_path / "data.csv")
+    assert list(frame) == names and len(frame) == rows

@@ -106,7 +106,7 @@ def _grid(text: bytes, lines: list[str], separator: str, file: str) -> pd.DataFr
     width = width_of(lines, separator)
     if separator == " " or any(re.search(f'(^|{re.escape(separator)}) +"', line) for line in lines):
         # Arrow takes a quotation mark for one only at the very start of a cell.
-        quoted_or_spaces = rf'("[^"]*")|(?:^|(?<={re.escape(separator)})) +'
+        quoted_or_spaces = rf'("[^"]*")|(?:^|(?<=[\r{re.escape(separator)}])) +'
         text = re.sub(quoted_or_spaces.encode(), rb"\1", text, flags=re.MULTILINE)
     odd_lines: dict[int, str] = {}
 

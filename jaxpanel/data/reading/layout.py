@@ -96,7 +96,18 @@ def _header_row(grid: pd.DataFrame, rows: np.ndarray) -> int:
     widths = np.array([sum(map(bool, row)) for row in texts])
     is_comment = np.array([row[0].startswith("# ") for row in texts])
     least_width = max(min(2, widths.max()), 0.7 * np.median(widths))
-    return int(rows[np.argmax((widths >= least_width) & ~is_comment)])
+    first = int(np.argmax((widths >= least_width) & ~is_comment))
+    if first > 0 and _heads_only_its_last_columns(texts[first - 1], texts[first]):
+        return int(rows[first - 1])
+    return int(rows[first])
+
+
+def _heads_only_its_last_columns(above: list[str], row: list[str]) -> bool:
+    """Whether the row holds data, under a header such as pandas writes for an index without names."""
+    width = max(place for place, text in enumerate(row) if text) + 1
+    has_figures = any(_numeric([text for text in row if not re.fullmatch(YEAR, text)]))
+    named = [place for place, text in enumerate(above) if text]
+    return has_figures and bool(named) and named == list(range(width - len(named), width))
 
 
 def _are_names(header: list[str]) -> bool:
@@ -111,6 +122,9 @@ def _without_footnotes(grid: pd.DataFrame, rows: np.ndarray, width: int) -> np.n
     for place in range(len(rows) - 1, max(len(rows) - _MOST_NOTES, 0), -1):
         cells = [text for text in _texts(grid, [rows[place]])[0] if text]
         if len(cells) > min(2, width - 1) or any(_numeric(cells)):
+            break
+        has_period = len(cells) == 2 and re.search(r"\d", cells[1]) and not cells[0].endswith(":")
+        if has_period:
             break
         follows_a_gap = rows[place] - rows[place - 1] > 1
         if not cells or follows_a_gap or (len(cells) == 1 and _NOTE.fullmatch(cells[0])):

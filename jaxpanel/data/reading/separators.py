@@ -23,7 +23,7 @@ def _rows(lines: list[str], separator: str) -> list[list[str]]:
 
 
 def _regularity(lines: list[str], separator: str) -> tuple[float, int]:
-    """How well a separator cuts the lines into rows of one width; ties go to the more usual separator."""
+    """How well a separator cuts the lines into rows of one width; ties go to the wider rows."""
     try:
         rows = _rows(lines, separator)
     except csv.Error:
@@ -34,7 +34,7 @@ def _regularity(lines: list[str], separator: str) -> tuple[float, int]:
     weight = 1.0 if has_header else 0.3
     if separator == " ":
         weight *= 0.4
-    return weight * score, -_SEPARATORS.index(separator)
+    return weight * score, width
 
 
 def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
@@ -45,4 +45,4 @@ def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
 
 
 def _could_be_a_name(cell: str) -> bool:
-    return re.search(rf"[^\W\d]|^$|^{YEAR}$", cell) is not None
+    return re.search(rf"[^\W\d]|^$|^{YEAR}$", cell.strip()) is not None
