@@ -290,3 +290,10 @@ def test_partitions_keep_their_codes_apart(tmp_path):
     frame = PANEL.assign(id=["007", "007", "7", "7"], t=pd.PeriodIndex(["2001Q1", "2001Q2"] * 2, freq="Q"))
     frame.to_parquet(tmp_path / "folder", partition_cols=["id"])
     same(jp.read(tmp_path / "folder")[frame.columns], frame)
+
+
+def test_an_error_in_a_workbook_is_missing_and_a_formula_beside_the_table_does_no_harm(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        PANEL.assign(y=[1, "#DIV/0!", 2, 3]).to_excel(book, index=False)
+        book.sheets["Sheet1"]["F2"] = "=AVERAGE(C2:C5)"
+    same(jp.read(tmp_path / "book.xlsx"), PANEL.assign(y=[1, NAN, 2, 3]))

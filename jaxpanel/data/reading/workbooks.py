@@ -30,9 +30,9 @@ def read_workbook(content: bytes, file: str, options: ReadOptions) -> pd.DataFra
     else:
         title = _title(book, options.sheet, file)
         grid = _grid(book, title)
-    _refuse_formulas_without_values(content, book, title, file)
 
     names, cells = find_table(grid, file)
+    _refuse_formulas_without_values(content, book, title, cells, file)
     conventions = Conventions(options.notation(), options.missing)
     columns = [_column(cells.iloc[:, place].to_numpy(), conventions, name) for place, name in enumerate(names)]
     frame = pd.concat(columns, axis=1).set_axis(names, axis=1).set_axis(cells.index)
@@ -90,7 +90,8 @@ def _grid(book: CalamineWorkbook, title: str) -> pd.DataFrame:
         if top < grid.shape[0] and left < grid.shape[1]:
             grid[top : bottom + 1, left] = grid[top, left]
     first_column = sheet.start[1] if sheet.start else 0
-    return pd.DataFrame(grid[:, first_column:], pd.RangeIndex(1, len(grid) + 1, name="row"), dtype=object)
+    rows = pd.RangeIndex(1, len(grid) + 1, name="row")
+    return pd.DataFrame(grid, rows, pd.RangeIndex(1, grid.shape[1] + 1), dtype=object).iloc[:, first_column:]
 
 
 def _column(cells: np.ndarray, conventions: Conventions, name: str) -> pd.Series:
@@ -113,7 +114,8 @@ def _column(cells: np.ndarray, conventions: Conventions, name: str) -> pd.Series
 
 
 def _as_text(cells: np.ndarray) -> pa.Array:
-    return pa.array([cell.value if isinstance(cell, CellError) else cell_text(cell) for cell in cells], pa.string())
+    """An error, such as #DIV/0!, is a missing value."""
+    return pa.array(["" if isinstance(cell, CellError) else cell_text(cell) for cell in cells], pa.string())
 
 
 def _codes_stay_apart(texts: pa.Array, numbers: np.ndarray) -> bool:
@@ -129,7 +131,9 @@ def _numbers(floats: np.ndarray, conventions: Conventions) -> pd.Series:
     return numbers.astype(np.int64) if is_whole else numbers
 
 
-def _refuse_formulas_without_values(content: bytes, book: CalamineWorkbook, title: str, file: str) -> None:
+def _refuse_formulas_without_values(
+    content: bytes, book: CalamineWorkbook, title: str, table: pd.DataFrame, file: str
+) -> None:
     """Programs other than spreadsheets save a formula with no value, or with 0 and a request to compute it."""
     if not zipfile.is_zipfile(io.BytesIO(content)):
         return
@@ -146,7 +150,10 @@ def _refuse_formulas_without_values(content: bytes, book: CalamineWorkbook, titl
         return values[cell.row - 1][cell.column - 1] if is_inside else None
 
     rows = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[title].iter_rows()
-    formulas = {cell.coordinate: value_of(cell) for row in rows for cell in row if cell.data_type == "f"}
+    cells = (cell for row in rows for cell in row if cell.data_type == "f")
+    formulas = {
+        cell.coordinate: value_of(cell) for cell in cells if cell.row in table.index and cell.column in table.columns
+    }
     was_never_computed = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml") and not any(formulas.values())
     empty = [place for place, value in formulas.items() if value is None or was_never_computed]
     if empty:
