@@ -297,3 +297,17 @@ def test_an_error_in_a_workbook_is_missing_and_a_formula_beside_the_table_does_n
         PANEL.assign(y=[1, "#DIV/0!", 2, 3]).to_excel(book, index=False)
         book.sheets["Sheet1"]["F2"] = "=AVERAGE(C2:C5)"
     same(jp.read(tmp_path / "book.xlsx"), PANEL.assign(y=[1, NAN, 2, 3]))
+
+
+@pytest.mark.parametrize(
+    ("names", "periods"),
+    [
+        (["Q4 2001", "Q1 2002", "Q4 2002"], None),
+        (["Dec-01", "Jan-02", "Feb-02"], None),
+        (["31.03.2001", "30.06.2001", "31.03.2002"], None),
+        (["2001", "2002 (p)", "2003*"], [2001, 2002, 2003]),
+    ],
+)
+def test_headings_that_are_periods_alone(names, periods):
+    long = jp.to_long(pd.DataFrame([[1, 2, 3]], columns=names))
+    assert long.to_dict("list") == {"year": periods or names, "value": [1, 2, 3]}

@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxpanel.data.calendar.codes import MONTHS
 from jaxpanel.data.calendar.periods import label_text
 from jaxpanel.data.reading.files import refuse_ambiguous_numbers
 from jaxpanel.data.reading.frames import as_frame
 from jaxpanel.data.rows import column_name
 from jaxpanel.errors import InputError, counted, listing, unknown
 
-_PERIOD = r"(?:18|19|20|21)\d\d(?:[-_ :]?[QqMmHh]\d\d?|-\d\d(?:-\d\d)?|/\d\d|0[1-9]|1[0-2])?"
+_PERIOD = r"(?:18|19|20|21)\d\d(?:[-_ :]?[QqMmHh]\d\d?|-\d\d(?:-\d\d)?|[/.]\d\d|0[1-9]|1[0-2])?"
+# Q1 2001, Jan-01 or 31.03.2001. With an underscore or no gap, as in q1_2001 and mar2001, the start is a variable.
+_YEAR_LAST = rf"(?i:q[1-4]|{'|'.join(MONTHS)}|\d\d?(?:[-./ ]\w{{1,3}})?)[-./ ](?:\d\d){{1,2}}"
+# That a year's figures are provisional or estimated, as in 2003*, 2003 (p) or 2003e.
+_FLAG = r" ?(?:\*+|\([a-zA-Z]{1,3}\)|[epfEPF])"
 _SEPARATOR = r"[-_. ]*"
 
 
@@ -90,10 +95,14 @@ def _periods_by_column(frame: pd.DataFrame, stubs: list[str], value: str) -> dic
 
 
 def _headings(texts: dict[Any, str]) -> dict[Any, _Heading]:
-    # The World Bank writes 1990 [YR1990].
-    pattern = re.compile(rf"(.*?){_SEPARATOR}({_PERIOD})(?: \[\w+\])?")
-    matches = {column: pattern.fullmatch(text) for column, text in texts.items()}
-    return {column: _Heading(*match.groups()) for column, match in matches.items() if match}
+    headings = {}
+    for column, text in texts.items():
+        alone = re.fullmatch(rf"()({_PERIOD}|{_YEAR_LAST})(?:{_FLAG})?", text)
+        # The World Bank writes 1990 [YR1990].
+        match = alone or re.fullmatch(rf"(.*?){_SEPARATOR}({_PERIOD})(?: \[\w+\])?", text)
+        if match:
+            headings[column] = _Heading(*match.groups())
+    return headings
 
 
 def _headings_with_stubs(texts: dict[Any, str], stubs: list[str]) -> dict[Any, _Heading]:
