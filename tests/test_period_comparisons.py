@@ -165,3 +165,15 @@ def test_dummies_of_the_time_column_come_in_calendar_order(labels, stored):
     dummies = build_model("y ~ C(t)", rows_for(stored(labels[::-1])), []).regressors
     assert list(dummies) == [f"C(t)[T.{label}]" for label in labels[1:]]
     assert [list(values) for values in dummies.values()] == [[0, 1, 0], [1, 0, 0]]
+
+
+def test_codes_that_are_no_periods_keep_the_order_of_the_alphabet():
+    rows = rows_for([1, 2, 3, 4], industry=["C10", "C101", "C11", "C20"])
+    assert list(values_of("'C10' <= industry < 'C20'", rows)) == [1, 1, 1, 0]
+
+
+@pytest.mark.parametrize("spelling", ["Stata's", "periods", "datetimes"])
+def test_a_base_may_be_spelt_in_any_way(spelling):
+    rows = rows_for(SPELLINGS[spelling])
+    dummies = build_model("y ~ C(t, Treatment('Mar 2001'))", rows, []).regressors
+    assert list(np.flatnonzero(sum(dummies.values()) == 0)) == [2]

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxpanel.data.calendar.periods import label_text
+from jaxpanel.data.formula.comparisons import Operand, by_calendar
 from jaxpanel.data.formula.expressions import Variable, shift_of
 from jaxpanel.data.formula.variables import Category
-from jaxpanel.data.rows import column
+from jaxpanel.data.rows import Rows, column
 from jaxpanel.errors import InputError, listing
 
 
@@ -34,6 +36,17 @@ def contrasts_of(category: Category) -> Any:
             if label == contrasts.base:
                 return replace(contrasts, base=code)
     return contrasts
+
+
+def with_base_as_a_level(category: Category, rows: Rows) -> Category:
+    """A period may be named as the base in any spelling that the calendar reads."""
+    base = getattr(contrasts_of(category), "base", None) if category.contrasts is not None else None
+    if not isinstance(base, str | int) or base in category.levels:
+        return category
+    matches = by_calendar(ast.Eq, Operand(pd.Series(category.levels), rows), Operand(base, rows), f"The base {base!r}")
+    if matches is None or matches.sum() != 1:
+        return category
+    return replace(category, contrasts=replace(category.contrasts, base=category.levels[matches.argmax()]))
 
 
 def is_ordered(tree: ast.expr, frame: pd.DataFrame) -> bool:
@@ -63,12 +76,16 @@ def base_of(name: str, tree: ast.expr, category: Category, ordered: bool, occurr
     level = contrasts.get_drop_field(category.levels, False)
     if level not in occurring:
         labels = category.labels or {}
-        choices = (repr(labels.get(other, level_name(other))) for other in occurring)
+        choices = (repr(labels.get(other, _as_typed(other))) for other in occurring)
         raise InputError(
             f"The base {labels.get(level, level)!r} of {name} does not occur in the rows that are in the sample and "
             f"have every term. Choose one that does: {listing(choices)}."
         )
     return Base(level, stated=True)
+
+
+def _as_typed(level: Any) -> Any:
+    return label_text(level) if isinstance(level, pd.Timestamp | pd.Period) else level_name(level)
 
 
 def level_name(level: Any) -> Any:

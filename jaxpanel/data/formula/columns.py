@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.formula.bases import Base, base_of, contrasts_of, is_ordered, level_name
+from jaxpanel.data.formula.bases import Base, base_of, contrasts_of, is_ordered, level_name, with_base_as_a_level
 from jaxpanel.data.formula.evaluation import Evaluator, explained
 from jaxpanel.data.formula.expressions import Variable
 from jaxpanel.data.formula.lineage import Lineage, lineage_of
@@ -138,6 +138,8 @@ def evaluate_factor(factor: Factor, evaluator: Evaluator) -> Evaluated:
         return Evaluated(tree, np.full(len(evaluator.rows.unit), float(values)))
     if not isinstance(values, Category | Basis):
         raise InputError(f"{factor.name} does not give one value for each row. Check that term.")
+    if isinstance(values, Category):
+        values = with_base_as_a_level(values, evaluator.rows)
     return Evaluated(tree, values, is_ordered(tree, evaluator.rows.frame))
 
 

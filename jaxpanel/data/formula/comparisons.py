@@ -169,7 +169,7 @@ def numbers_are_out_of_order(calendar: Periods) -> bool:
 def _is_among(left: Operand, right: Operand, text: str) -> pd.Series | None:
     if not left.is_column or right.is_column or not pd.api.types.is_list_like(right.values):
         return None
-    if left.kind == "number" and not left.is_time_column:
+    if not left.is_time_column and (left.kind == "number" or (left.kind == "text" and not left.readings)):
         return None
     cuts = list(right.values)
     matches = [by_calendar(ast.Eq, left, Operand(cut, left.rows), text) for cut in cuts]
@@ -247,7 +247,9 @@ def _steps_of_labels(
         together = read_periods(labels, "")
     except InputError:
         together = None
-    if together is not None and not together.order_doubt:
+    # Other codes, such as the industries C10 and C101, keep the order of the alphabet.
+    are_periods = left.periods is not None or right.periods is not None or bool(together and together.readings)
+    if together is not None and are_periods and not together.order_doubt:
         return together.steps[labels.get_indexer(left.texts)], together.steps[labels.get_indexer(right.texts)]
     if left.periods is not None:
         raise _unreadable(text, right)
