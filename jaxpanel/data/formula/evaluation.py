@@ -67,6 +67,8 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
 # These are about missing values, and so must see them all.
 _SEES_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "nan_to_num", "combine_first"}
 _SEES_MISSING |= {"fmax", "fmin", "ffill", "bfill"}
+# A group's statistic is that of its rows that have a value, and belongs to all its rows.
+_SEES_MISSING |= {"transform"}
 # These sort the values, which for periods goes by the calendar.
 _SORTING = {"min", "max", "rank"}
 _TAKES_TRUTH = {"select", "invert", "bitwise_and", "bitwise_or", "bitwise_xor", "bitwise_not"}

@@ -36,8 +36,8 @@ def with_lags(node: ast.expr, rows: Rows) -> ast.expr:
         names = {node.func.attr}
         if node.func.attr in _TAKING_A_NAME:
             names |= _quoted_in(node.args)
-        has_limit = any(option.arg == "limit" for option in node.keywords)
-        if names & _COUNTING_ROWS or (names & RUNNING and has_limit):
+        # Such as limit= or skipna=.
+        if names & _COUNTING_ROWS or (names & RUNNING and node.keywords):
             raise _follows_the_rows(ast.unparse(node))
     return with_children(node, lambda child: with_lags(child, rows))
 

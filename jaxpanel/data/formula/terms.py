@@ -1,6 +1,7 @@
 """The right side of a formula as terms: what `+`, `-`, `:`, `*`, `/` and powers make of its factors."""
 
 import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from jaxpanel.data.formula.text import NAME, respaced, same_term
@@ -49,9 +50,20 @@ def read_terms(text: str) -> tuple[list[Term], bool]:
     from formulaic.parser import DefaultOperatorResolver
     from formulaic.parser.algos import tokenize, tokens_to_ast
 
-    terms = _sum(tokens_to_ast(tokenize(text), DefaultOperatorResolver()), _merged(_INTERCEPT))
+    terms = _sum(tokens_to_ast(_with_chains_joined(tokenize(text)), DefaultOperatorResolver()), _merged(_INTERCEPT))
     intercept = terms.pop(_INTERCEPT.key, None) is not None
     return sorted(terms.values(), key=lambda term: len(term.factors)), intercept
+
+
+def _with_chains_joined(tokens: Iterable[Any]) -> list[Any]:
+    """formulaic cuts x.rolling(3).mean() in two."""
+    joined: list[Any] = []
+    for token in tokens:
+        if joined and joined[-1].kind is token.Kind.PYTHON and token.token.startswith("."):
+            joined[-1].token += token.token
+        else:
+            joined.append(token)
+    return joined
 
 
 def _merged(*terms: Term) -> Terms:
