@@ -18,15 +18,16 @@ FILES: dict[str, dict[str, str]] = {
     "numbers": {},
     "names, dates and missing cells": {},
     "semicolons and decimal commas": {"sep": ";", "decimal": ","},
+    "names, dates and missing cells, in Windows-1252": {"encoding": "cp1252"},
 }
 
 
 def table(name: str, units: int) -> pd.DataFrame:
     frame = survey(units)
-    if name != "names, dates and missing cells":
+    if not name.startswith("names"):
         return frame
     return frame.assign(
-        id="firm " + frame["id"].astype(str),
+        id="société " + frame["id"].astype(str),
         year=(2000 + frame["year"] % 100).astype(str) + "-12-31",
         x1=frame["x1"].mask(frame["w"] < 0.6),
     )

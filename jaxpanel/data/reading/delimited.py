@@ -14,7 +14,7 @@ import pyarrow.csv
 from charset_normalizer import from_bytes
 
 from jaxpanel.data.reading.layout import Table, find_table
-from jaxpanel.data.reading.numbers import Notation, contains, has_decimal_commas
+from jaxpanel.data.reading.numbers import Notation, contains, has_decimal_commas, looks_numeric
 from jaxpanel.data.reading.options import ReadOptions, with_notation
 from jaxpanel.data.reading.separators import separator_of, width_of
 from jaxpanel.data.reading.text_columns import NA, Conventions, read_column, without_marks
@@ -65,7 +65,7 @@ def notation_for(columns: list[pa.ChunkedArray], separator: str, options: ReadOp
     notation = options.notation()
     if separator != "," or len(notation.decimal_marks()) == 1:
         return notation
-    with_commas = (column for column in columns if contains(column, ","))
+    with_commas = (column for column in columns if _may_be_numbers(column) and contains(column, ","))
     if any(has_decimal_commas(without_marks(pc.utf8_trim_whitespace(column))) for column in with_commas):
         return notation
     return notation._replace(decimal=".")
@@ -169,3 +169,9 @@ def _refuse_an_open_quotation(table: pa.Table, text: bytes, file: str) -> None:
         cell = column[-1].as_py() or ""
         if re.search("[\r\n]", cell) and not text.rstrip().endswith(b'"'):
             raise InputError(f"In {file}, a quotation mark on line {len(table)} is never closed. Close or remove it.")
+
+
+def _may_be_numbers(column: pa.ChunkedArray) -> bool:
+    """By its first cells, which spares a pass over a column of words."""
+    first_cells = without_marks(pc.utf8_trim_whitespace(column.slice(0, _SAMPLED_LINES)))
+    return pc.all(looks_numeric(first_cells)).as_py() is not False

@@ -58,7 +58,8 @@ def _read(file: Path, start: bytes, options: ReadOptions) -> pd.DataFrame | None
     table = pyarrow.csv.read_csv(
         file,
         pyarrow.csv.ReadOptions(column_names=places, skip_rows=cells.index[0] - 1),
-        pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True, ignore_empty_lines=False),
+        # A line break in a later cell is read too, or else Arrow fails: it loses its place at the end of a block.
+        pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=b'"' in start, ignore_empty_lines=False),
         pyarrow.csv.ConvertOptions(
             column_types=dict(zip(places, types, strict=True)),
             null_values=["", *MISSING_AMONG_NUMBERS],
@@ -66,13 +67,15 @@ def _read(file: Path, start: bytes, options: ReadOptions) -> pd.DataFrame | None
         ),
     )
     texts = [column for column in table.columns if column.type == pa.string()]
-    if _may_have_other_lines(table, texts) or notation_for(texts, separator, options) != notation:
+    if _may_have_other_lines(table, texts):
         return None
 
     index = pd.RangeIndex(cells.index[0], cells.index[0] + len(table), name="line")
     frame = typed_frame(table.columns, names, index, Conventions(notation))
-    # Among words, NA may mean one thing in quotation marks and another without them.
     words = [column for column, dtype in zip(table.columns, frame.dtypes, strict=True) if dtype.kind == "O"]
+    if notation_for(words, separator, options) != notation:
+        return None
+    # Among words, NA may mean one thing in quotation marks and another without them.
     if any(pc.any(pc.equal(column, NA)).as_py() for column in words):
         return None
     return frame
