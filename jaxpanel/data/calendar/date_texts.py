@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.calendar.cycles import full_years
-from jaxpanel.data.calendar.spans import DAY, INSTANT, TIME, Spans, Style
+from jaxpanel.data.calendar.spans import DAY, INSTANT, MONTH, TIME, Spans, Style
 
 _MONTH = r"[a-z]{3,9}[-. ]+\d{2,4}"  # Dec 2001, Dec-01
 _DAY = "|".join(
@@ -57,7 +57,7 @@ def date_readings(texts: Sequence[str]) -> tuple[Spans, ...]:
         if any(match["clock"] for match in matches):
             end = start + INSTANT
         elif all(re.fullmatch(_MONTH, day) for day in days):
-            end = (start.astype("datetime64[M]") + 1).astype(TIME)
+            end = (start.astype("datetime64[M]") + MONTH).astype(TIME)
         else:
             end = start + DAY
         utc = None

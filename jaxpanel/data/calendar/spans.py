@@ -8,6 +8,7 @@ import pandas as pd
 TIME = "datetime64[us]"
 INSTANT = np.timedelta64(1, "us")
 DAY = np.timedelta64(1, "D")
+MONTH = np.timedelta64(1, "M")
 _CENTURY = np.timedelta64(36525, "D")
 
 
@@ -49,10 +50,12 @@ class Spans(NamedTuple):
 
 
 def instants(dates: pd.DatetimeIndex) -> Spans:
-    unit = "datetime64[ns]" if dates.nanosecond.to_numpy().any() else TIME
+    has_nanoseconds = dates.nanosecond.to_numpy().any()
+    unit = "datetime64[ns]" if has_nanoseconds else TIME
+    length = np.timedelta64(1, "ns") if has_nanoseconds else INSTANT
     start = dates.tz_localize(None).to_numpy(unit)
     utc = None if dates.tz is None else dates.tz_convert(None).to_numpy(unit)
-    return Spans(start, start + 1, utc=utc)
+    return Spans(start, start + length, utc=utc)
 
 
 def parts_of_years(years: np.ndarray, parts: np.ndarray | int, per_year: int) -> Spans:
@@ -60,7 +63,7 @@ def parts_of_years(years: np.ndarray, parts: np.ndarray | int, per_year: int) ->
     length = 12 // per_year
     months = 12 * (np.asarray(years, np.int64) - 1970) + (parts - 1) * length
     start = months.astype("datetime64[M]")
-    return Spans(start.astype(TIME), (start + length).astype(TIME), Style(per_year=per_year))
+    return Spans(start.astype(TIME), (start + length * MONTH).astype(TIME), Style(per_year=per_year))
 
 
 def weeks_of_years(years: np.ndarray, weeks: np.ndarray, statas: bool) -> Spans:

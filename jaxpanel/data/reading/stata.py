@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data.calendar.spans import DAY, MONTH
 from jaxpanel.data.reading.options import ReadOptions, set_value_labels
 from jaxpanel.errors import warn
 
@@ -60,14 +61,14 @@ def _dates(values: np.ndarray, unit: str) -> np.ndarray:
     """Stata counts from 1960. Years (%ty), business calendars (%tb) and generic times (%tg) need no conversion."""
     counts, start = np.floor(np.nan_to_num(values)).astype(np.int64), np.datetime64("1960-01")
     if unit in _MONTHS:
-        dates = start + counts * _MONTHS[unit]
+        dates = start + counts * _MONTHS[unit] * MONTH
     elif unit == "w":
-        dates = (start + counts // 52 * 12).astype("datetime64[D]") + counts % 52 * 7
+        dates = (start + counts // 52 * 12 * MONTH).astype("datetime64[D]") + counts % 52 * 7 * DAY
     elif unit == "d":
-        dates = start.astype("datetime64[D]") + counts
+        dates = start.astype("datetime64[D]") + counts * DAY
     else:
         if unit == "C":
             leaps = np.sort(np.array(_AFTER_LEAP_SECONDS, "datetime64[ms]") - start).astype(np.int64)
             counts = counts - 1000 * np.searchsorted(leaps + 1000 * np.arange(len(leaps)), counts, "right")
-        dates = start.astype("datetime64[ms]") + counts
-    return np.where(np.isnan(values), np.datetime64("NaT"), dates.astype("datetime64[ms]"))
+        dates = start.astype("datetime64[ms]") + counts.astype("timedelta64[ms]")
+    return np.where(np.isnan(values), np.datetime64("NaT", "ms"), dates.astype("datetime64[ms]"))
