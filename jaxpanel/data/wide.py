@@ -11,10 +11,11 @@ from jaxpanel.data.calendar.codes import MONTHS
 from jaxpanel.data.calendar.periods import label_text
 from jaxpanel.data.reading.files import refuse_ambiguous_numbers
 from jaxpanel.data.reading.frames import as_frame
+from jaxpanel.data.reading.layout import YEAR
 from jaxpanel.data.rows import column_name
 from jaxpanel.errors import InputError, counted, listing, unknown
 
-_PERIOD = r"(?:18|19|20|21)\d\d(?:[-_ :]?[QqMmHh]\d\d?|-\d\d(?:-\d\d)?|[/.]\d\d|0[1-9]|1[0-2])?"
+_PERIOD = YEAR + r"(?:[-_ :]?[QqMmHh]\d\d?|-\d\d(?:-\d\d)?|[/.]\d\d|0[1-9]|1[0-2])?"
 # Q1 2001, Jan-01 or 31.03.2001. With an underscore or no gap, as in q1_2001 and mar2001, the start is a variable.
 _YEAR_LAST = rf"(?i:q[1-4]|{'|'.join(MONTHS)}|\d\d?(?:[-./ ]\w{{1,3}})?)[-./ ](?:\d\d){{1,2}}"
 # That a year's figures are provisional or estimated, as in 2003*, 2003 (p) or 2003e.

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxpanel.data.calendar.periods import label_text
 from jaxpanel.data.reading.numbers import looks_numeric
+from jaxpanel.data.reading.text_columns import NA
 from jaxpanel.errors import InputError, counted, listing
 
 YEAR = r"(?:18|19|20|21)\d\d"
@@ -60,10 +62,10 @@ def find_table(grid: pd.DataFrame, file: str, separator: str | None = None) -> T
 
 
 def cell_text(cell: Any) -> str:
-    """A sheet holds every number as a float, and a day as its midnight."""
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    return "NA" if cell is pd.NA else str(cell).strip().removesuffix(" 00:00:00")
+    """A null in a text file's grid was a bare NA."""
+    if cell is pd.NA:
+        return NA
+    return label_text(cell.strip() if isinstance(cell, str) else cell)
 
 
 def _texts(grid: pd.DataFrame, rows: Any) -> list[list[str]]:

@@ -16,7 +16,7 @@ _MISSING_ANYWHERE = (NA, ".", "..", "N/A", "n/a", "n.a.", "#N/A", "NaN", "nan", 
 MISSING_AMONG_NUMBERS = (*_MISSING_ANYWHERE, "None", "na", ":", "--", "...", "\N{HORIZONTAL ELLIPSIS}")
 # Such as 2001.1 and 2001.10.
 DECIMAL_CODE = r"\d+[.,](?:[1-9]|1\d)"
-_LARGEST_EXACT = 2.0**53
+LARGEST_EXACT = 2.0**53
 _EXACT_DIGITS = 15
 
 
@@ -44,7 +44,7 @@ def read_column(cells: pa.Array, conventions: Conventions, name: str) -> pd.Seri
     except AmbiguousNumbers:
         return _as_text(values)
     if floats is not None:
-        floats = np.where(np.isin(floats, _as_floats(stated)), np.nan, floats)
+        floats = without_stated_numbers(floats, conventions)
         return _whole_if_written_so(values, floats) if _codes_stay_apart(values, floats) else _as_text(values)
     if all_match(values, "(?i:true|false)"):
         return pc.equal(pc.utf8_lower(values), "true").cast(pa.float64()).to_pandas()
@@ -61,9 +61,15 @@ def _without(cells: pa.Array, marks: tuple[str, ...]) -> pa.Array:
     return pc.if_else(is_marked, None, cells) if pc.any(is_marked).as_py() else cells
 
 
-def _as_floats(marks: tuple[str, ...]) -> np.ndarray:
-    """So that missing=-999 also finds -999.0."""
-    return pd.to_numeric(pd.Series(marks, dtype=object), errors="coerce").to_numpy(float)
+def without_stated_numbers(floats: np.ndarray, conventions: Conventions) -> np.ndarray:
+    """With NaN for those that the user has stated to be missing, so that missing=-999 also finds -999.0."""
+    marks = pd.to_numeric(pd.Series(conventions.missing or (), dtype=object), errors="coerce").to_numpy(float)
+    return np.where(np.isin(floats, marks), np.nan, floats)
+
+
+def are_whole(floats: np.ndarray) -> bool:
+    """Whether integers would hold them all exactly."""
+    return bool((np.floor(floats) == floats).all() and np.abs(floats).max() < LARGEST_EXACT)
 
 
 def _as_text(cells: pa.Array) -> pd.Series:
@@ -83,8 +89,7 @@ def _has_leading_zeros(cells: pa.Array) -> bool:
 
 
 def _whole_if_written_so(cells: pa.Array, floats: np.ndarray) -> pd.Series:
-    is_whole = (np.floor(floats) == floats).all() and np.abs(floats).max() < _LARGEST_EXACT
-    if is_whole and not contains(cells, "."):
+    if are_whole(floats) and not contains(cells, "."):
         return pd.Series(floats.astype(np.int64), copy=False)
     return pd.Series(floats, copy=False)
 
@@ -93,7 +98,7 @@ def _codes_stay_apart(cells: pa.Array, floats: np.ndarray) -> bool:
     """As numbers, some codes would merge: 007 and 7, 2001.1 and 2001.10, or two that are longer than a float."""
     if (np.floor(floats) < floats).any():
         may_merge = all_match(cells, DECIMAL_CODE)
-    elif (np.abs(floats) >= _LARGEST_EXACT).any():
+    elif (np.abs(floats) >= LARGEST_EXACT).any():
         return not all_match(cells, r"-?\d+")
     else:
         may_merge = _has_leading_zeros(cells) and all_match(cells, r"\d+")

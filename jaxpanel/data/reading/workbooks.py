@@ -14,7 +14,14 @@ from python_calamine import CalamineSheet, CalamineWorkbook, CellError, Password
 from jaxpanel.data.reading.layout import cell_text, find_table
 from jaxpanel.data.reading.numbers import read_numbers
 from jaxpanel.data.reading.options import ReadOptions, with_notation
-from jaxpanel.data.reading.text_columns import Conventions, read_column, without_marks
+from jaxpanel.data.reading.text_columns import (
+    LARGEST_EXACT,
+    Conventions,
+    are_whole,
+    read_column,
+    without_marks,
+    without_stated_numbers,
+)
 from jaxpanel.errors import InputError, counted, listing
 
 _FORMULA_WITHOUT_VALUE = re.compile(rb"(</f>|<f[^<>]*/>)(<v ?/>|<v></v>|<v>0</v>)?</c>")
@@ -106,7 +113,8 @@ def _column(cells: np.ndarray, conventions: Conventions, name: str) -> pd.Series
         if parsed is not None and _codes_stay_apart(rest, parsed):
             floats = np.where(is_number, cells, np.nan).astype(float)
             floats[~is_number] = parsed
-            return _numbers(floats, conventions)
+            floats = without_stated_numbers(floats, conventions)
+            return pd.Series(floats.astype(np.int64) if are_whole(floats) else floats)
     if conventions.notation.decimal_marks() == [","]:
         # The column stays text, and a fit may yet read its numbers by the stated mark.
         cells = np.array([cell_text(cell).replace(".", ",") if type(cell) is float else cell for cell in cells], object)
@@ -121,14 +129,7 @@ def _as_text(cells: np.ndarray) -> pa.Array:
 def _codes_stay_apart(texts: pa.Array, numbers: np.ndarray) -> bool:
     """Excel makes people store as text those codes that start with a zero, or that are longer than a float."""
     is_padded = any(re.fullmatch(r"0\d+", text) for text in texts.drop_null().to_pylist())
-    return not is_padded and not (np.abs(numbers) >= 2.0**53).any()
-
-
-def _numbers(floats: np.ndarray, conventions: Conventions) -> pd.Series:
-    marks = pd.to_numeric(pd.Series(conventions.missing or (), dtype=object), errors="coerce")
-    numbers = pd.Series(floats).mask(np.isin(floats, marks))
-    is_whole = (numbers.abs() < 2.0**53).all() and (numbers % 1 == 0).all()
-    return numbers.astype(np.int64) if is_whole else numbers
+    return not is_padded and not (np.abs(numbers) >= LARGEST_EXACT).any()
 
 
 def _refuse_formulas_without_values(
