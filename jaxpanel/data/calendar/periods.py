@@ -52,7 +52,7 @@ def column_readings(labels: pd.Index) -> tuple[Spans, ...]:
         return ()
 
 
-def cut_readings(cut: Any, style: Style) -> tuple[Spans, ...]:
+def cut_readings(cut: object, style: Style) -> tuple[Spans, ...]:
     """When one value starts and ends, if it is read as a column of this style is."""
     if isinstance(cut, datetime.date | np.datetime64 | pd.Period):
         return column_readings(pd.Index([cut]))
@@ -78,7 +78,7 @@ def label_text(label: Any) -> str:
     return str(label).removesuffix(" 00:00:00")
 
 
-def plain_text(label: Any) -> str:
+def plain_text(label: object) -> str:
     return label_text(label).strip().lower()
 
 

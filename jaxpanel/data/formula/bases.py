@@ -84,11 +84,11 @@ def base_of(name: str, tree: ast.expr, category: Category, ordered: bool, occurr
     return Base(level, stated=True)
 
 
-def _as_typed(level: Any) -> Any:
+def _as_typed(level: object) -> object:
     return label_text(level) if isinstance(level, pd.Timestamp | pd.Period) else level_name(level)
 
 
-def level_name(level: Any) -> Any:
+def level_name(level: object) -> object:
     """A whole number reads the same whether it is stored as an integer or as a float."""
     if isinstance(level, float) and level.is_integer():
         return int(level)

@@ -266,9 +266,11 @@ class Evaluator:
         test, yes, no = (pd.Series(self.value(part), index) for part in (node.test, node.body, node.orelse))
         test = as_truth(tidied(test), node)
         if is_numeric(yes) and is_numeric(no) and not (is_logical(yes) and is_logical(no)):
-            yes, no = as_number(yes), as_number(no)
+            yes = as_number(yes)
+            no = as_number(no)
         else:
-            yes, no = yes.astype(object), no.astype(object)
+            yes = yes.astype(object)
+            no = no.astype(object)
         return tidied(yes.where(test.fillna(False).astype(bool), no).where(test.notna()))
 
     def _python(self, node: ast.expr) -> Any:

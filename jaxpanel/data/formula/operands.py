@@ -14,8 +14,10 @@ from jaxpanel.errors import InputError
 def kind_of(values: Any) -> str:
     if isinstance(values, pd.Series) and isinstance(values.dtype, pd.CategoricalDtype):
         values = values.cat.categories.to_series()
-    text = pd.api.types.is_string_dtype(values.dtype) if isinstance(values, pd.Series) else isinstance(values, str)
-    return "number" if is_numeric(values) else "text" if text else "other"
+    if is_numeric(values):
+        return "number"
+    is_text = pd.api.types.is_string_dtype(values.dtype) if isinstance(values, pd.Series) else isinstance(values, str)
+    return "text" if is_text else "other"
 
 
 def as_number(values: Any) -> Any:
