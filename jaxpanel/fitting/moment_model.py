@@ -13,7 +13,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxpanel.core.linalg import whitener
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.retracing import afresh
-from jaxpanel.core.traces import equations
+from jaxpanel.core.traces.walking import equations
 from jaxpanel.fitting.near_collinearity import orthogonal_basis
 from jaxpanel.gmm import solver
 from jaxpanel.gmm.parameters import Parameters, read_parameters

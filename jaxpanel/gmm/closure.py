@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from jaxpanel.core.traces import VIEWS, equations
+from jaxpanel.core.traces.walking import VIEWS, equations
 from jaxpanel.core.units.rules import bind
 from jaxpanel.core.xla import materialise
 from jaxpanel.gmm.derivatives import Derivatives, derivatives_of

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxpanel.core.traces import equations
+from jaxpanel.core.traces.walking import equations
 from jaxpanel.runtime.identity import FEW_NUMBERS
 
 

@@ -4,7 +4,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.extend.core.primitives import closed_call_p
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxpanel.core.traces import branch_for, with_bodies
+from jaxpanel.core.traces.walking import branch_for, with_bodies
 
 
 def first_result_only(closed: ClosedJaxpr) -> ClosedJaxpr:

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxpanel.core.traces import VIEWS, with_bodies
+from jaxpanel.core.traces.walking import VIEWS, with_bodies
 from jaxpanel.core.units.rules import ELEMENTWISE
 from jaxpanel.core.xla import barrier
 

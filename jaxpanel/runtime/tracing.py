@@ -11,7 +11,7 @@ import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 
 from jaxpanel.core.retracing import afresh, remembered
-from jaxpanel.core.traces import VIEWS, equations
+from jaxpanel.core.traces.walking import VIEWS, equations
 from jaxpanel.core.units.rules import ELEMENTWISE
 from jaxpanel.core.units.solvers import is_small
 from jaxpanel.errors import InputError, listing
