@@ -13,12 +13,14 @@ from jax import Array
 
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Label, split_labels
+from jaxpanel.core.foreign_arrays import by_labels
 from jaxpanel.core.precision import has_float64
 from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError
 
 Result = TypeVar("Result")
 _STATIC = {"static": True}
+_BY_COEFFICIENT = ("coef", "cov", "interval", "df")
 
 
 def _pytree(kind: type[Result]) -> type[Result]:
@@ -45,6 +47,8 @@ def _pytree(kind: type[Result]) -> type[Result]:
 @dataclass(frozen=True)
 class Estimate:
     """What an estimator returns. Only `coef` is needed.
+
+    A pandas Series or DataFrame is read by its labels, which must be the coefficients' names.
 
     Attributes:
         coef: The coefficients, (k,).
@@ -111,6 +115,7 @@ class Estimate:
         if self.cov is None and self.influence is not None:
             by_unit = self.influence.sum(1) if self.influence.ndim == 3 else self.influence
             state["cov"] = by_unit.T @ by_unit
+        state.update(by_labels({name: state[name] for name in _BY_COEFFICIENT}, self.names))
         state["notes"] = as_names(self.notes)
         if not isinstance(self.units, UnitEstimates | None):
             raise InputError(

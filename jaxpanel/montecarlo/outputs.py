@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.foreign_arrays import text_labels
 from jaxpanel.core.results import Estimate, Test, entry_names
 from jaxpanel.errors import InputError, listing
 from jaxpanel.runtime.results import (
@@ -14,9 +15,9 @@ from jaxpanel.runtime.results import (
     check_result,
     checked,
     checked_interval,
-    coefficient_names,
     is_probability,
     one_number,
+    with_names,
 )
 from jaxpanel.runtime.specs import Estimator
 
@@ -113,6 +114,8 @@ def split_design_result(returned: Any, arrays: Any = jnp) -> tuple[Any, Any]:
             "End it with: return jp.Panel.from_arrays(y, x, names=['x']), {'x': true_slope}"
         )
     data, truth = returned
+    if text_labels(truth):
+        truth = truth.to_dict()
     if not isinstance(truth, Mapping):
         return data, arrays.zeros(0) if truth is None else arrays.ravel(arrays.asarray(truth, float))
     values = {str(name): arrays.asarray(value, float) for name, value in truth.items()}
@@ -203,8 +206,10 @@ def _of_estimate(
     arrays: Any,
 ) -> tuple[Any, list[Any]]:
     """The parameters and their figures. This adds to the `causes` and the `stats`."""
-    (data, truth), (coef, cov) = sample, checked(label, result, arrays)
-    names = coefficient_names(label, result, len(coef), data, truth)
+    data, truth = sample
+    result = with_names(label, result, data, truth, arrays)
+    coef, cov = checked(label, result, arrays)
+    names = tuple(result.names or ())
     with np.errstate(invalid="ignore"):
         se = arrays.full_like(coef, np.nan) if cov is None else arrays.sqrt(arrays.diagonal(cov))
     if not isinstance(truth, dict):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.foreign_arrays import text_labels
 from jaxpanel.core.results import Estimate, Test
 from jaxpanel.errors import InputError, counted, listing
 
@@ -69,12 +70,19 @@ def is_probability(value: Any) -> Any:
     return (value >= -1e-6) & (value <= 1 + 1e-6)
 
 
-def coefficient_names(label: str, result: Estimate, k: int, data: Any, truth: Any = ()) -> tuple[str, ...]:
+def with_names(label: str, result: Estimate, data: Any, truth: Any = (), arrays: Any = jnp) -> Estimate:
+    """The estimate with its coefficients named, which also puts its labelled parts in their order."""
     if result.names is not None:
-        return tuple(result.names)
+        return result
+    coef, _ = checked(label, result, arrays)
+    return replace(result, names=_default_names(label, result, len(coef), data, truth))
+
+
+def _default_names(label: str, result: Estimate, k: int, data: Any, truth: Any) -> tuple[str, ...]:
     # A pandas Series, as statsmodels gives, has names of its own.
-    if hasattr(result.coef, "iloc") and all(isinstance(name, str) for name in result.coef.index):
-        return tuple(result.coef.index)
+    labels = text_labels(result.coef)
+    if labels is not None:
+        return labels
     varying = tuple(getattr(data, "names", ()))
     by_truth = tuple(truth) if isinstance(truth, dict) else tuple(f"b{j + 1}" for j in range(len(truth)))
     for names in (varying, varying + getattr(data, "invariant_names", ()), by_truth):
@@ -98,9 +106,10 @@ def named(label: str, result: Any, data: Any) -> Estimate | Test:
     check_result(label, result)
     if isinstance(result, Test):
         return result
+    result = with_names(label, result, data)
     coef, cov = checked(label, result)
-    names, ends = coefficient_names(label, result, len(coef), data), checked_interval(label, result, len(coef))
-    return replace(result, coef=coef, cov=cov, names=names, interval=None if ends is None else tuple(ends))
+    ends = checked_interval(label, result, len(coef))
+    return replace(result, coef=coef, cov=cov, interval=None if ends is None else tuple(ends))
 
 
 def failure(result: Estimate | Test) -> str:
