@@ -48,3 +48,32 @@ def test_a_labelled_truth_is_read_by_its_labels():
 def test_labels_that_leave_the_order_in_doubt_are_refused(parts, message):
     with pytest.raises(jp.InputError, match=message):
         jp.Estimate(BACKWARDS, **parts)
+
+
+HALF_MASKED = np.ma.array([0.5, 0.5], mask=[False, True])
+
+
+@pytest.mark.parametrize(
+    "result",
+    [
+        jp.Estimate(HALF_MASKED),
+        jp.Estimate([0.5, np.ma.masked]),
+        jp.Estimate([0, 0], [HALF_MASKED, HALF_MASKED]),
+        jp.Estimate([0, 0], influence=np.ma.array([HALF_MASKED, [1, 1]])),
+        jp.Estimate([0, 0], interval=([0, 0], HALF_MASKED)),
+        jp.Estimate([0, 0], ok=np.ma.array(True, mask=True)),
+        jp.Estimate([0, 0], faults={"Unknown.": np.ma.array(False, mask=True)}),
+        jp.Test(np.ma.masked, 0.5),
+        jp.Test(1.0, np.ma.masked),
+    ],
+    ids=["coef", "listed coef", "cov", "influence", "interval", "ok", "fault", "statistic", "p-value"],
+)
+def test_a_masked_result_is_a_failure(result):
+    assert recorded(result).failed.all()
+
+
+def test_a_masked_stat_or_truth_is_nan_and_no_failure():
+    result = jp.Estimate(np.ma.array([1, 2]), stats={"s": np.ma.masked}, ok=np.ma.array(True))
+    draws = recorded(result, HALF_MASKED)
+    assert not draws.failed.any()
+    np.testing.assert_array_equal(np.r_[draws.estimate, draws.truth, draws.stats].ravel(), [1, 2, 0.5, np.nan, np.nan])

@@ -9,6 +9,17 @@ import numpy as np
 from jaxpanel.errors import InputError, listing
 
 
+def unmasked(values: Any) -> Any:
+    """The same arrays, or containers of them, with NaN for each entry that numpy.ma has masked."""
+
+    def filled(value: Any) -> Any:
+        if not isinstance(value, np.ma.MaskedArray):
+            return value
+        return np.where(value.mask, np.nan, value.data) if value.mask.any() else value.data
+
+    return jax.tree.map(filled, values)
+
+
 def text_labels(value: Any) -> tuple[str, ...] | None:
     """The index of a pandas object, if it holds names."""
     if _is_pandas(value) and all(isinstance(label, str) for label in value.index):

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Label, split_labels
-from jaxpanel.core.foreign_arrays import by_labels
+from jaxpanel.core.foreign_arrays import by_labels, unmasked
 from jaxpanel.core.precision import has_float64
 from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError
@@ -48,7 +48,8 @@ def _pytree(kind: type[Result]) -> type[Result]:
 class Estimate:
     """What an estimator returns. Only `coef` is needed.
 
-    A pandas Series or DataFrame is read by its labels, which must be the coefficients' names.
+    A pandas Series or DataFrame is read by its labels, which must be the coefficients' names. An entry that numpy.ma
+    has masked is NaN.
 
     Attributes:
         coef: The coefficients, (k,).
@@ -110,6 +111,8 @@ class Estimate:
 
     def __post_init__(self) -> None:
         state = vars(self)
+        for name in (*_BY_COEFFICIENT, "influence"):
+            state[name] = unmasked(state[name])
         if self.names is not None:
             state["names"] = as_names(self.names)
         if self.cov is None and self.influence is not None:
@@ -179,6 +182,7 @@ class Test:
     _labels: tuple[tuple[str, Label], ...] = field(default=(), repr=False, metadata=_STATIC)
 
     def __post_init__(self) -> None:
+        vars(self).update(statistic=unmasked(self.statistic), p_value=unmasked(self.p_value))
         _settle(self, "stats")
 
     def __str__(self) -> str:
@@ -203,6 +207,9 @@ def _settle(result: Estimate | Test, *stat_fields: str) -> None:
             raise InputError(f"{name} is a dict from a sentence to its flag, such as {{'Too few units.': n < 10}}.")
         # JAX sorts a plain dict by key, and the order says what to report first.
         state[name] = OrderedDict(state[name] or {})
+    # A masked flag becomes NaN, which is a true fault and a false `ok`.
+    for name in (*stat_fields, "faults", "ok"):
+        state[name] = unmasked(state[name])
     if isinstance(ok := state["ok"], float) or getattr(getattr(ok, "dtype", None), "kind", "") == "f":
         state["ok"] = abs(ok) > 0  # NaN would count as true
     for flag in result.faults.values():

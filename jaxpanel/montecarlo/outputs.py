@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.foreign_arrays import text_labels
+from jaxpanel.core.foreign_arrays import text_labels, unmasked
 from jaxpanel.core.results import Estimate, Test, entry_names
 from jaxpanel.errors import InputError, listing
 from jaxpanel.runtime.results import (
@@ -117,8 +117,8 @@ def split_design_result(returned: Any, arrays: Any = jnp) -> tuple[Any, Any]:
     if text_labels(truth):
         truth = truth.to_dict()
     if not isinstance(truth, Mapping):
-        return data, arrays.zeros(0) if truth is None else arrays.ravel(arrays.asarray(truth, float))
-    values = {str(name): arrays.asarray(value, float) for name, value in truth.items()}
+        return data, arrays.zeros(0) if truth is None else arrays.ravel(arrays.asarray(unmasked(truth), float))
+    values = {str(name): arrays.asarray(unmasked(value), float) for name, value in truth.items()}
     return data, {name: value.reshape(()) if value.size == 1 else value for name, value in values.items()}
 
 
