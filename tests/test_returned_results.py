@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.montecarlo import outputs
+from jaxpanel.montecarlo import outputs, summaries
 from jaxpanel.runtime.specs import Estimator
 
 TRUTH = {"a": 0.0, "b": 0.0}
@@ -16,7 +17,8 @@ BACKWARDS_COV = pd.DataFrame(np.diag([100.0, 1.0]), ["b", "a"], ["b", "a"])
 def recorded(result, truth=TRUTH):
     """The draws of one replication."""
     data, truth = outputs.split_design_result((None, truth), np)
-    records, vectors = outputs.pack(data, truth, [(Estimator("e", print), result)], np)
+    estimator = Estimator("e", lambda data: result)
+    records, vectors = outputs.pack(data, truth, [(estimator, estimator(data))], np)
     return outputs.unpack(records, np.concatenate(vectors)[:, None])[0]
 
 
@@ -77,3 +79,18 @@ def test_a_masked_stat_or_truth_is_nan_and_no_failure():
     draws = recorded(result, HALF_MASKED)
     assert not draws.failed.any()
     np.testing.assert_array_equal(np.r_[draws.estimate, draws.truth, draws.stats].ravel(), [1, 2, 0.5, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("df", [[2.5, np.inf], pd.Series({"b": np.inf, "a": 2.5})])
+def test_each_coefficient_is_tested_on_its_own_degrees_of_freedom(df):
+    draws = recorded(jp.Estimate([0, 0], np.eye(2), df=df))
+    for j, critical in enumerate([stats.t.ppf(0.975, 2.5), stats.norm.ppf(0.975)]):
+        assert not summaries.rejects_value(draws, j, 0.999 * critical, 0.05)
+        assert summaries.rejects_value(draws, j, 1.001 * critical, 0.05)
+
+
+@pytest.mark.parametrize("df", [0, -1, np.nan, np.ma.masked, [3, 0]])
+def test_degrees_of_freedom_that_are_not_positive_are_a_failure(df):
+    draws = recorded(jp.Estimate([0, 0], np.eye(2), df=df))
+    assert draws.failed.all()
+    assert draws.output.reason(draws.codes[0]) == outputs.NO_DF

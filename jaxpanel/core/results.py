@@ -81,6 +81,7 @@ class Estimate:
             those terms no standard error; a study counts the replication as failed for that reason.
         effective_clusters: (k,), how many clusters of equal weight each coefficient's variance is worth.
         df: The degrees of freedom of its t tests and intervals. Without them, the normal distribution is used.
+            A study also takes one for each coefficient, (k,).
         in_levels: Whether the outcome less `residuals` is its fitted value. Differences and deviations are not.
     """
 

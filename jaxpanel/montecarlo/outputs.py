@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.diagnostics import T_DF
 from jaxpanel.core.foreign_arrays import text_labels, unmasked
 from jaxpanel.core.results import Estimate, Test, entry_names
 from jaxpanel.errors import InputError, listing
@@ -24,6 +25,7 @@ from jaxpanel.runtime.specs import Estimator
 NOT_OK = "The estimator reported ok=False."
 NOT_FINITE = "An estimate, a standard error, a statistic or a p-value is not finite."
 NO_INTERVAL = "An end of the interval is NaN, or the low end is above the high one. An empty set is (inf, -inf)."
+NO_DF = "The degrees of freedom are NaN, or not positive."
 NO_EFFECTS = "The time effects are not all identified."
 _UNRECORDED = "Not recorded: the replication was stored before reasons were."
 
@@ -79,6 +81,11 @@ class Draws(NamedTuple):
         ends, names = _ends_of(self.output.parameters[j]), self.output.stats
         return [self.stats[names.index(end)] for end in ends] if set(ends) <= set(names) else None
 
+    def df(self, j: int) -> np.ndarray | None:
+        """The degrees of freedom of parameter j's t distribution, if it has one."""
+        diagnostics = self.diagnostics
+        return diagnostics.get(_df_of(self.output.parameters[j]), diagnostics.get(T_DF))
+
     def at(self, replications: np.ndarray) -> "Draws":
         """By flags or by places."""
         if replications.dtype == bool and replications.all():
@@ -88,6 +95,10 @@ class Draws(NamedTuple):
 
 def _ends_of(parameter: str) -> tuple[str, str]:
     return f"conf_low({parameter})", f"conf_high({parameter})"
+
+
+def _df_of(parameter: str) -> str:
+    return f"{T_DF}({parameter})"
 
 
 def is_output_of(output: str, estimator: str) -> bool:
@@ -148,12 +159,14 @@ def pack(
             label = f"{estimator.label}: {name}" if several else estimator.label
             check_result(label, result)
             causes = {**result.faults, NOT_OK: one_number(label, "The flag ok", result.ok, arrays) == 0}
-            stats = {own: one_number(label, f"The stat {own!r}", value, arrays) for own, value in result.stats.items()}
+            if isinstance(result, Estimate):
+                result = with_names(label, result, data, truth, arrays)
+            stats = _stats_of(label, result, estimator.only, arrays)
             if isinstance(result, Test):
                 names, has_se, figures = ("",), False, _of_test(label, result, causes, stats, arrays)
                 stats = {"p_value": stats["p_value"]} | stats
             else:
-                names, figures = _of_estimate(label, result, estimator.only, (data, truth), causes, stats, arrays)
+                names, figures = _of_estimate(label, result, estimator.only, truth, causes, stats, arrays)
                 has_se = result.cov is not None
             outputs.append(Output(label, isinstance(result, Test), names, has_se, tuple(stats), tuple(causes)))
             vectors.append(arrays.concatenate([_first_cause(causes, arrays), *figures, *stats.values()]))
@@ -187,6 +200,20 @@ def _stem(name: str) -> str:
     return name.removesuffix("[0]").removesuffix("[0,0]")
 
 
+def _stats_of(label: str, result: Estimate | Test, only: tuple[str, ...] | None, arrays: Any) -> dict[str, Any]:
+    """Each as (1,). Degrees of freedom that differ by coefficient give a stat for each."""
+    stats = dict(result.stats)
+    if isinstance(result, Estimate) and T_DF in stats and arrays.asarray(stats[T_DF]).size != 1:
+        names = result.names or ()
+        given = stats.pop(T_DF)
+        # The estimate's own are in the order of its names, even if they came with labels.
+        degrees = arrays.asarray(given if result.df is None else result.df, float)
+        if degrees.shape != (len(names),):
+            raise InputError(f"The df of {label!r} has shape {degrees.shape}. Give one number, or one per coefficient.")
+        stats |= {_df_of(name): degrees[j] for j, name in enumerate(names) if only is None or name in only}
+    return {name: one_number(label, f"The stat {name!r}", value, arrays) for name, value in stats.items()}
+
+
 def _of_test(label: str, result: Test, causes: dict[str, Any], stats: dict[str, Any], arrays: Any) -> list[Any]:
     """The figures. This adds to the `causes` and the `stats`."""
     statistic = one_number(label, "The statistic", result.statistic, arrays)
@@ -200,14 +227,12 @@ def _of_estimate(
     label: str,
     result: Estimate,
     only: tuple[str, ...] | None,
-    sample: tuple[Any, Any],
+    truth: Any,
     causes: dict[str, Any],
     stats: dict[str, Any],
     arrays: Any,
 ) -> tuple[Any, list[Any]]:
     """The parameters and their figures. This adds to the `causes` and the `stats`."""
-    data, truth = sample
-    result = with_names(label, result, data, truth, arrays)
     coef, cov = checked(label, result, arrays)
     names = tuple(result.names or ())
     with np.errstate(invalid="ignore"):
@@ -225,6 +250,11 @@ def _of_estimate(
             stats.update(zip(_ends_of(name), ends[:, j : j + 1], strict=True) if name in wanted else ())
     effects = result.time_effects
     if effects is not None and (extra := [n for n in effects.names or () if n in (only or truth)]):
+        if T_DF not in stats and any(_df_of(name) in stats for name in names):
+            raise InputError(
+                f"{label!r} has df for each coefficient, and so none for its time effects. Give one number, or return "
+                "the effects among the coefficients."
+            )
         names, wanted = (*names, *(effects.names or ())), (*wanted, *extra)
         coef, se = arrays.concatenate([coef, effects.coef]), arrays.concatenate([se, effects.se])
         causes[NO_EFFECTS] = arrays.logical_not(effects.ok)
@@ -236,6 +266,9 @@ def _of_estimate(
     causes[NOT_FINITE] = ~arrays.isfinite(coef if cov is None else coef + se).all()
     if ends is not None:
         causes[NO_INTERVAL] = ~((ends[0] <= ends[1]) | ((ends[0] == np.inf) & (ends[1] == -np.inf))).all()
+    degrees = [stats[name] for name in (T_DF, *map(_df_of, names)) if name in stats]
+    if degrees:
+        causes[NO_DF] = ~(arrays.concatenate(degrees) > 0).all()
     values = (truth.get(names[j], truth.get(_stem(names[j]))) for j in kept)
     known = [arrays.full(1, np.nan) if value is None else value[None] for value in values]
     return tuple(names[j] for j in kept), [coef, se, *known]

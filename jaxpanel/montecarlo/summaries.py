@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxpanel.core.diagnostics import T_DF, rejection_name
+from jaxpanel.core.diagnostics import rejection_name
 from jaxpanel.errors import InputError, check_level
 from jaxpanel.montecarlo import statistics
 from jaxpanel.montecarlo.grid import stat_column
@@ -130,32 +130,33 @@ def is_testable(draws: Draws, j: int) -> bool:
     return draws.output.has_se or draws.interval(j) is not None
 
 
-def _critical_value(level: float, draws: Draws) -> np.ndarray | float:
+def _critical_value(draws: Draws, j: int, level: float) -> np.ndarray | float:
     """The normal's; or for an estimator that uses a t distribution, that of each replication."""
-    if T_DF not in draws.output.stats:
+    df = draws.df(j)
+    if df is None:
         return float(special.ndtri(1 - level / 2))
-    degrees, each = np.unique(draws.diagnostics[T_DF], return_inverse=True)
+    degrees, each = np.unique(df, return_inverse=True)
     return special.stdtrit(degrees, 1 - level / 2)[each]
 
 
 def _lengths(draws: Draws, j: int, level: float) -> np.ndarray:
     own = draws.interval(j)
-    return 2 * _critical_value(level, draws) * draws.se[j] if own is None else np.maximum(own[1] - own[0], 0)
+    return 2 * _critical_value(draws, j, level) * draws.se[j] if own is None else np.maximum(own[1] - own[0], 0)
 
 
-def _distance(draws: Draws, j: int, null: np.ndarray | float) -> np.ndarray:
-    """|estimate - null| / se for parameter j, in every replication."""
+def _distance(draws: Draws, j: int, null: np.ndarray | float, level: float) -> np.ndarray:
+    """|estimate - null| / se for parameter j, as a multiple of each replication's critical value."""
     gap = np.abs(draws.estimate[j] - null)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(gap == 0, 0.0, gap / draws.se[j])
+        return np.where(gap == 0, 0.0, gap / draws.se[j] / _critical_value(draws, j, level))
 
 
 def rejects_value(draws: Draws, j: int, null: np.ndarray | float, level: float) -> np.ndarray:
     """Whether the null lies outside the estimator's own interval, or else the usual one."""
     own = draws.interval(j)
-    return (
-        _distance(draws, j, null) > _critical_value(level, draws) if own is None else (null < own[0]) | (own[1] < null)
-    )
+    if own is None:
+        return _distance(draws, j, null, level) > 1
+    return (null < own[0]) | (own[1] < null)
 
 
 def power_rows(sample: Sample, under_null: Sample, level: float) -> Iterator[Row]:
@@ -182,7 +183,8 @@ def curve_rows(sample: Sample, j: int, offset: float, level: float) -> Iterator[
 def _power(name: str, tested: tuple[Draws, int, Any], null: tuple[Draws, int, Any], level: float) -> Iterator[Row]:
     yield Row(name, "power", *rate(rejects_value(*tested, level)))
     if tested[0].output.has_se:
-        yield Row(name, "size_adjusted_power", *statistics.adjusted_power(_distance(*tested), _distance(*null), level))
+        adjusted = statistics.adjusted_power(_distance(*tested, level), _distance(*null, level), level)
+        yield Row(name, "size_adjusted_power", *adjusted)
 
 
 def typical_error(sample: Sample, j: int) -> float:
