@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.montecarlo import outputs, summaries
+from jaxpanel.montecarlo import outputs, statistics, summaries
+from jaxpanel.montecarlo.stored import Sample
 from jaxpanel.runtime.specs import Estimator
 
 TRUTH = {"a": 0.0, "b": 0.0}
@@ -94,3 +95,43 @@ def test_degrees_of_freedom_that_are_not_positive_are_a_failure(df):
     draws = recorded(jp.Estimate([0, 0], np.eye(2), df=df))
     assert draws.failed.all()
     assert draws.output.reason(draws.codes[0]) == outputs.NO_DF
+
+
+def adjusted_power(p_value, under_null, under_alternative):
+    def sample(statistic):
+        blank = np.zeros_like(statistic)
+        output = outputs.Output("test", True, ("",), False, ("p_value",))
+        (draws,) = outputs.unpack([output], np.array([blank, statistic, blank, blank, p_value(statistic)]))
+        return Sample(draws, np.arange(len(blank)), blank == 0)
+
+    (row,) = summaries.power_rows(sample(under_alternative), sample(under_null), 0.05)
+    return row.value
+
+
+# Evenly spread quantiles, in place of draws.
+NORMAL = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
+
+
+@pytest.mark.parametrize("scale", [0.6, 3])
+@pytest.mark.parametrize(
+    ("p_value", "shift"),
+    [(stats.norm.sf, 2.486), (stats.norm.cdf, -2.486), (lambda z: 2 * stats.norm.sf(abs(z)), -2.802)],
+    ids=["upper", "lower", "both"],
+)
+def test_p_values_from_a_table_are_ranked_by_their_statistics(p_value, shift, scale):
+    power = adjusted_power(lambda z: np.clip(p_value(z), 0.01, 0.1), scale * NORMAL, scale * (NORMAL + shift))
+    assert power == pytest.approx(0.8, abs=0.005)
+
+
+def test_p_values_that_never_differ_give_no_adjusted_power():
+    with pytest.warns(jp.JaxpanelWarning, match="which tail"):
+        assert np.isnan(adjusted_power(np.zeros_like, NORMAL, NORMAL + 1))
+
+
+def test_a_discrete_test_is_randomised_and_its_error_is_its_spread():
+    rng = np.random.default_rng(0)
+    runs = [statistics.adjusted_power(rng.binomial(5, 0.8, 1000), rng.binomial(5, 0.5, 1000), 0.05) for _ in range(300)]
+    powers, errors = np.transpose(runs)
+    chance_at_four = (0.05 - 1 / 32) / (5 / 32)
+    assert powers.mean() == pytest.approx(0.8**5 + chance_at_four * 5 * 0.8**4 * 0.2, abs=0.004)
+    assert errors.mean() == pytest.approx(powers.std(), rel=0.15)

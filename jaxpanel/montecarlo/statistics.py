@@ -65,15 +65,43 @@ def interquartile_range(ordered: np.ndarray) -> Figure:
 
 
 def adjusted_power(evidence: np.ndarray, under_null: np.ndarray, level: float) -> Figure:
-    """The share of `evidence` above the null's own critical value. Its error includes that value's."""
+    """The power of the test that rejects just `level` of `under_null`. Its error includes the critical value's."""
     if not len(evidence) or not len(under_null):
         return MISSING
-    reach = np.sqrt(level * (1 - level) / len(under_null))
-    cuts = np.quantile(
-        under_null, np.clip([1 - level - reach, 1 - level, 1 - level + reach], 0, 1), method="inverted_cdf"
-    )
-    (more, _), (power, error), (fewer, _) = (rate(evidence > cut) for cut in cuts)
+
+    def rejected(values: np.ndarray, size: float) -> Figure:
+        """Values that tie with the critical one are rejected with the chance that makes up the size."""
+        size = np.clip(size, 0, 1)
+        critical = np.quantile(under_null, 1 - size, method="inverted_cdf")
+        lacking = round(size * len(under_null), 6) - (under_null > critical).sum()
+        chances = np.where(values == critical, lacking / (under_null == critical).sum(), values > critical)
+        return float(chances.mean()), float(chances.std() / np.sqrt(len(values)))
+
+    power, error = rejected(evidence, level)
+    _, size_error = rejected(under_null, level)
+    more, _ = rejected(evidence, level + size_error)
+    fewer, _ = rejected(evidence, level - size_error)
     return power, float(np.hypot(error, (more - fewer) / 2))
+
+
+def evidence_ranks(statistic: np.ndarray, p_value: np.ndarray) -> np.ndarray:
+    """Ranks that rise as the p-value falls. Equal p-values, as from a table, are ranked by their statistics.
+
+    The test rejects in the upper tail, the lower one or both: whichever agrees best with the p-values.
+    """
+    least_significant = statistic[p_value == p_value.max()]
+    centre = (least_significant.min() + least_significant.max()) / 2
+    tails = [_ranks(extremity) for extremity in (statistic, -statistic, np.abs(statistic - centre))]
+    significance = _ranks(-p_value)
+    tail = tails[np.argmax([np.round(ranks @ significance / (significance @ significance), 12) for ranks in tails])]
+    # Ranks differ by at least 1, and span less than their count, so the tail only breaks ties.
+    return significance * len(statistic) + tail
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """From 1. Equal values share the mean of their ranks."""
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - (counts - 1) / 2)[places]
 
 
 def difference_of_roots(a: np.ndarray, b: np.ndarray) -> Figure:

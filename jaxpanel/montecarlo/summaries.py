@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from jaxpanel.core.diagnostics import rejection_name
-from jaxpanel.errors import InputError, check_level
+from jaxpanel.errors import InputError, check_level, warn
 from jaxpanel.montecarlo import statistics
 from jaxpanel.montecarlo.grid import stat_column
 from jaxpanel.montecarlo.outputs import Draws
@@ -163,15 +163,27 @@ def power_rows(sample: Sample, under_null: Sample, level: float) -> Iterator[Row
     """Power against the null cell: a test's own null, or for an estimate that it equals its truth there."""
     draws, null = sample.draws.at(sample.kept), under_null.draws.at(under_null.kept)
     if draws.output.is_test:
-        # Where p-values have rounded to zero, the statistic's distance from its usual value orders them.
-        usual = statistics.median(np.sort(null.estimate[0]))[0]
-        evidence = (np.where(d.stats[0] > 0, -d.stats[0], np.abs(d.estimate[0] - usual)) for d in (draws, null))
-        yield Row("", "size_adjusted_power", *statistics.adjusted_power(next(evidence), next(evidence), level))
+        yield Row("", "size_adjusted_power", *_adjusted_power_of_test(draws, null, level))
         return
     for j, i, name in _shared(draws, null):
         if is_testable(draws, j) and has_truth(under_null.draws, i):
             value = np.nanmean(under_null.draws.truth[i])
             yield from _power(name, (draws, j, value), (null, i, value), level)
+
+
+def _adjusted_power_of_test(draws: Draws, null: Draws, level: float) -> Figure:
+    count = len(draws.codes)
+    if not count or not len(null.codes):
+        return statistics.MISSING
+    p_values = np.r_[draws.stats[0], null.stats[0]]
+    if np.ptp(p_values) == 0 and not np.array_equal(draws.estimate, null.estimate):
+        warn(
+            f"{draws.output.label!r} has one and the same p-value throughout a cell and its null, so nothing says in "
+            "which tail it rejects, and its size-adjusted power is NaN. Return a p-value that moves with the statistic."
+        )
+        return statistics.MISSING
+    evidence = statistics.evidence_ranks(np.r_[draws.estimate[0], null.estimate[0]], p_values)
+    return statistics.adjusted_power(evidence[:count], evidence[count:], level)
 
 
 def curve_rows(sample: Sample, j: int, offset: float, level: float) -> Iterator[Row]:
