@@ -51,10 +51,25 @@ def test_an_estimators_own_interval_sets_coverage_length_and_power(study):
     assert found.loc["e: one-sided"].loc[["length", "median_length"], "value"].tolist() == [np.inf] * 2
     close(found.loc["e: known", "length"]["value"], 2 * 1.959964 / 5**0.5, 1e-6)
     assert agrees(found.loc["e: known", "mean"], -stats.norm.pdf(1.7) / stats.norm.cdf(1.7) / 5)
-    with pytest.warns(jp.JaxpanelWarning, match="level does not apply.*e: range"):
-        study.summary(0.1)
     own = study.draws(shift=0.3).query("estimator == 'e: range'")
     assert own["estimate"].between(own["conf_low"], own["conf_high"]).all()
+
+
+def test_an_own_interval_is_judged_at_no_other_level(study):
+    with pytest.warns(jp.JaxpanelWarning, match="is its own, at the level 0.05.*level=0.05"):
+        found = figures(study, level=0.1, where={"shift": 0.3}, null={"shift": 0}, versus="e: range")["value"]
+        curve = study.power_curve([0.5], 0.1, estimators="e: range")
+    assert found["e: range"][["size", "coverage", "length", "median_length", "power"]].isna().all()
+    assert found["e: mean"][["size_diff", "length_diff"]].isna().all() and curve["value"].isna().all()
+    assert found["e: mean"][["size", "power", "bias_diff"]].notna().all()
+
+
+def test_a_bootstraps_level_is_stored_and_a_search_keeps_to_it(tmp_path):
+    resampled = jp.bootstrap(average, 19, level=0.1)
+    jp.simulate(design, [resampled], [{"shift": 0.0}], 20, out=tmp_path)
+    assert figures(jp.load(tmp_path), level=0.1).xs("coverage", level=1)["value"].item() > 0.5
+    with pytest.raises(jp.InputError, match="Ask for level=0.1"):
+        jp.search(design, resampled, "shift", (0, 2), reps=20)
 
 
 def test_further_statistics_and_their_errors(study):

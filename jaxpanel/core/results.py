@@ -16,7 +16,7 @@ from jaxpanel.core.diagnostics import Label, split_labels
 from jaxpanel.core.foreign_arrays import by_labels, unmasked
 from jaxpanel.core.precision import has_float64
 from jaxpanel.core.xla import is_traced
-from jaxpanel.errors import InputError
+from jaxpanel.errors import InputError, check_level
 
 Result = TypeVar("Result")
 _STATIC = {"static": True}
@@ -57,6 +57,7 @@ class Estimate:
         names: One per coefficient; by default the panel's.
         interval: The estimator's own confidence limits, (low, high), each (k,) and perhaps infinite. A study takes
             size, coverage, length and power from them. A fit prints them in a note.
+        interval_level: The level of that interval: 0.05 for 95%. A study judges it at no other.
         stats: Scalar diagnostics by name, each a number or a `Diagnostic`. They reach a study's draws and summary,
             and a fit's `stats`. Read back, every entry is a number.
         ok: False when this sample gives no usable estimate. Any fault makes it false.
@@ -90,6 +91,7 @@ class Estimate:
     _: KW_ONLY
     names: Sequence[str] | None = field(default=None, metadata=_STATIC)
     interval: Any = None
+    interval_level: float = field(default=0.05, metadata=_STATIC)
     stats: Mapping[str, Any] = field(default_factory=dict)
     ok: Any = True
     faults: Mapping[str, Any] = field(default_factory=dict)
@@ -120,6 +122,8 @@ class Estimate:
             by_unit = self.influence.sum(1) if self.influence.ndim == 3 else self.influence
             state["cov"] = by_unit.T @ by_unit
         state.update(by_labels({name: state[name] for name in _BY_COEFFICIENT}, self.names))
+        check_level(self.interval_level)
+        state["interval_level"] = float(self.interval_level)
         state["notes"] = as_names(self.notes)
         if not isinstance(self.units, UnitEstimates | None):
             raise InputError(

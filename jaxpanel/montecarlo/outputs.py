@@ -34,6 +34,7 @@ class Output(NamedTuple):
     """What one estimator records. A test has one unnamed parameter, and its p-value is its first stat.
 
     reasons: why a replication can fail. Its first number is 0 if it did not, else its reason's place here, from 1.
+    interval_level: that of the estimator's own intervals, if it has any.
     """
 
     label: str
@@ -42,11 +43,12 @@ class Output(NamedTuple):
     has_se: bool
     stats: tuple[str, ...]
     reasons: tuple[str, ...] = ()
+    interval_level: float = 0.05
 
     @property
     def columns(self) -> tuple[Any, ...]:
         """What the numbers mean."""
-        return self.is_test, self.parameters, self.has_se, self.stats
+        return self.is_test, self.parameters, self.has_se, self.stats, self.interval_level
 
     def reason(self, code: float) -> str:
         return self.reasons[int(code) - 1] if self.reasons else _UNRECORDED
@@ -168,7 +170,10 @@ def pack(
             else:
                 names, figures = _of_estimate(label, result, estimator.only, truth, causes, stats, arrays)
                 has_se = result.cov is not None
-            outputs.append(Output(label, isinstance(result, Test), names, has_se, tuple(stats), tuple(causes)))
+            output = Output(label, isinstance(result, Test), names, has_se, tuple(stats), tuple(causes))
+            if isinstance(result, Estimate) and result.interval is not None:
+                output = output._replace(interval_level=result.interval_level)
+            outputs.append(output)
             vectors.append(arrays.concatenate([_first_cause(causes, arrays), *figures, *stats.values()]))
     return tuple(outputs), vectors
 

@@ -105,6 +105,7 @@ def _bootstrapped(
         centred.T @ centred / (count - 1),
         names=result.names,
         interval=(coef + low, coef + high) if interval == "percentile" else (coef - high, coef - low),
+        interval_level=level,
         stats={**stats, FAILED_RESAMPLES: Diagnostic("Failed resamples", reps - count, count=True)},
         ok=result.ok,
         faults={**result.faults, MOSTLY_FAILED: 2 * count < reps},

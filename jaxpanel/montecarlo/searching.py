@@ -132,6 +132,10 @@ def _figure(study: Study, statistic: str, parameter: str | None, null: float | N
     if parameter is None and len(names) > 1:
         raise InputError(f"The estimator reports {listing(names)}. Say which one you mean, by parameter=.")
     check_choice("parameter", name := names[0] if parameter is None and names else parameter or "", names or [""])
+    if names and statistic in summaries.OF_AN_INTERVAL:
+        reason = summaries.other_level(draws, names.index(name), level)
+        if reason:
+            raise InputError(reason)
     if statistic == "power":
         if not names or not summaries.is_testable(draws, names.index(name)):
             raise InputError("Power needs a jp.Test, or an estimate with a covariance or an interval.")

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.errors import InputError, check_choice, check_count, counted, listing, unknown, warn
+from jaxpanel.errors import InputError, check_choice, check_count, counted, unknown, warn
 from jaxpanel.montecarlo import keys, summaries
 from jaxpanel.montecarlo.cells import describe, labels_key
 from jaxpanel.montecarlo.experiment import Experiment, Traces
@@ -69,7 +69,7 @@ class Study:
         """One row per cell, estimator, parameter and statistic, with its Monte Carlo standard error.
 
         Args:
-            level: That of every test; coverage is of the matching interval, unless an estimator has its own.
+            level: That of every test and interval. An estimator's own interval at another level gives NaN.
             null: Settings that make a cell the null, such as `{"psi": 0}`. It adds power and size-adjusted power.
             failures: "own" leaves out each estimator's own failed replications, "any" those in which any failed.
             quantiles: Of the estimates. 0.05 adds the statistic q5.
@@ -96,8 +96,6 @@ class Study:
         frame = pd.DataFrame(rows, columns=[*self._columns, "estimator", *summaries.Row._fields])
         if versus is not None and not frame["statistic"].str.endswith("_diff").any():
             warn(f"No estimator here shares a parameter, its truth and replications with {versus!r}. None is compared.")
-        if level != 0.05 and len(own := frame.loc[frame["statistic"] == "median_length", "estimator"].unique()):
-            warn(f"level does not apply to an estimator's own interval, as of {listing(own)}. Set it there too.")
         return frame
 
     def draws(self, **where: Any) -> pd.DataFrame:

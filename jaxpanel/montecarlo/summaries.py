@@ -20,6 +20,7 @@ STATISTICS = {
     "bias", "rmse", "mse", "size", "coverage", "median_bias", "iqr", "median_absolute_error", "mean", "median", "sd",
     "mean_se", "length", "median_length", "rejection", "power", "size_adjusted_power", "failed", "reps",
 }  # fmt: skip
+OF_AN_INTERVAL = ("size", "coverage", "length", "median_length", "power")
 Custom = Callable[[pd.DataFrame], Any]
 
 
@@ -71,6 +72,7 @@ def summarise(sample: Sample, request: Request) -> Iterator[Row]:
             figures |= {} if output.is_test else {"median": statistics.median(ordered)}
             figures |= {quantile_name(level): statistics.quantile(ordered, level) for level in request.quantiles}
             figures |= {own: _custom(own, function, [draws], j) for own, function in request.custom.items()}
+            figures = _at_own_level(figures, request.level, (draws, j))
         for statistic, figure in (figures | counts).items():
             yield Row(name, statistic, *figure)
     for name, values in list(draws.diagnostics.items())[output.is_test :]:
@@ -128,6 +130,28 @@ def has_truth(draws: Draws, j: int) -> bool:
 
 def is_testable(draws: Draws, j: int) -> bool:
     return draws.output.has_se or draws.interval(j) is not None
+
+
+def other_level(draws: Draws, j: int, level: float) -> str:
+    """Why parameter j's own interval says nothing of a test at this level; empty if it does, or if there is none."""
+    own = draws.output.interval_level
+    if draws.interval(j) is None or np.isclose(own, level, rtol=1e-6, atol=0):
+        return ""
+    return (
+        f"The interval of {draws.output.label!r} is its own, at the level {own:g}, so it has no size, coverage, length "
+        f"or power at the level {level:g}. Ask for level={own:g}, or have the estimator make the interval that you "
+        f"want: jp.Estimate(..., interval_level={level:g}) or jp.bootstrap(..., level={level:g})."
+    )
+
+
+def _at_own_level(figures: dict[str, Figure], level: float, *parameters: tuple[Draws, int]) -> dict[str, Figure]:
+    """The figures, with NaN for those that rest on an interval of another level."""
+    for draws, j in parameters:
+        reason = other_level(draws, j, level)
+        if reason:
+            warn(reason)
+            return figures | {name: statistics.MISSING for name in OF_AN_INTERVAL if name in figures}
+    return figures
 
 
 def _critical_value(draws: Draws, j: int, level: float) -> np.ndarray | float:
@@ -193,7 +217,8 @@ def curve_rows(sample: Sample, j: int, offset: float, level: float) -> Iterator[
 
 
 def _power(name: str, tested: tuple[Draws, int, Any], null: tuple[Draws, int, Any], level: float) -> Iterator[Row]:
-    yield Row(name, "power", *rate(rejects_value(*tested, level)))
+    figures = _at_own_level({"power": rate(rejects_value(*tested, level))}, level, tested[:2])
+    yield Row(name, "power", *figures["power"])
     if tested[0].output.has_se:
         adjusted = statistics.adjusted_power(_distance(*tested, level), _distance(*null, level), level)
         yield Row(name, "size_adjusted_power", *adjusted)
@@ -214,6 +239,7 @@ def difference_rows(sample: Sample, other: Sample, request: Request) -> Iterator
         a, b = _terms(ours.at(known), j, request.level), _terms(theirs.at(known), i, request.level)
         with np.errstate(invalid="ignore"):  # two intervals may both be infinite
             figures = {own: mean(a[own] - 1.0 * b[own]) for own in a if own in b and known.any()}
+        figures = _at_own_level(figures, request.level, (ours, j), (theirs, i))
         if "mse" in figures:
             figures["rmse"] = statistics.difference_of_roots(a["mse"], b["mse"])
         figures |= {own: _custom(own, function, [ours, theirs], j, i) for own, function in request.custom.items()}

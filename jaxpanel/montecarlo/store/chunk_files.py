@@ -54,7 +54,9 @@ def write_chunk(path: Path, chunk: Chunk, settings: Mapping[str, Any], types: Ma
     note = {
         "start": chunk.start,
         "stop": chunk.stop,
-        "outputs": chunk.outputs,
+        # The levels stand apart, since format 2 ends an output with its reasons.
+        "outputs": [output[:-1] for output in chunk.outputs],
+        "interval_levels": [output.interval_level for output in chunk.outputs],
         "failures": chunk.failures,
         "stats": stats,
         "codes": code_column,
@@ -90,6 +92,9 @@ def open_chunk(path: Path) -> Chunk:
         Output(label, is_test, tuple(parameters), has_se, tuple(stats), *map(tuple, reasons))
         for label, is_test, parameters, has_se, stats, *reasons in note["outputs"]
     )
+    if "interval_levels" in note:
+        pairs = zip(outputs, note["interval_levels"], strict=True)
+        outputs = tuple(output._replace(interval_level=level) for output, level in pairs)
     return Chunk(note["start"], note["stop"], outputs, tuple(note["failures"]), path)
 
 
