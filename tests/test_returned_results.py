@@ -135,3 +135,23 @@ def test_a_discrete_test_is_randomised_and_its_error_is_its_spread():
     chance_at_four = (0.05 - 1 / 32) / (5 / 32)
     assert powers.mean() == pytest.approx(0.8**5 + chance_at_four * 5 * 0.8**4 * 0.2, abs=0.004)
     assert errors.mean() == pytest.approx(powers.std(), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("truth", "reported", "named"),
+    [
+        ("e0 e_1", ["e0 e1"], "e_1"),
+        ("a slope", ["a b"], "slope"),
+        ("e0 e1", ["e0 e1", "e0 E_1"], "e1"),
+        ("const x", ["Intercept x"], "const"),
+        ("x sigma", ["const x"], None),
+        ("const phi_1 x", ["x rho"], None),
+        ("a b", ["a b", "a sigma"], None),
+        ("a b", ["a b[0]"], None),
+    ],
+)
+def test_a_truth_is_named_if_it_seems_to_miss_its_coefficient(truth, reported, named, recwarn):
+    records = [outputs.Output(names, False, tuple(names.split()), False, ()) for names in reported]
+    outputs.check_truth(None, dict.fromkeys(truth.split(), np.zeros(())), records)
+    assert len(recwarn) == (named is not None)
+    assert all(f"the truth of {named}," in str(warning.message) for warning in recwarn)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxpanel.core.diagnostics import T_DF
 from jaxpanel.core.foreign_arrays import text_labels, unmasked
 from jaxpanel.core.results import Estimate, Test, entry_names
-from jaxpanel.errors import InputError, listing
+from jaxpanel.errors import InputError, listing, warn
 from jaxpanel.runtime.results import (
     NOT_A_PROBABILITY,
     check_result,
@@ -198,6 +198,36 @@ def check_truth(data: Any, truth: Any, outputs: Sequence[Output], whole: bool = 
             f"The design gives the truth of {listing(truth)}, but the estimators report "
             f"{listing(sorted(reported))}. Use the same names in the truth as in the panel's names."
         )
+    _warn_of_unmatched(set(known), outputs, getattr(data, "invariant_names", ()))
+
+
+def _warn_of_unmatched(known: set[str], outputs: Sequence[Output], invariant: Sequence[str]) -> None:
+    """A truth without a coefficient, beside a coefficient without a truth, looks like one name spelt in two ways."""
+    estimates = [output for output in outputs if not output.is_test]
+    reported = {spelling for output in estimates for name in output.parameters for spelling in (name, _stem(name))}
+
+    def is_optional(name: str) -> bool:
+        """Many estimators remove the constant, the time effects and the invariant terms."""
+        return _plain(name) == "const" or name.startswith("phi_") or name in invariant
+
+    for output in estimates:
+        unreported = known - {*output.parameters, *map(_stem, output.parameters)}
+        without_truth = [name for name in output.parameters if known.isdisjoint((name, _stem(name)))]
+        suspects = {name for name in unreported if _plain(name) in map(_plain, without_truth)}
+        if not all(map(is_optional, without_truth)):
+            suspects |= {name for name in unreported - reported if not is_optional(name)}
+        if suspects:
+            warn(
+                f"The design gives the truth of {listing(sorted(suspects))}, which {output.label!r} does not report. "
+                f"It reports {listing(without_truth)} with no truth, and so with no bias or size. If they are the "
+                "same, give them the same name."
+            )
+
+
+def _plain(name: str) -> str:
+    """Without case or punctuation, and with one word for the constant."""
+    letters = "".join(filter(str.isalnum, name.lower()))
+    return "const" if letters in ("cons", "constant", "intercept") else letters
 
 
 def _stem(name: str) -> str:
