@@ -73,6 +73,32 @@ def test_a_new_estimator_may_be_left_out_again_but_does_not_hide_an_edit(tmp_pat
     same(jp.simulate(design, [average], reps=8, out=tmp_path), alone)
 
 
+def test_a_label_keeps_its_meaning_in_cells_and_parts_that_a_run_leaves_out(tmp_path):
+    def first(values):
+        return jp.Estimate(values[0])
+
+    def run(estimators, shift):
+        return jp.simulate(design, estimators, {"shift": shift}, 8, out=tmp_path)
+
+    run({"A": average, "B": first}, 0)
+    run({"A": average, "B": first, "C": first}, 0)
+    with pytest.raises(jp.InputError, match="'A' have changed"):
+        run({"A": first, "C": first}, 1)
+    with pytest.raises(jp.InputError, match="'A' could not be told from those of 'A: x'"):
+        run({"A: x": first, "C": first}, 1)
+    run({"A": average, "C": first}, 1)
+    assert rows_in(tmp_path) == {"A": 16, "B": 8, "C": 16}
+
+
+def test_a_folder_does_not_grow_while_none_of_its_cells_can_be_checked(tmp_path):
+    def shaped(key, *, shape):
+        return shape(jp.random.normal(key, (4,))), {"mean": 0.0}
+
+    jp.simulate(shaped, [average], {"shape": [jnp.sin]}, 2, out=tmp_path)
+    with pytest.raises(jp.InputError, match=r"Keep one of them in the grid, such as \(shape=sin\)"):
+        jp.simulate(shaped, [average], {"shape": [jnp.cos]}, 2, out=tmp_path)
+
+
 def test_combining_cells_and_estimators(tmp_path):
     def run(estimators, shifts, **options):
         return jp.simulate(design, estimators, {"shift": shifts}, 40, **options)

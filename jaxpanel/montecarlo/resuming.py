@@ -13,6 +13,7 @@ from jaxpanel.errors import InputError, counted, listing, warn
 from jaxpanel.montecarlo import recomputing
 from jaxpanel.montecarlo.cells import Cell, describe, labels_key, new_cell, numbered, text_of, unnumbered
 from jaxpanel.montecarlo.grid import check_limits
+from jaxpanel.montecarlo.outputs import is_output_of
 from jaxpanel.montecarlo.recomputing import CHECKED_REPS, Pair
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store import manifest as manifests
@@ -81,7 +82,12 @@ class _Check:
                 f"{listing(labels)}. Those that were run together go on together: keep {lacking} in the list, or use "
                 "a new folder."
             )
-        self.stored = kept
+        for left_out in set().union(*sets.values()) - set(labels):
+            for label in labels:
+                if is_output_of(left_out, label) or is_output_of(label, left_out):
+                    raise self._refusal(f"its results of {left_out!r} could not be told from those of {label!r}")
+        # A part that shares only some of this run's labels is not continued, but those must still mean the same.
+        self.stored = {key: cell for key, cell in self.stored.items() if sets[key] & set(labels)}
 
     def match(self, cells: Sequence[Cell], own_estimators: bool) -> dict[Cell, list[Pair]]:
         """The stored parts that each cell continues. Of several cells that print alike, those that its code made."""
@@ -130,10 +136,20 @@ class _Check:
         for pair, change in zip(pairs, self._changes(pairs), strict=True):
             if change:
                 raise self._refusal(change, pair)
+        checked = {label for key in self.stored.keys() - self.unchecked for label in self.store.estimators(key)}
+        for key in self.unchecked:
+            doubtful = self.store.estimators(key) & {e.label for e in cells[0].estimators} - checked
+            if doubtful:
+                raise InputError(
+                    f"{self.store.folder} holds {listing(map(repr, sorted(doubtful)))} only in cells that this run "
+                    "cannot make again, so nothing shows that the code is the same. Keep one of them in the grid, "
+                    f"such as ({describe(self.stored[key]['settings'], self.columns)}), or use a new folder."
+                )
 
     def finish(self) -> None:
         for cell, key in self.recomputed:
-            self.store.adopt_program(key, self.runner.traces.of(cell))
+            if not self._left_out(Pair(cell, key)):
+                self.store.adopt_program(key, self.runner.traces.of(cell))
         if self.recomputed:
             warn(
                 f"The code that made {self.store.folder} cannot be compared with today's, as happens with other "
@@ -163,6 +179,10 @@ class _Check:
         except (KeyError, SyntaxError, TypeError, ValueError):
             return None
         return cell if all(settings[name] is not None for name in self.experiment.traced) else None
+
+    def _left_out(self, pair: Pair) -> frozenset[str]:
+        """The stored part's estimators that this run does not have."""
+        return self.store.estimators(pair.stored) - {estimator.label for estimator in pair.cell.estimators}
 
     def _changes(self, pairs: Sequence[Pair]) -> list[str]:
         """What has changed for each pair; empty if nothing has."""
@@ -199,7 +219,9 @@ class _Check:
         changed = [label for label, both in estimators.items() if None not in both and both[0] != both[1]]
         if comparable and changed:
             return f"the code or the options of the estimator {listing(map(repr, changed))} have changed"
-        if before["estimators"].keys() != now["estimators"].keys():
+        left_out = self._left_out(pair)
+        expected = {name for name in before["estimators"] if not any(is_output_of(name, label) for label in left_out)}
+        if expected != now["estimators"].keys():
             return f"its results are {listing(before['estimators'])}, not {listing(now['estimators'])}"
         return "" if all(old is not None and old == new for old, new in (design, *estimators.values())) else None
 
