@@ -133,6 +133,49 @@ def test_what_does_not_belong_together_is_refused():
             jp.combine([first, other])
 
 
+def test_combining_computes_plain_python_again():
+    def run(added, seed):
+        return jp.simulate(design, {"e": jp.host(lambda x: jp.Estimate(x.mean() + added))}, None, 4, seed, workers=1)
+
+    first = run(0, seed=0)
+    assert len(jp.combine([first, run(0, seed=1)]).draws()) == 8
+    with pytest.raises(jp.InputError, match="in each: the estimator 'e'. Give different"):
+        jp.combine([first, run(1, seed=1)])
+
+
+def test_combining_is_not_misled_by_a_value_that_changed_between_the_studies():
+    added = [0.0]
+    estimators = {"e": lambda values: jp.Estimate(values[0] + added[0])}
+    before = jp.simulate(design, estimators, {"n": 2}, 4)
+    added[0] = 1.0
+    with pytest.raises(jp.InputError, match="the estimator 'e'"):
+        jp.combine([before, jp.simulate(design, estimators, {"n": 3}, 4)])
+
+
+def test_folders_that_share_no_cell_combine_once_something_links_them(tmp_path):
+    def run(n):
+        return jp.simulate(design, [average], {"n": n}, 40, out=tmp_path / str(n))
+
+    run(10)
+    run(12)
+    with pytest.raises(jp.InputError, match="with out= its folder"):
+        jp.combine([jp.load(tmp_path / "10"), jp.load(tmp_path / "12")])
+    assert len(jp.combine([jp.load(tmp_path / "10"), run(12)]).draws()) == 80
+    jp.simulate(design, [average], {"n": [10, 12]}, 40, seed=1, out=tmp_path / "both")
+    assert len(jp.combine([jp.load(tmp_path / name) for name in ("10", "12", "both")]).draws()) == 160
+
+
+def test_folders_of_built_ins_combine_by_their_calls(tmp_path):
+    def stored(estimator, n):
+        jp.simulate("pesaran-yang", {"e": estimator}, {"n": n, "T": 2}, 2, out=tmp_path / str(n))
+        return jp.load(tmp_path / str(n))
+
+    first = stored("fe", 10)
+    assert len(jp.combine([first, stored("fe", 11)]).draws()) == 4
+    with pytest.raises(jp.InputError, match="the estimator 'e'"):
+        jp.combine([first, stored("fe:vcov=classical", 12)])
+
+
 @on_a_cpu
 def test_chunks_that_run_out_of_time_lose_and_repeat_nothing(monkeypatch, tmp_path):
     expected = jp.simulate(design, [average], {"shift": [0, 1]}, 2500)

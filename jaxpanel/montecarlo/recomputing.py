@@ -27,6 +27,11 @@ class Pair(NamedTuple):
 
 def differences(runner: Runner, store: Store, pairs: Sequence[Pair]) -> list[str]:
     """For each pair, how its first stored replications differ from what the cell gives now; empty if they agree."""
+    return [listing(filter(None, changes.values()), 3) for changes in changes_by_output(runner, store, pairs)]
+
+
+def changes_by_output(runner: Runner, store: Store, pairs: Sequence[Pair]) -> list[dict[str, str]]:
+    """As `differences`, for each of the cell's outputs."""
     cells = [replace(pair.cell, id=str(j)) for j, pair in enumerate(pairs)]
     ranges = {cell.id: [store.first_stored(pair.stored, CHECKED_REPS)] for cell, pair in zip(cells, pairs, strict=True)}
     scratch, found = Store(), []
@@ -34,18 +39,17 @@ def differences(runner: Runner, store: Store, pairs: Sequence[Pair]) -> list[str
     for cell, pair in zip(cells, pairs, strict=True):
         ((_, stop),) = ranges[cell.id]
         old = {draws.output.label: draws for draws in store.read(pair.stored, stop)[1]}
-        changes = (
-            change_between(old.get(new.output.label), new, runner.traces.experiment.dtype)
-            for new in scratch.read(cell.id, stop)[1]
+        new = {draws.output.label: draws for draws in scratch.read(cell.id, stop)[1]}
+        found.append(
+            {label: change_between(old.get(label), new[label], runner.traces.experiment.dtype) for label in new}
         )
-        found.append(listing(filter(None, changes), 3))
     return found
 
 
 def change_between(old: Draws | None, new: Draws, dtype: str) -> str:
     label = new.output.label
     if old is None or old.output.columns != new.output.columns:
-        return f"{label!r} now reports other parameters or stats"
+        return f"{label!r} now reports other parameters or stats, or an interval at another level"
     if (old.failed != new.failed).any():
         return f"{label!r} now fails in other replications"
     before, now = (np.concatenate([d.estimate, d.se, d.truth, d.stats])[:, ~old.failed] for d in (old, new))

@@ -90,9 +90,15 @@ def identities_of(design: Identity, estimators: Mapping[str, Identity]) -> dict[
 
 
 def describe_program(manifest: Manifest, replication: Replication) -> dict[str, Any]:
-    recipe, made_with = replication.recipe, manifest["versions"].index(versions())
+    return program_of(replication) | {"versions": manifest["versions"].index(versions())}
+
+
+def program_of(replication: Replication) -> dict[str, Any]:
+    """The identities; and where they are built in, the call of the whole and of each estimator."""
+    recipe = replication.recipe
+    calls = {estimator.label: estimator.call for estimator in recipe.estimators}
     identities = identities_of(replication.design, replication.estimators)
-    return identities | {"traced": list(recipe.traced), "call": recipe.call, "versions": made_with}
+    return identities | {"traced": list(recipe.traced), "call": recipe.call, "calls": calls}
 
 
 def made_here(manifest: Manifest, program: Mapping[str, Any]) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpanel.montecarlo.cells import Cell
 from jaxpanel.montecarlo.outputs import Draws, Output, unpack
 from jaxpanel.montecarlo.replication import Replication
-from jaxpanel.runtime.identity import Identity
+from jaxpanel.montecarlo.store.manifest import program_of
 
 
 class Chunk(NamedTuple):
@@ -31,8 +31,8 @@ class Failure(NamedTuple):
 class Store:
     def __init__(self) -> None:
         self.chunks: dict[str, list[Chunk]] = defaultdict(list)
-        # By cell id, the identities of the design and of each output.
-        self.programs: dict[str, tuple[Identity, Mapping[str, Identity]]] = {}
+        # By cell id, what made its results.
+        self.programs: dict[str, dict[str, Any]] = {}
         self._estimators: dict[str, frozenset[str]] = {}
 
     def add(self, cell: Cell, start: int, outputs: tuple[Output, ...], values: np.ndarray) -> None:
@@ -46,8 +46,9 @@ class Store:
 
     def note_program(self, cells: Sequence[Cell], replication: Replication) -> None:
         """Note what is about to compute these cells."""
+        program = program_of(replication)
         for cell in cells:
-            self.programs[cell.id] = replication.design, replication.estimators
+            self.programs[cell.id] = program
             self._estimators[cell.id] = frozenset(estimator.label for estimator in cell.estimators)
 
     def estimators(self, cell_id: str) -> frozenset[str]:
