@@ -44,6 +44,7 @@ def test_a_labelled_truth_is_read_by_its_labels():
     [
         ({"names": ["a", "c"]}, "labels of coef .* do not match"),
         ({"cov": BACKWARDS_COV.rename(columns={"a": "c"})}, "labels of cov .* do not match"),
+        ({"interval": [BACKWARDS, BACKWARDS.rename({"a": "c"})]}, "labels of interval .* do not match"),
         ({"cov": np.eye(2), "names": ["a", "b"]}, "cov has no labels"),
         ({"interval": ([0, 1], [2, 3]), "names": ["a", "b"]}, "interval has no labels"),
     ],

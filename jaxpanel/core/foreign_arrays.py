@@ -43,13 +43,17 @@ def by_labels(parts: Mapping[str, Any], names: Sequence[str] | None) -> dict[str
     ordered = jax.tree.map(lambda value: _reordered(value, names), ordered)
     coef_moved = _is_pandas(coef) and not coef.index.equals(ordered["coef"].index)
     for part, values in ordered.items():
-        for value in jax.tree.leaves(values, lambda value: isinstance(value, list)):
+        for value in jax.tree.leaves(values, _is_plain_list):
             _check_labels(part, value, names, coef_moved)
     return ordered
 
 
 def _is_pandas(value: Any) -> bool:
     return hasattr(value, "iloc")
+
+
+def _is_plain_list(value: Any) -> bool:
+    return isinstance(value, list) and not any(map(_is_pandas, value))
 
 
 def _reordered(value: Any, names: Sequence[str]) -> Any:
