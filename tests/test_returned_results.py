@@ -1,5 +1,7 @@
 """How a study reads what an estimator returns. Results are packed in NumPy, as under jp.host, so nothing compiles."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,10 +151,13 @@ def test_a_discrete_test_is_randomised_and_its_error_is_its_spread():
         ("const phi_1 x", ["x rho"], None),
         ("a b", ["a b", "a sigma"], None),
         ("a b", ["a b[0]"], None),
+        ("x1 x2", ["x1", "tail_index"], None),
+        ("x1 x2", ["x1 b2"], "x2"),
     ],
 )
 def test_a_truth_is_named_if_it_seems_to_miss_its_coefficient(truth, reported, named, recwarn):
     records = [outputs.Output(names, False, tuple(names.split()), False, ()) for names in reported]
-    outputs.check_truth(None, dict.fromkeys(truth.split(), np.zeros(())), records)
+    panel = SimpleNamespace(names=("x1", "x2"))
+    outputs.check_truth(panel, dict.fromkeys(truth.split(), np.zeros(())), records)
     assert len(recwarn) == (named is not None)
     assert all(f"the truth of {named}," in str(warning.message) for warning in recwarn)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.basis import CONSTANT
 from jaxpanel.core.diagnostics import T_DF
 from jaxpanel.core.foreign_arrays import text_labels, unmasked
 from jaxpanel.core.results import Estimate, Test, entry_names
@@ -27,6 +28,7 @@ NOT_FINITE = "An estimate, a standard error, a statistic or a p-value is not fin
 NO_INTERVAL = "An end of the interval is NaN, or the low end is above the high one. An empty set is (inf, -inf)."
 NO_DF = "The degrees of freedom are NaN, or not positive."
 NO_EFFECTS = "The time effects are not all identified."
+_WORDS_FOR_CONSTANT = ("cons", "constant", "intercept")
 _UNRECORDED = "Not recorded: the replication was stored before reasons were."
 
 
@@ -198,24 +200,28 @@ def check_truth(data: Any, truth: Any, outputs: Sequence[Output], whole: bool = 
             f"The design gives the truth of {listing(truth)}, but the estimators report "
             f"{listing(sorted(reported))}. Use the same names in the truth as in the panel's names."
         )
-    _warn_of_unmatched(set(known), outputs, getattr(data, "invariant_names", ()))
+    _warn_of_unmatched(set(known), outputs, data)
 
 
-def _warn_of_unmatched(known: set[str], outputs: Sequence[Output], invariant: Sequence[str]) -> None:
+def _warn_of_unmatched(known: set[str], outputs: Sequence[Output], data: Any) -> None:
     """A truth without a coefficient, beside a coefficient without a truth, looks like one name spelt in two ways."""
     estimates = [output for output in outputs if not output.is_test]
     reported = {spelling for output in estimates for name in output.parameters for spelling in (name, _stem(name))}
 
     def is_optional(name: str) -> bool:
         """Many estimators remove the constant, the time effects and the invariant terms."""
-        return _plain(name) == "const" or name.startswith("phi_") or name in invariant
+        return _plain(name) == CONSTANT or name.startswith("phi_") or name in getattr(data, "invariant_names", ())
 
     for output in estimates:
         unreported = known - {*output.parameters, *map(_stem, output.parameters)}
         without_truth = [name for name in output.parameters if known.isdisjoint((name, _stem(name)))]
+        expected = unreported - reported
+        if len(without_truth) == len(output.parameters):
+            # One that estimates something else altogether, such as a tail index, need not report the panel's terms.
+            expected -= set(_terms(data)[1])
         suspects = {name for name in unreported if _plain(name) in map(_plain, without_truth)}
         if not all(map(is_optional, without_truth)):
-            suspects |= {name for name in unreported - reported if not is_optional(name)}
+            suspects |= {name for name in expected if not is_optional(name)}
         if suspects:
             warn(
                 f"The design gives the truth of {listing(sorted(suspects))}, which {output.label!r} does not report. "
@@ -227,7 +233,7 @@ def _warn_of_unmatched(known: set[str], outputs: Sequence[Output], invariant: Se
 def _plain(name: str) -> str:
     """Without case or punctuation, and with one word for the constant."""
     letters = "".join(filter(str.isalnum, name.lower()))
-    return "const" if letters in ("cons", "constant", "intercept") else letters
+    return CONSTANT if letters in _WORDS_FOR_CONSTANT else letters
 
 
 def _stem(name: str) -> str:
