@@ -152,7 +152,7 @@ def _same_on_record(ours: Sequence[_Code], theirs: Sequence[_Code]) -> set[Piece
 
 def _built_in_calls(codes: Sequence[_Code]) -> dict[Piece, set[Any]]:
     """By label; None for anything else. Another build of jaxpanel may have other defaults."""
-    calls = defaultdict(set)
+    calls: dict[Piece, set[Any]] = defaultdict(set)
     for code in codes:
         for label in filter(None, code.identities):
             call = code.calls.get(label)

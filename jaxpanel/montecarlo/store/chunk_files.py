@@ -88,14 +88,14 @@ def open_chunk(path: Path) -> Chunk:
     """Read a chunk's footer. A truncated file has none, and raises."""
     with path.open("rb") as file:
         note = json.loads(pq.read_schema(file).metadata[_METADATA_KEY])
-    outputs = tuple(
-        Output(label, is_test, tuple(parameters), has_se, tuple(stats), *map(tuple, reasons))
-        for label, is_test, parameters, has_se, stats, *reasons in note["outputs"]
-    )
-    if "interval_levels" in note:
-        pairs = zip(outputs, note["interval_levels"], strict=True)
-        outputs = tuple(output._replace(interval_level=level) for output, level in pairs)
-    return Chunk(note["start"], note["stop"], outputs, tuple(note["failures"]), path)
+    outputs = []
+    for j, (label, is_test, parameters, has_se, stats, *rest) in enumerate(note["outputs"]):
+        # Format 1 has no reasons.
+        output = Output(label, is_test, tuple(parameters), has_se, tuple(stats), tuple(rest[0] if rest else ()))
+        if "interval_levels" in note:
+            output = output._replace(interval_level=note["interval_levels"][j])
+        outputs.append(output)
+    return Chunk(note["start"], note["stop"], tuple(outputs), tuple(note["failures"]), path)
 
 
 def read_chunk(chunk: Chunk) -> np.ndarray:
