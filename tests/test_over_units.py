@@ -114,6 +114,39 @@ def test_least_squares_gives_the_shortest_solution_of_a_collinear_unit(rcond):
     assert not uses_lapack(lambda x, y: linalg.lstsq(x, y, rcond), x, normals(5, 8))
 
 
+def test_least_squares_has_vmaps_derivative_where_it_drops_a_direction():
+    x, y = normals(3, 4, 2), normals(3, 4, seed=1)
+    x[0, :, 1] *= 0.02
+    x[1, :, 1] = 0.3 * x[1, :, 0]
+
+    def figures(x, y):
+        solved, squares, rank, singular_values = linalg.lstsq(x, y, rcond=0.1)
+        return jnp.sin(solved).sum() + squares[0] + rank * singular_values[0]
+
+    def gradients(mapper):
+        return jax.jit(jax.grad(lambda x, y: mapper(figures)(x, y).sum(), (0, 1)))(x, y)
+
+    same(gradients(jp.over_units), gradients(jax.vmap))
+
+
+def test_the_derivative_of_a_singular_determinant_is_the_cofactor():
+    matrices = normals(4, 3, 3)
+    matrices[0, :, 0] = 0
+    matrices[1, :, 1] = 2 * matrices[1, :, 0]
+    matrices[2] = 1
+    cofactors = np.cross(np.roll(matrices, -1, 1), np.roll(matrices, -2, 1))
+    same(jax.jit(jax.grad(lambda a: jp.over_units(linalg.det)(a).sum()))(matrices), cofactors)
+
+
+def test_a_singular_unit_that_is_masked_adds_nothing_to_a_gradient():
+    def masked(a):
+        return jnp.where(linalg.det(a) != 0, linalg.solve(a, jnp.ones(2)), 0)
+
+    matrices = np.stack([np.ones((2, 2)), np.eye(2)])
+    gradient = jax.jit(jax.grad(lambda a: jp.over_units(masked)(a).sum()))(matrices)
+    same(gradient, np.stack([np.zeros((2, 2)), -np.ones((2, 2))]))
+
+
 def test_least_squares_at_any_scale_and_on_values_that_are_not_finite():
     x, y = normals(5, 4, 2).astype("float32"), normals(5, 4).astype("float32")
     x[0, 1, 1], x[1, 0, 0] = np.nan, np.inf

@@ -74,7 +74,7 @@ def _pivots(matrix: Value) -> list[Array]:
 
 
 def _determinant(matrix: Value) -> list[Value]:
-    return [Value(functools.reduce(operator.mul, _pivots(matrix)), True)]
+    return [Value(solvers.determinant(matrix.array, _pivots(matrix)), True)]
 
 
 def _log_determinant(matrix: Value) -> list[Value]:

@@ -3,18 +3,22 @@
 import functools
 import itertools
 import operator
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel.core.linalg import identity
+from jaxpanel.core.linalg import diagonal, identity
 from jaxpanel.core.sums import divide, sum_axes, sum_axis
 from jaxpanel.core.xla import materialise
 
 # Past this, writing out the steps takes longer to compile than it is likely to save.
 MOST_COLUMNS = 12
 _JACOBI_SWEEPS = 10
+_MOST_ROWS_AT_ONCE = 6
 
 
 def is_small(shape: tuple[int, ...], square: bool = True) -> bool:
@@ -55,6 +59,42 @@ def _pivot_row(rows: Array, first: int) -> tuple[Array, Array]:
     return chosen, row
 
 
+@jax.custom_jvp
+def determinant(matrix: Array, pivots: list[Array]) -> Array:
+    """The product of the matrix's pivots, (n,)."""
+    return functools.reduce(operator.mul, pivots)
+
+
+@determinant.defjvp
+def _determinant_derivative(given: tuple[Array, list[Array]], changes: Any) -> tuple[Array, Array]:
+    """d det(A) = sum_ij C_ij dA_ij. The pivots give that far sooner than the cofactors C, unless one is near zero."""
+    matrix, pivots = given
+    matrix_change, pivot_changes = changes
+    _, by_pivots = jax.jvp(functools.partial(functools.reduce, operator.mul), (pivots,), (pivot_changes,))
+    if len(matrix) == 1:
+        return determinant(matrix, pivots), by_pivots
+    sizes = jnp.abs(jnp.stack(pivots))
+    singular = sizes.min(0) <= jnp.finfo(matrix.dtype).eps ** 0.5 * sizes.max(0)
+    cofactors = lax.cond(singular.any(), _cofactors, jnp.zeros_like, matrix)
+    return determinant(matrix, pivots), jnp.where(singular, (cofactors * matrix_change).sum((0, 1)), by_pivots)
+
+
+def _cofactors(matrix: Array) -> Array:
+    """C_ij = (-1)^(i + j) det(A without row i and column j)."""
+    k = len(matrix)
+    others = np.array([np.delete(np.arange(k), i) for i in range(k)])
+
+    def minors_without(rows: Array | np.ndarray) -> Array:
+        # The k minors of a row stand side by side, as further units.
+        minors = matrix[rows][:, others.T].reshape(k - 1, k - 1, -1)
+        return determinant(minors, eliminate(minors, None)[1]).reshape(k, -1)
+
+    signs = (-1) ** np.add.outer(range(k), range(k))
+    # A loop saves memory, but JAX drops a custom rule from it before a second derivative.
+    minors = jax.vmap(minors_without)(others) if k <= _MOST_ROWS_AT_ONCE else lax.map(minors_without, others)
+    return signs[..., None].astype(matrix.dtype) * minors
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor, from the lower triangle. It is NaN for a matrix that is not positive definite."""
     columns, rest = [], matrix
@@ -84,7 +124,8 @@ def least_squares(matrix: Array, known: Array, cutoff: Array) -> tuple[Array, Ar
     # Scaled, so that no square overflows or vanishes. What is not finite must not pass for a lack of rank.
     scale = lax.stop_gradient(sum_axes(jnp.abs(matrix), (0, 1)))
     scale = jnp.where(jnp.isfinite(scale), jnp.where(scale > 0, scale, 1), jnp.nan)
-    factor, projected = _triangularise(matrix * (1 / scale), known)
+    matrix = matrix * (1 / scale)
+    factor, projected = _triangularise(matrix, known)
     inverse = substitute(factor, identity(factor), lower=False)
     doubtful = ~(4 * cutoff**2 * _squares(factor, (0, 1)) * _squares(inverse, (0, 1)) < 1)
 
@@ -94,12 +135,61 @@ def least_squares(matrix: Array, known: Array, cutoff: Array) -> tuple[Array, Ar
     def by_rotation() -> tuple[Array, Array]:
         basis, rotated, sizes = _rotated(factor)
         kept = (sizes > 0) & (sizes >= cutoff * sizes.max(0))
-        square, rest = _triangularise(jnp.where(kept, rotated, 0), projected)
-        weights = substitute(square + jnp.where(kept, 0, identity(square)), rest, lower=False)
-        return sum_axis(basis[:, :, None] * weights, 1), kept.sum(0)
+        solved = _solve_within(basis, rotated, lax.stop_gradient(projected), kept)
+        return _differentiated_as(_shortest_solution, solved, matrix, known, basis, kept), kept.sum(0)
 
     solved, rank = lax.cond(doubtful.any(), by_rotation, by_substitution)
-    return solved / scale, rank, -jnp.sort(-_rotated(factor)[2], axis=0) * scale
+    basis, _, sizes = _rotated(factor)
+    sizes = _differentiated_as(_singular_values, sizes, matrix, basis, sizes)
+    return solved / scale, rank, -jnp.sort(-sizes, axis=0) * scale
+
+
+def _solve_within(basis: Array, rotated: Array, known: Array, kept: Array) -> Array:
+    """x = V w, where w minimises |A V w - known| and is zero outside the `kept` columns. `rotated` is A V."""
+    square, rest = _triangularise(jnp.where(kept, rotated, 0), known)
+    return _times(basis, substitute(square + jnp.where(kept, 0, identity(square)), rest, lower=False))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiated_as(function: Callable[..., Array], value: Array, *operands: Array) -> Array:
+    """`value`, which is `function(*operands)` found by a quicker way that has no derivative at a deficient rank."""
+    return value
+
+
+@_differentiated_as.defjvp
+def _derivative_of_function(function: Callable[..., Array], given: Any, changes: Any) -> tuple[Array, Array]:
+    return jax.jvp(function, given[1:], changes[1:])
+
+
+def _shortest_solution(matrix: Array, known: Array, basis: Array, kept: Array) -> Array:
+    # Only the span of the kept directions matters. The second turn is for second derivatives.
+    for _ in range(2):
+        basis = _turned(basis, matrix, kept[:, None] != kept)
+    return _solve_within(basis, _times(matrix, basis), known, kept)
+
+
+def _singular_values(matrix: Array, basis: Array, sizes: Array) -> Array:
+    """s_j = |A v_j| / |v_j|. Zero is a kink, and gets no slope."""
+    distinct = jnp.abs(sizes[:, None] - sizes) > jnp.finfo(sizes.dtype).eps ** 0.5 * sizes.max(0)
+    basis = _turned(basis, matrix, distinct)
+    squares = _squares(_times(matrix, basis), (0,)) / _squares(basis, (0,))
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def _turned(basis: Array, matrix: Array, pairs: Array) -> Array:
+    """V + V W, where W_ij = G_ij / (G_jj - G_ii) for the flagged pairs, (k, k, n), and G = V'A'A V.
+
+    For A's singular vectors G is diagonal, so this changes no value. It gives V its derivative in A.
+    """
+    rotated = _times(matrix, basis)
+    products = _times(rotated.swapaxes(0, 1), rotated)
+    squares = diagonal(products)
+    return basis + _times(basis, divide(products, squares - squares[:, None], pairs))
+
+
+def _times(left: Array, right: Array) -> Array:
+    """Each unit's matrix product: (p, q, n), (q, r, n) -> (p, r, n)."""
+    return sum_axis(left[:, :, None] * right, 1)
 
 
 def _squares(values: Array, axes: tuple[int, ...]) -> Array:
@@ -119,7 +209,10 @@ def _triangularise(matrix: Array, known: Array) -> tuple[Array, Array]:
 
 
 def _rotated(matrix: Array) -> tuple[Array, Array, Array]:
-    """By one-sided Jacobi rotations: an orthogonal V, the orthogonal columns `matrix` V, and their lengths."""
+    """By one-sided Jacobi rotations: an orthogonal V, the orthogonal columns `matrix` V, and their lengths.
+
+    None of them has a derivative.
+    """
     k = len(matrix)
     index, pairs = np.arange(k)[:, None], jnp.array([*itertools.combinations(range(k), 2)] * _JACOBI_SWEEPS)
 
@@ -130,8 +223,8 @@ def _rotated(matrix: Array) -> tuple[Array, Array, Array]:
         a, b = (column[:, None] * lax.rsqrt(1 + tangent**2) for column in (a - tangent * b, b + tangent * a))
         return jnp.where(index == pair[0], a, jnp.where(index == pair[1], b, stacked)), None
 
-    # Any fixed basis gives a full-rank solution its derivative, and this one gives the lengths theirs.
-    start = lax.stop_gradient(jnp.concatenate([matrix, identity(matrix)]))
+    matrix = lax.stop_gradient(matrix)
+    start = jnp.concatenate([matrix, identity(matrix)])
     basis = (lax.scan(rotate, start, pairs)[0] if k > 1 else start)[k:]
-    rotated = sum_axis(matrix[:, :, None] * basis, 1)
+    rotated = _times(matrix, basis)
     return basis, rotated, jnp.sqrt(_squares(rotated, (0,)))
