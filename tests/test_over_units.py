@@ -5,8 +5,11 @@ import jax.numpy as jnp
 import jax.scipy.linalg as scipy_linalg
 import numpy as np
 import pytest
+from jax.extend.core import jaxpr_as_fun
 
 import jaxpanel as jp
+from jaxpanel.runtime.short_sums import unroll_short_sums
+from jaxpanel.runtime.storing import with_storage
 from jaxpanel.runtime.tracing import Traits
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -229,6 +232,30 @@ def test_other_types_and_sizes():
     agree(lambda x: (x.T @ x, x @ x.T, x.sum(0), linalg.lstsq(x.T, x[0])), normals(2, 20, 2))
     agree(lambda x: (x.T @ x, x @ x.T, x.sum(0)), normals(2, 0, 2))
     agree(lambda x: linalg.inv(x.T @ x), normals(0, 3, 2))
+
+
+def test_weak_types_are_vmaps():
+    def function(a):
+        weak = jnp.where(a > 0, 1.0, 2.0)
+        return jnp.trace(weak), linalg.det(weak), linalg.lstsq(weak, weak[0]), weak @ weak, weak.sum(0)
+
+    ours, theirs = (jax.make_jaxpr(mapper(function))(normals(3, 2, 2)) for mapper in (jp.over_units, jax.vmap))
+    assert ours.out_avals == theirs.out_avals
+
+
+@pytest.mark.parametrize("dtype", ["bool", "uint8", "int32", "int64", "bfloat16", "float16", "float32", "complex64"])
+def test_the_rewrites_of_a_program_keep_its_types_and_values(dtype):
+    def function(a):
+        reread = (a * a + a) * a + a
+        return a @ a[0], a.sum(1, dtype=a.dtype), a[:, :0] @ a[0, :0], reread[:, None] * reread[:4]
+
+    array = jnp.asarray(np.abs(3 * normals(256, 4)).astype(dtype))
+    closed = jax.make_jaxpr(function)(array)
+    rewritten = with_storage(unroll_short_sums(closed))
+    if dtype in ("int32", "int64", "float32"):
+        same(jax.jit(jaxpr_as_fun(rewritten))(array), list(jax.jit(function)(array)), 1e-5)
+    else:
+        assert str(rewritten) == str(closed)
 
 
 def test_it_nests_in_vmap_and_in_itself_and_lowers_for_a_gpu():

@@ -15,6 +15,8 @@ from jax.extend.core.primitives import closed_call_p
 from jaxpanel.core.sums import UNROLLED_TERMS, contract, sum_axis
 
 _LEAST_OUTPUT = 256
+# Booleans have no `add`, and XLA sums narrower floats in a wider type.
+_TYPES = {"float32", "float64", "int32", "int64"}
 
 
 def unroll_short_sums(closed: ClosedJaxpr) -> ClosedJaxpr:
@@ -22,7 +24,9 @@ def unroll_short_sums(closed: ClosedJaxpr) -> ClosedJaxpr:
     equations = []
     for equation in closed.jaxpr.eqns:
         if (unrolled := _unrolled(equation)) is not None:
-            shapes = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in _avals(equation))
+            shapes = (
+                jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in _avals(equation)
+            )
             equation = equation.replace(
                 primitive=closed_call_p, params={"call_jaxpr": jax.make_jaxpr(unrolled)(*shapes)}
             )
@@ -39,7 +43,9 @@ def _unrolled(equation: JaxprEqn) -> Callable[..., Array] | None:
         return None
     result: Any = equation.outvars[0].aval
     first, *others = inputs = _avals(equation)
-    if result.size < _LEAST_OUTPUT or any(aval.dtype != result.dtype for aval in inputs):
+    if result.size < _LEAST_OUTPUT or result.dtype.name not in _TYPES:
+        return None
+    if any(aval.dtype != result.dtype or aval.size == 0 for aval in inputs):
         return None
     if not others:
         axes = equation.params["axes"]

@@ -7,7 +7,6 @@ broadcast. This counts how often each array is read, and stores those whose step
 from collections import Counter
 from typing import Any
 
-import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxpanel.core.traces.walking import VIEWS, with_bodies
@@ -19,6 +18,8 @@ _BROADCASTING = {*ELEMENTWISE, "_where"}
 _STEPS = dict.fromkeys((*_BROADCASTING, "square", "diff"), 1) | dict.fromkeys(
     ("concatenate", "stack", "pad", "_pad", "gather", "sqrt", "rsqrt"), 4
 )
+# XLA computes narrower floats in a wider type, so to store one would round it.
+_TYPES = {"float32", "float64"}
 # Measured: below these, one more kernel costs more than it saves.
 _LEAST_SIZE, _LEAST_REPEATED = 64, 4
 
@@ -45,7 +46,7 @@ def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
         results: list[Any] = equation.outvars if before else []
         for result in results:
             steps[result] = sum(before) + _STEPS.get(name, 0) if name in _STEPS or name in VIEWS else 0
-            large = name in _STEPS and _size(result) >= _LEAST_SIZE and jnp.issubdtype(result.aval.dtype, jnp.floating)
+            large = name in _STEPS and _size(result) >= _LEAST_SIZE and result.aval.dtype.name in _TYPES
             if large and steps[result] * (reads[result] / _size(result) - 1) >= _LEAST_REPEATED:
                 stored.add(result)
                 steps[result] = 0

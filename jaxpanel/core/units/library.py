@@ -31,6 +31,8 @@ def library_rule(call: JaxprEqn, operands: Sequence[Value]) -> Rule | None:
         0 in s.shape for s in shapes
     ):
         return None
+    if shapes[0].weak_type:  # JAX's own functions differ in which results stay weak
+        return None
     if len(shapes) > 1 and (shapes[1].ndim not in (1, 2) or shapes[1].shape[0] != shape[0]):
         return None
     return next((rule for function, rule in candidates if _traces_to(function, shapes, call.params["jaxpr"])), None)
