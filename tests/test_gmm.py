@@ -224,3 +224,68 @@ def test_a_gmm_estimator_drops_into_a_study():
 def test_refusals(moments, options, message):
     with pytest.raises(jp.InputError, match=message):
         jp.fit_gmm(moments, MACRO, {"a": 1.0}, **options)
+
+
+Y, X, Z = linear_data(n=120)
+ROWS = {"y": Y, "x": X[:, 0], "z": Z, "firm": np.arange(120) // 20}
+WIDE = {"y": Y.reshape(6, 20), "x": X[:, 0].reshape(6, 20), "trend": np.arange(20.0)}
+DUMMIES = np.eye(6)[ROWS["firm"]]
+
+
+def errors(theta, data):
+    return data["y"] - theta[0] * data["x"]
+
+
+def by_row(theta, data):
+    return data["z"] * errors(theta, data)[:, None]
+
+
+AVERAGED = {
+    "a mean": (lambda t, d: by_row(t, d).mean(0), ROWS),
+    "one row": (lambda t, d: by_row(t, d).mean(0, keepdims=True), ROWS),
+    "a number": (lambda t, d: errors(t, d).mean(), ROWS),
+    "a column": (lambda t, d: d["z"].T @ errors(t, d)[:, None], ROWS),
+    "jitted, less targets": (jax.jit(lambda t, d: by_row(t, d).sum(0) - np.arange(4.0)), ROWS),
+    "with a lag": (lambda t, d: jnp.array([errors(t, d).var(), errors(t, d)[1:] @ errors(t, d)[:-1]]), ROWS),
+    "by NumPy": (lambda t, d: d["z"].T @ d["y"] - d["z"].T @ d["x"] * t[0], ROWS),
+    "of held data": (lambda t, _: Z.T @ errors(t, ROWS), None),
+    "of a panel": (lambda t, p: (p.y - t[0] * p.x[..., 0]).mean(0), jp.Panel.from_arrays(Z, Z**2)),
+}
+BY_OBSERVATION = {
+    "centred and lagged": (lambda t, d: (errors(t, d) - errors(t, d).mean())[1:], ROWS),
+    "a few rows": (lambda t, d: errors(t, d)[:9] - d["y"].mean(), ROWS),
+    "reshaped": (lambda t, d: errors(t, d).reshape(6, 20).sum(1), ROWS),
+    "segments": (lambda t, d: jax.ops.segment_sum(errors(t, d), d["firm"], 6), ROWS),
+    "one hot": (lambda t, d: errors(t, d) @ jax.nn.one_hot(d["firm"], 6), ROWS),
+    "dummies": (lambda t, d: DUMMIES.T @ errors(t, d), ROWS),
+    "long units": (lambda t, d: (errors(t, d) * d["trend"]).mean(1), WIDE),
+    "held units": (lambda t, _: errors(t, WIDE) @ WIDE["trend"], None),
+    "simulated": (lambda t, d: d["y"] - jnp.exp(t[0] * d["draws"]).mean(0), {"y": Y, "draws": np.ones((500, 120))}),
+    "a long panel": (lambda t, p: (p.y - t[0]).sum(1), jp.Panel.from_arrays(WIDE["y"], WIDE["x"])),
+}
+
+
+@pytest.mark.parametrize("form", AVERAGED)
+def test_averaged_moments_are_refused(form):
+    moments, data = AVERAGED[form]
+    for function in (jp.gmm.solve, jp.gmm.anderson_rubin):
+        with pytest.raises(jp.InputError, match=r"'<lambda>' at test_gmm.py, line \d+, .* Do not take their mean"):
+            jax.eval_shape(lambda function=function: function(moments, data, [0.0]))
+
+
+def test_a_fit_names_the_function_that_averages():
+    def averaged(theta, data):
+        return by_row(theta, data).mean(0)
+
+    line = averaged.__code__.co_firstlineno
+    with pytest.raises(jp.InputError, match=f"'averaged' at test_gmm.py, line {line}, .* Do not take their mean"):
+        jp.fit_gmm(averaged, ROWS, {"b": 0.0})
+
+
+@pytest.mark.parametrize("form", BY_OBSERVATION)
+def test_one_moment_by_observation_is_not_taken_for_averages(form):
+    jax.eval_shape(lambda: jp.gmm.anderson_rubin(*BY_OBSERVATION[form], [0.0]))
+
+
+def test_clusters_declare_that_sums_are_observations():
+    jax.eval_shape(lambda: jp.gmm.anderson_rubin(*AVERAGED["a mean"], [0.0], clusters=np.arange(4)))

@@ -26,7 +26,7 @@ from jaxpanel.fitting.moment_model import Options, Sample, Structure, moment_mod
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
 from jaxpanel.fitting.standard_errors import without_invalid_errors
 from jaxpanel.gmm.parameters import read_parameters
-from jaxpanel.gmm.problem import as_columns
+from jaxpanel.gmm.rows import KEEP_THE_ROWS, as_columns, wrong_shape
 from jaxpanel.gmm.solver import corrects_for_the_weight, is_overidentified
 from jaxpanel.inference.covariance import LEAST_CLUSTERS, ONE_CLUSTER, usual_bandwidth
 from jaxpanel.inference.moments import WEIGHTS
@@ -117,14 +117,11 @@ def fit_gmm(
 
         def rows_of_moments(theta: Array, values: Any) -> Array:
             with explained(f"The moment function {name_of(moments)!r}", hint=_HOW_TO_READ):
-                return as_columns(moments(parameters.present(theta), values), instruments is not None)
+                return as_columns(moments, moments(parameters.present(theta), values))
 
         shape = jax.eval_shape(lambda theta: rows_of_moments(theta, read), point).shape
         if shape[:1] != (len(rows.unit),):
-            raise InputError(
-                f"The moment function returned shape {shape}. It must be (n, q), with a row for each of the "
-                f"{len(rows.unit):,} rows. Join several columns by jnp.stack(columns, axis=1)."
-            )
+            raise wrong_shape(moments, shape, f"The data have {len(rows.unit):,} rows. {KEEP_THE_ROWS}")
         listed = [] if instruments is None else read.instruments(instruments)
         if chosen.suspect is not None:
             chosen = chosen._replace(suspect=suspect_places(chosen.suspect, listed, shape[1]))

@@ -1,6 +1,6 @@
 """A GMM problem as arrays alone: its moments, their covariance, and where to search. Rows are on the last axis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +18,7 @@ from jaxpanel.gmm.basis import Basis
 from jaxpanel.gmm.closure import Closure, close_over, transposed
 from jaxpanel.gmm.derivatives import Derivatives
 from jaxpanel.gmm.parameters import Parameters
+from jaxpanel.gmm.rows import KEEP_THE_ROWS, as_columns, described, refuse_averages
 from jaxpanel.inference.exact_moments import ExactMoments, find_exact_moments, no_exact_moments
 from jaxpanel.inference.moments import MomentCovariance
 
@@ -144,16 +145,19 @@ def read_problem(
     instruments: Any,
     covariance: Callable[[int], MomentCovariance],
     initial_weight: Any = None,
+    labels: Sequence[Any] = (),
 ) -> RowProblem:
-    """`covariance` takes the number of rows."""
+    """`covariance` takes the number of rows. `labels` are the rows' clusters and periods, or None for either."""
     k = parameters.starts.shape[1]
 
     def rows_last(theta: Array) -> Array:
-        values = as_columns(moments(parameters.present(theta), data), instruments is not None)
-        return values.T
+        return as_columns(moments, moments(parameters.present(theta), data)).T
 
     function = close_over(rows_last, parameters.starts[0])
     equations, n = function.shape
+    rows_are_declared = any(np.shape(given)[:1] == (n,) for given in (*labels, *jax.tree.leaves(instruments)))
+    if equations == 1 and not rows_are_declared:
+        refuse_averages(moments, parameters.present(parameters.starts[0]), data, n)
     columns = () if instruments is None else _read_instruments(instruments, n, equations)
     q = sum(map(len, columns)) if columns else equations
     if q > n:
@@ -161,30 +165,16 @@ def read_problem(
             f"There are {q:,} moments and only {counted(n, 'row')}. The function's result must be (n, q), a row per "
             "observation: if it is transposed, use jnp.stack(columns, axis=1); else use fewer moments."
         )
+    if q == 1 < k and not columns:
+        raise InputError(
+            f"{described(moments)} returned one column, of {n:,} rows, and 1 moment cannot identify {k} parameters. "
+            f"It must return (n, q), with q at least {k}. {KEEP_THE_ROWS}"
+        )
     if q < k:
         cure = "Add instruments" if columns else "The result must be (n, q), with q at least that: add moments"
         raise InputError(f"{counted(q, 'moment')} cannot identify {k} parameters. {cure}, or hold a parameter fixed.")
     first = _first_weight(initial_weight, q) if initial_weight is not None or not columns else _two_stage(columns)
     return RowProblem(function, parameters.starts, parameters.bounds, first, covariance(n), columns)
-
-
-def as_columns(returned: Any, residuals: bool) -> Array:
-    """What a moment function returned, as (n, q)."""
-    what, letter = ("residual", "m") if residuals else ("moment", "q")
-    try:
-        values = jnp.asarray(returned, float)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"The {what} function returned {type(returned).__name__}. It must return one array, (n,) or (n, {letter}). "
-            "Use jnp.stack(columns, axis=1)."
-        ) from None
-    if values.ndim not in (1, 2) or (values.ndim == 2 and values.shape[0] == values.shape[1] > 50):
-        hint = " An (n,) array with an (n, 1) array broadcasts to (n, n)." * (values.ndim == 2)
-        raise InputError(
-            f"The {what} function returned shape {values.shape}. It must be (n, {letter}): a row per observation, not "
-            f"their mean.{hint} Use jnp.stack(columns, axis=1)."
-        )
-    return values[:, None] if values.ndim == 1 else values
 
 
 def _read_instruments(given: Any, n: int, equations: int) -> tuple[Array, ...]:

@@ -138,6 +138,11 @@ def _read_null(
             "Bounds, starts and max_iterations serve free parameters. Name those by free=, or leave these out."
         )
     problem = read_problem(
-        moments, data, parameters, instruments, lambda n: moment_covariance(n, weight, clusters, lags, periods, center)
+        moments,
+        data,
+        parameters,
+        instruments,
+        lambda n: moment_covariance(n, weight, clusters, lags, periods, center),
+        labels=(clusters, periods),
     )
     return restricted(problem, jnp.asarray(tested), int(np.sum(~tested)), most)

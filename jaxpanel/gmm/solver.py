@@ -103,6 +103,7 @@ def solve(
         instruments,
         lambda n: moment_covariance(n, weight, clusters, lags, periods, center),
         initial_weight,
+        labels=(clusters, periods),
     )
     return estimate(problem, parameters.names, method, windmeijer, suspect, max_iterations)
 
