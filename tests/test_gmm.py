@@ -289,3 +289,28 @@ def test_one_moment_by_observation_is_not_taken_for_averages(form):
 
 def test_clusters_declare_that_sums_are_observations():
     jax.eval_shape(lambda: jp.gmm.anderson_rubin(*AVERAGED["a mean"], [0.0], clusters=np.arange(4)))
+
+
+def hidden_power(theta, data):
+    harmless = jnp.where(data["x"] > 0, jnp.log(data["x"]), 0)
+    power = jnp.where(data["x"] > 0, data["x"] ** theta[0], 0)
+    return power + harmless - 1
+
+
+def test_a_fit_names_the_line_of_a_derivative_that_is_nan_behind_where():
+    line = hidden_power.__code__.co_firstlineno + 2
+    with pytest.raises(jp.InputError, match=f"derivative is NaN.*Make the argument safe.*test_gmm.py, line {line}"):
+        jp.fit_gmm(hidden_power, {"x": X[:, 0]}, {"b": 0.5}, method="one_step")
+
+
+def test_a_study_counts_a_derivative_that_is_not_finite_as_that():
+    def root(theta, x):
+        return jnp.sqrt(theta[0] * jnp.where(x > 0, x, 0)) - 1
+
+    estimators = {
+        "gmm": lambda x: jp.gmm.solve(root, x, {"b": 1.0}, method="one_step"),
+        "K": lambda x: jp.gmm.kleibergen(root, x, {"b": 1.0}),
+    }
+    with pytest.warns(jp.JaxpanelWarning):
+        study = jp.simulate(lambda key: (jp.random.normal(key, (30,)), None), estimators, reps=2, workers=1)
+    assert study.failures().to_csv().count("derivative is NaN") == 2

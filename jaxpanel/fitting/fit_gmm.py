@@ -22,12 +22,13 @@ from jaxpanel.data.stacked import read_series
 from jaxpanel.errors import InputError, check_choice, counted, listing, unknown
 from jaxpanel.fitting.moment_accuracy import accurate_instruments, accurate_search
 from jaxpanel.fitting.moment_data import Reader, Table, suspect_places, without_matrices
+from jaxpanel.fitting.moment_derivatives import where_the_derivative_fails
 from jaxpanel.fitting.moment_model import Options, Sample, Structure, moment_model
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
 from jaxpanel.fitting.standard_errors import without_invalid_errors
 from jaxpanel.gmm.parameters import read_parameters
 from jaxpanel.gmm.rows import KEEP_THE_ROWS, as_columns, wrong_shape
-from jaxpanel.gmm.solver import corrects_for_the_weight, is_overidentified
+from jaxpanel.gmm.solver import NO_DERIVATIVE, corrects_for_the_weight, is_overidentified
 from jaxpanel.inference.covariance import LEAST_CLUSTERS, ONE_CLUSTER, usual_bandwidth
 from jaxpanel.inference.moments import WEIGHTS
 from jaxpanel.runtime.results import failure
@@ -160,6 +161,8 @@ def fit_gmm(
             )
         model, estimate, values, obstacle = accurate_search(model)
     cause = failure(estimate)
+    if estimate.faults[NO_DERIVATIVE]:
+        obstacle = where_the_derivative_fails(model, np.asarray(estimate.coef))
     if cause:
         last_seen = _last_seen(estimate, values, rows.frame.index[order])
         raise InputError(f"GMM found no estimate. {cause} {last_seen} {obstacle}".rstrip())

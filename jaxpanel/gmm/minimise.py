@@ -32,12 +32,16 @@ class Local(NamedTuple):
 
 
 class Minimum(NamedTuple):
-    """`converged` holds only where the gradient vanishes and the Hessian is positive definite, bounds aside."""
+    """`converged` holds only where the gradient vanishes and the Hessian is positive definite, bounds aside.
+
+    no_derivative: at the last point that was tried, the value was finite and the gradient or the Hessian was not.
+    """
 
     point: Array
     value: Array
     converged: Array
     iterations: Array
+    no_derivative: Array | bool = False
 
 
 class _State(NamedTuple):
@@ -51,6 +55,7 @@ class _State(NamedTuple):
     near: Array
     done: Array
     converged: Array
+    no_derivative: Array
 
 
 def minimise(
@@ -100,18 +105,21 @@ def minimise(
         stuck = (flat & ~(gain > eps * size)) | ~(damping < _MOST_DAMPING) | ~jnp.isfinite(local.value)
         done = converged | stuck | (state.iterations >= most_iterations)
         close, trial = gain <= near * size, inside(point + step)
-        return _State(point, local, trial, damping, state.iterations + 1, close, undamped, near, done, converged)
+        no_derivative = jnp.isfinite(tried.value) & ~jnp.isfinite(tried.gradient.sum() + tried.hessian.sum())
+        iterations = state.iterations + 1
+        return _State(point, local, trial, damping, iterations, close, undamped, near, done, converged, no_derivative)
 
     start, no = inside(start), jnp.asarray(False)
     zeros, square = jnp.zeros_like(start), jnp.zeros((len(start), len(start)), start.dtype)
     nothing = Local(jnp.asarray(jnp.inf, start.dtype), zeros, square, square, zeros[0])
     damping, near = (jnp.asarray(value, start.dtype) for value in (5 * FIRST_DAMPING, _NEAR))
-    first = _State(start, nothing, start, damping, jnp.int32(0), jnp.asarray(close), no, near, ~jnp.asarray(needed), no)
+    first = _State(
+        start, nothing, start, damping, jnp.int32(0), jnp.asarray(close), no, near, ~jnp.asarray(needed), no, no
+    )
     final = lax.while_loop(lambda state: ~state.done, iterate, first)
     # At a minimum the last Newton step doubles the digits, for nothing.
-    return Minimum(
-        jnp.where(final.converged, final.trial, final.point), final.local.value, final.converged, final.iterations
-    )
+    point = jnp.where(final.converged, final.trial, final.point)
+    return Minimum(point, final.local.value, final.converged, final.iterations, final.no_derivative)
 
 
 def is_better(value: Array, gradient: Array, before: Array, scale: Array, rounding: Array | float) -> Array:

@@ -18,7 +18,7 @@ from jaxpanel.errors import InputError, check_count
 from jaxpanel.gmm.objectives import independent_slopes
 from jaxpanel.gmm.parameters import read_parameters
 from jaxpanel.gmm.problem import RowProblem, read_problem
-from jaxpanel.gmm.solver import NOT_CONVERGED
+from jaxpanel.gmm.solver import NO_DERIVATIVE, NOT_CONVERGED
 from jaxpanel.gmm.steps import find
 from jaxpanel.inference.moments import moment_covariance
 from jaxpanel.inference.p_values import chi2_p_value
@@ -30,7 +30,8 @@ NO_VARIANCE = "Too few of the moments vary, or move with the parameters, at the 
 class Restricted(NamedTuple):
     """A problem at the null: the point, with its `free` parameters, so many, at their best values.
 
-    padded: whether some moments have no variance there, and are made to hold exactly.
+    padded: whether some moments have no variance there, and are made to hold exactly. no_derivative: whether the
+    moments are finite there, and a derivative that is needed is not.
     """
 
     problem: RowProblem
@@ -39,6 +40,7 @@ class Restricted(NamedTuple):
     free: int
     converged: Array | bool
     padded: Array | bool = False
+    no_derivative: Array | bool = False
 
 
 def restricted(problem: RowProblem, tested: Array, free: int, most_iterations: int) -> Restricted:
@@ -49,7 +51,10 @@ def restricted(problem: RowProblem, tested: Array, free: int, most_iterations: i
     low, high = problem.bounds or (-jnp.inf, jnp.inf)
     held = replace(problem, bounds=(jnp.where(tested, theta, low), jnp.where(tested, theta, high)))
     found = find(held, "cue", most_iterations)
-    return Restricted(problem, found.solution.point, found.solution.meat, free, found.converged, found.excess.any())
+    solution = found.solution
+    return Restricted(
+        problem, solution.point, solution.meat, free, found.converged, found.excess.any(), found.no_derivative
+    )
 
 
 def s_test(null: Restricted) -> Test:
@@ -63,7 +68,9 @@ def k_test(null: Restricted) -> Test:
     pull = weight @ null.problem.sums(null.point)
     slopes = independent_slopes(null.problem, null.point, pull)
     information = invert(sandwich(slopes, weight))
-    statistic = jnp.where(jnp.isfinite(slopes).all(), quadratic(slopes @ pull, information.matrix), jnp.nan)
+    has_slopes = jnp.isfinite(slopes).all()
+    statistic = jnp.where(has_slopes, quadratic(slopes @ pull, information.matrix), jnp.nan)
+    null = null._replace(no_derivative=null.no_derivative | (jnp.isfinite(null.meat).all() & ~has_slopes))
     return _test("Kleibergen's test", null, statistic, len(slopes) - null.free, information.singular)
 
 
@@ -71,7 +78,11 @@ TESTS = {"anderson-rubin": s_test, "kleibergen": k_test}
 
 
 def _test(label: str, null: Restricted, statistic: Array, df: Any, singular: Array) -> Test:
-    faults = {NOT_FINITE: ~jnp.isfinite(statistic + null.meat.sum()), NO_VARIANCE: singular}
+    faults = {
+        NO_DERIVATIVE: jnp.asarray(null.no_derivative),
+        NOT_FINITE: ~jnp.isfinite(statistic + null.meat.sum()),
+        NO_VARIANCE: singular,
+    }
     if null.free:
         faults[NOT_CONVERGED] = jnp.logical_not(null.converged)
     p_value = chi2_p_value(statistic, df, len(null.meat))

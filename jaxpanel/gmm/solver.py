@@ -21,9 +21,11 @@ from jaxpanel.inference.moments import moment_covariance
 from jaxpanel.inference.overidentification import after_efficient_step, j_test
 from jaxpanel.inference.reliability import LEAST_F
 
-NOT_FINITE = (
-    "The moments are not finite at any starting point, or their derivatives are not. Check the data, or start from "
-    "other values."
+NOT_FINITE = "The moments are not finite at any starting point. Check the data, or start from other values."
+NO_DERIVATIVE = (
+    "The moments are finite, but their derivative is NaN or infinite. jnp.where hides a NaN from the value, but not "
+    "from the derivative. Make the argument safe before the function, as in jnp.log(jnp.where(x > 0, x, 1)), and keep "
+    "the parameters off points such as the zero of a square root."
 )
 NOT_IDENTIFIED = (
     "The moments do not identify every parameter at the estimate. Add moments, drop a parameter, or start elsewhere. "
@@ -192,6 +194,7 @@ def outcome(
         stats["at_bound"], cautions[ON_BOUND] = Diagnostic("Parameters on a bound", at_bound), at_bound > 0
     cautions[REDUNDANT] = efficient.rank < q
     faults = {
+        NO_DERIVATIVE: found.no_derivative,
         NOT_FINITE: ~jnp.isfinite(value + meat.sum()),
         NOT_IDENTIFIED: information.singular,
         NOT_CONVERGED: ~found.converged,

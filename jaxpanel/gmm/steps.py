@@ -38,12 +38,16 @@ class Solution(NamedTuple):
 
 
 class Found(NamedTuple):
-    """excess: what the solution's padding adds to an efficient covariance of the estimate, (k, k)."""
+    """excess: what the solution's padding adds to an efficient covariance of the estimate, (k, k).
+
+    no_derivative: the search failed where the moments are finite and their derivatives are not.
+    """
 
     solution: Solution
     converged: Array
     steps: Array
     excess: Array
+    no_derivative: Array
 
 
 class _Progress(NamedTuple):
@@ -100,7 +104,8 @@ def _run(problem: Problem, method: str, most_iterations: int) -> Found:
         meat = problem.meat(found.point) + padding
     first = last.before if method == "two_step" else found.point
     converged = found.converged & ~(last.moving & (method == "iterated"))
-    return Found(Solution(first, found.point, found.value, meat, padding), converged, last.steps, last.exact.excess)
+    solution = Solution(first, found.point, found.value, meat, padding)
+    return Found(solution, converged, last.steps, last.exact.excess, ~converged & found.no_derivative)
 
 
 def _continuously_updated(objective: UpdatedWeight, two_step: Minimum, most_iterations: int) -> Minimum:

@@ -1,0 +1,58 @@
+"""Finds the line of a moment function at which a derivative stops being finite."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from jaxpanel.core.units.rules import bind
+from jaxpanel.fitting.moment_model import MomentModel
+from jaxpanel.runtime.tracing import place_of
+
+
+def where_the_derivative_fails(model: MomentModel, point: np.ndarray) -> str:
+    """A sentence on the first step whose first or second derivative is not finite; empty if none is found."""
+    steps: list[JaxprEqn] = []
+
+    def results(theta: Array) -> list[Array]:
+        found = list(_results(closed, [theta, *columns]))
+        steps[:] = [step for step, _ in found]
+        return [result for _, result in found]
+
+    def slopes(theta: Array) -> list[Array]:
+        # Forward derivatives show a NaN where it arises, before jnp.where drops it.
+        return jax.jvp(results, (theta,), (jnp.ones_like(theta),))[1]
+
+    def are_finite(theta: Array) -> list[Array]:
+        first, second = jax.jvp(slopes, (theta,), (jnp.ones_like(theta),))
+        return [jnp.isfinite(slope + bend).all() for slope, bend in zip(first, second, strict=True)]
+
+    with jax.enable_x64(True):
+        columns = jax.tree.leaves(model.sample.values)
+        closed = jax.make_jaxpr(model.moments)(point, *columns)
+        try:
+            finite = jax.jit(are_finite)(point)
+        except (TypeError, ValueError):  # a custom_vjp has no forward derivative
+            return ""
+    for step, is_finite in zip(steps, finite, strict=True):
+        if not is_finite and step.source_info.traceback is not None:
+            place = place_of(Exception().with_traceback(step.source_info.traceback.as_python_traceback()))
+            return f"A derivative of {model.name!r} is first not finite{place}."
+    return ""
+
+
+def _results(closed: ClosedJaxpr, inputs: Sequence[Any]) -> Iterator[tuple[JaxprEqn, Array]]:
+    """Each step with its floating results. A jitted call comes before its own steps, whose lines may be JAX's."""
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+    for step in jaxpr.eqns:
+        operands = [atom.val if isinstance(atom, Literal) else known[atom] for atom in step.invars]
+        results = bind(step, *operands)
+        known.update(zip(step.outvars, results, strict=True))
+        yield from ((step, result) for result in results if jnp.issubdtype(result.dtype, jnp.floating))
+        if step.primitive.name == "jit":
+            yield from _results(step.params["jaxpr"], operands)
