@@ -79,7 +79,8 @@ class Estimator:
                 raise InputError(f"{self.label!r} reads a cell's settings, which only a study has. Pass settings=.")
             own["settings"] = dict(settings)
 
-        if chooses_distribution(self.function, self.options):
+        distribution = self.options.get("distribution", option_defaults(self.function).get("distribution"))
+        if chooses_distribution(self.function, self.options) and distribution == "normal":
             shared["distribution"] = "normal"
 
         def call(data: Any, **streams: Any) -> Any:

@@ -147,7 +147,8 @@ class Model:
             columns=self._columns(n, draw),
         )
         # For normal x, a unit's sum of squares is near zero as a chi-squared on T - 1 degrees of freedom is.
-        return panel, {"x": self.slope, "z": 1.0, "lag(y)": self.lag, "tail_index": (self.T - 1) / 2}
+        slopes_by_name = {"x": self.slope, "x2": self.slope}
+        return panel, {**slopes_by_name, "z": 1.0, "lag(y)": self.lag, "tail_index": (self.T - 1) / 2}
 
     def _shocks(self, draw: Draws, T: int, n: int) -> Any:
         if self.shocks == "groups":
