@@ -18,6 +18,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxpanel.core.retracing import remembered
+from jaxpanel.core.traces.gating import gated
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -167,7 +168,7 @@ def map_rows(function: Callable[[Array], Tree], rows: Array, most: int | None = 
     if len(rows) == 1:
         return jax.tree.map(lambda leaf: leaf[None], function(rows[0]))
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(rows[0])
-    traced_once = jaxpr_as_fun(closed)
+    traced_once = jaxpr_as_fun(gated(closed))
     in_turn = functools.partial(lax.map, traced_once)
     wide = jax.vmap(traced_once) if len(rows) <= (most or len(rows)) else functools.partial(in_turn, batch_size=most)
     leaves = by_platform(rows, cpu=in_turn, wide=wide)

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxpanel.core.units.rules import bind
+from jaxpanel.core.traces.places import users_lines
+from jaxpanel.core.traces.replaying import inputs_of, read
+from jaxpanel.core.traces.walking import bind
 from jaxpanel.fitting.moment_model import MomentModel
-from jaxpanel.runtime.tracing import place_of
 
 
 def where_the_derivative_fails(model: MomentModel, point: np.ndarray) -> str:
@@ -39,18 +40,16 @@ def where_the_derivative_fails(model: MomentModel, point: np.ndarray) -> str:
         except (TypeError, ValueError):  # a custom_vjp has no forward derivative
             return ""
     for step, is_finite in zip(steps, finite, strict=True):
-        if not is_finite and step.source_info.traceback is not None:
-            place = place_of(Exception().with_traceback(step.source_info.traceback.as_python_traceback()))
-            return f"A derivative of {model.name!r} is first not finite{place}."
+        if not is_finite and users_lines(step):
+            return f"A derivative of {model.name!r} is first not finite at {users_lines(step)[0]}."
     return ""
 
 
 def _results(closed: ClosedJaxpr, inputs: Sequence[Any]) -> Iterator[tuple[JaxprEqn, Array]]:
     """Each step with its floating results. A jitted call comes before its own steps, whose lines may be JAX's."""
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-    for step in jaxpr.eqns:
-        operands = [atom.val if isinstance(atom, Literal) else known[atom] for atom in step.invars]
+    known = inputs_of(closed, inputs)
+    for step in closed.jaxpr.eqns:
+        operands = read(known, step.invars)
         results = bind(step, *operands)
         known.update(zip(step.outvars, results, strict=True))
         yield from ((step, result) for result in results if jnp.issubdtype(result.dtype, jnp.floating))

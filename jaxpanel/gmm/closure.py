@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from jaxpanel.core.traces.walking import VIEWS, equations
-from jaxpanel.core.units.rules import bind
+from jaxpanel.core.traces.marks import repeating_draws
+from jaxpanel.core.traces.replaying import Replay, read
+from jaxpanel.core.traces.walking import VIEWS, equations, variables
 from jaxpanel.core.xla import materialise
 from jaxpanel.gmm.derivatives import Derivatives, derivatives_of
 
@@ -34,7 +35,7 @@ class _Steps:
     def __call__(self, arrays: tuple[Array, ...], theta: Array) -> Array:
         pairs = zip(self.held.items(), arrays, strict=True)
         known = {variable: array.T if tall else array for (variable, tall), array in pairs}
-        return jnp.asarray(_read(_evaluated(self.equations, known | {self.argument: theta}), self.result))
+        return jnp.asarray(*read(_evaluated(self.equations, known | {self.argument: theta}), [self.result]))
 
 
 @jax.tree_util.register_dataclass
@@ -56,8 +57,8 @@ def close_over(function: Callable[[Array], Array], example: Array) -> Closure:
     fixed, moving = _split(jaxpr)
     known = _evaluated(fixed, dict(zip(jaxpr.constvars, closed.consts, strict=True)))
     made = {jaxpr.invars[0], *(variable for equation in moving for variable in equation.outvars)}
-    read = [*(atom for equation in moving for atom in equation.invars), result]
-    held = {atom: _is_tall(atom.aval) for atom in read if not isinstance(atom, Literal) and atom not in made}
+    operands = [*(atom for equation in moving for atom in equation.invars), result]
+    held = {atom: _is_tall(atom.aval) for atom in operands if not isinstance(atom, Literal) and atom not in made}
     arrays = tuple(transposed(known[variable]) if tall else known[variable] for variable, tall in held.items())
     arrays = tuple(materialise(array) if jnp.issubdtype(array.dtype, jnp.floating) else array for array in arrays)
     steps = _Steps(moving, held, jaxpr.invars[0], result)
@@ -75,33 +76,23 @@ def _split(jaxpr: Jaxpr) -> tuple[list[JaxprEqn], list[JaxprEqn]]:
     varying: set[Any] = set(jaxpr.invars)
     fixed = []
     for equation in jaxpr.eqns:
-        if equation.effects or not varying.isdisjoint(_variables(equation.invars)):
+        if equation.effects or not varying.isdisjoint(variables(equation.invars)):
             varying.update(equation.outvars)
         else:
             fixed.append(equation)
-    needed, moving = _variables(jaxpr.outvars), []
+    needed, moving = variables(jaxpr.outvars), []
     for equation in reversed(jaxpr.eqns):
         late = equation.primitive.name in VIEWS or not varying.isdisjoint(equation.outvars)
         if equation.effects or (late and not needed.isdisjoint(equation.outvars)):
-            needed |= _variables(equation.invars)
+            needed |= variables(equation.invars)
             moving.append(equation)
     return fixed, moving[::-1]
 
 
 def _evaluated(steps: list[JaxprEqn], known: dict[Any, Any]) -> dict[Any, Any]:
-    for equation in steps:
-        with equation.ctx.manager:
-            results = bind(equation, *(_read(known, atom) for atom in equation.invars))
-        known.update(zip(equation.outvars, results, strict=True))
+    with repeating_draws():
+        Replay().run_steps(steps, known)
     return known
-
-
-def _read(known: dict[Any, Any], atom: Any) -> Any:
-    return atom.val if isinstance(atom, Literal) else known[atom]
-
-
-def _variables(atoms: Any) -> set[Any]:
-    return {atom for atom in atoms if not isinstance(atom, Literal)}
 
 
 def _is_tall(aval: Any) -> bool:

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +12,8 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxpanel.core.panel import Panel
-from jaxpanel.core.traces import equations
+from jaxpanel.core.traces.places import line_name
+from jaxpanel.core.traces.walking import equations
 from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError
 
@@ -30,8 +30,7 @@ def described(moments: Callable[..., Any]) -> str:
     code = getattr(function if inspect.isroutine(function) else type(function).__call__, "__code__", None)
     if code is None:
         return f"The moment function {name!r}"
-    file = re.split(r"[/\\]", code.co_filename)[-1]
-    return f"The moment function {name!r} at {file}, line {code.co_firstlineno},"
+    return f"The moment function {name!r} at {line_name(code.co_filename, code.co_firstlineno)},"
 
 
 def as_columns(moments: Callable[..., Any], returned: Any) -> Array:

@@ -9,9 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxpanel.core.traces.places import as_traced, jax_function
+from jaxpanel.core.traces.replaying import by_served_platform
+from jaxpanel.core.traces.walking import bind, scan_operands, while_operands
 from jaxpanel.core.units.library import library_rule
-from jaxpanel.core.units.rules import RULES, bind, units_in
+from jaxpanel.core.units.rules import RULES, units_in
 from jaxpanel.core.units.values import Value
+
+# What takes the place of these steps is our own algebra, and no longer the user's line.
+_REPLACED = {"jit", "cholesky", "triangular_solve"}
 
 
 def evaluate(closed: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
@@ -28,7 +34,7 @@ def evaluate(closed: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
         operands = list(map(read, equation.invars))
         key = _signature(equation, operands)
         if key not in repeated:
-            with equation.ctx.manager:
+            with as_traced(equation, keep_line=equation.primitive.name not in _REPLACED):
                 repeated[key] = _apply(equation, operands)
         known.update(zip(equation.outvars, repeated[key], strict=True))
     return list(map(read, jaxpr.outvars))
@@ -49,7 +55,8 @@ def _apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     arrays, name = [operand.array for operand in operands], equation.primitive.name
     if not any(operand.varies for operand in operands):
         return [Value(array, False) for array in bind(equation, *arrays)]
-    if name == "jit":
+    # One of JAX's samplers stays whole, so that a study can tell how it uses its key from how the user does.
+    if name == "jit" and "random" not in (jax_function(equation) or ""):
         rule = library_rule(equation, operands)
         return evaluate(equation.params["jaxpr"], operands) if rule is None else rule(*operands)
     if name == "closed_call":
@@ -89,12 +96,10 @@ def _carried(body: ClosedJaxpr, before: list[Value], start: list[Value], after: 
 
 def _scan(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     body, n = equation.params["jaxpr"], units_in(operands)
-    # What is scanned over, or stacked, has one more axis outside the loop.
-    whole = sum(len(value.shape) == aval.ndim for value, aval in zip(operands, body.in_avals, strict=True))
-    results: list[Any] = equation.outvars
-    carried = sum(result.aval.ndim == aval.ndim for result, aval in zip(results, body.out_avals, strict=True))
-    constants, scanned = [value.stored() for value in operands[: whole - carried]], operands[whole:]
-    start = _carried(body, constants, operands[whole - carried : whole], scanned, n)
+    constants, first, scanned = scan_operands(equation, operands)
+    constants = [value.stored() for value in constants]
+    start = _carried(body, constants, first, scanned, n)
+    carried = len(start)
 
     def step(state: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
         found = evaluate(body, [*_inside(constants), *_inside(start, state), *_inside(scanned, rows)])
@@ -108,15 +113,16 @@ def _scan(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
 def _while(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     """It runs until the last unit is done, and the others keep their state."""
     given, n = equation.params, units_in(operands)
-    first, second = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
-    constants = [value.stored() for value in operands[:second]]
-    start = [Value(value.wide(n), True) for value in operands[second:]]
+    test_constants, body_constants, first = while_operands(equation, operands)
+    test_constants = [value.stored() for value in test_constants]
+    body_constants = [value.stored() for value in body_constants]
+    start = [Value(value.wide(n), True) for value in first]
 
     def going(state: list[Array]) -> Array:
-        return evaluate(given["cond_jaxpr"], [*_inside(constants[:first]), *_inside(start, state)])[0].wide(n)
+        return evaluate(given["cond_jaxpr"], [*_inside(test_constants), *_inside(start, state)])[0].wide(n)
 
     def step(state: list[Array]) -> list[Array]:
-        found = evaluate(given["body_jaxpr"], [*_inside(constants[first:]), *_inside(start, state)])
+        found = evaluate(given["body_jaxpr"], [*_inside(body_constants), *_inside(start, state)])
         active = going(state)
         # Under a user's own vmap the condition has that map's axes, which lead the state's.
         flags = (jnp.expand_dims(active, tuple(range(active.ndim - 1, old.ndim - 1))) for old in state)
@@ -135,10 +141,9 @@ def _cond(equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
         return lambda *arrays: [value.wide(n) for value in evaluate(closed, _inside(operands, arrays))]
 
     branches, arrays = list(map(branch, equation.params["branches"])), [value.stored().array for value in operands]
-    if (served := equation.params.get("branches_platforms")) is None:
+    if equation.params.get("branches_platforms") is None:
         return [Value(array, True) for array in lax.switch(choice.array, branches, *arrays)]
-    routes = {name: own for own, names in zip(branches, served, strict=True) for name in names or ("default",)}
-    return [Value(array, True) for array in lax.platform_dependent(*arrays, **routes)]
+    return [Value(array, True) for array in by_served_platform(equation, branches, *arrays)]
 
 
 _CONTROL: dict[str, Callable[..., list[Value] | None]] = {"cond": _cond, "scan": _scan, "while": _while}

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpanel.core.traces.gating import gated
 from jaxpanel.core.units.evaluation import evaluate
 from jaxpanel.core.units.values import Value
 from jaxpanel.core.xla import materialise
@@ -50,7 +51,7 @@ def over_units(
             closed, shapes = jax.make_jaxpr(one_unit, return_shape=True)(*(c.one_unit for c in columns.values()))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
             return plain(*arguments, **keywords)  # outside `jit`, it knows the values that all units share
-        results, tree = evaluate(closed, list(columns.values())), jax.tree.structure(shapes)
+        results, tree = evaluate(gated(closed), list(columns.values())), jax.tree.structure(shapes)
         arrays, axes = [result.stored().array for result in results], [-1 if r.varies else None for r in results]
         return jax.vmap(lambda *own: jax.tree.unflatten(tree, own), tuple(axes), out_axes, axis_size=n)(*arrays)
 

@@ -9,6 +9,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 
 from jaxpanel.core.sums import contract, is_short_product, sum_axes
+from jaxpanel.core.traces.walking import bind
 from jaxpanel.core.units import solvers
 from jaxpanel.core.units.values import Value
 
@@ -16,12 +17,6 @@ ELEMENTWISE = """
     abs add add_any and atan2 clamp convert_element_type div eq ge gt integer_pow le lt max min mul ne neg not or pow
     rem select_n sub xor
 """.split()  # noqa: SIM905
-
-
-def bind(equation: JaxprEqn, *arrays: Any) -> list[Any]:
-    primitive = equation.primitive
-    found = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
-    return found if primitive.multiple_results else [found]
 
 
 def units_in(operands: Sequence[Value]) -> int:
