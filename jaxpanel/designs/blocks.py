@@ -11,6 +11,9 @@ from jaxpanel.core.sums import sum_axis
 from jaxpanel.core.xla import is_traced
 from jaxpanel.designs.common import autoregress
 from jaxpanel.errors import InputError, check_count
+from jaxpanel.random.parameters import Range, is_probability
+
+_STATIONARY = Range("A 'stationary' start needs rho between -1 and 1", lambda rho: abs(rho) < 1)
 
 
 def autoregression(rho: Any, shocks: Any, start: Any = 0.0) -> Array:
@@ -27,9 +30,12 @@ def autoregression(rho: Any, shocks: Any, start: Any = 0.0) -> Array:
         raise InputError(f"shocks must have shape (n, T) or (T,), not {rows.shape[::-1]}.")
     units = rows.shape[1:]
     if isinstance(start, str):
-        if start != "stationary" or not (is_traced(rho) or np.all(np.abs(rho) < 1)):
-            raise InputError("start is a number, one for each unit, or 'stationary', which needs rho between -1 and 1.")
-        rows, start = rows.at[0].divide(jnp.sqrt(1 - _by_unit("rho", rho, units) ** 2)), 0.0
+        if start != "stationary":
+            raise InputError(f"start is a number, one for each unit, or 'stationary', not {start!r}.")
+        persistence = _by_unit("rho", rho, units)
+        first = _STATIONARY.marked(rows[0] / jnp.sqrt(1 - persistence**2), persistence if is_traced(rho) else rho)
+        rows = rows.at[0].set(first)
+        start = 0.0
     return autoregress(_by_unit("rho", rho, units), rows, jnp.broadcast_to(_by_unit("start", start, units), units)).T
 
 
@@ -80,13 +86,14 @@ def observed(key: Array, n: int, T: int, *, late: Any = 0.0, early: Any = 0.0, g
         early: The probability that it leaves early, at a uniform time in the second half; a number or (n,).
         gaps: The probability that any other row is missing; a number, (n,) or (n, T).
     """
-    for name, value in (("late", late), ("early", early), ("gaps", gaps)):
-        if not is_traced(value) and not np.all((np.asarray(value) >= 0) & (np.asarray(value) <= 1)):
-            raise InputError(f"{name} is a probability, from 0 to 1, not {value}.")
     unit_key, row_key = random.split(key)
     by_row = jnp.asarray(gaps).T if np.shape(gaps) == (n, T) else _by_unit("gaps", gaps, (n,))
-    chances = _by_unit("late", late, (n,)), _by_unit("early", early, (n,)), by_row
-    return presence(random.uniform(unit_key, (n, 4)).T, random.uniform(row_key, (n, T)).T, *chances).T
+    chances = {"late": _by_unit("late", late, (n,)), "early": _by_unit("early", early, (n,)), "gaps": by_row}
+    mask = presence(random.uniform(unit_key, (n, 4)).T, random.uniform(row_key, (n, T)).T, **chances)
+    for name, given in (("late", late), ("early", early), ("gaps", gaps)):
+        allowed = Range(f"{name} is a probability, from 0 to 1", is_probability)
+        mask = allowed.marked(mask, chances[name] if is_traced(given) else given)
+    return mask.T
 
 
 def presence(by_unit: Array, by_row: Array, late: Any, early: Any, gaps: Any) -> Array:

@@ -95,7 +95,8 @@ def iv_mean_group(
     check_count("n", n)
     check_count("T", T)
     unit_key, shock_key = random.split(key)
-    effect, deviation = random.normal(unit_key, (n,)), spread * random.uniform(unit_key, (n,), None, -1, 1)
+    effect = random.normal(unit_key, (n,))
+    deviation = spread * random.uniform(random.apart(unit_key, 1), (n,), None, -1, 1)
     phi, beta = 0.5 + deviation, 3 + math.sqrt(0.84) * deviation
     u, v = random.normal(shock_key, (n, _BURN_IN + 1 + PRESAMPLE + T, 2)).T
     x = autoregress(_X_PERSISTENCE, 0.5 * effect + theta_u * jnp.pad(u[:-1], ((1, 0), (0, 0))) + v)

@@ -44,7 +44,8 @@ def pesaran_zhou(
     unit_key, x_key, error_key, instrument_key = random.split(key, 4)
     effect, x_spread, error_spread = random.exponential(unit_key, (n, 3)).T
     effect -= 1
-    uniforms, normals = random.uniform(unit_key, (n, 4)).T, random.normal(unit_key, (n, 6)).T
+    uniforms = random.uniform(random.apart(unit_key, 1), (n, 4)).T
+    normals = random.normal(random.apart(unit_key, 2), (n, 6)).T
     mu, start, zeta = math.sqrt(2) * normals[:2], normals[2:4], normals[4:]
 
     rho, sigma = materialise((_MOST_RHO * uniforms[:2], jnp.sqrt((1 + x_spread) / 2)))

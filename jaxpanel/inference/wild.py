@@ -76,7 +76,8 @@ def _signs(seed: int, has_rows: Array, reps: int) -> Array:
     place = jnp.maximum(jnp.cumsum(has_rows) - 1, 0)
 
     def drawn_from(points: np.ndarray, clusters: int) -> Array:
-        uniforms = random.uniform(jax.random.key(seed), (clusters, reps))
+        # Every test with this seed is meant to get the same signs.
+        uniforms = random.uniform(jax.random.clone(jax.random.key(seed)), (clusters, reps))
         return jnp.asarray(points)[(uniforms * len(points)).astype(int)]
 
     def six_point_signs(clusters: int) -> Array:

@@ -1,8 +1,7 @@
 """Keys and distributions, from Threefry's words."""
 
 import math
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,11 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxpanel.core.xla import is_traced, materialise
+from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError
 from jaxpanel.random import threefry, variates
-
-Shape = int | Sequence[int]
+from jaxpanel.random.parameters import Range, Shape, as_float, as_sizes, is_positive, shape_of, sizes_of_draws
 
 SAMPLERS = ("fast", "jax")
 # Part of every jit's cache key, unlike a global, which would go stale inside a user's own jit.
@@ -23,8 +21,18 @@ sampler: Any = jax.make_user_context("fast")
 
 # Each use of a key reads its own range of counters. JAX's own functions read stream 0, and `families` those from 6.
 _KEYS, _UNIFORM, _NORMAL, _EXPONENTIAL, _CHISQUARE, _STUDENT = (np.uint32(stream) for stream in range(6))
+_APART = np.uint32(2**30)
 _MOST_DRAWS = 2**33
 _MOST_SUMMED_DF = 12
+# A rejection sampler accepts most of what it proposes, so only a fault of arithmetic could use these up.
+MOST_ATTEMPTS = 200
+
+_BOUNDS = Range(
+    "A uniform's bounds must be finite, with minval at most maxval",
+    lambda low, high: (-np.inf < low) & (low <= high) & (high < np.inf),
+)
+_CHISQUARE_DF = Range("Degrees of freedom must be positive, and finite", is_positive)
+_STUDENT_DF = Range("Degrees of freedom must be positive", lambda df: df > 0)
 
 
 def split(key: Array, num: int = 2) -> Array:
@@ -37,6 +45,14 @@ def fold_in(key: Array, data: ArrayLike) -> Array:
     return derived(key, _KEYS, data)
 
 
+def apart(key: Array, use: int) -> Array:
+    """Return the key for a further distribution that is drawn from `key`, with a number of its own from 1.
+
+    The fast sampler gives each distribution other words of one key. JAX's gives all of them the same.
+    """
+    return derived(key, _APART, use) if sampler.value == "jax" else key
+
+
 def uniform(
     key: Array,
     shape: Shape = (),
@@ -44,11 +60,14 @@ def uniform(
     minval: Array | np.ndarray | float = 0.0,
     maxval: Array | np.ndarray | float = 1.0,
 ) -> Array:
-    """Uniform draws between `minval` and `maxval`."""
+    """Uniform draws between `minval` and `maxval`. Each entry of an array of bounds has draws of its own."""
+    sizes = sizes_of_draws(shape, shape_of(minval), shape_of(maxval))
     if sampler.value == "jax":
-        return jax.random.uniform(key, as_sizes(shape), dtype, minval, maxval)
-    unit = _draw(key, _UNIFORM, shape, lambda words: variates.uniforms(words, as_float(dtype)))
-    return (unit * (maxval - minval) + minval).astype(unit.dtype)
+        draws = jax.random.uniform(key, sizes, dtype, minval, maxval)
+    else:
+        unit = _draw(key, _UNIFORM, sizes, lambda words: variates.uniforms(words, as_float(dtype)))
+        draws = (unit * (maxval - minval) + minval).astype(unit.dtype)
+    return _BOUNDS.marked(draws, minval, maxval)
 
 
 def normal(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
@@ -68,9 +87,11 @@ def exponential(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -
 
 def chisquare(key: Array, df: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None) -> Array:
     """Chi-squared draws. `df` is positive, and may be an array or traced; a small Python int is fastest."""
-    sizes = np.shape(df) if shape is None else as_sizes(shape)
-    if not is_traced(df) and not np.all(np.asarray(df) > 0):
-        raise InputError(f"Degrees of freedom must be positive, not {df}.")
+    sizes = sizes_of_draws(shape, shape_of(df))
+    return _CHISQUARE_DF.draws(lambda df: _chisquare(key, df, sizes, dtype), df)
+
+
+def _chisquare(key: Array, df: Any, sizes: tuple[int, ...], dtype: DTypeLike | None) -> Array:
     if sampler.value == "jax":
         return jax.random.chisquare(key, df, sizes, dtype)
     key = derived(key, _CHISQUARE, 0)
@@ -83,10 +104,22 @@ def chisquare(key: Array, df: ArrayLike, shape: Shape | None = None, dtype: DTyp
 
 
 def t(key: Array, df: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None) -> Array:
-    """Student t draws on `df` degrees of freedom."""
+    """Student t draws on `df` degrees of freedom. On infinitely many, they are normal."""
     key = derived(key, _STUDENT, 0)
-    spread = chisquare(fold_in(key, 0), df, shape, dtype)
-    return normal(key, spread.shape, dtype) * jnp.sqrt(jnp.asarray(df, spread.dtype) / spread)
+    sizes = sizes_of_draws(shape, shape_of(df))
+
+    def sample(df: Any) -> Array:
+        if isinstance(df, int):
+            return normal(key, sizes, dtype) * scale(df)
+        df = jnp.asarray(df, as_float(dtype))
+        is_normal = jnp.isinf(df)
+        return normal(key, sizes, dtype) * jnp.where(is_normal, 1, scale(jnp.where(is_normal, 1, df)))
+
+    def scale(df: Any) -> Array:
+        spread = _chisquare(fold_in(key, 0), df, sizes, dtype)
+        return jnp.sqrt(jnp.asarray(df, spread.dtype) / spread)
+
+    return _STUDENT_DF.draws(sample, df)
 
 
 def gamma_parts(key: Array, a: Array) -> tuple[Array, Array]:
@@ -105,10 +138,15 @@ def gamma_parts(key: Array, a: Array) -> tuple[Array, Array]:
         accepted = pending & (v > 0) & (-exponential(fresh, a.shape, a.dtype) < bound)
         return attempt + 1, jnp.where(accepted, d * v, value), pending & ~accepted
 
-    # A traced shape that is not a positive number gives NaN rather than an endless loop.
-    start = (jnp.uint32(0), jnp.full_like(a, jnp.nan), (a > 0) & jnp.isfinite(a))
-    _, value, _ = lax.while_loop(lambda state: state[2].any(), propose, start)
+    start = (jnp.uint32(0), jnp.full_like(a, jnp.nan), jnp.ones(a.shape, bool))
+    _, value, _ = lax.while_loop(is_pending, propose, start)
     return value, jnp.where(a < 1, -exponential(key, a.shape, a.dtype) / a, 0)
+
+
+def is_pending(state: tuple[Array, Array, Array]) -> Array:
+    """Whether a rejection sampler goes on, given its attempts so far, its values, and which of them are missing."""
+    attempts, _, pending = state
+    return pending.any() & (attempts < MOST_ATTEMPTS)
 
 
 def _draw(key: Array, stream: np.uint32, shape: Shape, transform: Callable[[Array], Array]) -> Array:
@@ -140,11 +178,3 @@ def key_words(key: Array) -> Array:
 
 def _as_key(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
-def as_sizes(shape: Shape) -> tuple[int, ...]:
-    return tuple(map(operator.index, shape if isinstance(shape, Sequence) else (shape,)))
-
-
-def as_float(dtype: DTypeLike | None) -> np.dtype:
-    return np.dtype(jax.dtypes.canonicalize_dtype(float if dtype is None else dtype))

@@ -10,65 +10,96 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpanel.core.sums import combine
+from jaxpanel.core.traces.marks import meaningless_where
 from jaxpanel.core.xla import in_full_precision, is_traced, materialise
 from jaxpanel.errors import InputError
 from jaxpanel.random import threefry
 from jaxpanel.random.distributions import (
-    Shape,
-    as_float,
-    as_sizes,
     derived,
     fold_in,
     gamma_parts,
+    is_pending,
     key_words,
     normal,
     sampler,
     uniform,
 )
+from jaxpanel.random.parameters import Range, Shape, as_float, is_positive, is_probability, shape_of, sizes_of_draws
 
 _GAMMA, _BETA, _BERNOULLI, _POISSON, _JOINT_NORMAL, _PERMUTATION = (np.uint32(stream) for stream in range(6, 12))
 # Hörmann's sampler needs a mean of at least this.
 _LARGE_MEAN = 10
 _COUNTS_PER_PASS = 4
 
+_GAMMA_SHAPE = Range("A gamma's shape must be positive, and finite", is_positive)
+_BETA_SHAPES = Range("A beta's shapes must be positive, and finite", lambda a, b: is_positive(a) & is_positive(b))
+PROBABILITY = Range("A probability must lie between 0 and 1", is_probability)
+POISSON_MEAN = "A Poisson's mean must not be negative"
+_COVARIANCE = "cov must be symmetric and positive definite"
+
 
 def gamma(key: Array, a: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None) -> Array:
     """Gamma draws with shape `a` and scale 1. They can be differentiated in `a`."""
-    (shapes,) = _parameters(shape, dtype, "A gamma's shape must be positive", lambda a: a > 0, a)
-    if sampler.value == "jax":
-        return jax.random.gamma(key, shapes, shapes.shape, shapes.dtype)
-    value, boost = _gamma(derived(key, _GAMMA, 0), shapes)
-    return value * jnp.exp(boost)
+
+    def sample(a: ArrayLike) -> Array:
+        (shapes,) = _for_each_draw(shape, dtype, a)
+        if sampler.value == "jax":
+            return jax.random.gamma(key, shapes, shapes.shape, shapes.dtype)
+        value, boost = _gamma(derived(key, _GAMMA, 0), shapes)
+        return value * jnp.exp(boost)
+
+    return _GAMMA_SHAPE.draws(sample, a)
 
 
 def beta(key: Array, a: ArrayLike, b: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | None = None) -> Array:
     """Beta draws. They can be differentiated in `a` and `b`."""
-    first, second = _parameters(shape, dtype, "A beta's shapes must be positive", lambda a: a > 0, a, b)
-    if sampler.value == "jax":
-        return jax.random.beta(key, first, second, first.shape, first.dtype)
-    (x, x_boost), (y, y_boost) = _gamma(derived(key, _BETA, 0), first), _gamma(derived(key, _BETA, 1), second)
-    # At small shapes both draws may underflow, but their ratio does not.
-    return x / (x + y * jnp.exp(y_boost - x_boost))
+
+    def sample(a: ArrayLike, b: ArrayLike) -> Array:
+        first, second = _for_each_draw(shape, dtype, a, b)
+        if sampler.value == "jax":
+            return jax.random.beta(key, first, second, first.shape, first.dtype)
+        x, x_boost = _gamma(derived(key, _BETA, 0), first)
+        y, y_boost = _gamma(derived(key, _BETA, 1), second)
+        # At small shapes both draws may underflow, but their ratio does not.
+        return x / (x + y * jnp.exp(y_boost - x_boost))
+
+    return _BETA_SHAPES.draws(sample, a, b)
 
 
 def bernoulli(key: Array, p: ArrayLike = 0.5, shape: Shape | None = None) -> Array:
     """True with probability `p`."""
-    (chance,) = _parameters(shape, None, "A probability must lie between 0 and 1", lambda p: (p >= 0) & (p <= 1), p)
+    (chance,) = _for_each_draw(shape, None, p)
     if sampler.value == "jax":
-        return jax.random.bernoulli(key, chance, chance.shape)
-    return uniform(derived(key, _BERNOULLI, 0), chance.shape) < chance
+        return PROBABILITY.marked(jax.random.bernoulli(key, chance, chance.shape), p)
+    return PROBABILITY.marked(uniform(derived(key, _BERNOULLI, 0), chance.shape) < chance, p)
 
 
 def poisson(key: Array, lam: ArrayLike, shape: Shape | None = None, dtype: DTypeLike = int) -> Array:
-    """Poisson counts with mean `lam`. A traced mean that is negative or not finite gives -1."""
-    (means,) = _parameters(shape, None, "A Poisson's mean must not be negative", lambda lam: lam >= 0, lam)
-    if sampler.value == "jax":
-        return jax.random.poisson(key, means, means.shape, dtype)
-    means, large = materialise(lax.stop_gradient(means)), means >= _LARGE_MEAN
-    small = _by_inversion(derived(key, _POISSON, 0), jnp.where(large, 0, means))
-    if is_traced(lam) or np.max(lam, initial=0) >= _LARGE_MEAN:
-        small = jnp.where(large, _by_rejection(derived(key, _POISSON, 1), means), small)
-    return jnp.where((means >= 0) & jnp.isfinite(means), small, -1).astype(jax.dtypes.canonicalize_dtype(dtype))
+    """Poisson counts with mean `lam`. A traced mean that is negative, or too large for the `dtype`, gives -1."""
+    count_type = jax.dtypes.canonicalize_dtype(dtype)
+    limit = _largest_mean(count_type)
+    allowed = Range(f"{POISSON_MEAN}, or above {limit:.3g}", lambda lam: (lam >= 0) & (lam <= limit))
+
+    def sample(lam: Any) -> Array:
+        (means,) = _for_each_draw(shape, None, lam)
+        if sampler.value == "jax":
+            return jax.random.poisson(key, means, means.shape, dtype)
+        means = materialise(lax.stop_gradient(means))
+        large = means >= _LARGE_MEAN
+        counts = _by_inversion(derived(key, _POISSON, 0), jnp.where(large, 0, means))
+        if is_traced(lam) or np.max(lam, initial=0) >= _LARGE_MEAN:
+            counts = jnp.where(large, _by_rejection(derived(key, _POISSON, 1), means), counts)
+        return counts.astype(count_type)
+
+    return allowed.draws(sample, lam, otherwise=-1)
+
+
+def _largest_mean(count_type: np.dtype) -> float:
+    if count_type.kind not in "iu":
+        # The sampler's own arithmetic needs this much room.
+        return float(min(jnp.finfo(count_type).max, np.finfo(as_float(None)).max)) / 16
+    largest_count = float(np.iinfo(count_type).max)
+    return largest_count - 6 * math.sqrt(largest_count)
 
 
 @in_full_precision
@@ -76,17 +107,32 @@ def multivariate_normal(
     key: Array, mean: ArrayLike, cov: ArrayLike, shape: Shape = (), dtype: DTypeLike | None = None
 ) -> Array:
     """Normal vectors, (*shape, k), with this `mean`, (k,) or (*shape, k), and a positive definite `cov`, (k, k)."""
-    centre, sizes = jnp.asarray(mean, as_float(dtype)), as_sizes(shape)
-    if not centre.ndim or np.shape(cov) != 2 * centre.shape[-1:]:
-        raise InputError(f"mean must be (k,) and cov (k, k), not {centre.shape} and {np.shape(cov)}.")
+    centre = jnp.asarray(mean, as_float(dtype))
+    if not centre.ndim or shape_of(cov) != 2 * centre.shape[-1:]:
+        raise InputError(f"mean must be (k,) and cov (k, k), not {centre.shape} and {shape_of(cov)}.")
+    factor, wrong = _cholesky_factor(cov, centre.dtype)
+    sizes = sizes_of_draws(shape, centre.shape[:-1])
+    draws = normal(derived(key, _JOINT_NORMAL, 0), (*sizes, len(factor)), dtype).T
+    deviations = jnp.stack([combine(row[: j + 1], draws[: j + 1]) for j, row in enumerate(factor)]).T
+    return meaningless_where(wrong, centre + deviations, _COVARIANCE)
+
+
+def _cholesky_factor(cov: Any, dtype: np.dtype) -> tuple[Array, Any]:
+    """Return it, and whether a traced matrix is no covariance. A known one that is none is refused."""
     if any(map(is_traced, jax.tree.leaves(cov))):
-        factor = jnp.linalg.cholesky(jnp.asarray(cov, centre.dtype))
-    elif np.allclose(cov, np.transpose(cov)) and np.linalg.eigvalsh(np.asarray(cov, float)).min() > 0:
-        factor = jnp.asarray(np.linalg.cholesky(np.asarray(cov, float)), centre.dtype)
-    else:
-        raise InputError("cov must be symmetric and positive definite. Draw fewer variables, and compute the rest.")
-    draws = normal(derived(key, _JOINT_NORMAL, 0), (*(sizes or centre.shape[:-1]), len(factor)), dtype).T
-    return centre + jnp.stack([combine(row[: j + 1], draws[: j + 1]) for j, row in enumerate(factor)]).T
+        matrix = jnp.asarray(cov, dtype)
+        factor = jnp.linalg.cholesky(matrix)
+        return factor, ~(_is_symmetric(matrix) & jnp.isfinite(factor).all())
+    known = np.asarray(cov, float)
+    if not _is_symmetric(known) or not np.linalg.eigvalsh(known).min() > 0:
+        raise InputError(f"{_COVARIANCE}. Fill both of its halves; or draw fewer variables, and compute the rest.")
+    return jnp.asarray(np.linalg.cholesky(known), dtype), False
+
+
+def _is_symmetric(matrix: Any) -> Any:
+    """But for rounding, in the units of a correlation."""
+    variances = matrix.diagonal()
+    return ((matrix - matrix.T) ** 2 <= 1e-10 * variances[:, None] * variances).all()
 
 
 def permutation(key: Array, x: int | ArrayLike, axis: int = 0) -> Array:
@@ -106,13 +152,10 @@ def permutation(key: Array, x: int | ArrayLike, axis: int = 0) -> Array:
     return jnp.take(values, (low & mask).astype(int), axis, mode="clip")
 
 
-def _parameters(shape: Shape | None, dtype: DTypeLike | None, rule: str, holds: Any, *given: Any) -> list[Array]:
-    """Each in the shape of the draws."""
-    sizes = np.broadcast_shapes(*map(np.shape, given)) if shape is None else as_sizes(shape)
-    for value in given:
-        if not is_traced(value) and not np.all(holds(np.asarray(value)) & np.isfinite(np.asarray(value))):
-            raise InputError(f"{rule}, and be finite, not {value}.")
-    return [jnp.broadcast_to(jnp.asarray(value, as_float(dtype)), sizes) for value in given]
+def _for_each_draw(shape: Shape | None, dtype: DTypeLike | None, *parameters: Any) -> list[Array]:
+    """Return each parameter in the shape of the draws."""
+    sizes = sizes_of_draws(shape, *map(shape_of, parameters))
+    return [jnp.broadcast_to(jnp.asarray(parameter, as_float(dtype)), sizes) for parameter in parameters]
 
 
 _gamma = jax.custom_jvp(gamma_parts)
@@ -145,7 +188,7 @@ def _by_inversion(key: Array, means: Array) -> Array:
 
 def _by_rejection(key: Array, means: Array) -> Array:
     """Hörmann's (1993) transformed rejection, where the mean is large."""
-    wanted = (means >= _LARGE_MEAN) & jnp.isfinite(means)
+    wanted = means >= _LARGE_MEAN
     means = jnp.where(wanted, means, _LARGE_MEAN)
     b = 0.931 + 2.53 * jnp.sqrt(means)
     a, scale = -0.059 + 0.02483 * b, 1.1239 + 1.1328 / (b - 3.4)
@@ -159,7 +202,7 @@ def _by_rejection(key: Array, means: Array) -> Array:
         accepted = pending & (k >= 0) & under
         return attempt + 1, jnp.where(accepted, k, value), pending & ~accepted
 
-    return lax.while_loop(lambda state: state[2].any(), propose, (jnp.uint32(0), jnp.zeros_like(means), wanted))[1]
+    return lax.while_loop(is_pending, propose, (jnp.uint32(0), jnp.full_like(means, -1), wanted))[1]
 
 
 def _probability(k: Array, means: Array) -> Array:

@@ -57,7 +57,9 @@ def cd(panel: Panel, *, residuals: str = "fe", time_effects: bool = False, key: 
     errors = masked(fit.residuals.T, used)
     floor = noise_floor(sum_periods(panel.outcome**2))
     if time_effects:
-        signs = jnp.where(random.uniform(jax.random.key(0) if key is None else key, (panel.n,)) < 0.5, -1, 1)
+        # Several tests may share their signs.
+        own_key = jax.random.clone(jax.random.key(0) if key is None else key)
+        signs = jnp.where(random.uniform(own_key, (panel.n,)) < 0.5, -1, 1)
         # Dealt out by the size of the residuals, so that the order of the units does not matter.
         errors *= signs[jnp.argsort(jnp.argsort(-sum_periods(errors**2)))]
     lost = int(time_effects)

@@ -1,0 +1,80 @@
+"""The shape and the type of draws, and the range of a distribution's parameters."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxpanel.core.traces.marks import meaningless_where
+from jaxpanel.core.xla import is_traced
+from jaxpanel.errors import InputError
+
+Shape = int | Sequence[int]
+
+
+class Range(NamedTuple):
+    """What parameters must satisfy. `holds` is false at NaN, and takes NumPy's arrays as well as JAX's."""
+
+    rule: str
+    holds: Callable[..., Any]
+
+    def broken(self, *parameters: Any) -> Any:
+        """Return where traced parameters break the rule. Known ones that do are refused."""
+        if any(map(is_traced, jax.tree.leaves(parameters))):
+            return ~self.holds(*map(jnp.asarray, parameters))
+        if not np.all(self.holds(*map(np.asarray, parameters))):
+            raise InputError(f"{self.rule}, not {' and '.join(map(str, parameters))}.")
+        return False
+
+    def marked(self, values: Array, *parameters: Any) -> Array:
+        """Return values that were made with these parameters, with a mark where they break the rule."""
+        return meaningless_where(self.broken(*parameters), values, self.rule)
+
+    def draws(self, sample: Callable[..., Array], *parameters: Any, otherwise: Any = np.nan) -> Array:
+        """Return `sample(*parameters)`. A sampler that loops may never end out of range, so there it is given 1."""
+        wrong = self.broken(*parameters)
+        if wrong is False:
+            return sample(*parameters)
+        values = sample(*(jnp.where(wrong, 1, jnp.asarray(parameter)) for parameter in parameters))
+        filled = jnp.where(wrong, np.array(otherwise).astype(values.dtype), values)
+        return meaningless_where(wrong, filled, self.rule)
+
+
+def is_positive(value: Any) -> Any:
+    return (value > 0) & (value < np.inf)
+
+
+def is_probability(value: Any) -> Any:
+    """But for the rounding of a sum of shares."""
+    slack = 16 * jnp.finfo(jnp.result_type(value, float)).eps
+    return (value >= -slack) & (value <= 1 + slack)
+
+
+def sizes_of_draws(shape: Shape | None, *parameter_shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape, widened so that each entry of a parameter has draws of its own."""
+    asked = () if shape is None else as_sizes(shape)
+    try:
+        return np.broadcast_shapes(asked, *parameter_shapes) if any(parameter_shapes) else asked
+    except ValueError:
+        raise InputError(
+            f"Draws of shape {asked} cannot have parameters of shape {' and '.join(map(str, parameter_shapes))}. "
+            "Shapes are matched from the last axis: for a parameter by unit, write parameter[:, None]."
+        ) from None
+
+
+def shape_of(parameter: Any) -> tuple[int, ...]:
+    """Also of a list that holds traced numbers."""
+    return jnp.shape(jnp.asarray(parameter)) if isinstance(parameter, list | tuple) else np.shape(parameter)
+
+
+def as_sizes(shape: Shape) -> tuple[int, ...]:
+    return tuple(map(operator.index, shape if isinstance(shape, Sequence) else (shape,)))
+
+
+def as_float(dtype: DTypeLike | None) -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(float if dtype is None else dtype))
