@@ -38,3 +38,10 @@ def host(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def is_host(function: Callable[..., Any]) -> bool:
     return isinstance(function.func if isinstance(function, functools.partial) else function, Host)
+
+
+def innermost(function: Any) -> Any:
+    """The function without its options and its mark."""
+    while isinstance(function, functools.partial | Host):
+        function = function.func if isinstance(function, functools.partial) else function.__wrapped__
+    return function

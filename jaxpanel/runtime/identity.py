@@ -47,9 +47,10 @@ def combined(parts: Iterable[Identity], *facts: Any) -> Identity:
     return Identity(_hash(repr((digests, facts)).encode()), complete)
 
 
-def identities(closed: ClosedJaxpr) -> list[Identity]:
-    """One for each output, as a function of the inputs."""
-    return _outputs(closed.jaxpr, [_of_array(constant) for constant in closed.consts])
+def identities(closed: ClosedJaxpr, values: Sequence[Any] | None = None) -> list[Identity]:
+    """One for each of these values of the trace, by default its outputs, as a function of the inputs."""
+    constants = [of_array(constant) for constant in closed.consts]
+    return _of_values(closed.jaxpr, constants, closed.jaxpr.outvars if values is None else values)
 
 
 def by_value(value: Any) -> str | None:
@@ -65,7 +66,7 @@ def by_value(value: Any) -> str | None:
         return None if None in keys else f"{kind.__name__}{keys}{_mark_if_many(value)}"
     numeric = (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufc"
     if numeric or (isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)):
-        return f"{kind.__name__}:{_of_array(value).digest}{_mark_if_many(value)}"
+        return f"{kind.__name__}:{of_array(value).digest}{_mark_if_many(value)}"
     return None
 
 
@@ -92,11 +93,11 @@ def _hash(content: Any) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
 
 
-def _of_array(value: Any) -> Identity:
+def of_array(value: Any) -> Identity:
     if isinstance(value, jax.core.Tracer):
         return Identity("tracer", False)
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return combined([_of_array(jax.random.key_data(value))], str(value.dtype))
+        return combined([of_array(jax.random.key_data(value))], str(value.dtype))
     array = np.asarray(value)
     if array.dtype == object:  # such as a mutable reference
         return Identity(type(value).__name__, False)
@@ -104,13 +105,13 @@ def _of_array(value: Any) -> Identity:
     return Identity(f"{array.dtype.str}{array.shape}{content}")
 
 
-def _outputs(jaxpr: Jaxpr, constants: Sequence[Identity]) -> list[Identity]:
+def _of_values(jaxpr: Jaxpr, constants: Sequence[Identity], values: Sequence[Any]) -> list[Identity]:
     known = dict(zip(jaxpr.constvars, constants, strict=True))
     known |= {variable: Identity(f"input {j}: {variable.aval}") for j, variable in enumerate(jaxpr.invars)}
 
     def read(atom: Any) -> Identity:
         aval: Any = atom.aval
-        return _of_array(np.asarray(atom.val, aval.dtype)) if isinstance(atom, Literal) else known[atom]
+        return of_array(np.asarray(atom.val, aval.dtype)) if isinstance(atom, Literal) else known[atom]
 
     # Writes to a reference reach later reads through no variable, so such equations form a chain.
     effects: list[Identity] = []
@@ -121,7 +122,7 @@ def _outputs(jaxpr: Jaxpr, constants: Sequence[Identity]) -> list[Identity]:
         digest, complete = combined(operands)
         for j, variable in enumerate(equation.outvars):
             known[variable] = Identity(f"{digest}.{j}", complete)
-    return [combined([read(atom), *effects]) for atom in jaxpr.outvars]
+    return [combined([read(atom), *effects]) for atom in values]
 
 
 def _of_operation(equation: JaxprEqn) -> list[Identity]:
@@ -150,11 +151,11 @@ def _described(value: Any, unseen: list[Identity]) -> str:
         items = sorted(value.items()) if isinstance(value, Mapping) else value
         return f"({','.join([_described(item, unseen) for item in items])})"
     if isinstance(value, ClosedJaxpr):
-        found = combined([_of_jaxpr(value.jaxpr), *map(_of_array, value.consts)])
+        found = combined([_of_jaxpr(value.jaxpr), *map(of_array, value.consts)])
     elif isinstance(value, Jaxpr):
         found = _of_jaxpr(value)
     elif isinstance(value, np.ndarray | jax.Array):
-        found = _of_array(value)
+        found = of_array(value)
     else:
         # JAX's own records, such as shardings, print all that they hold. A function does not.
         text, function = repr(value), callable(value) and not isinstance(value, jax.sharding.Mesh)
@@ -172,5 +173,5 @@ _inner: "weakref.WeakKeyDictionary[Jaxpr, Identity]" = weakref.WeakKeyDictionary
 def _of_jaxpr(jaxpr: Jaxpr) -> Identity:
     if (found := _inner.get(jaxpr)) is None:
         constants = [Identity(f"constant {j}") for j in range(len(jaxpr.constvars))]
-        found = _inner[jaxpr] = combined(_outputs(jaxpr, constants))
+        found = _inner[jaxpr] = combined(_of_values(jaxpr, constants, jaxpr.outvars))
     return found

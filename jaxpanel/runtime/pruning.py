@@ -1,5 +1,7 @@
 """Takes out of a trace what a program will not run. XLA would too, but only after it has been batched and lowered."""
 
+from collections.abc import Sequence
+
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.extend.core.primitives import closed_call_p
 from jax.interpreters.partial_eval import dce_jaxpr
@@ -7,9 +9,8 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxpanel.core.traces.walking import branch_for, with_bodies
 
 
-def first_result_only(closed: ClosedJaxpr) -> ClosedJaxpr:
-    """The same arguments, and only the steps that lead to the first result."""
-    wanted = [j == 0 for j in range(len(closed.jaxpr.outvars))]
+def only_results(closed: ClosedJaxpr, wanted: Sequence[bool]) -> ClosedJaxpr:
+    """The same arguments, and only the steps that lead to the wanted results."""
     return closed.replace(jaxpr=dce_jaxpr(closed.jaxpr, wanted, instantiate=True)[0])
 
 

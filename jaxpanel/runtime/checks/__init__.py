@@ -1,0 +1,1 @@
+"""Finds mistakes in a user's trace that would give a wrong figure and no error."""

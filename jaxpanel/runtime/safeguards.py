@@ -1,0 +1,47 @@
+"""What every program gets before it is compiled, so that it ends and its meaningless values are noticed."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax import Array
+from jax.extend.core import ClosedJaxpr
+
+from jaxpanel.core.traces.gating import Gate
+from jaxpanel.core.traces.replaying import inputs_of
+from jaxpanel.runtime.checks.following import Follower
+from jaxpanel.runtime.checks.reach import with_blame
+from jaxpanel.runtime.checks.suspects import Suspects
+from jaxpanel.runtime.lapack import one_matrix_at_a_time
+
+
+class Safeguarded:
+    """Two ways to evaluate a trace. Each gives its outputs, and a verdict that is None if there is no suspect.
+
+    Args:
+        closed: The trace.
+        suspects: Its own, or those of the trace that it was rewritten from.
+        switch: The program's argument that holds a `Watch.switch`.
+        unstacked: Whether LAPACK must get its matrices one at a time.
+    """
+
+    def __init__(self, closed: ClosedJaxpr, suspects: Suspects, switch: Array, unstacked: bool) -> None:
+        self._closed = one_matrix_at_a_time(closed) if unstacked else closed
+        self._suspects = suspects
+        self._is_on = lambda: switch[0] == 0
+
+    def quickly(self, arguments: Sequence[Any]) -> tuple[list[Array], Array | None]:
+        """The verdict says whether a meaningless value may reach an output."""
+        closed = self._closed
+        if not self._suspects.listed:
+            return Gate(self._is_on).run(closed, arguments)
+        follower = Follower(self._suspects, self._is_on)
+        outputs, escaped = follower.run_rest(closed.jaxpr.eqns, inputs_of(closed, arguments), closed.jaxpr.outvars)
+        return outputs, escaped.any()
+
+    def with_blame(
+        self, arguments: Sequence[Any], results_in: Callable[[list[Array]], list[list[Array]]]
+    ) -> tuple[list[Array], Array | None]:
+        """The verdict is the blame of `reach.with_blame`."""
+        if not self._suspects.listed:
+            return self.quickly(arguments)
+        return with_blame(self._closed, self._suspects, results_in, self._is_on)(*arguments)
