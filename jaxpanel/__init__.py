@@ -3,7 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxpanel.forks import watch_for_forks
+
 __version__ = "0.2.0"
+
+watch_for_forks()
 
 if TYPE_CHECKING:
     from jaxpanel import designs, estimators, gmm, random

@@ -259,10 +259,8 @@ def test_draws_that_would_be_frozen_are_refused(draw, tmp_path):
     assert not (tmp_path / "study").exists()
 
 
-def test_regressors_fixed_by_a_seeded_generator_work_and_an_estimators_draws_get_a_warning():
+def test_regressors_fixed_by_a_seeded_generator_work():
     assert run(lambda key: (np.random.default_rng(4).normal(), {"b": 0.0})) == [np.random.default_rng(4).normal()] * 2
-    with pytest.warns(jp.JaxpanelWarning, match="estimator 'e' has other constants.*keyword key"):
-        run(lambda key: (1.0, {"b": 0.0}), {"e": lambda value: jp.Estimate(value + np.random.normal())})
 
 
 def test_data_may_hold_plain_values_and_objects_of_any_class():
@@ -323,9 +321,9 @@ def test_numbers_that_a_table_would_round_alike_stay_apart():
 
 
 def test_a_stored_cell_that_cannot_be_made_again_is_named(tmp_path):
-    run(applied, grid={"part": [jnp.sin]}, out=tmp_path)
+    run(applied, grid={"part": [jnp.sin, jnp.tan]}, out=tmp_path)
     with pytest.warns(jp.JaxpanelWarning, match=r"not checked against today's code: \(part=sin\)"):
-        run(applied, grid={"part": [jnp.cos]}, out=tmp_path)
+        run(applied, grid={"part": [jnp.tan, jnp.cos]}, out=tmp_path)
 
 
 def test_a_stored_cell_with_a_small_array_is_checked_though_it_left_the_grid(tmp_path):

@@ -17,6 +17,7 @@ LAYERS = [
     "data",
     "montecarlo",
     "runtime",
+    "forks",
     "report",
     "designs",
     "estimators",

@@ -249,3 +249,53 @@ def test_compiled_programs_keep_the_stages_and_barriers():
 def test_refusals(call, message):
     with pytest.raises(jp.InputError, match=message):
         call()
+
+
+OUT_OF_RANGE = {
+    "uniform": lambda key, bad: random.uniform(key, minval=bad + 2, maxval=0.0),
+    "chisquare": random.chisquare,
+    "t": random.t,
+    "gamma": random.gamma,
+    "beta": lambda key, bad: random.beta(key, 1.0, bad),
+    "bernoulli": random.bernoulli,
+    "poisson": random.poisson,
+    "a huge mean": lambda key, bad: random.poisson(key, -1e308 * bad, dtype=float),
+    "half a covariance": lambda key, bad: random.multivariate_normal(key, [0, 0], [[1, bad / 2], [0, 1]]),
+    "no covariance": lambda key, bad: random.multivariate_normal(key, [0, 0], [[1, 2 * bad], [2 * bad, 1]]),
+    "a block": lambda key, bad: jp.designs.observed(key, 2, 2, late=bad),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Some replications failed")
+def test_a_parameter_out_of_range_is_refused_or_if_traced_fails_its_replication(x64):
+    for draw in OUT_OF_RANGE.values():
+        with pytest.raises(jp.InputError, match="must|is a probability"):
+            jax.eval_shape(lambda key, draw=draw: draw(key, -1.0), jax.random.key(0))
+
+    def reading(draw):
+        return lambda bad, *, key: jp.Estimate(1.0 * (draw(key, bad) > 0).sum())
+
+    estimators = {name: reading(draw) for name, draw in OUT_OF_RANGE.items() if name not in ("chisquare", "t", "beta")}
+    study = jp.simulate(lambda key, *, bad=-1.0: (bad, {"b": 0.0}), estimators, reps=8)
+    failures = study.failures().query("reason.str.contains('test_random.py, line')")
+    assert failures["estimator"].tolist() == list(estimators) and (failures["failed"] == 8).all()
+
+
+def test_each_entry_of_a_parameter_has_draws_of_its_own(x64):
+    def draws(key):
+        bounded = random.uniform(key, (3,), minval=np.zeros((4, 1)))
+        return bounded, random.multivariate_normal(key, np.zeros((4, 1, 2)), np.eye(2), (3,))
+
+    for values in jax.jit(draws)(jax.random.key(0)):
+        assert values.shape[:2] == (4, 3) and len(np.unique(values)) == values.size
+    with pytest.raises(jp.InputError, match=r"shape \(4, 3\) cannot have parameters of shape \(4,\)"):
+        random.bernoulli(jax.random.key(0), np.full(4, 0.5), (4, 3))
+
+
+def test_the_limits_of_t_and_poisson(x64):
+    def draws(key):
+        return random.t(key, np.array([np.inf]), (4000,)), random.poisson(key, 1e307, (9,), float)
+
+    normal, counts = jax.jit(draws)(jax.random.key(0))
+    assert stats.kstest(normal, "norm").pvalue > 0.01
+    close(counts, np.full(9, 1e307))

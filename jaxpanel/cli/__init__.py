@@ -4,6 +4,7 @@ import gc
 import io
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
@@ -44,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             _stop(2, f"error: {error}")
         except KeyboardInterrupt as interrupt:
             notes = getattr(interrupt, "__notes__", ["Nothing was saved; with --out DIR a run can be resumed."])
-            _stop(130, " ".join(["Interrupted.", *notes]))
+            _interrupted(" ".join(["Interrupted.", *interrupt.args, *notes]))
         except BrokenPipeError:
             # The reader has gone, as `head` does. Without this, Python would complain again on exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -56,6 +57,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+def _interrupted(message: str) -> None:
+    """Python would wait for a thread that is still compiling, or in a long replication."""
+    if any(thread.name.startswith("jaxpanel") for thread in threading.enumerate()):
+        print(message, file=sys.stderr, flush=True)
+        os._exit(130)
+    _stop(130, message)
 
 
 def _stop(status: int, message: str) -> None:

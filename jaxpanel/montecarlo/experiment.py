@@ -11,7 +11,8 @@ from jaxpanel.errors import check_choice
 from jaxpanel.montecarlo import keys
 from jaxpanel.montecarlo.cells import Cell, value_key
 from jaxpanel.montecarlo.hosting import hosted_replication
-from jaxpanel.montecarlo.replication import Recipe, Replication, replication_of
+from jaxpanel.montecarlo.recipe import Recipe
+from jaxpanel.montecarlo.replication import Replication, replication_of
 from jaxpanel.runtime.host import is_host
 
 

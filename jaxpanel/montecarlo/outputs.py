@@ -137,7 +137,7 @@ def split_design_result(returned: Any, arrays: Any = jnp) -> tuple[Any, Any]:
     return data, {name: value.reshape(()) if value.size == 1 else value for name, value in values.items()}
 
 
-def _terms(data: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def terms_of(data: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """A panel's names that vary over time, and all of them."""
     return (varying := tuple(getattr(data, "names", ()))), (*varying, *getattr(data, "invariant_names", ()))
 
@@ -145,8 +145,8 @@ def _terms(data: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
 def _by_name(data: Any, truth: Any) -> Any:
     """By name if the panel's terms fit it, and with each array as its entries, b[0], b[1], ..."""
     if not isinstance(truth, dict):
-        named = len(truth) and len(truth) in map(len, _terms(data))
-        return dict(zip(_terms(data)[1], truth, strict=False)) if named else truth
+        named = len(truth) and len(truth) in map(len, terms_of(data))
+        return dict(zip(terms_of(data)[1], truth, strict=False)) if named else truth
     found: dict[str, Array] = {}
     for name, value in truth.items():
         found |= zip(entry_names(name, value.shape), value.ravel(), strict=True) if value.shape else {name: value}
@@ -195,7 +195,7 @@ def check_truth(data: Any, truth: Any, outputs: Sequence[Output], whole: bool = 
                 "number per name."
             )
     known = _by_name(data, truth).keys()
-    if known and reported and not known & {*reported, *map(_stem, reported), *_terms(data)[1]}:
+    if known and reported and not known & {*reported, *map(_stem, reported), *terms_of(data)[1]}:
         raise InputError(
             f"The design gives the truth of {listing(truth)}, but the estimators report "
             f"{listing(sorted(reported))}. Use the same names in the truth as in the panel's names."
@@ -218,7 +218,7 @@ def _warn_of_unmatched(known: set[str], outputs: Sequence[Output], data: Any) ->
         expected = unreported - reported
         if len(without_truth) == len(output.parameters):
             # One that estimates something else altogether, such as a tail index, need not report the panel's terms.
-            expected -= set(_terms(data)[1])
+            expected -= set(terms_of(data)[1])
         suspects = {name for name in unreported if _plain(name) in map(_plain, without_truth)}
         if not all(map(is_optional, without_truth)):
             suspects |= {name for name in expected if not is_optional(name)}

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import pickle
 import threading
 import time
 import uuid
@@ -14,25 +13,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
+from jax import Array
 
-from jaxpanel.core.units.mapping import over_units
-from jaxpanel.core.xla import compile_tuned, is_out_of_memory, materialise
+from jaxpanel.core.xla import compile_tuned, is_out_of_memory
 from jaxpanel.errors import InputError
+from jaxpanel.montecarlo.looping import IN_DOUBT, NOT_REACHED, Route, chunk, code_places
 from jaxpanel.montecarlo.outputs import Output
 from jaxpanel.montecarlo.replication import Replication, trace
 from jaxpanel.runtime import shipping, sizing
 from jaxpanel.runtime.disk_cache import compiled_once, usable_folder
 from jaxpanel.runtime.embedded_data import embeds_data
-from jaxpanel.runtime.identity import Identity, is_plain_call
-from jaxpanel.runtime.pruning import cpu_routes_only, first_result_only
+from jaxpanel.runtime.identity import Identity, combined, is_plain_call
+from jaxpanel.runtime.python_code import Parcel, parcel_of
 from jaxpanel.runtime.recent import Recent
-from jaxpanel.runtime.short_sums import unroll_short_sums
 from jaxpanel.runtime.sizing import DoesNotFit, Hardware, Shape
 from jaxpanel.runtime.specs import built_in_call
-from jaxpanel.runtime.storing import with_storage
 from jaxpanel.runtime.tracing import callback_failure
+from jaxpanel.runtime.watch import SWITCH, Watch
 
 
 @dataclass
@@ -69,26 +66,43 @@ _executables: Recent[dict[Any, _Executable]] = Recent(48)
 class Program:
     """Compiled for a device on first use there, unless an equal program was. Safe to share between threads.
 
-    With `portable` it can be pickled, and another process then runs this very trace.
+    With `portable` it can be pickled, and another process then runs this very trace. `lapack_is_safe` says that
+    it will run where a stack of matrices cannot deadlock XLA's threads. `blaming` is as in a `Route`.
     """
 
-    def __init__(self, replication: Replication, shape: Shape, hardware: Hardware, portable: bool = False) -> None:
-        recipe, identity = replication.recipe, replication.identity
+    def __init__(
+        self,
+        replication: Replication,
+        shape: Shape,
+        hardware: Hardware,
+        portable: bool = False,
+        lapack_is_safe: bool = False,
+        blaming: bool = False,
+    ) -> None:
+        recipe = replication.recipe
+        identity = combined([replication.identity, replication.checks])
+        unstacked = replication.traits.batched_lapack and hardware.platform == "cpu" and not lapack_is_safe
+        route = Route(unstacked, blaming)
+        self._blaming: Program | None = None
+        if replication.suspects.listed and not blaming:
+            self._blaming = Program(replication, shape, hardware, portable, lapack_is_safe, blaming=True)
+        self._may_never_end = replication.traits.may_never_end
         self.shape, self.platform, self.dtype = shape, hardware.platform, recipe.dtype
         self.data_size, self.calls_host = replication.data_size, replication.traits.calls_host
         self._tuning = replication.traits.scatters, replication.traits.largest_stored
         self.sizes = {name: value for name, value in recipe.static.items() if type(value) is int}
         self.outputs = replication.outputs
         self.width = sum(output.width for output in replication.outputs)
-        self._key = (identity.digest if identity.complete and not self.calls_host else uuid.uuid4().hex, shape)
+        is_known = identity.complete and not self.calls_host
+        self._key: Any = (identity.digest if is_known else uuid.uuid4().hex, shape, route)
         self._lasting = identity.complete and replication.traits.self_contained and not _holds_data(replication)
         usable_folder()  # so that any warning names the caller's line, not a worker's
         counter = jax.ShapeDtypeStruct((), jnp.uint32)
         values = jax.ShapeDtypeStruct((shape.cells, len(recipe.traced)), recipe.dtype)
-        self._arguments = (recipe.arguments()[0], counter, counter, values)
-        self._chunk: Callable[..., Array] = functools.partial(_chunk, replication, shape)
+        self._arguments = (recipe.arguments()[0], counter, counter, values, SWITCH)
+        self._chunk: Callable[..., Array] = functools.partial(chunk, replication, shape, route)
         if portable:
-            self._chunk = self._portable(replication)
+            self._chunk = self._portable(replication, route)
 
     def unshared(self) -> "Program":
         """This program, made to compile anew, as it would the first time."""
@@ -114,28 +128,79 @@ class Program:
         return executable
 
     def run(
-        self, device: Any, seed: np.ndarray, values: np.ndarray, start: int, stop: int, seconds: float = math.inf
+        self,
+        device: Any,
+        seed: np.ndarray,
+        values: np.ndarray,
+        start: int,
+        stop: int,
+        seconds: float = math.inf,
+        watch: Watch | None = None,
     ) -> Computed:
-        """These replications, for (cells, traced) values; or the first ones, if all take well over `seconds`."""
-        executable, shape = self.compile(device), self.shape
-        results, done = np.empty((len(values), self.width, stop - start)), 0
-        blocks = range(0, len(values), shape.cells)
-        padded = np.pad(values.astype(self.dtype), ((0, -len(values) % shape.cells), (0, 0)), mode="edge")
+        """These replications, for (cells, traced) values.
+
+        It gives only the first ones, if all would take well over `seconds`, or if the `watch` is stopped.
+        """
+        executable = self.compile(device)
+        shape = self.shape
+        watch = watch or Watch()
+        results = np.empty((len(values), self.width, stop - start))
+        blocks = math.ceil(len(values) / shape.cells)
+        done = 0
         with executable.turns, jax.default_device(device), self._scope(), self._explained(device):
             began = time.perf_counter()
             while done < stop - start and not is_time_to_stop(began, seconds, done, stop - start):
-                # A call cannot be interrupted, so it holds only as many batches as are known to be quick.
-                affordable = 1 + int(_SECONDS_PER_CALL / (executable.seconds_per_batch * len(blocks)))
-                count, called = min(shape.capacity, affordable * shape.batch, stop - start - done), time.perf_counter()
-                low, batches = start + done, math.ceil(count / shape.batch)
-                for first in blocks:
-                    own = slice(first, first + shape.cells)
-                    filled = np.asarray(executable.compiled(seed, np.uint32(low), np.uint32(batches), padded[own]))
-                    kept = _in_order(filled, low, shape.batch)[:count, : len(values[own])]
-                    results[own, :, done : done + count] = kept.transpose(1, 2, 0)
-                executable.seconds_per_batch = max(time.perf_counter() - called, 1e-9) / (batches * len(blocks))
+                # Few calls can be interrupted, so one holds only as many batches as are known to be quick.
+                affordable = 1 + int(_SECONDS_PER_CALL / (executable.seconds_per_batch * blocks))
+                count = min(shape.capacity, affordable * shape.batch, stop - start - done)
+                called = time.perf_counter()
+                if not self._fill(results[..., done : done + count], executable, seed, values, start + done, watch):
+                    break
+                batches = math.ceil(count / shape.batch) * blocks
+                executable.seconds_per_batch = max(time.perf_counter() - called, 1e-9) / batches
                 done += count
-        return Computed(results if done == stop - start else results[..., :done].copy(), self.outputs)
+        if done < stop - start:
+            results = results[..., :done].copy()
+        return Computed(self._settled(results, device, seed, values, start, watch), self.outputs)
+
+    def _settled(
+        self, results: np.ndarray, device: Any, seed: np.ndarray, values: np.ndarray, start: int, watch: Watch
+    ) -> np.ndarray:
+        """Give the replications that are in doubt their codes. If that is stopped, return only those before them."""
+        doubtful = np.flatnonzero((results[:, 0] == IN_DOUBT).any(0))
+        if self._blaming is None or not len(doubtful):
+            return results
+        low, high = doubtful[0], doubtful[-1] + 1
+        blamed = self._blaming.run(device, seed, values, start + low, start + high, watch=watch).values
+        if watch.is_stopped:
+            return results[..., :low].copy()
+        # The figures stay this program's, so that their rounding does not depend on a chunk's other replications.
+        codes = code_places(self.outputs)
+        results[:, codes, low:high] = blamed[:, codes]
+        return results
+
+    def _fill(
+        self, results: np.ndarray, executable: _Executable, seed: np.ndarray, values: np.ndarray, low: int, watch: Watch
+    ) -> bool:
+        """Compute the replications from `low` on, with one call for each block of cells. False if it was stopped."""
+        shape = self.shape
+        count = results.shape[-1]
+        batches = np.uint32(math.ceil(count / shape.batch))
+        padded = np.pad(values.astype(self.dtype), ((0, -len(values) % shape.cells), (0, 0)), mode="edge")
+        for first in range(0, len(values), shape.cells):
+            if watch.is_stopped:
+                return False
+            own = slice(first, first + shape.cells)
+            since = time.time()
+            watch.note(first, low, low + count)
+            filled = np.asarray(executable.compiled(seed, np.uint32(low), batches, padded[own], watch.switch))
+            if watch.is_stopped and self._may_never_end:
+                # Its loops were cut short, in the last batch that it reached.
+                reached = max(int((filled[:, 0, 0] != NOT_REACHED).sum()), shape.batch)
+                watch.note(first, low + reached - shape.batch, low + min(reached, count), since)
+                return False
+            results[own] = _in_order(filled, low, shape.batch)[:count, : len(values[own])].transpose(1, 2, 0)
+        return True
 
     def _scope(self) -> Any:
         # The setting is per thread, so every task enters it itself.
@@ -179,13 +244,13 @@ class Program:
             room = hardware.memory // max(needed if hardware.wide else 2 * needed, 1)
             executable.compiled, executable.turns = compiled, threading.Semaphore(max(room, 1))
 
-    def _portable(self, replication: Replication) -> Callable[..., Array]:
+    def _portable(self, replication: Replication, route: Route) -> Callable[..., Array]:
         with self._scope():
             if (found := shipping.exported(self._chunk, self._arguments, self.platform)) is not None:
                 return found
         recipe = replication.recipe
         functions = [recipe.design, *(estimator.function for estimator in recipe.estimators)]
-        return _TracedThere(shipping.pickled_with_code(recipe, functions), replication.identity, self.shape)
+        return _TracedThere(parcel_of(recipe, functions), replication.identity, self.shape, route)
 
 
 def _holds_data(replication: Replication) -> bool:
@@ -208,47 +273,20 @@ def _holds_data(replication: Replication) -> bool:
 class _TracedThere:
     """A program that cannot be serialised travels as its functions, and must trace to the same on arrival."""
 
-    recipe: bytes
+    recipe: Parcel
     identity: Identity
     shape: Shape
+    route: Route
 
     def __call__(self, *arguments: Array) -> Array:
-        replication = trace(pickle.loads(self.recipe))
+        replication = trace(self.recipe.opened())
         if replication.identity.digest != self.identity.digest:
             raise InputError(
                 "A worker traced another program than this process did: a module or a file that the study reads "
                 "differs there. Give the workers the same ones and restart Python, or take the host callbacks, such "
                 "as jax.debug.print, out of the study, so that the program itself can be sent."
             )
-        return _chunk(replication, self.shape, *arguments)
-
-
-def _chunk(replication: Replication, shape: Shape, seed: Array, first: Array, batches: Array, values: Array) -> Array:
-    """`batches` batches of replications for a block of cells: (capacity, cells, width)."""
-    needed = first_result_only(replication.closed)
-    replicate = jaxpr_as_fun(cpu_routes_only(needed) if shape.lanes else unroll_short_sums(needed))
-    width = sum(output.width for output in replication.outputs)
-
-    def cells(rep: Array) -> Array:
-        # What the traced settings do not touch, the draws above all, is computed once for the block.
-        return _each(lambda cell: replicate(seed, rep, cell)[0], values)
-
-    def batch(offset: Array | int) -> Array:
-        # Replication r is always in lane r mod batch, so that its rounding does not depend on where a chunk starts.
-        lanes = jnp.arange(shape.batch, dtype=jnp.uint32)
-        reps = first + offset + (lanes + shape.batch - first % shape.batch) % shape.batch
-        return over_units(cells)(reps) if shape.lanes else _each(cells, reps)
-
-    def step(index: Array, results: Array) -> Array:
-        offset = index * shape.batch
-        return lax.dynamic_update_slice_in_dim(results, materialise(batch(offset)), offset, 0)
-
-    def loop(batches: Array) -> Array:
-        return lax.fori_loop(np.uint32(0), batches, step, jnp.zeros((shape.capacity, shape.cells, width)))
-
-    if shape.capacity == shape.batch:
-        return batch(0)
-    return jaxpr_as_fun(with_storage(jax.make_jaxpr(loop)(batches)))(batches)[0]
+        return chunk(replication, self.shape, self.route, *arguments)
 
 
 def _in_order(rows: np.ndarray, first: int, batch: int) -> np.ndarray:
@@ -256,7 +294,3 @@ def _in_order(rows: np.ndarray, first: int, batch: int) -> np.ndarray:
     if not first % batch:
         return rows
     return np.roll(rows.reshape(-1, batch, *rows.shape[1:]), -first, axis=1).reshape(rows.shape)
-
-
-def _each(function: Callable[[Array], Array], rows: Array) -> Array:
-    return function(rows[0])[None] if len(rows) == 1 else jax.vmap(function)(rows)

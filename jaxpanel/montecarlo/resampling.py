@@ -71,7 +71,8 @@ def bootstrap(
 def _bootstrapped(
     inner: Estimator, reps: int, interval: str, level: float, data: Any, key: Array, settings: Any
 ) -> Estimate:
-    own_key, key = random.split(key)
+    # Several bootstraps may share their resamples.
+    own_key, key = random.split(jax.random.clone(key))
     if not isinstance(result := inner(data, own_key, settings), Estimate):
         raise InputError(f"jp.bootstrap needs one jp.Estimate, and {inner.label!r} returned {type(result).__name__}.")
     if interval == "t" and result.cov is None:

@@ -1,27 +1,30 @@
 """Groups cells by compilation, cuts the missing replications into chunks, and keeps the workers busy."""
 
 import math
+import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxpanel.errors import warn
+from jaxpanel.errors import listing, warn
 from jaxpanel.montecarlo import keys
-from jaxpanel.montecarlo.cells import Cell
+from jaxpanel.montecarlo.cells import Cell, describe
 from jaxpanel.montecarlo.experiment import Traces
-from jaxpanel.montecarlo.hosting import HostProgram
+from jaxpanel.montecarlo.host_program import HostProgram
 from jaxpanel.montecarlo.program import Computed, Program
 from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.runtime import limits, sizing
 from jaxpanel.runtime.executors import Workers
 from jaxpanel.runtime.sizing import DoesNotFit, Shape
+from jaxpanel.runtime.watch import Running
 
 FIRST_CHECK = 1000
 # A chunk ends after about this long, so that Ctrl-C is answered and a crash loses little.
 SECONDS_PER_CHUNK = 2.0
+_MOST_PIECES = 4
 USE_OVER_UNITS = (
     "This study solves its units' small systems one by one, as jnp.linalg does under jax.vmap or on a stack of "
     "matrices. Write one unit's algebra as a function, and map it with jp.over_units in place of jax.vmap: the "
@@ -88,6 +91,14 @@ class Runner:
             )
             running[self.workers.submit(task.group.program, task.group.replication.traits, *chunk)] = task
 
+        def add(task: Task, results: Computed) -> int:
+            done = results.values.shape[-1]
+            for cell, values in zip(task.cells, results.values, strict=True):
+                if done:
+                    store.add(cell, task.start, results.outputs, values)
+            advance(len(task.cells) * done)
+            return done
+
         def keep(future: "Future[Computed]") -> None:
             task = running[future]
             try:
@@ -96,12 +107,11 @@ class Runner:
                 self._shrink(task.group, *refusal.args)
                 submit(task)
             else:
-                for cell, values in zip(task.cells, results.values, strict=True):
-                    store.add(cell, task.start, results.outputs, values)
-                done = results.values.shape[-1]
-                advance(len(task.cells) * done)
-                rest = range(task.start + done, task.stop, done)
-                unfinished.extend(task._replace(start=low, stop=min(low + done, task.stop)) for low in rest)
+                done = add(task, results)
+                # Other workers help with the rest. One slow replication must not cut it into tiny chunks.
+                size = max(done, math.ceil((task.stop - task.start - done) / _MOST_PIECES))
+                rest = range(task.start + done, task.stop, size)
+                unfinished.extend(task._replace(start=low, stop=min(low + size, task.stop)) for low in rest)
             del running[future]
 
         fresh = self._tasks(store, cells, ranges)
@@ -114,18 +124,21 @@ class Runner:
                     for future in self.workers.finished(running):
                         keep(future)
         except BaseException as error:
-            started = [future for future in running if not future.cancel()]
+            stopped = self.workers.stop()
             if isinstance(error, KeyboardInterrupt):
-                for future in wait(started, timeout=5).done:
-                    if future.exception() is None:
-                        keep(future)
+                for future, task in running.items():
+                    if future.done() and not future.cancelled() and future.exception() is None:
+                        add(task, future.result())
+                if stopped:
+                    error.args = (_what_was_running([(running[f], at) for f, at in stopped.items() if f in running]),)
             raise
 
     def _program(self, replication: Replication, shape: Shape) -> Program | HostProgram:
+        workers = self.workers
         if replication.hosted is not None:
-            return HostProgram(replication, self.workers.hardware)
-        portable = not self.workers.in_this_process(replication.traits)
-        return Program(replication, shape, self.workers.hardware, portable)
+            return HostProgram(replication, workers.hardware, workers.lapack_is_safe)
+        portable = not workers.in_this_process(replication.traits)
+        return Program(replication, shape, workers.hardware, portable, workers.lapack_is_safe)
 
     def _shrink(self, group: Group, shape: Shape) -> None:
         now = group.program.shape
@@ -177,6 +190,16 @@ class Runner:
         # In whole batches, so that only the last one is padded.
         size = self.chunk_size or batch * math.ceil(min(size, (stop - start) / cuts) / batch)
         return (Task(group, cells, low, min(low + size, stop)) for low in range(start, stop, size))
+
+
+def _what_was_running(stopped: Sequence[tuple[Task, Running]]) -> str:
+    """The longest first, since a replication that never ends is among those."""
+    phrases = []
+    for task, at in sorted(stopped, key=lambda pair: pair[1].since):
+        reps = f"replication {at.start}" if at.stop - at.start == 1 else f"replications {at.start} to {at.stop - 1}"
+        labels = task.cells[at.cell].labels
+        phrases.append(f"{reps} ({describe(labels, list(labels))}) for {time.time() - at.since:.0f} s")
+    return f"Running were: {listing(phrases, 4)}."
 
 
 def _blocks(group: Sequence[Cell], ranges: Ranges) -> list[Block]:

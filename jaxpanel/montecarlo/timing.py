@@ -17,7 +17,7 @@ from jaxpanel.montecarlo import keys
 from jaxpanel.montecarlo.cells import Cell, label_cells
 from jaxpanel.montecarlo.experiment import Experiment, Traces, new_experiment
 from jaxpanel.montecarlo.grid import Grid, expand
-from jaxpanel.montecarlo.hosting import HostProgram
+from jaxpanel.montecarlo.host_program import HostProgram
 from jaxpanel.montecarlo.outputs import Draws, unpack
 from jaxpanel.montecarlo.program import Computed, Program
 from jaxpanel.runtime import sizing

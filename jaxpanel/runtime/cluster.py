@@ -3,9 +3,9 @@
 import pickle
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -13,8 +13,9 @@ import jaxlib
 
 import jaxpanel
 from jaxpanel.errors import InputError, warn
-from jaxpanel.runtime import versions
+from jaxpanel.runtime import versions, worker
 from jaxpanel.runtime.remote import Remote
+from jaxpanel.runtime.watch import Watch
 
 # Seconds without any worker, until a warning and until an error.
 WARN_AFTER, GIVE_UP_AFTER = 5, 30
@@ -50,6 +51,17 @@ class Cluster(Remote):
         if self.client.status != "running":
             raise self._lost()
         return self.executor.submit(self._call, pickle.dumps(function), *arguments)
+
+    def stop(self, tasks: "Mapping[Future[Any], Watch]", seconds: float) -> None:
+        by_name = {watch.name: watch for watch in tasks.values()}
+        if not by_name or self.client.status != "running":
+            return
+        # The error that is being handled may be that the cluster is gone.
+        with suppress(OSError, RuntimeError, CancelledError):
+            answers = self.client.run(worker.stop, list(by_name), seconds, on_error="ignore")
+            for name, running in (item for answer in answers.values() for item in answer.items()):
+                if running is not None:
+                    by_name[name].note(running.cell, running.start, running.stop, running.since)
 
     def check(self) -> None:
         if self.threads():

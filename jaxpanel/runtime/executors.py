@@ -12,10 +12,14 @@ from typing import Any, Protocol
 import jax
 
 from jaxpanel.errors import InputError, check_count
+from jaxpanel.forks import refuse_if_forked
 from jaxpanel.runtime import cluster, limits, sizing, worker
-from jaxpanel.runtime.remote import Processes, Remote, process_pool
+from jaxpanel.runtime.remote import Processes, Remote, own_processes
 from jaxpanel.runtime.sizing import Hardware
 from jaxpanel.runtime.tracing import Traits
+from jaxpanel.runtime.watch import THREAD_NAME, Running, Watch
+
+_SECONDS_TO_STOP = 2
 
 
 class Job(Protocol):
@@ -23,7 +27,7 @@ class Job(Protocol):
 
     def compile(self, device: Any) -> Any: ...
 
-    def run(self, device: Any, seed: Any, values: Any, start: int, stop: int, seconds: float = ...) -> Any: ...
+    def run(self, device: Any, seed: Any, values: Any, start: int, stop: int, seconds: float, watch: Watch) -> Any: ...
 
 
 class Threads:
@@ -32,14 +36,12 @@ class Threads:
     def __init__(self, count: int, wide: bool, stack: ExitStack) -> None:
         self.devices = jax.local_devices()[:count]
         shares = [len(range(j, count, len(self.devices))) for j in range(len(self.devices))]
-        self._pools = [stack.enter_context(ThreadPoolExecutor(share, "jaxpanel")) for share in shares]
+        self._pools = [_thread_pool(share, stack) for share in shares]
         self._tasks: list[list[Future[Any]]] = [[] for _ in shares]
         # Beside a GPU the cores are free to compile.
         self._compilers = self._pools
         if wide:
-            compilers = ThreadPoolExecutor(max(limits.cores(), len(shares)), "jaxpanel")
-            stack.callback(compilers.shutdown, cancel_futures=True)
-            self._compilers = [compilers] * len(shares)
+            self._compilers = [_thread_pool(max(limits.cores(), len(shares)), stack)] * len(shares)
 
     def prepare(self, job: Job) -> None:
         for pool, device in zip(self._compilers, self.devices, strict=True):
@@ -50,6 +52,17 @@ class Threads:
         j = min(range(len(self.devices)), key=lambda j: len(self._tasks[j]))
         self._tasks[j].append(self._pools[j].submit(job.run, self.devices[j], *arguments))
         return self._tasks[j][-1]
+
+
+def _thread_pool(count: int, stack: ExitStack) -> ThreadPoolExecutor:
+    pool = ThreadPoolExecutor(count, THREAD_NAME)
+
+    def shut_down(error_type: type[BaseException] | None, *details: Any) -> None:
+        # After Ctrl-C, nobody wants to wait for a compilation or a long replication.
+        pool.shutdown(wait=error_type is not KeyboardInterrupt, cancel_futures=True)
+
+    stack.push(shut_down)
+    return pool
 
 
 class Workers:
@@ -63,6 +76,8 @@ class Workers:
         self.devices = count if remote else min(count, jax.local_device_count())
         self._elsewhere = remote
         self._sent: weakref.WeakKeyDictionary[Job, tuple[str, Any]] = weakref.WeakKeyDictionary()
+        self._watches: dict[Future[Any], Watch] = {}
+        self._in_threads: weakref.WeakSet[Future[Any]] = weakref.WeakSet()
 
     @functools.cached_property
     def hardware(self) -> Hardware:
@@ -78,6 +93,11 @@ class Workers:
             return False
         return not (traits.batched_lapack and self.hardware.platform == "cpu")
 
+    @property
+    def lapack_is_safe(self) -> bool:
+        """Whether a program that factorises stacks of matrices runs where that cannot deadlock."""
+        return self.remote is None or self.remote.lapack_is_safe
+
     def prepare(self, job: Job, traits: Traits) -> None:
         """Start compiling, on every device at once, a job that will be needed soon. An error surfaces when it runs."""
         if self.in_this_process(traits):
@@ -85,12 +105,32 @@ class Workers:
 
     def submit(self, job: Job, traits: Traits, *arguments: Any) -> "Future[Any]":
         if self.in_this_process(traits):
-            return self._threads.submit(job, *arguments)
-        remote = self._elsewhere = self._elsewhere or Processes(process_pool(self.count), self._stack)
+            watch = Watch()
+            task = self._threads.submit(job, *arguments, watch)
+            self._watches[task] = watch
+            self._in_threads.add(task)
+            return task
+        remote = self._elsewhere = self._elsewhere or own_processes(self.count, self._stack)
+        watch = remote.new_watch()
         with remote.explained():
             if job not in self._sent:
                 self._sent[job] = uuid.uuid4().hex, remote.send(pickle.dumps(job))
-            return remote.submit(worker.run, *self._sent[job], *arguments)
+            task = remote.submit(worker.run, *self._sent[job], watch, *arguments)
+        self._watches[task] = watch
+        return task
+
+    def stop(self) -> "dict[Future[Any], Running]":
+        """End every task within seconds, and return what each was at. One that stops by itself has a result."""
+        unfinished = {task: watch for task, watch in self._watches.items() if not task.done()}
+        for task, watch in unfinished.items():
+            watch.stop()
+            task.cancel()
+        elsewhere = {task: watch for task, watch in unfinished.items() if task not in self._in_threads}
+        if self._elsewhere is not None:
+            self._elsewhere.stop(elsewhere, _SECONDS_TO_STOP)
+        wait([task for task in unfinished.keys() - elsewhere.keys() if not task.cancelled()], _SECONDS_TO_STOP)
+        running = {task: watch.running for task, watch in unfinished.items()}
+        return {task: at for task, at in running.items() if at is not None}
 
     def finished(self, tasks: "Collection[Future[Any]]") -> "set[Future[Any]]":
         """Wait for at least one."""
@@ -100,6 +140,7 @@ class Workers:
         return done
 
     def result(self, task: "Future[Any]") -> Any:
+        self._watches.pop(task, None)
         with nullcontext() if self._elsewhere is None else self._elsewhere.explained():
             return task.result()
 
@@ -111,6 +152,7 @@ class Workers:
 @contextmanager
 def open_workers(workers: int | None, scheduler: Any) -> Iterator[Workers]:
     """`scheduler` is None, "processes", a Dask address or Client, or any concurrent.futures executor."""
+    refuse_if_forked()
     if workers is not None:
         check_count("workers", workers)
     devices = jax.local_devices()
@@ -121,7 +163,7 @@ def open_workers(workers: int | None, scheduler: Any) -> Iterator[Workers]:
         if scheduler is None:
             count *= sizing.BATCHES_IN_FLIGHT if wide else 1
         elif scheduler == "processes":
-            remote = Processes(process_pool(workers or count), stack)
+            remote = own_processes(workers or count, stack)
         elif isinstance(scheduler, Executor):
             remote = Processes(scheduler, stack) if isinstance(scheduler, ProcessPoolExecutor) else Remote(scheduler)
         else:

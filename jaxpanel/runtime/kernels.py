@@ -2,59 +2,88 @@
 
 import uuid
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxpanel.core.precision import has_float64
+from jaxpanel.core.traces.recording import record
 from jaxpanel.core.xla import compile_tuned, default_device, full_precision, is_out_of_memory
+from jaxpanel.errors import InputError
+from jaxpanel.forks import refuse_if_forked
+from jaxpanel.runtime.checks.reused_keys import refuse_reused_keys
+from jaxpanel.runtime.checks.rounding import refuse_rounded_constants
+from jaxpanel.runtime.checks.suspects import Suspects, suspects_in
 from jaxpanel.runtime.disk_cache import compiled_once
 from jaxpanel.runtime.embedded_data import embeds_data
-from jaxpanel.runtime.identity import combined, identities, is_plain_call
+from jaxpanel.runtime.identity import combined, is_plain_call
 from jaxpanel.runtime.recent import Recent
+from jaxpanel.runtime.safeguards import Safeguarded
 from jaxpanel.runtime.storing import with_storage
 from jaxpanel.runtime.tracing import Traits, callback_failure, jax_settings
+from jaxpanel.runtime.watch import SWITCH, THREAD_NAME, Watch
 
 _compiled: Recent[Any] = Recent(64)
 _traced: Recent["Kernel"] = Recent(64)
+_NEVER_STOPPED = Watch()
 
 
 class Kernel:
     """`function` as it is at this moment, for arguments of these shapes. Use it in the 64-bit scope it was made in.
 
     plain: the function is a built-in with plain options, so its constants are no user's data.
+    checked: its mistakes are refused, as a study's are.
     """
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any, plain: bool = False) -> None:
-        # A new function every time, so that JAX cannot answer from its own memory.
+    def __init__(
+        self, function: Callable[..., Any], *arguments: Any, plain: bool = False, checked: bool = True
+    ) -> None:
+        refuse_if_forked()
         with full_precision():
-            self.closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
-        self.outputs = identities(self.closed)
+            self.closed, shapes = record(function, *arguments)
+        self._suspects = Suspects()
+        if checked and not plain:
+            refuse_reused_keys(self.closed)
+            refuse_rounded_constants(self.closed)
+            self._suspects = suspects_in(self.closed)
+        self.outputs, checks = self._suspects.identities_in(self.closed)
         self.identity = combined(self.outputs, str(self.closed.in_avals))
         self._structure = jax.tree.structure(shapes)
         self._traits = Traits(self.closed.jaxpr)
         self.reusable = self.identity.complete and not self._traits.calls_host
-        self._key = self.identity.digest if self.reusable else uuid.uuid4().hex
+        self._key = combined([self.identity, checks]).digest if self.reusable else uuid.uuid4().hex
         self._plain = plain
         self._executable: Any = None
 
     def __call__(self, *arguments: Any) -> Any:
         """The function's result, as NumPy arrays."""
+        refuse_if_forked()
         leaves = jax.tree.leaves(arguments)
         if self._executable is None:
             self._executable = _compiled.get((self._key, jax_settings()), lambda: self._compile(leaves))
+        run = _interruptibly if self._traits.may_never_end else _directly
         try:
-            return jax.tree.unflatten(self._structure, list(map(np.asarray, self._executable(*leaves))))
+            outputs, blame = run(self._executable, leaves)
         except jax.errors.JaxRuntimeError as error:
             if not self._traits.calls_host or is_out_of_memory(error):
                 raise
             raise callback_failure(error) from error
+        if blame is not None and blame.any():
+            raise InputError(self._suspects.listed[blame[blame > 0].min() - 1].reason)
+        return jax.tree.unflatten(self._structure, outputs)
 
     def _compile(self, leaves: list[Any]) -> jax.stages.Compiled:
+        unstacked = self._traits.batched_lapack and default_device().platform == "cpu"
+
+        def program(switch: jax.Array, *arguments: Any) -> Any:
+            safeguarded = Safeguarded(with_storage(self.closed), self._suspects, switch, unstacked)
+            return safeguarded.with_blame(arguments, _each_by_itself)
+
         def compile_now() -> jax.stages.Compiled:
-            lowered = jax.jit(jaxpr_as_fun(with_storage(self.closed))).lower(*leaves)
+            lowered = jax.jit(program).lower(SWITCH, *leaves)
             return compile_tuned(lowered, None, self._traits.scatters, self._traits.largest_stored)
 
         placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
@@ -67,6 +96,35 @@ class Kernel:
         jaxpr = self.closed.jaxpr
         used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
         return any(read and leaf is array for read, leaf in zip(used, jax.tree.leaves(arguments), strict=True))
+
+
+def _each_by_itself(outputs: list[jax.Array]) -> list[list[jax.Array]]:
+    return [[output] for output in outputs]
+
+
+def _directly(executable: Any, leaves: list[Any], watch: Watch = _NEVER_STOPPED) -> Any:
+    return jax.tree.map(np.asarray, executable(watch.switch, *leaves))
+
+
+def _interruptibly(executable: Any, leaves: list[Any]) -> Any:
+    """Wait in a way that hears Ctrl-C, and then end the program's loops."""
+    watch = Watch()
+    is_float64 = has_float64()
+
+    def run() -> Any:
+        with jax.enable_x64(is_float64):
+            return _directly(executable, leaves, watch)
+
+    pool = ThreadPoolExecutor(1, THREAD_NAME)
+    try:
+        running = pool.submit(run)
+        # On Windows, a wait without a limit is deaf.
+        while not wait([running], 1).done:
+            pass
+        return running.result()
+    finally:
+        watch.stop()
+        pool.shutdown(wait=False)
 
 
 def kernel_for(call: Hashable | None, function: Callable[..., Any], *arguments: Any) -> Kernel:

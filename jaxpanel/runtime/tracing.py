@@ -11,10 +11,12 @@ import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 
 from jaxpanel.core.retracing import afresh, remembered
+from jaxpanel.core.traces.gating import is_users_loop
 from jaxpanel.core.traces.walking import VIEWS, equations
 from jaxpanel.core.units.rules import ELEMENTWISE
 from jaxpanel.core.units.solvers import is_small
 from jaxpanel.errors import InputError, listing
+from jaxpanel.runtime.lapack import ROUTINES, is_stacked_call
 
 _NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
@@ -25,7 +27,6 @@ _NEEDS_A_VALUE = (
 _PANEL_SHAPES = "A panel's y is (n, T) and its x is (n, T, k)."
 _FUSED = {*VIEWS, *ELEMENTWISE, "concatenate"}
 _MANY_SCATTERED = 256
-_LAPACK = {"lu", "cholesky", "triangular_solve", "qr", "geqrf", "geqp3", "svd", "eig", "eigh", "schur"}
 
 
 @contextmanager
@@ -85,14 +86,14 @@ class Traits:
         self.largest_array = _largest(jaxpr, everything)
         # Arithmetic on a broadcast is fused into whatever sums it, and a concatenation into whatever slices it.
         self.largest_stored = _largest(jaxpr, [eqn for eqn in everything if eqn.primitive.name not in _FUSED])
-        lapack: list[Any] = [eqn.invars[0].aval for eqn in on_cpu if eqn.primitive.name in _LAPACK]
         self.loops = self.calls_host or any(eqn.primitive.name in ("while", "cond") for eqn in on_cpu)
         self.iterates = any(eqn.primitive.name == "while" for eqn in on_cpu)
+        self.may_never_end = any(map(is_users_loop, everything))
         indices: list[Any] = [eqn.invars[1].aval for eqn in on_cpu if eqn.primitive.name.startswith("scatter")]
         self.scatters = any(aval.size >= _MANY_SCATTERED for aval in indices)
-        self.lapack = bool(lapack)
+        self.lapack = any(eqn.primitive.name in ROUTINES for eqn in on_cpu)
         self.in_python = False  # whether functions under `jp.host` go with it
-        self.batched_lapack = any(aval.ndim > 2 for aval in lapack)
+        self.batched_lapack = any(map(is_stacked_call, on_cpu))
         self.small_batched_lapack = any(map(_is_small_batch, on_cpu))
 
 

@@ -1,0 +1,223 @@
+"""Runs replications that hold plain Python, one by one, in a worker."""
+
+import functools
+import math
+import pickle
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpanel.core.xla import compile_tuned
+from jaxpanel.errors import InputError
+from jaxpanel.montecarlo.hosting import caller_of, drawn_on_host, host_copy, reason_of
+from jaxpanel.montecarlo.looping import blamed
+from jaxpanel.montecarlo.outputs import Draws, Output, pack, unpack
+from jaxpanel.montecarlo.program import Computed, is_time_to_stop
+from jaxpanel.montecarlo.replication import Replication
+from jaxpanel.runtime import shipping
+from jaxpanel.runtime.checks.frozen_draws import line_of_definition
+from jaxpanel.runtime.host import is_host
+from jaxpanel.runtime.pruning import only_results
+from jaxpanel.runtime.python_code import parcel_of
+from jaxpanel.runtime.safeguards import Safeguarded
+from jaxpanel.runtime.sizing import Hardware, Shape
+from jaxpanel.runtime.specs import Estimator
+from jaxpanel.runtime.watch import SWITCH, Watch
+
+_MOST_REASONS = 1000
+# Between this process and a worker, which has fewer threads and may draw the last float32 digit differently.
+_TOLERANCE = 1e-3
+
+
+class HostProgram:
+    """Runs as a `Program` does. It carries the user's functions as they are now, and the JAX part as it was traced."""
+
+    shape = Shape(cells=1, batch=1, capacity=1)
+
+    def __init__(self, replication: Replication, hardware: Hardware, lapack_is_safe: bool = False) -> None:
+        assert replication.hosted is not None
+        inner, trials, self._tried_at = replication.hosted
+        recipe = replication.recipe
+        self.outputs = replication.outputs
+        self.dtype = recipe.dtype
+        self._trials = [(trial.rep, unpack(trial.outputs, trial.results[:, None])) for trial in trials]
+        self._places = [line_of_definition(trial.estimator.function) for trial in trials]
+        self._blames = [suspect.reason for suspect in inner.suspects.listed]
+        self._stage = None
+        if inner.outputs or not is_host(recipe.design):
+            unstacked = inner.traits.batched_lapack and hardware.platform == "cpu" and not lapack_is_safe
+            self._stage = _exported(inner, hardware.platform, unstacked)
+        hosted = [(trial.estimator, trial.outputs) for trial in trials]
+        self._compiled: dict[Any, Any] = {}
+        # A traced design is not sent, so that a worker needs nothing of what it reads.
+        sent = replace(recipe, design=recipe.design if is_host(recipe.design) else print, estimators=())
+        functions = [sent.design] * is_host(sent.design) + [estimator.function for estimator, _ in hosted]
+        try:
+            self._code = parcel_of((sent, hosted, inner.template), functions)
+        except (TypeError, pickle.PicklingError) as error:
+            raise InputError(
+                f"A function under jp.host cannot be sent to the workers: {error}. Open files, connections and locks "
+                "inside it, not beside it."
+            ) from error
+
+    @functools.cached_property
+    def _parts(self) -> Any:
+        return self._code.opened()
+
+    def compile(self, device: Any) -> Any:
+        if self._stage is not None and device not in self._compiled:
+            function, shapes = self._stage
+            with jax.default_device(device), jax.enable_x64(self.dtype == "float64"):
+                lowered = jax.jit(function).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
+                self._compiled[device] = compile_tuned(lowered, device.platform)
+        return self._compiled.get(device)
+
+    def run(
+        self,
+        device: Any,
+        seed: np.ndarray,
+        values: np.ndarray,
+        start: int,
+        stop: int,
+        seconds: float = math.inf,
+        watch: Watch | None = None,
+    ) -> Computed:
+        recipe, hosted, _ = self._parts
+        stage = self.compile(device)
+        watch = watch or Watch()
+        settings = [recipe.settings(own.tolist()) for own in values]
+        recorders = [_Recorder(estimator, outputs, settings, seed) for estimator, outputs in hosted]
+
+        def replicate(rep: int, cell: int) -> np.ndarray:
+            watch.note(cell, rep, rep + 1)
+            arguments = watch.switch, seed, np.uint32(rep), values[cell].astype(self.dtype)
+            packed, sample, blame = self._in_jax(stage, arguments, settings[cell])
+            if blame:
+                return np.concatenate([packed, *(record.failed(self._blames[blame - 1]) for record in recorders)])
+            return np.concatenate([packed, *(record(sample, cell, rep) for record in recorders)])
+
+        columns = []
+        began = time.perf_counter()
+        with jax.enable_x64(True):
+            for rep in range(start, stop):
+                cells = [replicate(rep, cell) for cell in range(len(values)) if not watch.is_stopped]
+                if watch.is_stopped:
+                    break
+                columns.append(cells)
+                if is_time_to_stop(began, seconds, len(columns), stop - start):
+                    break
+        outputs = tuple(output for record in recorders for output in record.outputs())
+        outputs = self.outputs[: len(self.outputs) - len(outputs)] + outputs
+        results = np.reshape(columns, (len(columns), len(values), sum(output.width for output in outputs)))
+        computed = Computed(np.moveaxis(results, 0, -1), outputs, sum(record.seconds for record in recorders))
+        self._compare_with_trials(computed, values, start)
+        return computed
+
+    def _compare_with_trials(self, computed: Computed, values: np.ndarray, start: int) -> None:
+        """Refuse an estimator that gives another estimate here than it gave the caller, in the same replication."""
+        if self._tried_at is None:
+            return
+        for cell in np.flatnonzero((values == self._tried_at).all(1)):
+            here = {draws.output.label: draws for draws in unpack(computed.outputs, computed.values[cell])}
+            for (rep, tried), place in zip(self._trials, self._places, strict=True):
+                if start <= rep < start + computed.values.shape[-1]:
+                    for there in tried:
+                        self._compare(here[there.output.label].at(np.array([rep - start])), there, rep, place)
+
+    def _compare(self, here: Draws, there: Draws, rep: int, place: str) -> None:
+        reason = here.output.reason(here.codes[0]) if here.failed[0] else ""
+        if there.failed[0] or reason in self._blames:
+            return
+        ours, theirs = (np.concatenate([draws.estimate, draws.se]) for draws in (here, there))
+        slack = _TOLERANCE * np.nanmax(np.abs(theirs), initial=0)
+        if reason or not np.allclose(ours, theirs, 0, slack, equal_nan=True):
+            failure = f" There it failed: {reason}" if reason else ""
+            raise InputError(
+                f"The estimator {here.output.label!r} ({place}) gives another result in a worker than in this process, "
+                f"on the data of replication {rep}.{failure} If it draws from np.random, give it the keyword rng, and "
+                "draw from that. If it relies on a package's settings, or on earlier calls, set those inside it."
+            )
+
+    def _in_jax(self, stage: Any, arguments: tuple[Any, ...], settings: Mapping[str, Any]) -> tuple[Any, Any, int]:
+        """The JAX estimators' results; the data and truth; and the suspect that reaches those, from 1, or 0."""
+        recipe, _, template = self._parts
+        if not is_host(recipe.design):
+            with jax.enable_x64(self.dtype == "float64"):
+                packed, *arrays, blame = map(np.asarray, stage(*arguments))
+            return packed, template.filled(arrays), int(blame)
+        _, seed, rep, _ = arguments
+        sample = drawn_on_host(recipe.design, settings, seed, int(rep))
+        if self._stage is None:
+            return np.zeros(0), sample, 0
+        leaves, structure = jax.tree.flatten(sample)
+        shapes = self._stage[1][len(arguments) :]
+        if structure != template.structure or [np.shape(leaf) for leaf in leaves] != [shape for shape, _ in shapes]:
+            raise InputError(
+                f"The design's data have other shapes in replication {rep} than in the first, and JAX "
+                "estimators need the same. Keep the shapes and mask missing rows, or mark every estimator by jp.host."
+            )
+        arrays = [
+            np.asarray(leaf).astype(dtype, casting="same_kind") for leaf, (_, dtype) in zip(leaves, shapes, strict=True)
+        ]
+        with jax.enable_x64(self.dtype == "float64"):
+            return np.asarray(stage(*arguments, *arrays)[0]), sample, 0
+
+
+def _exported(inner: Replication, platform: str, unstacked: bool) -> tuple[shipping.Exported, list[tuple[Any, Any]]]:
+    """The trace, as `blamed` makes it, with the switch as its first argument; and the arguments' types."""
+    draws = not is_host(inner.recipe.design)
+    drawn_arrays = len(inner.closed.out_avals) - 1 - len(inner.outputs)
+    closed = only_results(inner.closed, [True, *[False] * len(inner.outputs), *[draws] * drawn_arrays])
+    shapes = [(aval.shape, aval.dtype) for aval in (SWITCH, *closed.in_avals)]
+
+    def stage(switch: jax.Array, *arguments: Any) -> list[Any]:
+        return blamed(inner, Safeguarded(closed, inner.suspects, switch, unstacked), arguments)
+
+    with inner.recipe.scope():
+        found = shipping.exported(stage, [jax.ShapeDtypeStruct(*shape) for shape in shapes], platform)
+    if found is None:
+        raise InputError("A study with jp.host cannot also hold JAX callbacks. Mark that function by jp.host instead.")
+    return found, shapes
+
+
+class _Recorder:
+    """Calls one estimator through a chunk, and numbers its reasons for failing as they come."""
+
+    def __init__(
+        self, estimator: Estimator, expected: tuple[Output, ...], cells: list[dict[str, Any]], seed: np.ndarray
+    ) -> None:
+        self.estimator, self.expected, self.seconds = estimator, expected, 0.0
+        self._calls = [caller_of(estimator, settings, seed) for settings in cells]
+        self._codes: dict[str, int] = {}
+
+    def __call__(self, sample: tuple[Any, Any], cell: int, rep: int) -> np.ndarray:
+        data, truth = sample
+        own, began = host_copy(data), time.perf_counter()
+        try:
+            try:
+                result = self._calls[cell](own, rep)
+            finally:
+                self.seconds += time.perf_counter() - began
+            outputs, vectors = pack(data, truth, [(self.estimator, result)], np)
+        except Exception as error:
+            return self.failed(reason_of(error))
+        if [(o.label, o.columns) for o in outputs] != [(o.label, o.columns) for o in self.expected]:
+            return self.failed("It returned other parameters or stats than in its first replication.")
+        for output, vector in zip(outputs, vectors, strict=True):
+            vector[0] = vector[0] and self._code(output.reason(vector[0]))
+        return np.concatenate(vectors)
+
+    def outputs(self) -> list[Output]:
+        return [output._replace(reasons=tuple(self._codes)) for output in self.expected]
+
+    def failed(self, reason: str) -> np.ndarray:
+        return np.concatenate([np.r_[self._code(reason), np.full(o.width - 1, np.nan)] for o in self.expected])
+
+    def _code(self, reason: str) -> int:
+        if reason not in self._codes and len(self._codes) >= _MOST_REASONS:
+            reason = "One of too many different reasons to record."
+        return self._codes.setdefault(reason, len(self._codes) + 1)
