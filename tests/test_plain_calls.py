@@ -143,13 +143,16 @@ def test_random_estimators_give_what_plain_calls_give(seed, monkeypatch, x64):
 def test_host_workers_have_the_callers_modules_folder_and_environment(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     source = tmp_path / "my_rules.py"
-    source.write_text("SHIFT = 0\ndef estimate(): return SHIFT\n")
+    text = "import functools\nSHIFT = 0\n@functools.cache\ndef estimate(): return SHIFT + {}\n"
+    text += "def note(value):\n    global LAST\n    LAST = value\n"
+    source.write_text(text.format(0))
     rules = importlib.import_module("my_rules")
 
     def importing(values):
         import my_rules
 
-        return jp.Estimate(my_rules.estimate())
+        my_rules.note(values[0])
+        return jp.Estimate(my_rules.estimate() + (values[0] != my_rules.LAST))
 
     def surrounded(values):
         import os
@@ -159,12 +162,12 @@ def test_host_workers_have_the_callers_modules_folder_and_environment(tmp_path, 
     estimators = [jp.host(lambda values: jp.Estimate(rules.estimate())), jp.host(importing), jp.host(surrounded)]
     try:
         assert (estimates(jp.simulate(sample, estimators, reps=4)) == 0).all(axis=None)
-        source.write_text("SHIFT = 0\ndef estimate(): return SHIFT + 5\n")
+        source.write_text(text.format(50))
         importlib.reload(rules)
         rules.SHIFT = 2
         monkeypatch.chdir(tmp_path)
-        monkeypatch.setenv("MY_SHIFT", "6")
-        assert (estimates(jp.simulate(sample, estimators, reps=4)) == 7).all(axis=None)
+        monkeypatch.setenv("MY_SHIFT", "51")
+        assert (estimates(jp.simulate(sample, estimators, reps=4)) == 52).all(axis=None)
     finally:
         del sys.modules["my_rules"]
 

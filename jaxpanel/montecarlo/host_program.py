@@ -53,12 +53,15 @@ class HostProgram:
             self._stage = _exported(inner, hardware.platform, unstacked)
         hosted = [(trial.estimator, trial.outputs) for trial in trials]
         self._compiled: dict[Any, Any] = {}
-        # A traced design is not sent, so that a worker needs nothing of what it reads.
-        sent = replace(recipe, design=recipe.design if is_host(recipe.design) else print, estimators=())
-        functions = [sent.design] * is_host(sent.design) + [estimator.function for estimator, _ in hosted]
+        functions = [estimator.function for estimator, _ in hosted]
+        if is_host(recipe.design):
+            functions.append(recipe.design)
+        else:
+            # A traced design is not sent, so that a worker needs nothing of what it reads.
+            recipe = replace(recipe, design=_left_behind)
         try:
-            self._code = parcel_of((sent, hosted, inner.template), functions)
-        except (TypeError, pickle.PicklingError) as error:
+            self._code = parcel_of((replace(recipe, estimators=()), hosted, inner.template), functions)
+        except (TypeError, ValueError, pickle.PicklingError) as error:
             raise InputError(
                 f"A function under jp.host cannot be sent to the workers: {error}. Open files, connections and locks "
                 "inside it, not beside it."
@@ -165,6 +168,10 @@ class HostProgram:
         ]
         with jax.enable_x64(self.dtype == "float64"):
             return np.asarray(stage(*arguments, *arrays)[0]), sample, 0
+
+
+def _left_behind(key: Any) -> Any:
+    raise AssertionError("A worker runs the design's trace, and never its code.")
 
 
 def _exported(inner: Replication, platform: str, unstacked: bool) -> tuple[shipping.Exported, list[tuple[Any, Any]]]:

@@ -6,6 +6,7 @@ the values that the caller has set since.
 
 import contextlib
 import dis
+import functools
 import inspect
 import io
 import pickle
@@ -24,6 +25,8 @@ from jaxpanel.runtime.host import innermost
 
 _THIS_PROCESS = uuid.uuid4().hex
 _NEVER_SENT = ("jaxpanel", "jax", "__main__", "__mp_main__")
+_NOT_MEMBERS = ("__builtins__", "__loader__", "__spec__")
+_CACHED_FUNCTION: Any = type(functools.cache(print))
 
 
 class Parcel(NamedTuple):
@@ -50,23 +53,51 @@ def parcel_of(value: Any, functions: Iterable[Callable[..., Any]]) -> Parcel:
     own = _users_modules()
     try:
         content = _pickled(value, {**defining, **own}, own)
-    except (TypeError, pickle.PicklingError):
-        # One of them holds something such as a connection, which each worker makes anew as it imports the file.
-        content = _pickled(value, defining, {})
+    except Exception:  # an object may raise anything when it is pickled
+        # A module that holds something such as a connection goes by name, and each worker imports its file anew.
+        whole = {name: module for name, module in own.items() if _can_be_pickled(module)}
+        content = _pickled(value, {**defining, **whole}, whole)
     return Parcel(content, tuple(own), _THIS_PROCESS)
 
 
-class _Pickler(cloudpickle.Pickler):
-    """Notes the names of the modules that the code which it pickles imports."""
+class _Deferred:
+    """Stands for a call that is made once, on unpickling."""
 
-    def __init__(self, file: io.BytesIO) -> None:
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._call = function, arguments
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._call
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Sends these modules by value, and notes the names of the modules that the pickled code imports."""
+
+    def __init__(self, file: io.BytesIO, by_value: Mapping[str, ModuleType]) -> None:
         super().__init__(file)
-        self.names: set[str] = set()
+        self.imports: set[str] = set()
+        self._new_modules = {name: _Deferred(ModuleType, name) for name in by_value}
+        # A module and its functions must share their globals, which cloudpickle by itself would send as two dicts.
+        for name, module in by_value.items():
+            self.globals_ref[id(vars(module))] = _Deferred(vars, self._new_modules[name])
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, CodeType):
-            self.names |= {step.argval for step in dis.get_instructions(value) if step.opname == "IMPORT_NAME"}
+            self.imports |= {step.argval for step in dis.get_instructions(value) if step.opname == "IMPORT_NAME"}
+        if isinstance(value, ModuleType) and value.__name__ in self._new_modules:
+            members = {name: member for name, member in vars(value).items() if name not in _NOT_MEMBERS}
+            return _same, (self._new_modules[value.__name__],), members
+        if isinstance(value, _CACHED_FUNCTION) and value.__module__ in self._new_modules:
+            return _cached, (value.__wrapped__, value.cache_parameters())
         return super().reducer_override(value)
+
+
+def _same(module: ModuleType) -> ModuleType:
+    return module
+
+
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    return functools.lru_cache(**options)(function)
 
 
 def _pickled(value: Any, by_value: Mapping[str, ModuleType], importable: Mapping[str, ModuleType]) -> bytes:
@@ -74,13 +105,21 @@ def _pickled(value: Any, by_value: Mapping[str, ModuleType], importable: Mapping
     with _pickling_by_value(by_value.values()):
         while True:
             content = io.BytesIO()
-            pickler = _Pickler(content)
+            pickler = _Pickler(content, by_value)
             pickler.dump((value, imported))
-            packages = {name.partition(".")[0] for name in pickler.names}
+            packages = {name.partition(".")[0] for name in pickler.imports}
             needed = {name: module for name, module in importable.items() if name.partition(".")[0] in packages}
             if needed.keys() <= imported.keys():
                 return content.getvalue()
             imported |= needed
+
+
+def _can_be_pickled(module: ModuleType) -> bool:
+    try:
+        _pickled(module, {module.__name__: module}, {})
+    except Exception:
+        return False
+    return True
 
 
 @contextlib.contextmanager
