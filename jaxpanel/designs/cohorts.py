@@ -11,6 +11,7 @@ from jaxpanel.core.pseudo_panel import PseudoPanel
 from jaxpanel.core.xla import in_full_precision
 from jaxpanel.designs.common import autoregress, limits
 from jaxpanel.errors import check_choice, check_count
+from jaxpanel.random.distributions import apart
 
 
 @limits(
@@ -50,7 +51,7 @@ def juodis(
     shape = (cohorts, T)
     shares = random.uniform(cell_key, shape)
     counts = jnp.ceil(n * cohorts * T * shares / shares.sum())
-    w, mu, first, second, below = jnp.moveaxis(random.normal(random.apart(cell_key, 1), (*shape, 5)), -1, 0)
+    w, mu, first, second, below = jnp.moveaxis(random.normal(apart(cell_key, 1), (*shape, 5)), -1, 0)
 
     shocks = random.normal(factor_key, (2, T + 1)).T
     moves = sigma_f * autoregress(0.5, math.sqrt(0.75) * shocks[1:], shocks[0])
@@ -61,7 +62,7 @@ def juodis(
         level = math.sqrt(11 / 9) if dgp == 1 else jnp.arange(1, T + 1) / 3
         common = loadings[:, :1] * (level + moves[:, 0])
         if factors == 2:
-            common += delta_f2 * random.uniform(random.apart(loading_key, 1), (cohorts, 1))
+            common += delta_f2 * random.uniform(apart(loading_key, 1), (cohorts, 1))
 
     # (y, w, z) about their cell's expectation, in terms of two independent standard normals per person.
     own = jnp.sqrt(sigma2_eps - rho**2)
@@ -72,7 +73,7 @@ def juodis(
 
     # Bartlett's factor of a Wishart on counts - 1 degrees of freedom.
     df = counts[..., None] - jnp.array([1, 2])
-    roots = jnp.where(df > 0, jnp.sqrt(random.chisquare(random.apart(cell_key, 2), jnp.maximum(df, 1))), 0)
+    roots = jnp.where(df > 0, jnp.sqrt(random.chisquare(apart(cell_key, 2), jnp.maximum(df, 1))), 0)
     columns = (
         roots[..., :1] * mixing[:, 0] + jnp.where(counts > 1, below, 0)[..., None] * mixing[:, 1],
         roots[..., 1:] * mixing[:, 1],

@@ -12,6 +12,7 @@ from jaxpanel.core.panel import Panel
 from jaxpanel.core.xla import in_full_precision, materialise
 from jaxpanel.designs.common import autoregress, limits
 from jaxpanel.errors import check_choice, check_count
+from jaxpanel.random.distributions import apart
 
 _BURN_IN = 50
 _X_PERSISTENCE = 0.5
@@ -96,7 +97,7 @@ def iv_mean_group(
     check_count("T", T)
     unit_key, shock_key = random.split(key)
     effect = random.normal(unit_key, (n,))
-    deviation = spread * random.uniform(random.apart(unit_key, 1), (n,), None, -1, 1)
+    deviation = spread * random.uniform(apart(unit_key, 1), (n,), None, -1, 1)
     phi, beta = 0.5 + deviation, 3 + math.sqrt(0.84) * deviation
     u, v = random.normal(shock_key, (n, _BURN_IN + 1 + PRESAMPLE + T, 2)).T
     x = autoregress(_X_PERSISTENCE, 0.5 * effect + theta_u * jnp.pad(u[:-1], ((1, 0), (0, 0))) + v)

@@ -12,6 +12,7 @@ from jaxpanel.core.panel import Panel
 from jaxpanel.core.xla import materialise
 from jaxpanel.designs.common import also_traced, autoregress, limits
 from jaxpanel.errors import check_choice, check_count
+from jaxpanel.random.distributions import apart
 
 _BURN_IN = 50
 _MOST_RHO = 0.98
@@ -44,8 +45,8 @@ def pesaran_zhou(
     unit_key, x_key, error_key, instrument_key = random.split(key, 4)
     effect, x_spread, error_spread = random.exponential(unit_key, (n, 3)).T
     effect -= 1
-    uniforms = random.uniform(random.apart(unit_key, 1), (n, 4)).T
-    normals = random.normal(random.apart(unit_key, 2), (n, 6)).T
+    uniforms = random.uniform(apart(unit_key, 1), (n, 4)).T
+    normals = random.normal(apart(unit_key, 2), (n, 6)).T
     mu, start, zeta = math.sqrt(2) * normals[:2], normals[2:4], normals[4:]
 
     rho, sigma = materialise((_MOST_RHO * uniforms[:2], jnp.sqrt((1 + x_spread) / 2)))

@@ -6,7 +6,6 @@ Arrays fill with the first axis fastest, so an (n, T, k) draw is already laid ou
 """
 
 from jaxpanel.random.distributions import SAMPLERS as SAMPLERS
-from jaxpanel.random.distributions import apart as apart
 from jaxpanel.random.distributions import chisquare, exponential, fold_in, normal, split, t, uniform
 from jaxpanel.random.distributions import sampler as sampler
 from jaxpanel.random.families import bernoulli, beta, gamma, multivariate_normal, permutation, poisson

@@ -61,7 +61,7 @@ def uniform(
     maxval: Array | np.ndarray | float = 1.0,
 ) -> Array:
     """Uniform draws between `minval` and `maxval`. Each entry of an array of bounds has draws of its own."""
-    sizes = sizes_of_draws(shape, shape_of(minval), shape_of(maxval))
+    sizes = sizes_of_draws(shape, shape_of(minval), shape_of(maxval), widen=True)
     if sampler.value == "jax":
         draws = jax.random.uniform(key, sizes, dtype, minval, maxval)
     else:

@@ -111,7 +111,7 @@ def multivariate_normal(
     if not centre.ndim or shape_of(cov) != 2 * centre.shape[-1:]:
         raise InputError(f"mean must be (k,) and cov (k, k), not {centre.shape} and {shape_of(cov)}.")
     factor, wrong = _cholesky_factor(cov, centre.dtype)
-    sizes = sizes_of_draws(shape, centre.shape[:-1])
+    sizes = sizes_of_draws(shape, centre.shape[:-1], widen=True)
     draws = normal(derived(key, _JOINT_NORMAL, 0), (*sizes, len(factor)), dtype).T
     deviations = jnp.stack([combine(row[: j + 1], draws[: j + 1]) for j, row in enumerate(factor)]).T
     return meaningless_where(wrong, centre + deviations, _COVARIANCE)

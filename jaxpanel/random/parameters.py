@@ -1,5 +1,6 @@
 """The shape and the type of draws, and the range of a distribution's parameters."""
 
+import contextlib
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ class Range(NamedTuple):
 
     def broken(self, *parameters: Any) -> Any:
         """Return where traced parameters break the rule. Known ones that do are refused."""
-        if any(map(is_traced, jax.tree.leaves(parameters))):
+        if _holds_traced(parameters):
             return ~self.holds(*map(jnp.asarray, parameters))
         if not np.all(self.holds(*map(np.asarray, parameters))):
             raise InputError(f"{self.rule}, not {' and '.join(map(str, parameters))}.")
@@ -40,7 +41,7 @@ class Range(NamedTuple):
         wrong = self.broken(*parameters)
         if wrong is False:
             return sample(*parameters)
-        values = sample(*(jnp.where(wrong, 1, jnp.asarray(parameter)) for parameter in parameters))
+        values = sample(*(jnp.where(wrong, 1, jnp.asarray(own)) if _holds_traced(own) else own for own in parameters))
         filled = jnp.where(wrong, np.array(otherwise).astype(values.dtype), values)
         return meaningless_where(wrong, filled, self.rule)
 
@@ -55,16 +56,23 @@ def is_probability(value: Any) -> Any:
     return (value >= -slack) & (value <= 1 + slack)
 
 
-def sizes_of_draws(shape: Shape | None, *parameter_shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the shape, widened so that each entry of a parameter has draws of its own."""
+def _holds_traced(parameters: Any) -> bool:
+    return any(map(is_traced, jax.tree.leaves(parameters)))
+
+
+def sizes_of_draws(shape: Shape | None, *parameter_shapes: tuple[int, ...], widen: bool = False) -> tuple[int, ...]:
+    """Return the shape, in which each entry of a parameter has draws of its own. By default it is theirs."""
     asked = () if shape is None else as_sizes(shape)
-    try:
-        return np.broadcast_shapes(asked, *parameter_shapes) if any(parameter_shapes) else asked
-    except ValueError:
-        raise InputError(
-            f"Draws of shape {asked} cannot have parameters of shape {' and '.join(map(str, parameter_shapes))}. "
-            "Shapes are matched from the last axis: for a parameter by unit, write parameter[:, None]."
-        ) from None
+    if not any(parameter_shapes):
+        return asked
+    with contextlib.suppress(ValueError):
+        sizes = np.broadcast_shapes(asked, *parameter_shapes)
+        if widen or not asked or sizes == asked:
+            return sizes
+    raise InputError(
+        f"Draws of shape {asked} cannot have parameters of shape {' and '.join(map(str, parameter_shapes))}. "
+        "Shapes are matched from the last axis: for (n, T) draws and a parameter by unit, write parameter[:, None]."
+    )
 
 
 def shape_of(parameter: Any) -> tuple[int, ...]:
