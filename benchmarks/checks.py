@@ -91,7 +91,7 @@ def without_checks() -> Iterator[None]:
         "montecarlo.replication.refuse_rounded_constants": lambda closed: None,
         "montecarlo.replication._Body._noting": lambda *arguments: nullcontext(),
         "core.traces.gating.is_users": lambda equation: False,
-        "core.traces.recording._copy_of": lambda array, copies: array,
+        "core.traces.recording._Copies.of": lambda copies, array: array,
     }
     with ExitStack() as stack:
         for name, stand_in in stand_ins.items():

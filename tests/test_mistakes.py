@@ -57,6 +57,10 @@ def twice(draw):
     return lambda key: draw(key) + draw(key)
 
 
+def either(key):
+    return lax.cond(jp.random.bernoulli(key), lambda: normal(key), lambda: 2 * normal(key))
+
+
 REUSED = {
     "shapes differ": lambda key: normal(key, (3,)).sum() + normal(key, (9, 2)),
     "JAX's, of two distributions": lambda key: jax.random.normal(key) + jax.random.uniform(key),
@@ -75,7 +79,9 @@ REUSED = {
     "a while loop": lambda key: lax.while_loop(lambda x: x < 1, lambda x: x + normal(key) ** 2, 0.0),
     "after a branch": lambda key: lax.cond(jp.random.bernoulli(key), lambda: normal(key), lambda: 0.0) + normal(key),
     "within a branch": lambda key: lax.cond(jp.random.bernoulli(key), twice(normal), lambda _: 0.0, key),
+    "a mapped branch": lambda key: jax.vmap(REUSED["within a branch"])(split(key, 3)),
     "i + t": lambda key: jax.vmap(lambda i: normal(fold_in(key, i)))((jnp.arange(3)[:, None] + jnp.arange(3)).ravel()),
+    "t % 4": lambda key: lax.fori_loop(0, 30, lambda t, x: x + normal(fold_in(key, t % 4)), 0.0),
     "over units": lambda key: jp.over_units(twice(normal))(split(key, 4)),
     "within one clone": lambda key: twice(normal)(jax.random.clone(key)),
 }
@@ -89,8 +95,12 @@ SOUND = {
     "folded": lambda key: lax.fori_loop(0, 9, lambda t, x: x + normal(fold_in(key, t)), 0.0),
     "indexed": lambda key: lax.fori_loop(0, 9, lambda t, x: x + normal(split(key, 9)[t]), 0.0),
     "folded by data": lambda key: jax.vmap(lambda i: normal(fold_in(key, i)))(jp.random.permutation(key, 7)),
-    "either branch": lambda key: lax.cond(jp.random.bernoulli(key), normal, lambda key: 2 * normal(key), key),
+    "either branch": either,
     "in one pass only": lambda key: lax.map(lambda t: lax.cond(t == 1, normal, lambda _: 0.0, key), jnp.arange(5)),
+    "at first": lambda key: lax.fori_loop(0, 20, lambda t, x: lax.cond(t == 0, lambda: normal(key), lambda: x), 0.0),
+    "mapped branches": lambda key: jax.vmap(either)(split(key, 3)),
+    "branches over units": lambda key: jp.over_units(either)(split(key, 3)),
+    "checkpointed": lambda key: jax.value_and_grad(jax.checkpoint(lambda b: jnp.sin(b * normal(key))))(1.0),
     "two methods": lambda key: jax.random.poisson(split(key)[0], 3.0) + jax.random.binomial(split(key)[1], 9, 0.5),
     "those over units": lambda key: jp.over_units(lambda key: jax.random.poisson(key, 3.0))(split(key, 3)),
     "another generator": lambda key: sum(map(jax.random.normal, jax.random.split(jax.random.key(0, impl="rbg")))),
@@ -208,7 +218,7 @@ NOISE = np.random.default_rng(1).normal(size=(40, 3))
         (NOISE + np.array([0, 0, 1e7]), True),
         (1e7 * (2 + NOISE[:, :1]) + NOISE, True),
         (1e3 + NOISE, False),
-        (np.full(40, 0.1), False),
+        (np.diff(np.linspace(0, 1, 21, dtype="float32")), False),
         (1e6 + np.arange(40), False),
         (np.array([1e10, 1e10]), False),
         (np.where(NOISE > 0, np.nan, NOISE), False),
@@ -242,9 +252,31 @@ def test_coefficients_are_not_matched_by_position_to_a_dict_that_jit_sorted():
 
     assert checked(design, [means]).outputs[0].parameters == ("beta", "rho")
     assert checked(through_a_helper, [partial(means, names=["rho", "beta"])]).outputs[0].parameters == ("rho", "beta")
+    with pytest.raises(jp.InputError, match="by position"):
+        checked(lambda key: jax.tree.map(jnp.asarray, (normal(key, (9, 2)), {"rho": 5.0, "beta": 1.0})), [means])
     for estimator in (means, jp.host(means)):
         with pytest.raises(jp.InputError, match=f"by position.*{line_of(design)}.*names="):
             checked(through_a_helper, [estimator])
+
+
+def test_a_function_that_jax_traces_once_cannot_follow_a_changing_array():
+    buffer = np.zeros(3)
+
+    def step(_, total):
+        return total + buffer
+
+    jitted = jax.jit(lambda total: step(0, total))
+    for use in (lambda total: lax.fori_loop(0, 2, step, total), jitted):
+
+        def design(key, use=use):
+            total = jnp.zeros(3)
+            for value in (1, 9):
+                buffer[:] = value
+                total = use(total)
+            return total, None
+
+        with pytest.raises(jp.InputError, match="test_mistakes.py.*used more than once.*as an argument"):
+            checked(design)
 
 
 def in_range(key, x):

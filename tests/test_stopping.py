@@ -70,6 +70,7 @@ def stuck_fit():
 if __name__ == "__main__":
     draws = jp.simulate(design, {"u": lambda u: jp.Estimate(u[0])}, reps=200).draws()
     found = {"threads": stuck_study(compiled), "host": stuck_study(jp.host(plain)), "fit": stuck_fit()}
+    found["side by side"] = stuck_study(compiled, grid={"n": 1})
     with LocalCluster(1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         with Client(cluster) as client:
             found["cluster"] = stuck_study(compiled, scheduler=client)
@@ -84,8 +85,10 @@ def test_ctrl_c_ends_a_replication_that_never_would_and_names_it():
     stuck, found = json.loads(run_python(INTERRUPTED))
     for where, (message, load) in found.items():
         assert load < 0.35, where
-        named = re.match(r"Running were: replication (\d+) \(n=2000\) for", message)
-        assert where == "fit" or (named and int(named[1]) in stuck), (where, message)
+        named = re.match(r"Running were: replications? (\d+)(?: to (\d+))? \(.*\) for", message)
+        if where != "fit":
+            low, high = int(named[1]), int(named[2] or named[1])
+            assert high - low < 8 and any(low <= rep <= high for rep in stuck), (where, message)
 
 
 def try_in_child(errors):

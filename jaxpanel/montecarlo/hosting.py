@@ -140,7 +140,8 @@ def _tried(
             errors.append(error)
         else:
             outputs, vectors = pack(data, truth, [(estimator, result)], np)
-            refuse_sorted_truth(in_jax.closed, in_jax.template.names, named_by_truth(data, truth, result, outputs))
+            unnamed = named_by_truth(data, truth, result, outputs)
+            refuse_sorted_truth(in_jax.recipe.design, in_jax.closed, in_jax.template.names, unnamed)
             return Trial(estimator, outputs, rep, np.concatenate(vectors))
     raise InputError(
         f"The estimator {estimator.label!r} failed in each of the first {_MOST_TRIALS} replications"

@@ -18,6 +18,7 @@ from jaxpanel.runtime.safeguards import Safeguarded
 from jaxpanel.runtime.short_sums import unroll_short_sums
 from jaxpanel.runtime.sizing import Shape
 from jaxpanel.runtime.storing import with_storage
+from jaxpanel.runtime.watch import is_on
 
 # In place of a row's first code: a stopped chunk did not reach it; or a meaningless value may have reached its results.
 NOT_REACHED = -1.0
@@ -103,7 +104,7 @@ def chunk(
 
     def goes_on(state: tuple[Array, Array]) -> Array:
         is_due = state[0] < batches
-        return is_due & (switch[0] == 0) if replication.traits.may_never_end else is_due
+        return is_due & is_on(switch, state[0]) if replication.traits.may_never_end else is_due
 
     def loop() -> Array:
         empty = jnp.full((shape.capacity, shape.cells, width), NOT_REACHED, float)

@@ -1,6 +1,7 @@
 """Refuses a replication whose trace shows a mistake that would leave no sign in a table."""
 
-from collections.abc import Callable, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jax.extend.core import ClosedJaxpr, jaxprs_in_params
@@ -10,15 +11,13 @@ from jaxpanel.core.results import Estimate
 from jaxpanel.core.traces.places import line_name, users_lines
 from jaxpanel.core.traces.walking import equations
 from jaxpanel.errors import InputError, listing
-from jaxpanel.montecarlo.outputs import Output, is_output_of, terms_of
+from jaxpanel.montecarlo.outputs import DESIGN, Output, is_output_of, terms_of
 from jaxpanel.runtime.checks.frozen_draws import GeneratorLog, line_of_change, line_of_definition
+from jaxpanel.runtime.host import innermost
 from jaxpanel.runtime.specs import name_of
 
 if TYPE_CHECKING:
     from jaxpanel.montecarlo.replication import Replication
-
-# In a `GeneratorLog`, the design goes by a name that no estimator can have.
-DESIGN = None
 
 
 def refuse_frozen_draws(first: "Replication", second: "Replication", logs: Sequence[GeneratorLog]) -> None:
@@ -64,19 +63,43 @@ def named_by_truth(data: Any, truth: Any, returned: Any, outputs: Sequence[Outpu
     ]
 
 
-def refuse_sorted_truth(closed: ClosedJaxpr, names: Sequence[str], labels: Sequence[str]) -> None:
-    """Refuse these outputs, named by the order of a truth, if that came out of `jit`, which sorts a dict."""
+def refuse_sorted_truth(
+    design: Callable[..., Any], closed: ClosedJaxpr, names: Sequence[str], labels: Sequence[str]
+) -> None:
+    """Refuse these outputs, named by the order of a truth, if that may have been sorted, as JAX sorts any dict."""
     if not labels or len(names) < 2 or list(names) != sorted(names):
         return
+    place = _where_returned_by_jax(closed, names)
+    if place is None and _is_written_in_another_order(design, names):
+        place = line_of_definition(design)
+    if place is not None:
+        raise InputError(
+            f"The coefficients of {listing(map(repr, labels))} have no names, so they would be matched to the truth "
+            f"({listing(names)}) by position. But the truth has passed through JAX at {place}, which sorts a dict by "
+            "key. Give the names: jp.Estimate(coef, cov, names=[...])."
+        )
+
+
+def _where_returned_by_jax(closed: ClosedJaxpr, names: Sequence[str]) -> str | None:
+    """Return the line of a jitted function, a branch or a loop's body that returns a dict with these keys."""
     for equation in equations(closed.jaxpr):
         for inner in jaxprs_in_params(equation.params):
             paths = inner.debug_info.result_paths
             if isinstance(paths, tuple) and all(any(f"[{name!r}]" in path for path in paths) for name in names):
-                source = inner.debug_info.func_src_info.rpartition(" at ")
-                file, _, line = source[2].rpartition(":")
-                place = line_name(file, line) if source[1] else listing(users_lines(equation), 1)
-                raise InputError(
-                    f"The coefficients of {listing(map(repr, labels))} have no names, so they would be matched to the "
-                    f"truth ({listing(names)}) by position. But the truth has passed through JAX at {place}, which "
-                    "sorts a dict by key. Give the names: jp.Estimate(coef, cov, names=[...])."
-                )
+                file, _, line = inner.debug_info.func_src_info.rpartition(" at ")[2].rpartition(":")
+                return line_name(file, line) if file else listing(users_lines(equation), 1)
+    return None
+
+
+def _is_written_in_another_order(design: Callable[..., Any], names: Sequence[str]) -> bool:
+    """Whether the design's own code spells out these names, but not in this order. `jax.tree.map` leaves no trace."""
+    code = getattr(inspect.unwrap(innermost(design)), "__code__", None)
+    written = [word for word in dict.fromkeys(_words_in(code)) if word in names]
+    return len(written) == len(names) and written != list(names)
+
+
+def _words_in(constant: Any) -> Iterator[str]:
+    if isinstance(constant, str):
+        yield constant
+    for part in constant if isinstance(constant, tuple) else getattr(constant, "co_consts", ()):
+        yield from _words_in(part)

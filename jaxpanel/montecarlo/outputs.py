@@ -23,6 +23,8 @@ from jaxpanel.runtime.results import (
 )
 from jaxpanel.runtime.specs import Estimator
 
+# Among estimators' labels, the design goes by one that none of them can have.
+DESIGN = None
 NOT_OK = "The estimator reported ok=False."
 NOT_FINITE = "An estimate, a standard error, a statistic or a p-value is not finite."
 NO_INTERVAL = "An end of the interval is NaN, or the low end is above the high one. An empty set is (inf, -inf)."

@@ -17,7 +17,7 @@ from jaxpanel.core.trees import in_key_orders, key_orders, map_in_order
 from jaxpanel.core.xla import materialise
 from jaxpanel.forks import refuse_if_forked
 from jaxpanel.montecarlo import keys, mistakes
-from jaxpanel.montecarlo.outputs import Output, check_truth, pack
+from jaxpanel.montecarlo.outputs import DESIGN, Output, check_truth, pack
 from jaxpanel.montecarlo.recipe import Recipe
 from jaxpanel.montecarlo.samples import Template, drawn_and_fixed, is_intact, own_copy, template_of
 from jaxpanel.runtime import disk_cache
@@ -125,7 +125,8 @@ def trace(recipe: Recipe, example: Any = None, log: GeneratorLog | None = None) 
     body = _Body(recipe, key_orders(example), log)
     with recipe.scope():
         closed, _ = record(body, *recipe.arguments(), example)
-    mistakes.refuse_sorted_truth(closed, body.template.names, body.named_by_truth)
+    if example is None:
+        mistakes.refuse_sorted_truth(recipe.design, closed, body.template.names, body.named_by_truth)
     suspects = Suspects() if recipe.call else suspects_in(closed)
     reasons = tuple(suspect.reason for suspect in suspects.listed)
     outputs = tuple(output._replace(reasons=output.reasons + reasons) for output in body.outputs)
@@ -149,7 +150,7 @@ class _Body:
     def __call__(self, seed: Array, rep: Array, values: Array, example: Any) -> list[Array]:
         recipe = self._recipe
         if example is None:
-            with self._noting(mistakes.DESIGN, recipe.design, recipe.static):
+            with self._noting(DESIGN, recipe.design, recipe.static):
                 data, truth = recipe.draw(seed, rep, values)
         else:
             data, truth = in_key_orders(example, self._example_orders)
@@ -199,4 +200,5 @@ def redraw(recipe: Recipe, seed: np.ndarray, rep: int, values: np.ndarray) -> tu
         # Unchecked, since these are the data by which a user looks into a replication that failed.
         kernel = Kernel(draw, *recipe.arguments(), checked=False)
         drawn = kernel(seed, np.uint32(rep), values.astype(recipe.dtype))
-    return template_of(*seen["result"]).filled(drawn), combined(kernel.outputs, seen["fixed"], recipe.traced)
+    sample = template_of(*seen["result"]).filled(map(np.array, drawn))
+    return sample, combined(kernel.outputs, seen["fixed"], recipe.traced)

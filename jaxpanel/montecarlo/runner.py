@@ -100,7 +100,7 @@ class Runner:
             return done
 
         def keep(future: "Future[Computed]") -> None:
-            task = running[future]
+            task = running.pop(future)
             try:
                 results = self.workers.result(future)
             except DoesNotFit as refusal:
@@ -112,7 +112,6 @@ class Runner:
                 size = max(done, math.ceil((task.stop - task.start - done) / _MOST_PIECES))
                 rest = range(task.start + done, task.stop, size)
                 unfinished.extend(task._replace(start=low, stop=min(low + size, task.stop)) for low in rest)
-            del running[future]
 
         fresh = self._tasks(store, cells, ranges)
         try:
@@ -124,7 +123,7 @@ class Runner:
                     for future in self.workers.finished(running):
                         keep(future)
         except BaseException as error:
-            stopped = self.workers.stop()
+            stopped = self.workers.stop(by_force=isinstance(error, KeyboardInterrupt))
             if isinstance(error, KeyboardInterrupt):
                 for future, task in running.items():
                     if future.done() and not future.cancelled() and future.exception() is None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from jaxpanel.errors import InputError, listing
 from jaxpanel.montecarlo.cells import Cell, labels_key, new_cell, text_of
 from jaxpanel.montecarlo.experiment import Traces
-from jaxpanel.montecarlo.outputs import is_output_of
+from jaxpanel.montecarlo.outputs import DESIGN, is_output_of
 from jaxpanel.montecarlo.recomputing import Pair, changes_by_output
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store import manifest as manifests
@@ -21,7 +21,6 @@ from jaxpanel.runtime.executors import open_workers
 
 # A piece of code is an output's label, or the design.
 Piece = str | None
-DESIGN: Piece = None
 
 
 class _Code(NamedTuple):

@@ -119,14 +119,17 @@ class Workers:
         self._watches[task] = watch
         return task
 
-    def stop(self) -> "dict[Future[Any], Running]":
-        """End every task within seconds, and return what each was at. One that stops by itself has a result."""
+    def stop(self, by_force: bool) -> "dict[Future[Any], Running]":
+        """Stop every task, and return what each was at. One that stops by itself has a result.
+
+        Without force, another process may go on to the end of its replication.
+        """
         unfinished = {task: watch for task, watch in self._watches.items() if not task.done()}
         for task, watch in unfinished.items():
             watch.stop()
             task.cancel()
         elsewhere = {task: watch for task, watch in unfinished.items() if task not in self._in_threads}
-        if self._elsewhere is not None:
+        if self._elsewhere is not None and by_force:
             self._elsewhere.stop(elsewhere, _SECONDS_TO_STOP)
         wait([task for task in unfinished.keys() - elsewhere.keys() if not task.cancelled()], _SECONDS_TO_STOP)
         running = {task: watch.running for task, watch in unfinished.items()}

@@ -1,6 +1,7 @@
 """What every program gets before it is compiled, so that it ends and its meaningless values are noticed."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from jax import Array
@@ -12,6 +13,7 @@ from jaxpanel.runtime.checks.following import Follower
 from jaxpanel.runtime.checks.reach import with_blame
 from jaxpanel.runtime.checks.suspects import Suspects
 from jaxpanel.runtime.lapack import one_matrix_at_a_time
+from jaxpanel.runtime.watch import is_on
 
 
 class Safeguarded:
@@ -27,7 +29,7 @@ class Safeguarded:
     def __init__(self, closed: ClosedJaxpr, suspects: Suspects, switch: Array, unstacked: bool) -> None:
         self._closed = one_matrix_at_a_time(closed) if unstacked else closed
         self._suspects = suspects
-        self._is_on = lambda: switch[0] == 0
+        self._is_on = partial(is_on, switch)
 
     def quickly(self, arguments: Sequence[Any]) -> tuple[list[Array], Array | None]:
         """The verdict says whether a meaningless value may reach an output."""

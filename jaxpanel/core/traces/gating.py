@@ -17,6 +17,9 @@ from jaxpanel.core.traces.places import is_users
 from jaxpanel.core.traces.replaying import Outcome, Replay
 from jaxpanel.core.traces.walking import WITH_DERIVATIVE, bind, equations, holds
 
+# From the passes that a loop has made to whether it may make another.
+IsOn = Callable[[Array], Array]
+
 
 def is_users_loop(equation: JaxprEqn) -> bool:
     """Whether this is a loop that may never end. Each of jaxpanel's own has a limit."""
@@ -33,12 +36,12 @@ def gated(closed: ClosedJaxpr) -> ClosedJaxpr:
 class Gate(Replay):
     """With `is_on`, for a whole program that nobody will differentiate: all its users' loops end once that is false."""
 
-    def __init__(self, is_on: Callable[[], Array] | None = None) -> None:
+    def __init__(self, is_on: IsOn | None = None) -> None:
         self._is_on = is_on
         self._taken: Sequence[Array] = ()
 
     def step(self, equation: JaxprEqn, operands: list[Any], notes: Any) -> Outcome:
-        keeps_derivative = self._is_on is None and equation.primitive.name in WITH_DERIVATIVE
+        keeps_derivative = self._is_on is None and equation.primitive.name in (*WITH_DERIVATIVE, "custom_linear_solve")
         if keeps_derivative or not holds(equation, is_users_loop):
             return bind(equation, *operands), notes
         return self.enter(equation, operands, notes)
@@ -50,8 +53,8 @@ class Gate(Replay):
         yield
         self._taken = outside
 
-    def may_go_on(self) -> Any:
-        allowed = True if self._is_on is None else self._is_on()
+    def may_go_on(self, passes: Array) -> Any:
+        allowed = True if self._is_on is None else self._is_on(passes)
         for taken in self._taken:
             allowed &= taken
         return allowed

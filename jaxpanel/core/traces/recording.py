@@ -14,39 +14,75 @@ import numpy as np
 from jax._src.interpreters.partial_eval import DynamicJaxprTrace
 from jax.extend.core import ClosedJaxpr
 
-# The latest copy of each piece of memory, so that an array which is read often is one constant.
-_copies: ContextVar[dict[Any, np.ndarray] | None] = ContextVar("copies", default=None)
+from jaxpanel.core.traces.walking import variables
+from jaxpanel.errors import InputError
+
 _new_constant = DynamicJaxprTrace.new_const
+
+
+class _Copies:
+    def __init__(self) -> None:
+        # The latest of each piece of memory, so that an array which is read often is one constant.
+        self._latest: dict[Any, np.ndarray] = {}
+        self._with_sources: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def of(self, array: np.ndarray) -> np.ndarray:
+        if not array.ndim:
+            return array.copy()
+        known = self._latest.get(_memory_of(array))
+        if known is not None and (known is array or known.tobytes() == array.tobytes()):
+            return known
+        copy = array.copy()
+        self._with_sources.append((copy, array))
+        self._latest[_memory_of(array)] = copy
+        # The constants of a loop's body come by again, as operands of the loop.
+        self._latest[_memory_of(copy)] = copy
+        return copy
+
+    def is_outdated(self, constant: Any) -> bool:
+        return any(copy is constant and copy.tobytes() != source.tobytes() for copy, source in self._with_sources)
+
+
+_copies: ContextVar[_Copies | None] = ContextVar("copies", default=None)
 
 
 def record(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, Any]:
     """Return the trace of the function, and the shapes of its results."""
-    token = _copies.set({})
+    copies = _Copies()
+    token = _copies.set(copies)
     try:
         # A new function every time, so that JAX cannot answer from its own memory.
-        return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+        closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
     finally:
         _copies.reset(token)
+    _refuse_outdated_bodies(closed, copies)
+    return closed, shapes
+
+
+def _refuse_outdated_bodies(closed: ClosedJaxpr, copies: _Copies) -> None:
+    """JAX traces a function once, however often it is jitted or looped over, and so reads its arrays once."""
+    constants = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    seen = set()
+    for equation in closed.jaxpr.eqns:
+        body = equation.params.get("jaxpr", equation.params.get("body_jaxpr"))
+        if not isinstance(body, ClosedJaxpr):
+            continue
+        operands = [] if equation.primitive.name == "jit" else variables(equation.invars)
+        for array in (*body.consts, *(constants[operand] for operand in operands if operand in constants)):
+            if (id(body), id(array)) in seen and copies.is_outdated(array):
+                raise InputError(
+                    f"The function {body.jaxpr.debug_info.func_src_info} is used more than once, and reads a NumPy "
+                    "array that changes. JAX would read it only the first time. Pass the array as an argument, or "
+                    "define the function anew for each use."
+                )
+            seen.add((id(body), id(array)))
 
 
 def _new_constant_from_copy(trace: DynamicJaxprTrace, value: Any, *others: Any, **options: Any) -> Any:
     copies = _copies.get()
     if copies is not None and isinstance(value, np.ndarray):
-        value = _copy_of(value, copies)
+        value = copies.of(value)
     return _new_constant(trace, value, *others, **options)
-
-
-def _copy_of(array: np.ndarray, copies: dict[Any, np.ndarray]) -> np.ndarray:
-    if not array.ndim:
-        return array.copy()
-    known = copies.get(_memory_of(array))
-    if known is not None and (known is array or known.tobytes() == array.tobytes()):
-        return known
-    copy = array.copy()
-    copies[_memory_of(array)] = copy
-    # The constants of a loop's body come by again, as operands of the loop.
-    copies[_memory_of(copy)] = copy
-    return copy
 
 
 def _memory_of(array: np.ndarray) -> tuple[Any, ...]:

@@ -3,17 +3,24 @@
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxpanel.core.traces.places import as_traced
-from jaxpanel.core.traces.walking import bind, called, scan_operands, while_operands
+from jaxpanel.core.traces.walking import bind, called, scan_operands, solver_of, while_operands
 
 # A step's results, and the notes after it.
 Outcome = tuple[list[Any], Any]
+
+
+class _Looping(NamedTuple):
+    passes: Array
+    going: Array
+    state: list[Any]
+    notes: Any
 
 
 class Replay:
@@ -31,8 +38,8 @@ class Replay:
         """Surround a branch or a loop's body. `vmap` will run it also where it is not `taken`."""
         return nullcontext()
 
-    def may_go_on(self) -> Any:
-        """Return a further condition for the next pass of a while loop."""
+    def may_go_on(self, passes: Array) -> Any:
+        """Return a further condition for the next pass of a while loop, which has made so many."""
         return True
 
     def run(self, closed: ClosedJaxpr, arguments: Sequence[Any], notes: Any = None) -> Outcome:
@@ -54,6 +61,8 @@ class Replay:
         function = called(equation)
         if function is not None:
             return self.run(function, operands, notes)
+        if equation.primitive.name == "custom_linear_solve":
+            return self.run(*solver_of(equation, operands), notes)
         control = {"scan": self._scan, "while": self._while, "cond": self._cond}.get(equation.primitive.name)
         if control is None:
             return bind(equation, *operands), notes
@@ -74,22 +83,22 @@ class Replay:
     def _while(self, equation: JaxprEqn, operands: list[Any], notes: Any) -> Outcome:
         test_constants, body_constants, start = while_operands(equation, operands)
 
-        def tested(state: list[Any], notes: Any) -> tuple[Array, list[Any], Any]:
+        def tested(passes: Array, state: list[Any], notes: Any) -> _Looping:
             (going,), notes = self.run(equation.params["cond_jaxpr"], [*test_constants, *state], notes)
-            return going, state, notes
+            return _Looping(passes, going, state, notes)
 
-        def one_pass(carried: tuple[Array, list[Any], Any]) -> tuple[Array, list[Any], Any]:
-            going, state, notes = carried
-            with self.only_if(jnp.any(going)):
-                moved, notes = self.run(equation.params["body_jaxpr"], [*body_constants, *state], notes)
-                if jnp.ndim(going):
-                    moved = [_moved_where(going, new, old) for new, old in zip(moved, state, strict=True)]
-                return tested(moved, notes)
+        def one_pass(loop: _Looping) -> _Looping:
+            with self.only_if(jnp.any(loop.going)):
+                moved, notes = self.run(equation.params["body_jaxpr"], [*body_constants, *loop.state], loop.notes)
+                if jnp.ndim(loop.going):
+                    moved = [_moved_where(loop.going, new, old) for new, old in zip(moved, loop.state, strict=True)]
+                return tested(loop.passes + 1, moved, notes)
 
-        _, last, notes = lax.while_loop(
-            lambda carried: jnp.any(carried[0]) & self.may_go_on(), one_pass, tested(start, notes)
-        )
-        return last, notes
+        def goes_on(loop: _Looping) -> Array:
+            return jnp.any(loop.going) & self.may_go_on(loop.passes)
+
+        last = lax.while_loop(goes_on, one_pass, tested(jnp.uint32(0), start, notes))
+        return last.state, last.notes
 
     def _cond(self, equation: JaxprEqn, operands: list[Any], notes: Any) -> Outcome:
         choice, *arguments = operands

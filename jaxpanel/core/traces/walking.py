@@ -32,6 +32,14 @@ def equations(jaxpr: Jaxpr, platform: str | None = None) -> Iterator[JaxprEqn]:
             pending += inner
 
 
+def with_constants(closed: ClosedJaxpr) -> Iterator[ClosedJaxpr]:
+    """The trace, and those inside it that keep constants of their own, as only a jitted function's does."""
+    yield closed
+    for equation in equations(closed.jaxpr):
+        if equation.primitive.name == "jit" and equation.params["jaxpr"].consts:
+            yield equation.params["jaxpr"]
+
+
 def branch_for(equation: JaxprEqn, platform: str) -> ClosedJaxpr | None:
     """If this is a choice between platforms, that one's branch."""
     served = zip(equation.params.get("branches", ()), equation.params.get("branches_platforms") or (), strict=False)
@@ -75,6 +83,13 @@ def called(equation: JaxprEqn) -> ClosedJaxpr | None:
         return None
     body = equation.params[name]
     return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
+
+
+def solver_of(solve: JaxprEqn, operands: list[Any]) -> tuple[ClosedJaxpr, list[Any]]:
+    """Of the four functions of a `custom_linear_solve`, return the one that gives the solution, and its arguments."""
+    counts = solve.params["const_lengths"]
+    first = counts.matvec + counts.vecmat
+    return solve.params["jaxprs"].solve, [*operands[first : first + counts.solve], *operands[sum(counts) :]]
 
 
 def scan_operands(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:

@@ -3,7 +3,6 @@
 That settles the usual cases at almost no cost. An entry that gets any further has escaped, and may reach a result.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,24 +11,26 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from jaxpanel.core.traces.gating import Gate
+from jaxpanel.core.traces.gating import Gate, IsOn
 from jaxpanel.core.traces.places import jax_function
 from jaxpanel.core.traces.replaying import Outcome, read
 from jaxpanel.core.traces.walking import bind
 from jaxpanel.core.units.rules import ELEMENTWISE
-from jaxpanel.runtime.checks.suspects import Suspects, is_jax_read, wrong_entries
+from jaxpanel.runtime.checks.suspects import READS, Suspects, is_jax_read, wrong_entries
 
 _ENTRYWISE = {*ELEMENTWISE, "cpu_barrier", "exp", "log", "log1p", "logistic", "sqrt", "square", "tanh"}
 _REARRANGING = {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
-# A wrong entry x is moved by this many times 1 + |x|: past any likely threshold, but not so far as to overflow.
-_MOVE = 8
+# The ways to move a wrong entry, in units of its array's entries. Far up and far down pass any likely threshold.
+# But they may take a correlation out of its range, so the third is a short way, toward zero.
+MOVES = np.array([8, -8, 2**-10])
+_MOST_SAMPLED = 1024
 
 
 class Move(NamedTuple):
-    """The suspect with this number is to have its wrong entries moved: up if the direction is 1, and down if -1."""
+    """The suspect with this number is to have its wrong entries moved, by this one of the `MOVES`."""
 
     number: Array
-    direction: Array
+    size: Array
 
 
 class _Wrong(NamedTuple):
@@ -42,7 +43,7 @@ class _Wrong(NamedTuple):
 class Follower(Gate):
     """Its notes say, for each suspect, whether an entry has escaped."""
 
-    def __init__(self, suspects: Suspects, is_on: Callable[[], Array], move: Move | None = None) -> None:
+    def __init__(self, suspects: Suspects, is_on: IsOn, move: Move | None = None) -> None:
         super().__init__(is_on)
         self._suspects = suspects
         self._move = move
@@ -71,7 +72,8 @@ class Follower(Gate):
             return self._suspect(equation, number, operands, self._escaping(operands, notes))
         if any(map(self._shares, operands)):
             if name == "select_n" and len(operands) == 3:
-                return self._mask(equation, operands, operands[::-1][:2], notes)
+                _, if_false, if_true = operands
+                return self._mask(equation, operands, [if_true, if_false], notes)
             if (jax_function(equation) or "").startswith("_where "):
                 return self._mask(equation, operands, operands[1:], notes)
             if name in _ENTRYWISE or name in _REARRANGING:
@@ -90,7 +92,9 @@ class Follower(Gate):
         value, *others = bind(equation, *operands)
         wrong = wrong_entries(equation, operands)
         if self._move is not None:
-            value = jnp.where(wrong & (self._move.number == number), _moved(value, self._move.direction), value)
+            source = operands[0] if equation.primitive.name in READS else value
+            moved = _moved(value, source, self._move.size)
+            value = jnp.where(wrong & (self._move.number == number), moved, value)
         self._followed[id(value)] = value, {number: _Wrong(wrong, wrong.any())}
         return [value, *others], notes
 
@@ -128,10 +132,21 @@ class Follower(Gate):
         return self._followed[id(value)][1] if id(value) in self._followed else {}
 
 
-def _moved(values: Array, direction: Array) -> Array:
+def _moved(values: Array, source: Array, size: Array) -> Array:
     if jnp.issubdtype(values.dtype, jax.dtypes.prng_key):
         return jax.random.wrap_key_data(~jax.random.key_data(values), impl=jax.random.key_impl(values))
     if values.dtype == bool:
         return ~values
-    values = jnp.where(jnp.isfinite(values), values, 0)
-    return values + direction.astype(values.dtype) * _MOVE * (1 + abs(values))
+    # Some entries of a large source will do, since the read may be in a loop.
+    sample = jnp.ravel(source)[:: 1 + jnp.size(source) // _MOST_SAMPLED]
+    scale = abs(_finite(sample)).max(initial=0)
+    values = _finite(values)
+    step = size * (1.0 + abs(values) + scale)
+    step = jnp.where((abs(size) < 1) & (values > 0), -step, step)
+    if jnp.issubdtype(values.dtype, jnp.integer):
+        step = (jnp.sign(step) * jnp.ceil(abs(step))).astype(int)
+    return values + step.astype(values.dtype)
+
+
+def _finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)

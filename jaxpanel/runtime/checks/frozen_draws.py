@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxpanel.core.traces.places import line_name, users_lines
-from jaxpanel.core.traces.walking import equations
+from jaxpanel.core.traces.walking import equations, with_constants
 from jaxpanel.runtime.host import innermost
 from jaxpanel.runtime.identity import of_array
 
@@ -92,7 +92,9 @@ def line_of_definition(function: Callable[..., Any]) -> str:
 
 
 def _constants_read(closed: ClosedJaxpr) -> Iterator[tuple[JaxprEqn, Any]]:
-    constants = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    constants: dict[Any, Any] = {}
+    for trace in with_constants(closed):
+        constants.update(zip(trace.jaxpr.constvars, trace.consts, strict=True))
     for equation in equations(closed.jaxpr):
         for atom in equation.invars:
             if isinstance(atom, Literal):

@@ -23,14 +23,19 @@ from jaxpanel.runtime.pruning import only_results
 ESTIMATOR_SCOPE = "jaxpanel_estimator_"
 # The stream that each of JAX's own samplers reads.
 _JAX_STREAMS = {"random_bits": 0, "random_gamma": -1}
+_FIRST_PASSES = 8
 _Values = list[np.ndarray | None]
 
 
 class _Draw(NamedTuple):
-    """words: a number for each key and stream that it reads. path: the steps that it lies in, and itself."""
+    """words: a number for each key and stream that it reads. path: the steps that it lies in, and itself.
+
+    within: the function that each of those steps belongs to.
+    """
 
     words: np.ndarray
-    path: tuple[JaxprEqn, ...]
+    path: tuple[JaxprEqn, ...] = ()
+    within: tuple[Jaxpr, ...] = ()
 
 
 class _Reuse(Exception):
@@ -65,9 +70,33 @@ def _check(draws: Sequence[_Draw]) -> None:
     owners = np.repeat(np.arange(len(draws)), [len(draw.words) for draw in draws])
     order = np.argsort(words, kind="stable")
     repeats = np.flatnonzero(np.diff(words[order]) == 0)
-    if len(repeats):
-        earliest = repeats[np.argmin(order[repeats + 1])]
-        raise _Reuse(draws[owners[order[earliest]]], draws[owners[order[earliest + 1]]])
+    pairs = np.unique(np.stack([owners[order[repeats + 1]], owners[order[repeats]]], 1), axis=0)
+    for later, earlier in pairs:
+        if not _are_alternatives(draws[earlier], draws[later]):
+            raise _Reuse(draws[earlier], draws[later])
+
+
+def _are_alternatives(first: _Draw, second: _Draw) -> bool:
+    """Whether one choice takes either draw and never both, as when `vmap` has written out the branches of a `cond`."""
+    for ours, theirs, jaxpr in zip(first.path, second.path, first.within, strict=False):
+        if ours is not theirs:
+            our_cases, their_cases = _cases_reached(jaxpr, ours), _cases_reached(jaxpr, theirs)
+            in_the_same_choices = bool(our_cases) and our_cases.keys() == their_cases.keys()
+            return in_the_same_choices and all(their_cases[choice] != case for choice, case in our_cases.items())
+    return False
+
+
+def _cases_reached(jaxpr: Jaxpr, draw: JaxprEqn) -> dict[int, set[int]]:
+    """Return, for each `select_n` that the draw's results end in, the case. It is empty if one gets past them all."""
+    reached = set(draw.outvars)
+    cases = {}
+    for equation in jaxpr.eqns:
+        places = {place for place, atom in enumerate(equation.invars) if variables([atom]) & reached}
+        if equation.primitive.name == "select_n" and len(places) == 1 and 0 not in places:
+            cases[id(equation)] = places
+        elif places:
+            reached.update(equation.outvars)
+    return cases if reached.isdisjoint(variables(jaxpr.outvars)) else {}
 
 
 class _Walk:
@@ -76,6 +105,7 @@ class _Walk:
     def __init__(self) -> None:
         self._generator = np.random.default_rng(0)
         self._plans: dict[tuple[int, bool], list[JaxprEqn]] = {}
+        self._scans_around = 0
 
     def run(self, closed: ClosedJaxpr, arguments: _Values, keep_results: bool = True) -> tuple[_Values, list[_Draw]]:
         jaxpr = closed.jaxpr
@@ -100,10 +130,10 @@ class _Walk:
             results, inner = self._step(equation, [read(atom) for atom in equation.invars])
             known.update(zip(equation.outvars, results or (), strict=False))
             repeated = _scopes(equation, REPEATED_SCOPE) if inner else ()
-            for words, path in inner:
+            for words, path, within in inner:
                 if repeated:
                     words = np.unique(words ^ salts.setdefault(repeated, self._stand_in(())))
-                draws.append(_Draw(words, (equation, *path)))
+                draws.append(_Draw(words, (equation, *path), (jaxpr, *within)))
         return [read(atom) for atom in jaxpr.outvars if keep_results], draws
 
     def _stand_in(self, shape: tuple[int, ...]) -> np.ndarray:
@@ -126,13 +156,15 @@ class _Walk:
     def _step(self, equation: JaxprEqn, operands: list[Any]) -> tuple[Sequence[Any] | None, list[_Draw]]:
         name = equation.primitive.name
         if name in _JAX_STREAMS:
-            return None, [_Draw(key_values.hashed(operands[0], _JAX_STREAMS[name]).ravel(), ())]
+            return None, [_Draw(key_values.hashed(operands[0], _JAX_STREAMS[name]).ravel())]
         if name == "threefry_blocks" and np.any(operands[1] != key_values.SPLIT_STREAM):
             words = key_values.hashed(key_values.RULES["random_wrap"](operands[0]), operands[1])
-            return None, [_Draw(words.ravel(), ())] if equation.params["count"] else []
+            return None, [_Draw(words.ravel())] if equation.params["count"] else []
         if name in key_values.RULES:
             is_whole = all(operand is not None for operand in operands)
             return key_values.results_of(equation, operands) if is_whole else None, []
+        if equation.params.get("differentiated"):
+            return None, []  # jax.checkpoint draws again what it has drawn before
         function = called(equation)
         if function is None:
             control = {"scan": self._scan, "while": self._while, "cond": self._cond}.get(name)
@@ -142,17 +174,22 @@ class _Walk:
         return results, _as_one(draws) if "random" in (jax_function(equation) or "") else draws
 
     def _scan(self, equation: JaxprEqn, operands: _Values) -> tuple[_Values, list[_Draw]]:
-        """Take the first two passes and the last."""
+        """Take the first few passes and the last; of a scan inside another, only the first two and the last."""
         constants, state, scanned = scan_operands(equation, operands)
         rows = range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]
         draws = []
-        for row in [*rows[:2], *rows[2:][-1:]]:
-            if len(rows) > 3 and row == rows[-1]:
-                state = [None] * len(state)
+        first = 2 if self._scans_around else _FIRST_PASSES
+        self._scans_around += 1
+        before = state
+        for row in [*rows[:first], *rows[first:][-1:]]:
+            if len(rows) > first + 1 and row == rows[-1]:
+                state = [_counted_on(*pair, len(rows) - first - 1) for pair in zip(before, state, strict=True)]
             current = [None if values is None else values[row] for values in scanned]
             results, inner = self.run(equation.params["jaxpr"], [*constants, *state, *current])
+            before = state
             state = results[: len(state)]
             draws += inner
+        self._scans_around -= 1
         return state, draws
 
     def _while(self, equation: JaxprEqn, operands: _Values) -> tuple[None, list[_Draw]]:
@@ -177,8 +214,15 @@ class _Walk:
             return self.run(equation.params["branches"][int(choice)], arguments)
         by_branch = [self.run(branch, arguments)[1] for branch in equation.params["branches"]]
         for draws in by_branch:
-            _check([draw._replace(path=(equation, *draw.path)) for draw in draws])
+            _check(draws)
         return None, _as_one([draw for draws in by_branch for draw in draws])
+
+
+def _counted_on(before: np.ndarray | None, now: np.ndarray | None, passes: int) -> np.ndarray | None:
+    """Return a part of a loop's state so many passes later, if it is one number that has just gone up by one."""
+    if before is None or now is None or now.ndim or now - before != 1:
+        return None
+    return now + passes
 
 
 def _may_draw(equation: JaxprEqn) -> bool:
@@ -221,4 +265,4 @@ def _message(first: _Draw, second: _Draw) -> str:
     cure = "Give each draw a key of its own, from jp.random.split(key), or in a loop from jp.random.fold_in(key, t)."
     if random.sampler.value == "jax":
         cure += " Under sampler='jax', that holds for draws from different distributions too."
-    return f"{problem} {cure} If they are meant to be the same, draw from jax.random.clone(key)."
+    return f"{problem} {cure} If they are meant to be the same, pass jax.random.clone(key) in the very call that draws."

@@ -1,6 +1,5 @@
 """Refuses a float32 array whose spread was lost in its rounding, as `jnp.asarray` does to 1,000,000 +- 0.1."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,18 +8,20 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxpanel.core.precision import has_float64
 from jaxpanel.core.traces.places import users_lines
-from jaxpanel.core.traces.walking import equations, variables
+from jaxpanel.core.traces.walking import variables, with_constants
 from jaxpanel.errors import InputError
 
 # With fewer steps of float32 than this in a standard deviation, the rounding errors are over 1% of it.
 _LEAST_STEPS = 30
 # A shorter row or column may lie close together by chance, or be no data at all.
 _LONG = 16
+# Smaller numbers that differ by rounding alone are weights, shares or the steps of a grid, and meant to be equal.
+_LEAST_SIZE = 16
 
 
 def refuse_rounded_constants(closed: ClosedJaxpr) -> None:
     """Only where the work is in float64. In float32, rounding is what was asked for."""
-    for trace in _closed_traces(closed) if has_float64() else ():
+    for trace in with_constants(closed) if has_float64() else ():
         for variable, constant in zip(trace.jaxpr.constvars, trace.consts, strict=True):
             if _lost_spread(constant):
                 readers = [step for step in trace.jaxpr.eqns if variable in variables(step.invars)]
@@ -33,14 +34,6 @@ def refuse_rounded_data(data: Any, source: str) -> None:
     for leaf in jax.tree.leaves(data):
         if _lost_spread(leaf):
             raise _refusal(leaf, f" that {source} returns")
-
-
-def _closed_traces(closed: ClosedJaxpr) -> Iterator[ClosedJaxpr]:
-    """Only a jitted function keeps constants of its own."""
-    yield closed
-    for equation in equations(closed.jaxpr):
-        if equation.primitive.name == "jit" and equation.params["jaxpr"].consts:
-            yield equation.params["jaxpr"]
 
 
 def _lost_spread(array: Any) -> bool:
@@ -57,11 +50,12 @@ def _lost_spread(array: Any) -> bool:
 
 def _lost_along(values: Any, axis: int) -> np.ndarray:
     """Return a flag for each row, or column, along this axis."""
-    step = np.spacing(abs(values).max(axis))
+    size = abs(values).max(axis)
+    step = np.spacing(size)
     spread = values.astype(float).std(axis)
     # Whole numbers are exact, as long as float32 has fractions between them.
     exact = (step < 1) & (values == np.round(values)).all(axis)
-    coarse = (spread > 0) & (spread < _LEAST_STEPS * step) & ~exact
+    coarse = (spread > 0) & (spread < _LEAST_STEPS * step) & ~exact & (size >= _LEAST_SIZE)
     erased = (spread == 0) & (step >= 1) & (values.shape[axis] >= _LONG)
     return np.ma.filled(coarse | erased, False)
 

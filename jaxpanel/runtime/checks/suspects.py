@@ -1,5 +1,6 @@
 """The steps that may give a meaningless value and no error: a read out of range, or a draw with a wrong parameter."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxpanel.core.traces.marks import meaningless
 from jaxpanel.core.traces.places import came_through, is_users, jax_function, users_lines
-from jaxpanel.core.traces.walking import holds
+from jaxpanel.core.traces.walking import equations, holds
 from jaxpanel.random.families import POISSON_MEAN, PROBABILITY
 from jaxpanel.random.parameters import Range
 from jaxpanel.runtime.checks.bounds import Bounds
@@ -20,11 +21,16 @@ READS = ("dynamic_slice", "gather")
 # JAX's own functions that read by an index which they are given.
 _JAX_READS = ("_take", "take_along_axis")
 # Those of its samplers that give a number, and not NaN, when their parameter is out of range.
-_JAX_SAMPLERS = {"_bernoulli": PROBABILITY, "_poisson": Range(POISSON_MEAN, lambda mean: mean >= 0)}
+_JAX_SAMPLERS = {
+    "_bernoulli": PROBABILITY,
+    "_geometric": PROBABILITY,
+    "_poisson": Range(POISSON_MEAN, lambda mean: mean >= 0),
+    "_randint": Range("randint's minval must be below its maxval", lambda low, high: low < high),
+}
 
 
 class Suspect(NamedTuple):
-    """One line's steps of one kind. gives_nan: they give NaN, which the user may go on to leave out on purpose."""
+    """One line's steps of one kind. gives_nan: they give NaN, which the user's code looks for, as `nanmean` does."""
 
     reason: str
     gives_nan: bool
@@ -71,6 +77,8 @@ def suspects_in(closed: ClosedJaxpr) -> Suspects:
     for outermost in holding:
         found = list(_suspects_at(outermost, bounds))
         for equation, suspect in found:
+            if suspect.gives_nan and not any(map(_looks_for_nan, equations(closed.jaxpr))):
+                suspect = suspect._replace(gives_nan=False)
             numbers[origin(equation)] = listed.setdefault(suspect, len(listed))
         if found:
             holders.append(outermost)
@@ -82,7 +90,7 @@ def wrong_entries(equation: JaxprEqn, operands: list[Any]) -> Array:
     if equation.primitive is meaningless:
         return operands[1]
     if equation.primitive.name == "jit":
-        return ~_JAX_SAMPLERS[equation.params["name"]].holds(operands[1])
+        return ~_JAX_SAMPLERS[equation.params["name"]].holds(*operands[1:])
     last_starts = _last_starts(equation)
     if equation.primitive.name == "dynamic_slice":
         starts = jnp.array(operands[1:], int)
@@ -100,6 +108,12 @@ def _may_be_suspect(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "jit":
         return equation.params["name"] in (*_JAX_READS, *_JAX_SAMPLERS) and jax_function(equation) is not None
     return equation.primitive is meaningless or equation.primitive.name in READS
+
+
+def _looks_for_nan(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    is_test = name == "is_finite" or (name == "ne" and equation.invars[0] is equation.invars[1])
+    return (is_test or (jax_function(equation) or "").startswith("nan")) and is_users(equation)
 
 
 def _suspects_at(equation: JaxprEqn, bounds: Bounds) -> Iterator[tuple[JaxprEqn, Suspect]]:
@@ -124,7 +138,8 @@ def _as_suspect(equation: JaxprEqn, bounds: Bounds) -> Suspect | None:
         rule = equation.params["rule"]
     else:
         allowed = _JAX_SAMPLERS[equation.params["name"]]
-        if allowed.holds(np.array(bounds.of(equation.invars[1]))).all():
+        corners = itertools.product(*(np.array(bounds.of(parameter)) for parameter in equation.invars[1:]))
+        if all(allowed.holds(*corner) for corner in corners):
             return None
         rule = allowed.rule
     return Suspect(f"{rule}. At {lines[0]}, that does not hold: correct the parameter, or clip it.", False)
