@@ -20,7 +20,7 @@ from benchmarks.timing import machine, pin_to_one_core, show
 from jaxpanel.runtime.checks.suspects import Suspects
 
 N, T = 500, 8
-COLD_ROUNDS, WARM_ROUNDS = 5, 9
+COLD_ROUNDS, WARM_ROUNDS = 3, 5
 _names = itertools.count()
 
 
@@ -105,7 +105,6 @@ def new_study(design: Any, figure: Any, checked: bool) -> Callable[[int], float]
 
     def timed(reps: int) -> float:
         with nullcontext() if checked else without_checks():
-            gc.collect()
             began = time.process_time()
             jp.simulate(design, {"e": lambda panel: jp.Estimate(figure(panel), names=names)}, reps=reps, workers=1)
             return time.process_time() - began
@@ -122,6 +121,8 @@ def ratio(pairs: list[list[Callable[[int], float]]], reps: int) -> tuple[float, 
 def main() -> None:
     os.environ["JAXPANEL_CACHE_DIR"] = ""
     pin_to_one_core()
+    # A full collection takes as long as a warm study, and would fall on either side by chance.
+    gc.disable()
     print(machine(), end="\n\n")
     rows = []
     for name, (design, figure) in STUDIES.items():
