@@ -1,6 +1,7 @@
 """Checks what a design and its estimators return, and packs one replication's results into one vector."""
 
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -222,8 +223,10 @@ def _warn_of_unmatched(known: set[str], outputs: Sequence[Output], data: Any) ->
             # One that estimates something else altogether, such as a tail index, need not report the panel's terms.
             expected -= set(terms_of(data)[1])
         suspects = {name for name in unreported if _plain(name) in map(_plain, without_truth)}
-        if not all(map(is_optional, without_truth)):
-            suspects |= {name for name in expected if not is_optional(name)}
+        lacking = [name for name in without_truth if not is_optional(name)]
+        spare = {name for name in expected if not is_optional(name)}
+        # A design may give more truths than a study needs, for other estimators.
+        suspects |= {name for name in spare if len(spare) <= len(lacking) or get_close_matches(name, lacking)}
         if suspects:
             warn(
                 f"The design gives the truth of {listing(sorted(suspects))}, which {output.label!r} does not report. "
