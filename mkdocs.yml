@@ -8,6 +8,7 @@ theme:
 nav:
   - index.md
   - studies.md
+  - mistakes.md
   - results.md
   - own-estimators.md
   - outside-code.md
