@@ -27,8 +27,8 @@ def as_a_card(patch, memory=16 * 10**9):
             self.compiled = compile_tuned(*arguments)
             self.memory_analysis = self.compiled.memory_analysis
 
-        def __call__(self, seed, first, batches, values):
-            results = self.compiled(seed, first, batches, values)
+        def __call__(self, seed, first, *others):
+            results = self.compiled(seed, first, *others)
             launches.append((results.device.id, int(first), len(results)))
             return results
 

@@ -72,8 +72,10 @@ DESIGNS = {
 
 def every_distribution(key, *, fixed_key):
     draw, (first, second) = jp.random, jp.random.split(key)
-    parts = [draw.uniform(first, (2, 3)), draw.normal(first, (3,)), draw.exponential(second, (3,))]
-    parts += [draw.chisquare(second, 3, (2,)), draw.chisquare(second, 0.7, (2,)), draw.t(draw.fold_in(key, 7), 4, (2,))]
+    again = jax.random.clone
+    parts = [draw.uniform(first, (2, 3)), draw.normal(again(first), (3,)), draw.exponential(second, (3,))]
+    parts += [draw.chisquare(again(second), 3, (2,)), draw.chisquare(again(second), 0.7, (2,))]
+    parts += [draw.t(draw.fold_in(key, 7), 4, (2,))]
     return [*parts, draw.normal(fixed_key, (2,)), jax.random.normal(key, (2,))], None
 
 
