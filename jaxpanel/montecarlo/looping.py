@@ -70,11 +70,11 @@ def chunk(
     route: Route,
     seed: Array,
     first: Array,
-    batches: Array,
+    count: Array,
     values: Array,
     switch: Array,
 ) -> Array:
-    """`batches` batches of replications for a block of cells: (capacity, cells, width)."""
+    """`count` replications, in whole batches, for a block of cells: (capacity, cells, width)."""
     closed = replication.closed
     needed = only_results(closed, [place == 0 for place in range(len(closed.out_avals))])
     tuned = cpu_routes_only(needed) if shape.lanes else unroll_short_sums(needed)
@@ -95,6 +95,9 @@ def chunk(
         # Replication r is always in lane r mod batch, so that its rounding does not depend on where a chunk starts.
         lanes = jnp.arange(shape.batch, dtype=jnp.uint32)
         reps = first + offset + (lanes + shape.batch - first % shape.batch) % shape.batch
+        if replication.traits.may_never_end:
+            # The last batch is not filled up with replications that nobody asked for.
+            reps = jnp.minimum(reps, first + count - 1)
         return over_units(cells)(reps) if shape.lanes else _each(cells, reps)
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -103,7 +106,7 @@ def chunk(
         return index + 1, lax.dynamic_update_slice_in_dim(results, materialise(batch(offset)), offset, 0)
 
     def goes_on(state: tuple[Array, Array]) -> Array:
-        is_due = state[0] < batches
+        is_due = state[0] * shape.batch < count
         return is_due & is_on(switch, state[0]) if replication.traits.may_never_end else is_due
 
     def loop() -> Array:

@@ -185,7 +185,6 @@ class Program:
         """Compute the replications from `low` on, with one call for each block of cells. False if it was stopped."""
         shape = self.shape
         count = results.shape[-1]
-        batches = np.uint32(math.ceil(count / shape.batch))
         padded = np.pad(values.astype(self.dtype), ((0, -len(values) % shape.cells), (0, 0)), mode="edge")
         for first in range(0, len(values), shape.cells):
             if watch.is_stopped:
@@ -193,7 +192,7 @@ class Program:
             own = slice(first, first + shape.cells)
             since = time.time()
             watch.note(first, low, low + count)
-            filled = np.asarray(executable.compiled(seed, np.uint32(low), batches, padded[own], watch.switch))
+            filled = np.asarray(executable.compiled(seed, np.uint32(low), np.uint32(count), padded[own], watch.switch))
             if watch.is_stopped and self._may_never_end:
                 # Its loops were cut short, in the last batch that it reached.
                 reached = max(int((filled[:, 0, 0] != NOT_REACHED).sum()), shape.batch)
