@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxpanel.core.retracing import remembered
 from jaxpanel.core.traces.places import as_traced, jax_function
 from jaxpanel.core.traces.replaying import by_served_platform
 from jaxpanel.core.traces.walking import bind, scan_operands, while_operands
@@ -57,14 +58,20 @@ def _apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         return [Value(array, False) for array in bind(equation, *arrays)]
     # One of JAX's samplers stays whole, so that a study can tell how it uses its key from how the user does.
     if name == "jit" and "random" not in (jax_function(equation) or ""):
-        rule = library_rule(equation, operands)
-        return evaluate(equation.params["jaxpr"], operands) if rule is None else rule(*operands)
+        with remembered():
+            rule = library_rule(equation, operands)
+            if rule is not None:
+                return rule(*operands)
+        return evaluate(equation.params["jaxpr"], operands)
     if name == "closed_call":
         return evaluate(equation.params["call_jaxpr"], [value.stored() for value in operands])
     if name in _CONTROL and not equation.effects and (results := _CONTROL[name](equation, operands)) is not None:
         return results
-    if name in RULES and (found := RULES[name](equation, *operands)) is not None:
-        return [found]
+    if name in RULES:
+        with remembered():
+            found = RULES[name](equation, *operands)
+        if found is not None:
+            return [found]
     axes = [-1 if operand.varies else None for operand in operands]
     return [Value(array, True) for array in jax.vmap(lambda *own: bind(equation, *own), axes, -1)(*arrays)]
 
