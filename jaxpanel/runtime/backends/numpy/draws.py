@@ -1,0 +1,159 @@
+"""Rules for keys and draws. The sampler stays XLA's, so that the draws keep their bits.
+
+Each of its kernels is compiled for one length, which serves every shape.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from jaxpanel.core.retracing import remembered
+from jaxpanel.core.xla import compile_tuned, materialise
+from jaxpanel.random import threefry, variates
+from jaxpanel.runtime.backends.numpy.values import (
+    LEADING,
+    Function,
+    NoRule,
+    Rule,
+    key_words,
+    operand_of,
+    packed_keys,
+    result_of,
+)
+from jaxpanel.runtime.disk_cache import compiled_once
+
+# A kernel encrypts runs of consecutive counters, each run under a key of its own. The short call is for keys.
+_RUN_LENGTH = 16
+_RUNS_IN_A_CALL, _RUNS_IN_A_SHORT_CALL = 2048, 128
+_WORDS_IN_A_CALL = 2**15
+_JAX_STREAM = np.uint32(0)
+
+
+def _encrypted(runs: Array) -> Array:
+    """(runs, 4): a key's two words, its stream and the first counter -> (runs * length, 2)."""
+    key = runs.T[:2, :, None]
+    counters = runs[:, 3:] + jnp.arange(_RUN_LENGTH, dtype=jnp.uint32)
+    return threefry.interleave(*(words.ravel() for words in threefry.threefry(key, runs[:, 2:3], counters)))
+
+
+def _encrypted_to_normals(runs: Array) -> Array:
+    return variates.normals.bind(materialise(_encrypted(runs)))
+
+
+def _exponentials(words: Array) -> Array:
+    return variates.exponentials.bind(words)
+
+
+@functools.cache
+def _compiled(function: Callable[[Array], Array], shape: tuple[int, ...]) -> Any:
+    device = jax.local_devices(backend="cpu")[0]
+
+    def compile_now() -> jax.stages.Compiled:
+        return compile_tuned(jax.jit(function).lower(jax.ShapeDtypeStruct(shape, np.uint32)), "cpu")
+
+    with jax.default_device(device), remembered():
+        return compiled_once(f"{function.__name__}{shape}", device, compile_now)
+
+
+def _in_calls(function: Callable[[Array], Array], rows: np.ndarray, length: int) -> np.ndarray:
+    """Apply a kernel to any number of rows, so many at a time. The result runs on past that of the last row."""
+    kernel = _compiled(function, (length, *rows.shape[1:]))
+    pieces = [rows[start : start + length] for start in range(0, len(rows), length)] or [rows]
+    last = np.zeros((length, *rows.shape[1:]), np.uint32)
+    last[: len(pieces[-1])] = pieces[-1]
+    results = [kernel(piece) for piece in (*pieces[:-1], last)]
+    return np.concatenate(results) if len(results) > 1 else np.asarray(results[0])
+
+
+def _blocks(words: np.ndarray, stream: Any, first: Any, count: int, kernel: Function = _encrypted) -> np.ndarray:
+    """Return `count` blocks from the counter `first` on, for each key's words: (..., 2) -> (..., count, 2)."""
+    shape = np.broadcast_shapes(words.shape[:-1], np.shape(stream), np.shape(first))
+    runs_per_key = math.ceil(count / _RUN_LENGTH)
+    runs = np.empty((*shape, runs_per_key, 4), np.uint32)
+    runs[..., :2] = words[..., None, :]
+    runs[..., 2] = np.asarray(stream)[..., None]
+    runs[..., 3] = np.asarray(first)[..., None] + _RUN_LENGTH * np.arange(runs_per_key, dtype=np.uint32)
+    runs = runs.reshape(-1, 4)
+    is_short = kernel is _encrypted and len(runs) <= 4 * _RUNS_IN_A_SHORT_CALL
+    blocks = _in_calls(kernel, runs, _RUNS_IN_A_SHORT_CALL if is_short else _RUNS_IN_A_CALL)
+    return blocks[: len(runs) * _RUN_LENGTH].reshape(*shape, runs_per_key * _RUN_LENGTH, 2)[..., :count, :]
+
+
+def _stream_blocks(equation: JaxprEqn) -> Function:
+    return lambda words, stream: _blocks(words, stream, np.uint32(0), equation.params["count"])
+
+
+def _one_block(words: np.ndarray, stream: np.ndarray, index: np.ndarray) -> np.ndarray:
+    return _blocks(words, stream, index[..., 0], 1)[..., 0, :]
+
+
+def _normals(equation: JaxprEqn) -> Function:
+    """In a `Flat`, this step takes the key and the stream of the blocks that it transforms."""
+    count = result_of(equation).shape[-2]
+    return lambda words, stream: _blocks(words, stream, np.uint32(0), count, _encrypted_to_normals)
+
+
+def _exponentials_of(words: np.ndarray) -> np.ndarray:
+    return _in_calls(_exponentials, words.ravel(), _WORDS_IN_A_CALL)[: words.size].reshape(words.shape)
+
+
+def _jax_blocks(equation: JaxprEqn) -> Function:
+    """JAX's own functions read the blocks of stream 0, one for each entry."""
+    with equation.ctx.manager:
+        if not jax.threefry_partitionable.value:
+            raise NoRule("JAX's older way to draw")
+    shape = equation.params["shape"]
+
+    def blocks(keys: np.ndarray) -> np.ndarray:
+        return _blocks(key_words(keys), _JAX_STREAM, np.uint32(0), math.prod(shape)).reshape(*keys.shape, *shape, 2)
+
+    return blocks
+
+
+def _jax_split(equation: JaxprEqn) -> Function:
+    blocks = _jax_blocks(equation)
+    return lambda keys: packed_keys(blocks(keys))
+
+
+def _jax_bits(equation: JaxprEqn) -> Function:
+    blocks = _jax_blocks(equation)
+    dtype = result_of(equation).dtype
+    if dtype == np.uint64:
+        return lambda keys: packed_keys(blocks(keys))
+    return lambda keys: np.bitwise_xor(*np.moveaxis(blocks(keys), -1, 0)).astype(dtype)
+
+
+def _jax_fold_in(equation: JaxprEqn) -> Function:
+    rank = LEADING + result_of(equation).ndim
+
+    def fold_in(*operands: np.ndarray) -> np.ndarray:
+        keys, data = (value.reshape(value.shape + (1,) * (rank - value.ndim)) for value in operands)
+        return packed_keys(_blocks(key_words(keys), _JAX_STREAM, data, 1)[..., 0, :])
+
+    return fold_in
+
+
+def _jax_seed(equation: JaxprEqn) -> Function:
+    unsigned = np.dtype(f"u{max(operand_of(equation).dtype.itemsize, 4)}")
+    return lambda seeds: seeds.astype(unsigned).astype(np.uint64)
+
+
+RULES: dict[str, Rule] = {
+    "exponentials": lambda equation: _exponentials_of,
+    "normals": _normals,
+    "random_bits": _jax_bits,
+    "random_fold_in": _jax_fold_in,
+    "random_seed": _jax_seed,
+    "random_split": _jax_split,
+    "random_unwrap": lambda equation: key_words,
+    "random_wrap": lambda equation: packed_keys,
+    "threefry_block": lambda equation: _one_block,
+    "threefry_blocks": _stream_blocks,
+}

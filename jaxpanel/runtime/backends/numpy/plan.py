@@ -1,0 +1,204 @@
+"""A trace as a list of NumPy calls, with a count of the work that they do."""
+
+import functools
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from jaxpanel.core.traces.places import users_lines
+from jaxpanel.core.traces.walking import VIEWS
+from jaxpanel.runtime.backends.numpy import axes, control, draws, entrywise, indexing, matrices
+from jaxpanel.runtime.backends.numpy.flattening import Flat, Step
+from jaxpanel.runtime.backends.numpy.values import Function, NoRule, Rule, operand_of, type_of
+
+RULES: dict[str, Rule] = {**entrywise.RULES, **axes.RULES, **indexing.RULES, **matrices.RULES, **draws.RULES}
+# A loop of unknown length counts as so many passes.
+ASSUMED_PASSES = 10
+# What an entry costs, as a multiple of an addition's.
+_WEIGHTS = {
+    **dict.fromkeys((*VIEWS, "rev", "dynamic_slice"), 0.0),
+    **dict.fromkeys(("exp", "log", "log1p", "expm1", "logistic", "tanh", "select_n", "cumsum"), 4.0),
+    **dict.fromkeys(("gather", "threefry_blocks", "exponentials", "normals"), 6.0),
+    **dict.fromkeys(("pow", "sin", "cos", "sort", "erf", "erfc", "erf_inv", "lgamma", "random_bits"), 25.0),
+    **dict.fromkeys(("scatter", "scatter-add", "scatter-max", "scatter-min", "scatter-mul"), 12.0),
+    **dict.fromkeys(("igamma", "igammac", "regularized_incomplete_beta"), 400.0),
+}
+# Below this many entries, a new array costs less than asking whether an old one will do.
+_LEAST_REUSED = 32
+
+
+class Work(NamedTuple):
+    """That of one evaluation.
+
+    calls: of NumPy, whatever the block's size. entries: that one member computes, in additions' worth. shared: those of
+    the entries that do not depend on the last argument. written: the steps, with a loop's counted once.
+    largest: the entries of one member's largest array.
+    """
+
+    calls: float = 0
+    entries: float = 0
+    shared: float = 0
+    written: int = 0
+    largest: int = 1
+
+
+class _Call(NamedTuple):
+    """result: a value's number, or a tuple of them for a list. dead: the values that nothing later reads."""
+
+    function: Function
+    operands: tuple[int, ...]
+    result: Any
+    dead: tuple[int, ...]
+
+
+class Plan:
+    """Call it on values with leading axes. Raises `NoRule` for a trace that NumPy does not evaluate."""
+
+    def __init__(self, closed: ClosedJaxpr) -> None:
+        flat = self._flat = Flat(closed)
+        steps = flat.needed_steps()
+        self.work = Work(largest=max((math.prod(flat.shapes[j]) for step in steps for j in step.results), default=1))
+        constant = set(flat.constants)
+        self._of_last_argument = set(flat.arguments[-1:])
+        once: list[Step] = []
+        each_time: list[Step] = []
+        for step in steps:
+            is_constant = constant.issuperset(step.operands) and not _runs_a_body(step)
+            constant.update(step.results if is_constant else ())
+            (once if is_constant else each_time).append(step)
+        read_each_time = {value for step in each_time for value in step.operands}
+        self._first_calls = self._calls_for(once, keep={*flat.results, *read_each_time})
+        self.work = self.work._replace(calls=0, entries=0, shared=0)
+        self._calls = self._calls_for(each_time, keep={*constant, *flat.results})
+
+    def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
+        values = self._start.copy()
+        for number, argument in zip(self._flat.arguments, arguments, strict=True):
+            values[number] = argument
+        _run(self._calls, values)
+        return [values[number] for number in self._flat.results]
+
+    @functools.cached_property
+    def _start(self) -> list[Any]:
+        """The values that depend on no argument."""
+        values = [self._flat.constants.get(number) for number in range(len(self._flat.shapes))]
+        _run(self._first_calls, values)
+        return values
+
+    def _calls_for(self, steps: Sequence[Step], keep: set[int]) -> list[_Call]:
+        readings_left = Counter(value for step in steps for value in step.operands)
+        # Values in memory of their own, of which no view is taken. Their last reader may write over them.
+        private = {step.results[0] for step in steps if _name(step) in _WRITERS} - keep
+        private -= {value for step in steps if _name(step) not in _READERS for value in step.operands}
+        calls = []
+        for step in steps:
+            readings_left.subtract(step.operands)
+            dead = tuple({value for value in step.operands if not readings_left[value]} - keep)
+            function = self._function_for(step)
+            shape = self._flat.shapes[step.results[0]] if step.results else ()
+            spare = [value for value in dead if value in private and self._flat.shapes[value] == shape]
+            if spare and _name(step) in _WRITERS and math.prod(shape) >= _LEAST_REUSED:
+                function = _writing_over(function, step.operands.index(spare[0]))
+            is_list = isinstance(step.work, JaxprEqn) and step.work.primitive.multiple_results
+            calls.append(_Call(function, step.operands, step.results if is_list else step.results[0], dead))
+        return calls
+
+    def _function_for(self, step: Step) -> Function:
+        """Return the step's function, and count its work."""
+        equation = step.work
+        if not isinstance(equation, JaxprEqn):
+            self._count(step, Work(calls=1))
+            return equation
+        name = equation.primitive.name
+        if name in ("scan", "while", "cond"):
+            return self._with_bodies(step, equation)
+        try:
+            for atom in (*equation.invars, *equation.outvars):
+                type_of(atom.aval)
+            if name not in RULES:
+                raise NoRule(name)
+            function = RULES[name](equation)
+        except NoRule as lacking:
+            raise NoRule(" at ".join([*lacking.args, *users_lines(equation)[:1]])) from None
+        self._count(step, Work(1, self._entries(step, equation), written=1))
+        return function
+
+    def _with_bodies(self, step: Step, equation: JaxprEqn) -> Function:
+        given = equation.params
+        if equation.primitive.name == "scan":
+            bodies = [Plan(given["jaxpr"])]
+            passes, function = given["length"], control.scan(equation, *bodies)
+        elif equation.primitive.name == "while":
+            bodies = [Plan(given["cond_jaxpr"]), Plan(given["body_jaxpr"])]
+            passes, function = ASSUMED_PASSES, control.while_loop(equation, *bodies)
+        else:
+            bodies = [Plan(branch) for branch in given["branches"]]
+            passes, function = 1 / len(bodies), control.choice(bodies)
+        for work in (body.work for body in bodies):
+            self._count(step, work._replace(calls=passes * (work.calls + 2), entries=passes * work.entries))
+        return function
+
+    def _entries(self, step: Step, equation: JaxprEqn) -> float:
+        name = equation.primitive.name
+        sizes = [math.prod(self._flat.shapes[value]) for value in (*step.results, *step.operands)]
+        if name == "dot_general":
+            summed = equation.params["dimension_numbers"][0][0]
+            return sum(sizes) + sizes[0] * math.prod(operand_of(equation).shape[axis] for axis in summed) / 8
+        if name in matrices.RULES:
+            return max(sizes) * (10 + operand_of(equation).shape[-1]) * (4 if name in ("eigh", "svd") else 0.5)
+        return _WEIGHTS.get(name, 1) * (sizes[0] if name == "gather" else max(sizes))
+
+    def _count(self, step: Step, work: Work) -> None:
+        is_shared = self._of_last_argument.isdisjoint(step.operands)
+        if not is_shared:
+            self._of_last_argument.update(step.results)
+        total = self.work
+        self.work = Work(
+            total.calls + work.calls,
+            total.entries + work.entries,
+            total.shared + (work.entries if is_shared else 0),
+            total.written + work.written,
+            max(total.largest, work.largest),
+        )
+
+
+_WRITERS = {*entrywise.IN_PLACE, "div"}
+_READERS = {*_WRITERS, "lt", "le", "gt", "ge", "eq", "ne", "is_finite", "select_n", "reduce_sum"}
+
+
+def _name(step: Step) -> str:
+    return step.work.primitive.name if isinstance(step.work, JaxprEqn) else ""
+
+
+def _runs_a_body(step: Step) -> bool:
+    return _name(step) in ("scan", "while", "cond")
+
+
+def _writing_over(function: Function, place: int) -> Function:
+    if not isinstance(function, np.ufunc):
+        return function
+
+    def in_place(*operands: np.ndarray) -> np.ndarray:
+        spare = operands[place]
+        other = operands[place - 1]
+        # The other operand may depend on cells or replications that this one does not.
+        is_large_enough = spare.shape[0] >= other.shape[0] and spare.shape[1] >= other.shape[1]
+        return function(*operands, out=spare if is_large_enough else None)
+
+    return in_place
+
+
+def _run(calls: Sequence[_Call], values: list[Any]) -> None:
+    for function, operands, result, dead in calls:
+        found = function(*[values[number] for number in operands])
+        if type(result) is int:
+            values[result] = found
+        else:
+            for number, value in zip(result, found, strict=True):
+                values[number] = value
+        for number in dead:
+            values[number] = None
