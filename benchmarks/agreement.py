@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -66,16 +67,16 @@ def agreements(device: Any) -> list[Agreement]:
     found = []
     with ThreadPoolExecutor(limits.cores()) as pool:
         for design, estimators, cell in [*STUDIES, GMM]:
-            data = _drawn(design, cell, cpu)
+            data = drawn(design, cell, cpu)
             for estimator in specs.resolve_estimators(estimators, {}):
                 here = pool.submit(_figures, _lowered(estimator, data, cpu), data, cpu)
                 with wide_routes() if device == cpu else contextlib.nullcontext():
                     there = pool.submit(_figures, _lowered(estimator, data, device), data, device)
                 found.append((estimator.label, here, there))
-    return [_compared(label, here.result(), there.result()) for label, here, there in found]
+    return [compared(label, here.result(), there.result()) for label, here, there in found]
 
 
-def _drawn(design: Any, cell: dict[str, Any], cpu: Any) -> Any:
+def drawn(design: Any, cell: dict[str, Any], cpu: Any) -> Any:
     design = DESIGNS.get(design, design)
     settings = grid.expand(design, [cell]).cells[0]
     with jax.enable_x64(True), jax.default_device(cpu):
@@ -84,15 +85,16 @@ def _drawn(design: Any, cell: dict[str, Any], cpu: Any) -> Any:
         return jax.device_get(draw(jax.random.split(jax.random.key(0), DATA_SETS)))
 
 
-def _lowered(estimator: specs.Estimator, data: Any, device: Any) -> jax.stages.Lowered:
-    def figures(data: Any) -> tuple[Any, ...]:
-        result = estimator(data, None)
-        if isinstance(result, Test):
-            return result.statistic, 1.0, result.ok
-        return result.coef, result.se, result.ok
+def figures_of(estimator: specs.Estimator, data: Any) -> tuple[Any, ...]:
+    result = estimator(data, None)
+    if isinstance(result, Test):
+        return result.statistic, 1.0, result.ok
+    return result.coef, result.se, result.ok
 
+
+def _lowered(estimator: specs.Estimator, data: Any, device: Any) -> jax.stages.Lowered:
     with jax.enable_x64(True), jax.default_device(device), full_precision():
-        return jax.jit(jax.vmap(figures)).lower(data)
+        return jax.jit(jax.vmap(partial(figures_of, estimator))).lower(data)
 
 
 def _figures(lowered: jax.stages.Lowered, data: Any, device: Any) -> Any:
@@ -100,7 +102,7 @@ def _figures(lowered: jax.stages.Lowered, data: Any, device: Any) -> Any:
         return jax.device_get(compile_tuned(lowered, device.platform)(data))
 
 
-def _compared(label: str, here: Any, there: Any) -> Agreement:
+def compared(label: str, here: Any, there: Any) -> Agreement:
     ok = here[2]
     values, errors = (np.stack([here[j][ok], there[j][ok]]) for j in (0, 1))
     scale = np.fmax(np.abs(values[0]), errors[0])

@@ -32,3 +32,9 @@ def release_compiled_programs():
     """A process may hold only so many pieces of executable memory."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Small work is compiled too, in this process and in those that it starts."""
+    monkeypatch.setenv("JAXPANEL_BACKEND", "xla")

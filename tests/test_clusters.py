@@ -17,7 +17,7 @@ from jaxpanel.runtime import cluster, limits
 from tests.helpers import close, fit, long_frame, static_arrays
 from tests.test_large_runs import study
 
-pytestmark = pytest.mark.long
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("compiled")]
 
 LOCAL = {"threads_per_worker": 1, "processes": True, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 

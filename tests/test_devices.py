@@ -15,7 +15,7 @@ from jaxpanel.runtime import sizing
 from jaxpanel.runtime.recent import Recent
 from tests.helpers import close, on_a_cpu, run_python
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("compiled")]
 
 
 def as_a_card(patch, memory=16 * 10**9):

@@ -15,6 +15,8 @@ import jaxpanel as jp
 from jaxpanel.runtime import disk_cache
 from tests.helpers import dynamic_arrays, fit, long_frame, run_python
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
@@ -171,7 +173,6 @@ import os
 os.environ["JAXPANEL_CACHE_DIR"] = {folder!r}
 import jax, jaxpanel as jp
 from jaxpanel.montecarlo import program
-
 before = dict(jax.config.values)
 large = jp.simulate("hayakawa-qi-breitung", ["arellano-bond"], {{"T": 9}}, {reps})
 own = jp.simulate("pesaran-yang", [lambda panel: jp.Estimate({scale} * panel.y[0, :1])], {{"n": 5}}, 4)

@@ -165,7 +165,7 @@ def test_a_worker_that_must_trace_for_itself_refuses_another_program():
         run(design, scheduler="processes")
 
 
-def test_the_same_program_in_other_words_resumes_without_compiling(tmp_path):
+def test_the_same_program_in_other_words_resumes_without_compiling(tmp_path, compiled):
     def design(key, *, mu: float = 0.0):
         return mu + jp.random.normal(key), {"b": mu}
 

@@ -11,6 +11,8 @@ from jaxpanel.runtime.identity import by_value, identities
 from jaxpanel.runtime.kernels import Kernel
 from tests.helpers import run_python
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 X = np.arange(1, 7, dtype=np.float32).reshape(2, 3)
 
 

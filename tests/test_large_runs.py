@@ -21,6 +21,8 @@ import jaxpanel as jp
 from jaxpanel.montecarlo.store import folder as folders
 from tests.helpers import close, on_a_cpu, run_python
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 def design(key, *, n: int = 10, mu: float = 0.0, label: str = "a"):
     return mu + jp.random.normal(key, (n,)), {"mu": mu}

@@ -65,9 +65,10 @@ def as_estimator(function):
     return lambda data: jp.Estimate(1.0 * function(**data), names=["v"])
 
 
-@pytest.fixture(scope="module")
-def study():
-    return jp.simulate(design, {name: as_estimator(f) for name, f in (REACHING | HARMLESS).items()}, reps=REPS)
+@pytest.fixture(scope="module", params=["numpy", "xla"])
+def study(request):
+    estimators = {name: as_estimator(function) for name, function in (REACHING | HARMLESS).items()}
+    return jp.simulate(design, estimators, reps=REPS, backend=request.param)
 
 
 @pytest.fixture(scope="module")

@@ -90,14 +90,14 @@ STEPS = [
     lambda x: x + ((x.reshape(2, 4) > 0) @ (x[:4] > 0)).repeat(4),
     lambda x: x + ((50 * x).astype(jnp.int8).reshape(2, 4) @ jnp.full(4, 3, jnp.int8)).repeat(4) / 99,
     lambda x: x + ((9 * abs(x)).astype(jnp.uint32) ^ 5) % 3,
-    lambda x: x + jnp.round(4 * x).astype(jnp.float16).sum() / 8 - jnp.round(x).astype(jnp.bfloat16),
     lambda x: x + jnp.round(4 * x).astype(jnp.float32).reshape(4, 2).sum(1).repeat(2) / 8,
-    lambda x: (jnp.exp(1j * x).reshape(2, 4) @ (x[:4] + 1j)).imag.repeat(4) - x,
     lambda x: x[jnp.argsort(-x)] - x[(3 * abs(x)).astype(int) % 8] / 2,
     lambda x: jnp.where(x < 1, x[(8 * abs(x)).astype(int) * (x > 0)], x),
     lambda x: jnp.linalg.solve(jnp.outer(x, x)[:2, :2] + jnp.eye(2), x.reshape(2, 4)).ravel(),
     lambda x: x + jp.random.uniform(jax.random.clone(jax.random.fold_in(jax.random.key(1), x.argmax())), (8,)),
     lambda x: x - jnp.median(x) + jax.grad(lambda y: jnp.tanh(y @ y / 9))(x),
+    lambda x: x + jnp.round(4 * x).astype(jnp.float16).sum() / 8 - jnp.round(x).astype(jnp.bfloat16),
+    lambda x: (jnp.exp(1j * x).reshape(2, 4) @ (x[:4] + 1j)).imag.repeat(4) - x,
 ]
 
 
@@ -119,19 +119,22 @@ def random_estimator(steps, rng):
     return estimator
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", [*(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3)), 3])
 def test_random_estimators_give_what_plain_calls_give(seed, monkeypatch, x64):
-    """Each seed takes another of the engine's ways to batch: side by side, by vmap as on a GPU, and one by one."""
-    shape = [sizing.Shape(1, 8, 16, lanes=True), sizing.Shape(2, 8, 8), sizing.Shape(1, 1, 16)][seed]
+    """Each seed takes another route: compiled side by side, by vmap as on a GPU, and one by one; and NumPy."""
+    shape = [sizing.Shape(1, 8, 16, lanes=True), sizing.Shape(2, 8, 8), sizing.Shape(1, 1, 16), None][seed]
     monkeypatch.setattr(sizing, "choose_shape", lambda *_: shape)
     rng = np.random.default_rng(seed)
-    groups = np.array_split(rng.permutation(len(STEPS)), 6)
+    # NumPy has no rule for the types of the last two steps.
+    groups = np.array_split(rng.permutation(len(STEPS) - (0 if shape else 2)), 6)
     estimators = {str(steps): random_estimator(steps, rng) for steps in groups}
 
     def design(key, *, shift: float = 0.0):
         return shift + jp.random.uniform(key, (8,), minval=-2, maxval=2), None
 
-    study = jp.simulate(design, estimators, {"shift": [0, 0.5]}, reps=19, seed=seed)
+    backend = "xla" if shape else "numpy"
+    study = jp.simulate(design, estimators, {"shift": [0, 0.5]}, reps=19, seed=seed, backend=backend)
     plain = jax.jit(lambda x: jnp.concatenate([estimator(x).coef for estimator in estimators.values()]))
     assert study.failures().empty
     for rep in range(19):

@@ -13,6 +13,8 @@ from jaxpanel.montecarlo import program, statistics
 from jaxpanel.runtime.storing import with_storage
 from tests.helpers import close, run
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 def location(key, *, n: int = 20, mu: float = 0.0):
     return mu + jp.random.normal(key, (n,)), {"mu": mu}

@@ -18,6 +18,8 @@ from jaxpanel.montecarlo.program import Program
 from jaxpanel.runtime.lapack import is_stacked_call, one_matrix_at_a_time
 from tests.helpers import on_a_cpu, run_python
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 INTERRUPTED = """
 import json, os, signal, threading, time
 import jax, jax.numpy as jnp, psutil, jaxpanel as jp
@@ -71,6 +73,7 @@ if __name__ == "__main__":
     draws = jp.simulate(design, {"u": lambda u: jp.Estimate(u[0])}, reps=200).draws()
     found = {"threads": stuck_study(compiled), "host": stuck_study(jp.host(plain)), "fit": stuck_fit()}
     found["side by side"] = stuck_study(compiled, grid={"n": 1})
+    found["NumPy"] = stuck_study(compiled, backend="numpy", chunk_size=8)
     with LocalCluster(1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         with Client(cluster) as client:
             found["cluster"] = stuck_study(compiled, scheduler=client)

@@ -20,7 +20,7 @@ from jaxpanel.runtime import specs
 from jaxpanel.runtime.sizing import Hardware, choose_shape
 from tests.helpers import close
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.usefixtures("compiled")]
 
 
 def lowered_for_cuda(design, estimators, cell, dtype="float64"):

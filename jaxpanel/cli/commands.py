@@ -15,6 +15,7 @@ Sampler = Literal["fast", "jax"]
 Precision = Literal["float64", "float32"]
 # Values such as x=[1] or -0.2 are passed on as they are.
 Repeated = Annotated[tuple[str, ...], Parameter(json_list=False, allow_leading_hyphen=True, show_default=False)]
+Backend = Literal["auto", "numpy", "xla"]
 
 
 def fit(
@@ -46,6 +47,7 @@ def fit(
     wide: bool = False,
     stubs: str | None = None,
     series: str | None = None,
+    backend: Backend = "auto",
     bootstrap: int | None = None,
     seed: int = 0,
     format: Format = "text",
@@ -107,6 +109,8 @@ def fit(
         In a wide file, the variables that any number follows, with commas between them.
     series
         In a wide file, the column that names each row's variable.
+    backend
+        numpy starts at once, and xla compiles first; auto takes whichever should end sooner.
     bootstrap
         Take standard errors from this many resamples of units, or of the clusters.
     seed
@@ -130,6 +134,8 @@ def fit(
     }
     flags |= {"vcov": vcov, "distribution": distribution, "wild": wild, "endogenous": endogenous}
     flags |= {"instruments": instruments, "time_effects": time_effects}
+    if backend != "auto":
+        flags["backend"] = backend
     flags, options = {name: value for name, value in flags.items() if value}, read_options(list(option))
     if twice := options.keys() & flags.keys():
         raise InputError(f"{twice.pop()} is given twice, by its flag and by --option. Give it once.")
@@ -151,7 +157,7 @@ def fit(
         time = time or "year"
         data = jp.to_long(data, time=time, stubs=split_list(stubs) if stubs else (), series=series)
     result = jp.fit(formula, data, unit=unit, time=time, estimator=estimator, **options)
-    result = result if bootstrap is None else result.bootstrap(bootstrap, seed)
+    result = result if bootstrap is None else result.bootstrap(bootstrap, seed, backend=backend)
     if format == "json":
         record: dict[str, Any] = {
             "coef": result.params.to_dict(),
@@ -192,6 +198,7 @@ def simulate(
     null: Repeated = (),
     out: Path | None = None,
     target_mcse: float | None = None,
+    backend: Backend = "auto",
     workers: int | None = None,
     scheduler: str | None = None,
     sampler: Sampler = "fast",
@@ -224,6 +231,8 @@ def simulate(
         Keep the results in this folder. The same command then resumes.
     target_mcse
         Stop each cell once its biases are this precise.
+    backend
+        numpy starts at once, and xla compiles first; auto takes whichever should end sooner.
     workers
         Threads or processes to use, by default one per core; on a cluster, how many workers to expect.
     scheduler
@@ -256,6 +265,7 @@ def simulate(
         dtype=dtype,
         out=out,
         target_mcse=target_mcse,
+        backend=backend,
         workers=workers,
         scheduler=scheduler,
     )
@@ -281,6 +291,7 @@ def replicate(
     seed: int = 0,
     set: Repeated = (),
     out: Path | None = None,
+    backend: Backend = "auto",
     workers: int | None = None,
     scheduler: str | None = None,
     sampler: Sampler = "fast",
@@ -310,6 +321,8 @@ def replicate(
         Change a setting of the design in every cell, such as variances=redrawn.
     out
         Keep the results in this folder. The same command then resumes.
+    backend
+        numpy starts at once, and xla compiles first; auto takes whichever should end sooner.
     workers
         Threads or processes to use, by default one per core; on a cluster, how many workers to expect.
     scheduler
@@ -342,6 +355,7 @@ def replicate(
         sampler=sampler,
         dtype=dtype,
         out=out,
+        backend=backend,
         workers=workers,
         scheduler=scheduler,
         data=data,
@@ -382,6 +396,7 @@ def validity(
     condition: Repeated = (),
     reps: int = 4000,
     seed: int = 0,
+    backend: Backend = "auto",
     workers: int | None = None,
     scheduler: str | None = None,
     format: Format = "text",
@@ -400,6 +415,8 @@ def validity(
         Replications per cell.
     seed
         The same seed gives the same draws.
+    backend
+        numpy starts at once, and xla compiles first; auto takes whichever should end sooner.
     workers
         Threads or processes to use, by default one per core; on a cluster, how many workers to expect.
     scheduler
@@ -422,6 +439,7 @@ def validity(
         [name.replace("-", "_") for name in conditions] or list(CONDITIONS),
         reps,
         seed,
+        backend=backend,
         workers=workers,
         scheduler=scheduler,
     )

@@ -27,6 +27,7 @@ from jaxpanel.fitting.rebasing import run_in_basis, with_basis
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
 from jaxpanel.fitting.running import Computed, Traced, trace_fit
 from jaxpanel.fitting.standard_errors import with_honest_errors
+from jaxpanel.runtime.backends.choice import Backend, using
 from jaxpanel.runtime.results import failure
 from jaxpanel.runtime.specs import Estimator, name_of, resolve_estimator
 
@@ -49,6 +50,7 @@ def fit(
     cluster: Any = None,
     absorb: Any = None,
     distribution: str | None = None,
+    backend: Backend | None = None,
     **options: Any,
 ) -> FitResult:
     """Estimate a model on real data.
@@ -70,8 +72,9 @@ def fit(
         cluster: One or two columns to cluster by, in place of the unit.
         absorb: Further effects to remove, such as `["state", "sector:year"]`.
         distribution: Of tests and intervals, "t" or "normal". It is t if the estimator has degrees of freedom.
-        **options: The estimator's own, such as `vcov`. If it has one called `frequency` or `where`, that goes to it
-            alone. For a file, also those of `read`, such as `sheet` or `decimal`.
+        backend: "numpy" or "xla". By default, or with "auto", only a large fit is compiled.
+        **options: The estimator's own, such as `vcov`. If it has one called `frequency`, `where` or `backend`, that
+            goes to it alone. For a file, also those of `read`, such as `sheet` or `decimal`.
     """
     reading = take_reading_options(data, options, parameters_of(estimator) if callable(estimator) else ())
     given = {"weights": weights, "cluster": cluster, "absorb": absorb, "distribution": distribution}
@@ -79,9 +82,11 @@ def fit(
     chosen = resolve_estimator(estimator, None, options | ({"time_effects": True} if time_effects else {}))
     chosen, frequency = _unless_claimed(chosen, "frequency", frequency)
     chosen, where = _unless_claimed(chosen, "where", where)
+    if "backend" in parameters_of(chosen.function):
+        chosen, backend = _unless_claimed(chosen, "backend", backend)
     name = name_of(chosen.function)
     rows = read_series(as_frame(data, **reading), unit, time, frequency, where, repeats=chosen.needs.layout == "cells")
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), using(backend or "auto"):
         computed, origin, basis = _computed(name, chosen, prepare(formula, rows, instruments, where, chosen))
     result = _result(name, formula, computed, origin._replace(frequency=frequency))
     estimate = computed.result

@@ -31,6 +31,7 @@ from jaxpanel.gmm.rows import KEEP_THE_ROWS, as_columns, wrong_shape
 from jaxpanel.gmm.solver import NO_DERIVATIVE, corrects_for_the_weight, is_overidentified
 from jaxpanel.inference.covariance import LEAST_CLUSTERS, ONE_CLUSTER, usual_bandwidth
 from jaxpanel.inference.moments import WEIGHTS
+from jaxpanel.runtime.backends.choice import Backend, using
 from jaxpanel.runtime.results import failure
 from jaxpanel.runtime.specs import name_of
 from jaxpanel.runtime.tracing import explained
@@ -60,6 +61,7 @@ def fit_gmm(
     weights: Any = None,
     cluster: Any = None,
     distribution: str = "t",
+    backend: Backend = "auto",
     **options: Any,
 ) -> FitResult:
     """Estimate the parameters in `start` by GMM. Rows that lack something the moments read are dropped and counted.
@@ -83,6 +85,7 @@ def fit_gmm(
         weights: Analytic weights, which multiply each row's moments.
         cluster: One or two columns to cluster by, in place of the unit.
         distribution: "t", on the clusters or periods less one, or else the rows less the parameters; or "normal".
+        backend: As in `fit`.
         **options: Those of `gmm.solve`: bounds, starts, center, initial_weight, windmeijer, max_iterations, and
             suspect, which may name instruments. For a file, also those of `read`.
     """
@@ -112,7 +115,7 @@ def fit_gmm(
     selected = select(Selection(where, weights, ways), rows)
 
     chosen = Options(method, weight, None if lags is ... else lags, **options)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), using(backend):
         read, parameters = Reader(rows, {**matrices, **(columns or {})}), read_parameters(start, None, None, 1)
         point = parameters.starts[0]
 

@@ -64,6 +64,18 @@ def blamed(replication: Replication, safeguarded: Safeguarded, arguments: Sequen
     return [packed, *drawn, blame[-1]]
 
 
+def packed_results(replication: Replication, safeguarded: Safeguarded, blaming: bool) -> Callable[..., Array]:
+    """Return a function of `Recipe.arguments`, for a trace that gives the packed results alone."""
+
+    def replicate(*arguments: Array) -> Array:
+        if blaming:
+            return blamed(replication, safeguarded, arguments)[0]
+        (packed,), in_doubt = safeguarded.quickly(arguments)
+        return packed if in_doubt is None else jnp.where(in_doubt & (np.arange(len(packed)) == 0), IN_DOUBT, packed)
+
+    return replicate
+
+
 def chunk(
     replication: Replication,
     shape: Shape,
@@ -75,17 +87,11 @@ def chunk(
     switch: Array,
 ) -> Array:
     """`count` replications, in whole batches, for a block of cells: (capacity, cells, width)."""
-    closed = replication.closed
-    needed = only_results(closed, [place == 0 for place in range(len(closed.out_avals))])
+    needed = only_results(replication.packed_and(), [True])
     tuned = cpu_routes_only(needed) if shape.lanes else unroll_short_sums(needed)
     safeguarded = Safeguarded(tuned, replication.suspects, switch, route.unstacked)
+    replicate = packed_results(replication, safeguarded, route.blaming)
     width = sum(output.width for output in replication.outputs)
-
-    def replicate(*arguments: Array) -> Array:
-        if route.blaming:
-            return blamed(replication, safeguarded, arguments)[0]
-        (packed,), in_doubt = safeguarded.quickly(arguments)
-        return packed if in_doubt is None else jnp.where(in_doubt & (np.arange(width) == 0), IN_DOUBT, packed)
 
     def cells(rep: Array) -> Array:
         # What the traced settings do not touch, the draws above all, is computed once for the block.

@@ -38,7 +38,7 @@ def refuse_frozen_draws(first: "Replication", second: "Replication", logs: Seque
             "regressors fixed, draw them from fixed_key, outside the design, or from a generator that is seeded "
             "inside it, such as np.random.default_rng(0). To draw with NumPy, mark the design by jp.host."
         )
-    changed = [label for label, identity in first.estimators.items() if identity != second.estimators.get(label)]
+    changed = [label for label, identity in second.estimators.items() if identity != first.estimators.get(label)]
     for estimator in first.recipe.estimators:
         if has_drawn(estimator.label) or any(is_output_of(label, estimator.label) for label in changed):
             raise InputError(

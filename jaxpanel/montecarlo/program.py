@@ -57,6 +57,26 @@ def is_time_to_stop(began: float, seconds: float, done: int, total: int) -> bool
     return done > 0 and elapsed > seconds and elapsed * (total - done) > 0.5 * seconds * done
 
 
+def settled(computed: Computed, start: int, blaming: Callable[[int, int], Computed]) -> Computed:
+    """Give the replications that are in doubt their codes, from a run of those between two numbers that blames.
+
+    If that run is stopped, return only the replications before them.
+    """
+    results = computed.values
+    doubtful = np.flatnonzero((results[:, 0] == IN_DOUBT).any(0))
+    if not len(doubtful):
+        return computed
+    low = int(doubtful[0])
+    high = int(doubtful[-1]) + 1
+    blamed = blaming(start + low, start + high).values
+    if blamed.shape[-1] < high - low:
+        return computed._replace(values=results[..., :low].copy())
+    # The figures stay as they are, so that their rounding does not depend on a chunk's other replications.
+    codes = code_places(computed.outputs)
+    results[:, codes, low:high] = blamed[:, codes]
+    return computed
+
+
 _SECONDS_PER_CALL = 0.5
 # Seconds that each compilation in this process took, lowering included.
 compile_seconds: list[float] = []
@@ -93,8 +113,7 @@ class Program:
         self.sizes = {name: value for name, value in recipe.static.items() if type(value) is int}
         self.outputs = replication.outputs
         self.width = sum(output.width for output in replication.outputs)
-        is_known = identity.complete and not self.calls_host
-        self._key: Any = (identity.digest if is_known else uuid.uuid4().hex, shape, route)
+        self._key: Any = (replication.program_key, shape, route)
         self._lasting = identity.complete and replication.traits.self_contained and not _holds_data(replication)
         usable_folder()  # so that any warning names the caller's line, not a worker's
         counter = jax.ShapeDtypeStruct((), jnp.uint32)
@@ -161,23 +180,10 @@ class Program:
                 done += count
         if done < stop - start:
             results = results[..., :done].copy()
-        return Computed(self._settled(results, device, seed, values, start, watch), self.outputs)
-
-    def _settled(
-        self, results: np.ndarray, device: Any, seed: np.ndarray, values: np.ndarray, start: int, watch: Watch
-    ) -> np.ndarray:
-        """Give the replications that are in doubt their codes. If that is stopped, return only those before them."""
-        doubtful = np.flatnonzero((results[:, 0] == IN_DOUBT).any(0))
-        if self._blaming is None or not len(doubtful):
-            return results
-        low, high = doubtful[0], doubtful[-1] + 1
-        blamed = self._blaming.run(device, seed, values, start + low, start + high, watch=watch).values
-        if watch.is_stopped:
-            return results[..., :low].copy()
-        # The figures stay this program's, so that their rounding does not depend on a chunk's other replications.
-        codes = code_places(self.outputs)
-        results[:, codes, low:high] = blamed[:, codes]
-        return results
+        computed = Computed(results, self.outputs)
+        if self._blaming is None:
+            return computed
+        return settled(computed, start, functools.partial(self._blaming.run, device, seed, values, watch=watch))
 
     def _fill(
         self, results: np.ndarray, executable: _Executable, seed: np.ndarray, values: np.ndarray, low: int, watch: Watch

@@ -1,8 +1,10 @@
 """One replication of a design and its estimators, traced, with the identity of each."""
 
 import pickle
-from collections.abc import Callable, Mapping
+import uuid
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +23,8 @@ from jaxpanel.montecarlo.outputs import DESIGN, Output, check_truth, pack
 from jaxpanel.montecarlo.recipe import Recipe
 from jaxpanel.montecarlo.samples import Template, drawn_and_fixed, is_intact, own_copy, template_of
 from jaxpanel.runtime import disk_cache
+from jaxpanel.runtime.backends.choice import plan_of
+from jaxpanel.runtime.backends.numpy.plan import Plan, Work
 from jaxpanel.runtime.checks.frozen_draws import GeneratorLog, global_generator_kept
 from jaxpanel.runtime.checks.reused_keys import ESTIMATOR_SCOPE, refuse_reused_keys
 from jaxpanel.runtime.checks.rounding import refuse_rounded_constants
@@ -56,6 +60,7 @@ class Replication(NamedTuple):
     """data_size: the numbers drawn. traced: None if the rest came from disk, where the program is likely to be too.
 
     checks: the identity of the checks on the `suspects`, whose reasons are the last of each output's.
+    work: what NumPy would have to do, if that is known without the trace.
     """
 
     recipe: Recipe
@@ -68,12 +73,26 @@ class Replication(NamedTuple):
     template: Template
     suspects: Suspects
     checks: Identity
+    work: Work | None = None
     hosted: Hosted | None = None
 
     @property
     def closed(self) -> ClosedJaxpr:
         """From `Recipe.arguments` to the packed results, then each output's, and then the design's arrays."""
         return trace(self.recipe).closed if self.traced is None else self.traced
+
+    def packed_and(self, others: Sequence[Any] = ()) -> ClosedJaxpr:
+        """Return the trace with all its steps, but with the packed results and these values as its only outputs."""
+        closed = self.closed
+        outputs = [closed.jaxpr.outvars[0], *others]
+        unnamed = closed.jaxpr.debug_info.with_unknown_names()
+        return closed.replace(jaxpr=closed.jaxpr.replace(outvars=outputs, debug_info=unnamed))
+
+    @property
+    def program_key(self) -> str:
+        """Equal for two replications just if one program serves both."""
+        identity = combined([self.identity, self.checks])
+        return identity.digest if identity.complete and not self.traits.calls_host else uuid.uuid4().hex
 
     @property
     def identity(self) -> Identity:
@@ -99,8 +118,11 @@ def replication_of(recipe: Recipe, example: Any = None) -> Replication:
     first = trace(recipe, example, logs[0])
     if first.identity in _checked and not any(logs[0].moved.values()):
         return first
+    # A built-in draws nothing from NumPy, and tracing it is most of the time.
+    users = tuple(estimator for estimator in recipe.estimators if not is_built_in(estimator.function))
     with global_generator_kept():
-        mistakes.refuse_frozen_draws(first, trace(recipe, example, logs[1]), logs)
+        second = trace(replace(recipe, estimators=users, whole=False), example, logs[1])
+    mistakes.refuse_frozen_draws(first, second, logs)
     with recipe.scope():
         refuse_reused_keys(first.closed)
         refuse_rounded_constants(first.closed)
@@ -115,9 +137,15 @@ def _of_built_ins(recipe: Recipe, call: str) -> Replication:
     return disk_cache.kept(
         call,
         lambda: trace(recipe),
-        lambda found: pickle.dumps(found[2:]),
+        lambda found: pickle.dumps(_with_work(found)[2:]),
         lambda content: Replication(recipe, None, *pickle.loads(content)),
     )
+
+
+def _with_work(replication: Replication) -> Replication:
+    """So that another process can choose XLA, and load the program, without tracing."""
+    plan = plan_of(replication.program_key, replication.packed_and)
+    return replication._replace(work=plan.work if isinstance(plan, Plan) else None)
 
 
 def trace(recipe: Recipe, example: Any = None, log: GeneratorLog | None = None) -> Replication:

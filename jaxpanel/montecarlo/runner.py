@@ -13,12 +13,14 @@ from jaxpanel.montecarlo import keys
 from jaxpanel.montecarlo.cells import Cell, describe
 from jaxpanel.montecarlo.experiment import Traces
 from jaxpanel.montecarlo.host_program import HostProgram
+from jaxpanel.montecarlo.numpy_program import NumpyProgram, numpy_program
 from jaxpanel.montecarlo.program import Computed, Program
 from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.runtime import limits, sizing
 from jaxpanel.runtime.executors import Workers
 from jaxpanel.runtime.sizing import DoesNotFit, Shape
+from jaxpanel.runtime.tracing import Traits
 from jaxpanel.runtime.watch import Running
 
 FIRST_CHECK = 1000
@@ -40,7 +42,12 @@ class Group:
     """What the tasks of cells that share a compilation have in common. The program is replaced if it does not fit."""
 
     replication: Replication
-    program: Program | HostProgram
+    program: Program | HostProgram | NumpyProgram
+
+    @property
+    def traits(self) -> Traits | None:
+        """What decides where the program may run. None if any thread will do."""
+        return None if isinstance(self.program, NumpyProgram) else self.replication.traits
 
 
 class Task(NamedTuple):
@@ -51,8 +58,12 @@ class Task(NamedTuple):
 
 
 class Runner:
-    def __init__(self, traces: Traces, workers: Workers, chunk_size: int | None = None) -> None:
-        self.traces, self.workers, self.chunk_size = traces, workers, chunk_size
+    def __init__(self, traces: Traces, workers: Workers, chunk_size: int | None = None, reps: int = 1) -> None:
+        """`reps` are those that the call asks for, stored or not. They decide between NumPy and XLA."""
+        self.traces = traces
+        self.workers = workers
+        self.chunk_size = chunk_size
+        self.reps = reps
 
     def check(self, cells: Sequence[Cell]) -> int:
         """Trace all of the user's code, and the largest and smallest cell, where a lack of memory or periods shows.
@@ -89,7 +100,7 @@ class Runner:
                 task.stop,
                 SECONDS_PER_CHUNK,
             )
-            running[self.workers.submit(task.group.program, task.group.replication.traits, *chunk)] = task
+            running[self.workers.submit(task.group.program, task.group.traits, *chunk)] = task
 
         def add(task: Task, results: Computed) -> int:
             done = results.values.shape[-1]
@@ -132,6 +143,11 @@ class Runner:
                     error.args = (_what_was_running([(running[f], at) for f, at in stopped.items() if f in running]),)
             raise
 
+    def _in_numpy(self, replication: Replication, cells: int) -> NumpyProgram | None:
+        if self.workers.remote is not None or replication.hosted is not None:
+            return None
+        return numpy_program(replication, cells, self.reps)
+
     def _program(self, replication: Replication, shape: Shape) -> Program | HostProgram:
         workers = self.workers
         if replication.hosted is not None:
@@ -144,7 +160,7 @@ class Runner:
         # Other tasks may have met the same limit first.
         if shape.cells * shape.batch < now.cells * now.batch:
             group.program = self._program(group.replication, shape)
-            self.workers.prepare(group.program, group.replication.traits)
+            self.workers.prepare(group.program, group.traits)
 
     def _groups(self, cells: Sequence[Cell]) -> list[list[Cell]]:
         """Cells that share a compilation, the largest first, so that one too large is refused at once."""
@@ -171,10 +187,10 @@ class Runner:
             shape = sizing.choose_shape(
                 replication.data_size, len(members), replication.traits, hardware, share, self.chunk_size
             )
-            group = Group(replication, self._program(replication, shape))
+            group = Group(replication, self._in_numpy(replication, len(members)) or self._program(replication, shape))
             tasks = [task for block in blocks for task in self._cut(group, block, cuts)]
             if len(tasks) >= self.workers.devices:
-                self.workers.prepare(group.program, replication.traits)
+                self.workers.prepare(group.program, group.traits)
             ahead.append(tasks)
             if len(ahead) > min(max(self.workers.count, limits.cores() if hardware.wide else 0), 16):
                 yield from ahead.popleft()

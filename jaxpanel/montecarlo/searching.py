@@ -22,7 +22,7 @@ from jaxpanel.runtime.specs import resolve_design
 _MOST_TRIALS = 14
 # The slope is taken between points this many Monte Carlo errors to each side of the target.
 _FLANK = 5
-_RUN_OPTIONS = ("static", "sampler", "dtype", "workers", "scheduler", "progress")
+_RUN_OPTIONS = ("static", "sampler", "dtype", "workers", "scheduler", "progress", "backend")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,7 +86,7 @@ def search(
         level: That of the test.
         reps: Replications for each value. Four times as many halve the error.
         seed: As for `simulate`.
-        **run_options: `simulate`'s static, sampler, dtype, workers, scheduler and progress.
+        **run_options: `simulate`'s static, sampler, dtype, workers, scheduler, progress and backend.
     """
     fixed, function = dict(settings or {}), resolve_design(design, {})
     for name in run_options:

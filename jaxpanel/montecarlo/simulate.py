@@ -21,6 +21,7 @@ from jaxpanel.montecarlo.stored import StoredCell
 from jaxpanel.montecarlo.study import Provenance, Study
 from jaxpanel.montecarlo.summaries import worst_bias_error
 from jaxpanel.runtime import limits
+from jaxpanel.runtime.backends.choice import Backend, using
 from jaxpanel.runtime.executors import open_workers
 from jaxpanel.runtime.specs import Files, is_built_in, name_of, resolve_design, resolve_estimators
 
@@ -39,6 +40,7 @@ class RunOptions:
     scheduler: Any = None
     chunk_size: int | None = None
     progress: bool | None = None
+    backend: Backend = "auto"
 
 
 def simulate(
@@ -57,6 +59,7 @@ def simulate(
     scheduler: Any = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    backend: Backend = "auto",
 ) -> Study:
     """Run every estimator on `reps` draws of the design, in every cell of the grid.
 
@@ -76,6 +79,7 @@ def simulate(
         scheduler: A Dask Client or address, or "processes" for local worker processes.
         chunk_size: The most replications per task.
         progress: Show a bar; by default, in a terminal or notebook.
+        backend: "numpy" evaluates the trace at once, and "xla" compiles it. "auto" takes whichever should end sooner.
     """
     files: Files = {}
     function = resolve_design(design, files)
@@ -84,7 +88,7 @@ def simulate(
     cells = label_cells(settings.cells, resolved, lambda cell: traces.of(cell).identity)
     check_count("reps", reps)
     # NumPy's whole numbers cannot be written to a manifest.
-    options = RunOptions(int(reps), out, target_mcse, workers, scheduler, chunk_size, progress)
+    options = RunOptions(int(reps), out, target_mcse, workers, scheduler, chunk_size, progress, backend)
     return run_study(traces, settings.columns, cells, options)
 
 
@@ -99,8 +103,9 @@ def run_study(
     _check(options)
     experiment = traces.experiment
     with ExitStack() as stack:
+        stack.enter_context(using(options.backend))
         workers = stack.enter_context(open_workers(options.workers, options.scheduler))
-        runner = Runner(traces, workers, options.chunk_size)
+        runner = Runner(traces, workers, options.chunk_size, options.reps)
         # Before the folder is touched, so that a run that cannot start leaves nothing behind.
         width, store, parts = runner.check(cells), Store(), [[cell] for cell in cells]
         if options.out is None and options.target_mcse is None:
@@ -185,6 +190,8 @@ def _check(options: RunOptions) -> None:
         raise InputError(f"A study has at most {keys.MOST_REPS:,} replications per cell, not {options.reps:,}.")
     if options.chunk_size is not None:
         check_count("chunk_size", options.chunk_size)
+    if options.backend == "numpy" and options.scheduler is not None:
+        raise InputError("A scheduler's workers run compiled programs. Leave out scheduler, or backend='numpy'.")
     if options.target_mcse is not None and not options.target_mcse > 0:
         raise InputError(f"target_mcse must be positive, not {options.target_mcse}.")
 

@@ -4,7 +4,7 @@ import functools
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,18 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.core.results import Estimate
-from jaxpanel.errors import InputError, check_count, listing
+from jaxpanel.errors import InputError, check_choice, check_count, listing
 from jaxpanel.montecarlo import keys
 from jaxpanel.montecarlo.cells import Cell, label_cells
 from jaxpanel.montecarlo.experiment import Experiment, Traces, new_experiment
 from jaxpanel.montecarlo.grid import Grid, expand
 from jaxpanel.montecarlo.host_program import HostProgram
+from jaxpanel.montecarlo.numpy_program import numpy_program
 from jaxpanel.montecarlo.outputs import Draws, unpack
 from jaxpanel.montecarlo.program import Computed, Program
+from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.runtime import sizing
+from jaxpanel.runtime.backends.choice import Backend, using
 from jaxpanel.runtime.host import host, is_host
 from jaxpanel.runtime.specs import Estimator, Files, resolve_design, resolve_estimators
 
@@ -46,11 +49,12 @@ def benchmark(
     *,
     static: Iterable[str] = (),
     dtype: Any = "float64",
+    backend: Literal["numpy", "xla"] = "xla",
 ) -> pd.DataFrame:
     """Time each estimator alone, in this process and on one device, and compare it with the first on the same draws.
 
-    The arguments are `simulate`'s. The estimates of `reps` replications are compared. There is a row for each cell and
-    estimator, with these columns:
+    The arguments are `simulate`'s, but `backend` must name one. The estimates of `reps` replications are compared.
+    There is a row for each cell and estimator, with these columns:
 
     - `cold`: seconds to the first result, with tracing and compiling.
     - `seconds`: per replication from then on, the best of three rounds. Of that, `drawing` is the design's alone.
@@ -62,14 +66,15 @@ def benchmark(
     function = resolve_design(design, files)
     settings, resolved = expand(function, grid, static), resolve_estimators(estimators, files)
     check_count("reps", reps)
+    check_choice("backend", backend, ("numpy", "xla"))
     if clashes := set(settings.columns) & set(_COLUMNS):
         raise InputError(f"A benchmark has a column called {listing(clashes)}. Give that setting another name.")
     experiment, rows = new_experiment(function, settings.traced, seed, "fast", dtype), []
     nothing = Estimator("drawing", host(_nothing) if is_host(function) else _touch)
     for cell in label_cells(settings.cells, resolved, lambda cell: Traces(experiment).of(cell).identity):
-        drawing, first = _timed(experiment, cell, nothing, 1).warm, None
+        drawing, first = _timed(experiment, cell, nothing, 1, backend).warm, None
         for estimator in resolved:
-            timed = _timed(experiment, cell, estimator, reps)
+            timed = _timed(experiment, cell, estimator, reps, backend)
             # What it costs to hand the data to Python is the engine's doing, not the estimator's.
             seconds = drawing + timed.in_python if is_host(estimator.function) else timed.warm
             first = first or (seconds, timed.draws[0])
@@ -90,15 +95,15 @@ def _touch(data: Any) -> Estimate:
     return Estimate(jnp.zeros(0), names=[], stats={"sum": sum(array.sum() for array in arrays)})
 
 
-def _timed(experiment: Experiment, cell: Cell, estimator: Estimator, reps: int) -> _Timed:
+def _timed(experiment: Experiment, cell: Cell, estimator: Estimator, reps: int, backend: Backend) -> _Timed:
     device, began = jax.local_devices()[0], time.perf_counter()
     hardware = sizing.hardware_of(device)
     replication = Traces(experiment).of(replace(cell, estimators=(estimator,), whole=False))
     shape = sizing.choose_shape(replication.data_size, 1, replication.traits, hardware, 10**6)
     arguments = device, keys.seed_words(experiment.seed), experiment.values([cell.settings]), 0
     while True:
-        hosted = replication.hosted is not None
-        program = HostProgram(replication, hardware) if hosted else Program(replication, shape, hardware).unshared()
+        with using(backend):
+            program = _new_program(replication, shape, hardware)
         run = functools.partial(program.run, *arguments)
         try:
             run(1)
@@ -117,6 +122,12 @@ def _timed(experiment: Experiment, cell: Cell, estimator: Estimator, reps: int) 
         count *= 8 if elapsed < _SECONDS_PER_ROUND / 8 else 2
     warm, in_python = np.min([(s, own.in_python) for s, own in map(round_of, [count] * _ROUNDS)], 0) / count
     return _Timed(cold, warm, in_python, unpack(results.outputs, results.values[0]))
+
+
+def _new_program(replication: Replication, shape: sizing.Shape, hardware: sizing.Hardware) -> Any:
+    if replication.hosted is not None:
+        return HostProgram(replication, hardware)
+    return numpy_program(replication, 1, 1) or Program(replication, shape, hardware).unshared()
 
 
 def _gaps(draws: Draws, first: Draws) -> list[float]:

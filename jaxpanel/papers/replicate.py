@@ -18,6 +18,7 @@ from jaxpanel.montecarlo.study import Study
 from jaxpanel.papers.figures import replicate_figure
 from jaxpanel.papers.paper import Paper, Target
 from jaxpanel.papers.replication import Replication
+from jaxpanel.runtime.backends.choice import Backend
 from jaxpanel.runtime.specs import Estimator
 
 PAPERS = ("pesaran-yang", "pesaran-zhou", "hayakawa-qi-breitung", "juodis", "iv-mean-group")
@@ -42,6 +43,7 @@ def replicate(
     workers: int | None = None,
     scheduler: Any = None,
     progress: bool | None = None,
+    backend: Backend = "auto",
     figure: str | int | None = None,
     data: Any = None,
 ) -> Any:
@@ -67,7 +69,7 @@ def replicate(
         name = _spelling("figure", figure, source.plots)
         folder = None if out is None else Path(out) / f"{paper}-figure-{name}"
         run = {"sampler": sampler, "dtype": dtype, "workers": workers, "scheduler": scheduler, "progress": progress}
-        return replicate_figure(source, name, where or {}, overrides, reps, seed, out=folder, **run)
+        return replicate_figure(source, name, where or {}, overrides, reps, seed, out=folder, backend=backend, **run)
     if data is not None and (reps or overrides or out):
         raise InputError("The empirical tables simulate nothing. Leave out reps, settings and out.")
     source = _simulated_or_empirical(source, tables, data)
@@ -79,7 +81,7 @@ def replicate(
     if simulated:
         columns, traced, cells = plan(source, simulated, overrides)
         folder = None if out is None else Path(out) / paper
-        options = RunOptions(reps, folder, workers=workers, scheduler=scheduler, progress=progress)
+        options = RunOptions(reps, folder, workers=workers, scheduler=scheduler, progress=progress, backend=backend)
         study = run_study(
             Traces(new_experiment(source.design, traced, seed, sampler, dtype)),
             columns,

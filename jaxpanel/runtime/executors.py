@@ -88,7 +88,9 @@ class Workers:
             asked = self.remote.submit(worker.hardware)
         return self.result(*self.finished([asked]))
 
-    def in_this_process(self, traits: Traits) -> bool:
+    def in_this_process(self, traits: Traits | None) -> bool:
+        if traits is None:
+            return True
         if self.remote is not None or traits.in_python:
             return False
         return not (traits.batched_lapack and self.hardware.platform == "cpu")
@@ -98,12 +100,12 @@ class Workers:
         """Whether a program that factorises stacks of matrices runs where that cannot deadlock."""
         return self.remote is None or self.remote.lapack_is_safe
 
-    def prepare(self, job: Job, traits: Traits) -> None:
+    def prepare(self, job: Job, traits: Traits | None) -> None:
         """Start compiling, on every device at once, a job that will be needed soon. An error surfaces when it runs."""
         if self.in_this_process(traits):
             self._threads.prepare(job)
 
-    def submit(self, job: Job, traits: Traits, *arguments: Any) -> "Future[Any]":
+    def submit(self, job: Job, traits: Traits | None, *arguments: Any) -> "Future[Any]":
         if self.in_this_process(traits):
             watch = Watch()
             task = self._threads.submit(job, *arguments, watch)

@@ -1,4 +1,4 @@
-"""A function that is run once per call, as in a fit: traced now, and compiled only if that trace is new."""
+"""A function that is run once per call, as in a fit: traced now, and evaluated by NumPy, or compiled if it is new."""
 
 import uuid
 from collections.abc import Callable, Hashable
@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxpanel.core.precision import has_float64
@@ -14,6 +15,9 @@ from jaxpanel.core.traces.recording import record
 from jaxpanel.core.xla import compile_tuned, default_device, full_precision, is_out_of_memory
 from jaxpanel.errors import InputError
 from jaxpanel.forks import refuse_if_forked
+from jaxpanel.runtime.backends.choice import plan_if_numpy
+from jaxpanel.runtime.backends.numpy.flattening import as_value
+from jaxpanel.runtime.backends.numpy.plan import Plan
 from jaxpanel.runtime.checks.reused_keys import refuse_reused_keys
 from jaxpanel.runtime.checks.rounding import refuse_rounded_constants
 from jaxpanel.runtime.checks.suspects import Suspects, suspects_in
@@ -62,18 +66,34 @@ class Kernel:
         """The function's result, as NumPy arrays."""
         refuse_if_forked()
         leaves = jax.tree.leaves(arguments)
+        plan = plan_if_numpy((self._key, "kernel"), self._with_checks)
+        outputs, blame = self._by_xla(leaves) if plan is None else self._by_numpy(plan, leaves)
+        if blame is not None and blame.any():
+            raise InputError(self._suspects.listed[blame[blame > 0].min() - 1].reason)
+        return jax.tree.unflatten(self._structure, outputs)
+
+    def _with_checks(self) -> ClosedJaxpr:
+        """The trace that NumPy evaluates. If it has suspects, its last output is their blame."""
+        if not self._suspects.listed:
+            return self.closed
+        safeguarded = Safeguarded(self.closed, self._suspects, None, unstacked=False)
+        return record(lambda *arguments: safeguarded.with_blame(arguments, _each_by_itself), *self.closed.in_avals)[0]
+
+    def _by_numpy(self, plan: Plan, leaves: list[Any]) -> tuple[list[np.ndarray], np.ndarray | None]:
+        with np.errstate(all="ignore"):
+            outputs = [np.array(value[0, 0]) for value in plan(*map(as_value, leaves, self.closed.in_avals))]
+        return (outputs[:-1], outputs[-1]) if self._suspects.listed else (outputs, None)
+
+    def _by_xla(self, leaves: list[Any]) -> tuple[list[np.ndarray], np.ndarray | None]:
         if self._executable is None:
             self._executable = _compiled.get((self._key, jax_settings()), lambda: self._compile(leaves))
         run = _interruptibly if self._traits.may_never_end else _directly
         try:
-            outputs, blame = run(self._executable, leaves)
+            return run(self._executable, leaves)
         except jax.errors.JaxRuntimeError as error:
             if not self._traits.calls_host or is_out_of_memory(error):
                 raise
             raise callback_failure(error) from error
-        if blame is not None and blame.any():
-            raise InputError(self._suspects.listed[blame[blame > 0].min() - 1].reason)
-        return jax.tree.unflatten(self._structure, outputs)
 
     def _compile(self, leaves: list[Any]) -> jax.stages.Compiled:
         unstacked = self._traits.batched_lapack and default_device().platform == "cpu"

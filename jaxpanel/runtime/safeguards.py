@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from jaxpanel.core.traces.gating import Gate
+from jaxpanel.core.traces.gating import Gate, IsOn
 from jaxpanel.core.traces.replaying import inputs_of
 from jaxpanel.runtime.checks.following import Follower
 from jaxpanel.runtime.checks.reach import with_blame
@@ -22,14 +22,14 @@ class Safeguarded:
     Args:
         closed: The trace.
         suspects: Its own, or those of the trace that it was rewritten from.
-        switch: The program's argument that holds a `Watch.switch`.
+        switch: The program's argument that holds a `Watch.switch`. NumPy's loops need none.
         unstacked: Whether LAPACK must get its matrices one at a time.
     """
 
-    def __init__(self, closed: ClosedJaxpr, suspects: Suspects, switch: Array, unstacked: bool) -> None:
+    def __init__(self, closed: ClosedJaxpr, suspects: Suspects, switch: Array | None, unstacked: bool) -> None:
         self._closed = one_matrix_at_a_time(closed) if unstacked else closed
         self._suspects = suspects
-        self._is_on = partial(is_on, switch)
+        self._is_on: IsOn = (lambda passes: True) if switch is None else partial(is_on, switch)
 
     def quickly(self, arguments: Sequence[Any]) -> tuple[list[Array], Array | None]:
         """The verdict says whether a meaningless value may reach an output."""

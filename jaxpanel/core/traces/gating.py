@@ -18,7 +18,7 @@ from jaxpanel.core.traces.replaying import Outcome, Replay
 from jaxpanel.core.traces.walking import WITH_DERIVATIVE, bind, equations, holds
 
 # From the passes that a loop has made to whether it may make another.
-IsOn = Callable[[Array], Array]
+IsOn = Callable[[Array], Array | bool]
 
 
 def is_users_loop(equation: JaxprEqn) -> bool:

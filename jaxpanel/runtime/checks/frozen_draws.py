@@ -81,7 +81,7 @@ def _names_in(code: CodeType) -> list[str]:
 def line_of_change(first: ClosedJaxpr, second: ClosedJaxpr) -> str | None:
     """Return the first of the user's lines that reads another constant in the second trace than in the first."""
     for (equation, before), (_, after) in zip(_constants_read(first), _constants_read(second), strict=False):
-        if before != after and users_lines(equation):
+        if before != after:
             return users_lines(equation)[0]
     return None
 
@@ -95,7 +95,7 @@ def _constants_read(closed: ClosedJaxpr) -> Iterator[tuple[JaxprEqn, Any]]:
     constants: dict[Any, Any] = {}
     for trace in with_constants(closed):
         constants.update(zip(trace.jaxpr.constvars, trace.consts, strict=True))
-    for equation in equations(closed.jaxpr):
+    for equation in filter(users_lines, equations(closed.jaxpr)):
         for atom in equation.invars:
             if isinstance(atom, Literal):
                 yield equation, of_array(atom.val)
