@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.timing import machine, output_of, pin_to_one_core, seconds, show
+from benchmarks.timing import compile_everything, machine, output_of, pin_to_one_core, seconds, show
 
 ROOT = Path(__file__).parents[1]
 ROUNDS, SECONDS_PER_ROUND = 7, 0.3
@@ -197,4 +197,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    compile_everything()
     main()

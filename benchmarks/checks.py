@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 import jaxpanel as jp
-from benchmarks.timing import machine, pin_to_one_core, show
+from benchmarks.timing import compile_everything, machine, pin_to_one_core, show
 from jaxpanel.runtime.checks.suspects import Suspects
 
 N, T = 500, 8
@@ -135,4 +135,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    compile_everything()
     main()

@@ -19,7 +19,7 @@ import jaxpanel as jp
 from benchmarks.agreement import TOLERANCE, agreements
 from benchmarks.cases import CASES
 from benchmarks.engine import run_baseline
-from benchmarks.timing import machine, output_of, seconds, show
+from benchmarks.timing import compile_everything, machine, output_of, seconds, show
 from jaxpanel.runtime.limits import cores
 
 _LEAST_SECONDS = 0.4
@@ -95,4 +95,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    compile_everything()
     main()

@@ -19,7 +19,7 @@ from scipy.stats import gmean
 import jaxpanel as jp
 from benchmarks.cases import CASES, double_filter_case, iv_mean_group_case
 from benchmarks.own_code import draws_alone, plain_design, textbook_tmg, touch
-from benchmarks.timing import machine, output_of, seconds, show
+from benchmarks.timing import compile_everything, machine, output_of, seconds, show
 from jaxpanel.runtime.limits import cores
 
 ROUNDS, SECONDS_PER_ROUND = 5, 0.3
@@ -189,4 +189,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    compile_everything()
     main()

@@ -12,7 +12,7 @@ import pandas as pd
 import psutil
 
 import jaxpanel as jp
-from benchmarks.timing import machine, output_of, peak_memory, seconds, show
+from benchmarks.timing import compile_everything, machine, output_of, peak_memory, seconds, show
 
 SURVEY = {"weights": "w", "cluster": "state", "absorb": ["sector:year", "job"]}
 PMG = """suppressMessages(library(plm)); d <- read.csv(commandArgs(TRUE)[1])
@@ -170,6 +170,7 @@ def start_up(folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    compile_everything()
     print(machine(), end="\n\n")
     with tempfile.TemporaryDirectory() as scratch:
         against_peers(Path(scratch))

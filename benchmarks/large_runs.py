@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxpanel as jp
 from benchmarks.cases import CASES
-from benchmarks.timing import machine, output_of, peak_memory, seconds, show
+from benchmarks.timing import compile_everything, machine, output_of, peak_memory, seconds, show
 
 STUDY = partial(jp.simulate, "pesaran-yang", ["fe", "mg", "tmg"], {"n": 1000, "T": 2})
 
@@ -68,6 +68,7 @@ def precision() -> None:
 
 
 if __name__ == "__main__":
+    compile_everything()
     warnings.simplefilter("ignore")
     print(machine(), end="\n\n")
     scale()

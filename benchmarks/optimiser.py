@@ -12,7 +12,7 @@ import jaxpanel as jp
 from benchmarks.baselines import pseudo
 from benchmarks.baselines.pseudo import S, T
 from benchmarks.cases import cell_arrays
-from benchmarks.timing import show
+from benchmarks.timing import compile_everything, show
 from jaxpanel.papers.paper import published
 from jaxpanel.runtime.limits import cores
 
@@ -104,4 +104,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    compile_everything()
     main()

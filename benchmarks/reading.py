@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxpanel as jp
 from benchmarks.fitting import survey
-from benchmarks.timing import machine, seconds, show
+from benchmarks.timing import compile_everything, machine, seconds, show
 
 ROUNDS = 5
 # By name: how the file is written, which is also what pandas must be told to read it.
@@ -65,4 +65,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    compile_everything()
     main()

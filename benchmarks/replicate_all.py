@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr
 
 import jaxpanel as jp
 from benchmarks.own_code import draws_alone, touch
-from benchmarks.timing import machine, seconds, show
+from benchmarks.timing import compile_everything, machine, seconds, show
 from jaxpanel.montecarlo import program
 from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.papers.replicate import PAPERS, find_paper
@@ -96,4 +96,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    compile_everything()
     main()

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.baselines import trimming
-from benchmarks.timing import machine, output_of, seconds, show
+from benchmarks.timing import compile_everything, machine, output_of, seconds, show
 
 SHAPES = list(itertools.product((10000, 5000, 2000, 1000), (15, 10, 8, 6, 5, 4, 3, 2)))
 
@@ -31,6 +31,7 @@ def numpy_table() -> None:
 
 
 if __name__ == "__main__":
+    compile_everything()
     print(machine(), end="\n\n")
     with tempfile.TemporaryDirectory() as cache:
         ours = partial(

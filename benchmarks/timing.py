@@ -28,6 +28,11 @@ def pin_to_one_core() -> None:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 
+def compile_everything() -> None:
+    """For a benchmark of warm programs: small work is compiled too, here and in the processes that this one starts."""
+    os.environ["JAXPANEL_BACKEND"] = "xla"
+
+
 def output_of(*command: Any, one_core: bool = False, **environment: str) -> str:
     """Run a command to its end, pinned to one core if asked and if the system allows."""
     pin = ["taskset", "-c", min(os.sched_getaffinity(0))] if one_core and shutil.which("taskset") else []
