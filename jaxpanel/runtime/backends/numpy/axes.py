@@ -50,9 +50,9 @@ def _transpose(equation: JaxprEqn) -> Function:
 
 
 def _slice(equation: JaxprEqn) -> Function:
-    given = equation.params
-    strides = given["strides"] or [1] * operand_of(equation).ndim
-    index = (*WHOLE_FRONT, *map(slice, given["start_indices"], given["limit_indices"], strides))
+    params = equation.params
+    strides = params["strides"] or [1] * operand_of(equation).ndim
+    index = (*WHOLE_FRONT, *map(slice, params["start_indices"], params["limit_indices"], strides))
     return lambda x: x[index]
 
 

@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from jaxpanel.core.retracing import remembered
-from jaxpanel.core.xla import compile_tuned, materialise
+from jaxpanel.core.xla import compile_tuned, default_device, materialise
 from jaxpanel.random import threefry, variates
 from jaxpanel.runtime.backends.numpy.values import (
     LEADING,
@@ -53,13 +53,13 @@ def _exponentials(words: Array) -> Array:
 
 @functools.cache
 def _compiled(function: Callable[[Array], Array], shape: tuple[int, ...]) -> Any:
-    device = jax.local_devices(backend="cpu")[0]
+    """For the default device, so that the draws are those of a compiled study there."""
 
     def compile_now() -> jax.stages.Compiled:
-        return compile_tuned(jax.jit(function).lower(jax.ShapeDtypeStruct(shape, np.uint32)), "cpu")
+        return compile_tuned(jax.jit(function).lower(jax.ShapeDtypeStruct(shape, np.uint32)))
 
-    with jax.default_device(device), remembered():
-        return compiled_once(f"{function.__name__}{shape}", device, compile_now)
+    with remembered():
+        return compiled_once(f"{function.__name__}{shape}", default_device(), compile_now)
 
 
 def _in_calls(function: Callable[[Array], Array], rows: np.ndarray, length: int) -> np.ndarray:

@@ -108,18 +108,18 @@ def _along(axis: int, rank: int, length: int) -> np.ndarray:
 
 
 def _gather(equation: JaxprEqn) -> Function:
-    given = equation.params
-    numbers = given["dimension_numbers"]
+    params = equation.params
+    numbers = params["dimension_numbers"]
     paired = list(zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True))
     windows = _Windows(
         operand_of(equation).shape,
-        given["slice_sizes"],
+        params["slice_sizes"],
         numbers.start_index_map,
         numbers.collapsed_slice_dims,
         numbers.offset_dims,
         paired,
     )
-    fills = given["mode"] == lax.GatherScatterMode.FILL_OR_DROP
+    fills = params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
     if fills and not isinstance(result_of(equation).dtype, np.dtype):
         raise NoRule("a filled read of keys")
 
@@ -131,16 +131,16 @@ def _gather(equation: JaxprEqn) -> Function:
             return to_result(x[index])
         places, moved = windows.places(indices)
         found = windows.read(x, places)
-        return np.where(moved, np.array(given["fill_value"], x.dtype), found) if fills and moved is not None else found
+        return np.where(moved, np.array(params["fill_value"], x.dtype), found) if fills and moved is not None else found
 
     return gather
 
 
 def _scatter(equation: JaxprEqn) -> Function:
-    given = equation.params
-    numbers = given["dimension_numbers"]
+    params = equation.params
+    numbers = params["dimension_numbers"]
     combine = _COMBINING.get(equation.primitive.name)
-    if combine is None and given["update_jaxpr"] is not None:
+    if combine is None and params["update_jaxpr"] is not None:
         raise NoRule("x.at[...].apply")
     shape = operand_of(equation).shape
     without_axis = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
@@ -153,7 +153,7 @@ def _scatter(equation: JaxprEqn) -> Function:
         numbers.update_window_dims,
         list(zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)),
     )
-    drops = given["mode"] != lax.GatherScatterMode.CLIP
+    drops = params["mode"] != lax.GatherScatterMode.CLIP
 
     def scatter(x: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:
         result = copy_for(x, indices, updates)

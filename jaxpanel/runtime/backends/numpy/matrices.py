@@ -51,15 +51,15 @@ def _cholesky(matrices: np.ndarray) -> np.ndarray:
 
 
 def _triangular_solve(equation: JaxprEqn) -> Function:
-    given = equation.params
+    params = equation.params
     # X A = B is A'X' = B'.
-    flipped = given["transpose_a"] == given["left_side"]
-    lower = given["lower"] != flipped
+    flipped = params["transpose_a"] == params["left_side"]
+    lower = params["lower"] != flipped
 
     def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        a, b = with_one_front((a.mT if flipped else a, b if given["left_side"] else b.mT))
-        solved = _substituted(a, b, lower, given["unit_diagonal"])
-        return solved if given["left_side"] else solved.mT
+        a, b = with_one_front((a.mT if flipped else a, b if params["left_side"] else b.mT))
+        solved = _substituted(a, b, lower, params["unit_diagonal"])
+        return solved if params["left_side"] else solved.mT
 
     return solve
 

@@ -128,16 +128,19 @@ class Plan:
         return function
 
     def _with_bodies(self, step: Step, equation: JaxprEqn) -> Function:
-        given = equation.params
+        params = equation.params
         if equation.primitive.name == "scan":
-            bodies = [Plan(given["jaxpr"])]
-            passes, function = given["length"], control.scan(equation, *bodies)
+            bodies = [Plan(params["jaxpr"])]
+            passes = params["length"]
+            function = control.scan(equation, *bodies)
         elif equation.primitive.name == "while":
-            bodies = [Plan(given["cond_jaxpr"]), Plan(given["body_jaxpr"])]
-            passes, function = ASSUMED_PASSES, control.while_loop(equation, *bodies)
+            bodies = [Plan(params["cond_jaxpr"]), Plan(params["body_jaxpr"])]
+            passes = ASSUMED_PASSES
+            function = control.while_loop(equation, *bodies)
         else:
-            bodies = [Plan(branch) for branch in given["branches"]]
-            passes, function = 1 / len(bodies), control.choice(bodies)
+            bodies = [Plan(branch) for branch in params["branches"]]
+            passes = 1 / len(bodies)
+            function = control.choice(bodies)
         for work in (body.work for body in bodies):
             self._count(step, work._replace(calls=passes * (work.calls + 2), entries=passes * work.entries))
         return function
