@@ -8,8 +8,8 @@ import pytest
 from jax.extend.core import jaxpr_as_fun
 
 import jaxpanel as jp
-from jaxpanel.runtime.short_sums import unroll_short_sums
-from jaxpanel.runtime.storing import with_storage
+from jaxpanel.runtime.backends.xla.short_sums import unroll_short_sums
+from jaxpanel.runtime.backends.xla.storing import with_storage
 from jaxpanel.runtime.tracing import Traits
 
 pytestmark = pytest.mark.usefixtures("x64")

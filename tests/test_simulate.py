@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxpanel as jp
 from jaxpanel.montecarlo import program, statistics
-from jaxpanel.runtime.storing import with_storage
+from jaxpanel.runtime.backends.xla.storing import with_storage
 from tests.helpers import close, run
 
 pytestmark = pytest.mark.usefixtures("compiled")

@@ -17,8 +17,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from jaxpanel.core.retracing import remembered
 from jaxpanel.core.traces.gating import gated
+from jaxpanel.core.traces.retracing import remembered
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])

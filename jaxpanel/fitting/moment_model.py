@@ -12,7 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxpanel.core.linalg import whitener
 from jaxpanel.core.results import Estimate
-from jaxpanel.core.retracing import afresh
+from jaxpanel.core.traces.retracing import afresh
 from jaxpanel.core.traces.walking import equations
 from jaxpanel.fitting.near_collinearity import orthogonal_basis
 from jaxpanel.gmm import solver

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpanel.core.traces.pruning import only_results
 from jaxpanel.core.xla import compile_tuned
 from jaxpanel.errors import InputError
 from jaxpanel.montecarlo.hosting import caller_of, drawn_on_host, host_copy, reason_of
@@ -19,11 +20,10 @@ from jaxpanel.montecarlo.outputs import Draws, Output, pack, unpack
 from jaxpanel.montecarlo.program import Computed, is_time_to_stop
 from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.runtime import shipping
+from jaxpanel.runtime.backends.safeguards import Safeguarded
 from jaxpanel.runtime.checks.frozen_draws import line_of_definition
 from jaxpanel.runtime.host import is_host
-from jaxpanel.runtime.pruning import only_results
 from jaxpanel.runtime.python_code import parcel_of
-from jaxpanel.runtime.safeguards import Safeguarded
 from jaxpanel.runtime.sizing import Hardware, Shape
 from jaxpanel.runtime.specs import Estimator
 from jaxpanel.runtime.watch import SWITCH, Watch

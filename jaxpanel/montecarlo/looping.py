@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
+from jaxpanel.core.traces.pruning import cpu_routes_only, only_results
 from jaxpanel.core.units.mapping import over_units
 from jaxpanel.core.xla import materialise
 from jaxpanel.montecarlo.outputs import Output
 from jaxpanel.montecarlo.replication import Replication
-from jaxpanel.runtime.pruning import cpu_routes_only, only_results
-from jaxpanel.runtime.safeguards import Safeguarded
-from jaxpanel.runtime.short_sums import unroll_short_sums
+from jaxpanel.runtime.backends.safeguards import Safeguarded
+from jaxpanel.runtime.backends.xla.short_sums import unroll_short_sums
+from jaxpanel.runtime.backends.xla.storing import with_storage
 from jaxpanel.runtime.sizing import Shape
-from jaxpanel.runtime.storing import with_storage
 from jaxpanel.runtime.watch import is_on
 
 # In place of a row's first code: a stopped chunk did not reach it; or a meaningless value may have reached its results.

@@ -18,7 +18,7 @@ from jaxpanel.runtime.backends import choice
 from jaxpanel.runtime.backends.numpy.control import Stopped, current_watch
 from jaxpanel.runtime.backends.numpy.plan import Plan
 from jaxpanel.runtime.backends.numpy.values import LEADING
-from jaxpanel.runtime.safeguards import Safeguarded
+from jaxpanel.runtime.backends.safeguards import Safeguarded
 from jaxpanel.runtime.sizing import Shape
 from jaxpanel.runtime.watch import Watch
 

@@ -18,6 +18,8 @@ from jaxpanel.forks import refuse_if_forked
 from jaxpanel.runtime.backends.choice import plan_if_numpy
 from jaxpanel.runtime.backends.numpy.flattening import as_value
 from jaxpanel.runtime.backends.numpy.plan import Plan
+from jaxpanel.runtime.backends.safeguards import Safeguarded
+from jaxpanel.runtime.backends.xla.storing import with_storage
 from jaxpanel.runtime.checks.reused_keys import refuse_reused_keys
 from jaxpanel.runtime.checks.rounding import refuse_rounded_constants
 from jaxpanel.runtime.checks.suspects import Suspects, suspects_in
@@ -25,8 +27,6 @@ from jaxpanel.runtime.disk_cache import compiled_once
 from jaxpanel.runtime.embedded_data import embeds_data
 from jaxpanel.runtime.identity import combined, is_plain_call
 from jaxpanel.runtime.recent import Recent
-from jaxpanel.runtime.safeguards import Safeguarded
-from jaxpanel.runtime.storing import with_storage
 from jaxpanel.runtime.tracing import Traits, callback_failure, jax_settings
 from jaxpanel.runtime.watch import SWITCH, THREAD_NAME, Watch
 

@@ -10,13 +10,13 @@ from typing import Any
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 
-from jaxpanel.core.retracing import afresh, remembered
 from jaxpanel.core.traces.gating import is_users_loop
+from jaxpanel.core.traces.retracing import afresh, remembered
 from jaxpanel.core.traces.walking import VIEWS, equations
 from jaxpanel.core.units.rules import ELEMENTWISE
 from jaxpanel.core.units.solvers import is_small
 from jaxpanel.errors import InputError, listing
-from jaxpanel.runtime.lapack import ROUTINES, is_stacked_call
+from jaxpanel.runtime.backends.xla.lapack import ROUTINES, is_stacked_call
 
 _NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,

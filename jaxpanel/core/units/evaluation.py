@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxpanel.core.retracing import remembered
 from jaxpanel.core.traces.places import as_traced, jax_function
 from jaxpanel.core.traces.replaying import by_served_platform
+from jaxpanel.core.traces.retracing import remembered
 from jaxpanel.core.traces.walking import bind, scan_operands, while_operands
 from jaxpanel.core.units.library import library_rule
 from jaxpanel.core.units.rules import RULES, units_in

@@ -14,10 +14,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxpanel import random
 from jaxpanel.core.traces.marks import REPEATED_SCOPE
 from jaxpanel.core.traces.places import jax_function, users_lines
+from jaxpanel.core.traces.pruning import only_results
 from jaxpanel.core.traces.walking import branch_for, called, holds, scan_operands, variables, while_operands
 from jaxpanel.errors import InputError
 from jaxpanel.runtime.checks import key_values
-from jaxpanel.runtime.pruning import only_results
 
 # Estimators do not see each other's draws, so each is traced in a scope whose name starts with this.
 ESTIMATOR_SCOPE = "jaxpanel_estimator_"

@@ -9,10 +9,10 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxpanel.core.traces.gating import Gate, IsOn
 from jaxpanel.core.traces.replaying import inputs_of
+from jaxpanel.runtime.backends.xla.lapack import one_matrix_at_a_time
 from jaxpanel.runtime.checks.following import Follower
 from jaxpanel.runtime.checks.reach import with_blame
 from jaxpanel.runtime.checks.suspects import Suspects
-from jaxpanel.runtime.lapack import one_matrix_at_a_time
 from jaxpanel.runtime.watch import is_on
 
 

@@ -1,0 +1,1 @@
+"""Rewrites a trace for the device that will run it, and compiles it."""
