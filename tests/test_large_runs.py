@@ -157,7 +157,7 @@ def test_a_full_disk_loses_no_finished_chunk(tmp_path, monkeypatch):
         study(tmp_path)
     with pytest.warns(jp.JaxpanelWarning, match="lacks 300 replications"):
         assert len(jp.load(tmp_path).draws()) == 600
-    monkeypatch.undo()
+    monkeypatch.setattr(folders, "write_chunk", write)
     pd.testing.assert_frame_equal(study(tmp_path).draws(), study().draws(), check_exact=True)
 
 
