@@ -86,7 +86,7 @@ STUDIES = {
 def without_checks() -> Iterator[None]:
     """The second trace of a new program stays, which finds draws from NumPy in a design."""
     stand_ins = {
-        "montecarlo.replication.suspects_in": lambda closed: Suspects(),
+        "montecarlo.replication.with_suspects": lambda closed: (closed, Suspects()),
         "montecarlo.replication.refuse_reused_keys": lambda closed: None,
         "montecarlo.replication.refuse_rounded_constants": lambda closed: None,
         "montecarlo.replication._Body._noting": lambda *arguments: nullcontext(),

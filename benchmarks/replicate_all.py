@@ -15,6 +15,7 @@ from benchmarks.timing import compile_everything, machine, seconds, show
 from jaxpanel.montecarlo import program
 from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.papers.replicate import PAPERS, find_paper
+from jaxpanel.runtime.backends.xla import pipeline
 from jaxpanel.runtime.limits import cores
 
 
@@ -61,11 +62,11 @@ def main() -> None:
     per_draw, spent, rows = seconds_per_draw(), Counter(), []
     count_work(spent)
     for paper in given.papers:
-        program.compile_seconds.clear()
+        pipeline.compile_seconds.clear()
         spent.clear()
         began = time.perf_counter()
         result = jp.replicate(paper)
-        drawing, compiling = spent["words"] * per_draw, program.compile_seconds
+        drawing, compiling = spent["words"] * per_draw, pipeline.compile_seconds
         rows.append(
             [paper, time.perf_counter() - began, len(compiling), sum(compiling), drawing, spent["running"] - drawing]
         )

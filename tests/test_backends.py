@@ -1,7 +1,9 @@
 """NumPy and XLA give the same results from one trace, and the choice between them follows from the call."""
 
+import pickle
 from functools import partial
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +14,13 @@ from jax.scipy import linalg, special
 
 import jaxpanel as jp
 from benchmarks import agreement
+from jaxpanel.core.sums import sum_axis
+from jaxpanel.core.traces.recording import record
 from jaxpanel.core.traces.walking import equations
 from jaxpanel.core.xla import compile_tuned
-from jaxpanel.montecarlo import program
 from jaxpanel.runtime.backends.choice import using
 from jaxpanel.runtime.backends.numpy.plan import RULES, Plan
+from jaxpanel.runtime.backends.xla import pipeline
 from jaxpanel.runtime.kernels import Kernel
 from jaxpanel.runtime.specs import resolve_estimators
 from tests.helpers import close
@@ -129,6 +133,12 @@ FUNCTIONS = {
         lax.switch(whole(x[0, 0]), [jnp.sin, jnp.zeros_like, lambda y: y[::-1]], x),
         jax.grad(lambda y: jnp.linalg.solve(square(y), y).sum() + jax.nn.relu(y).sum())(x),
     ],
+    "units": lambda x: [
+        sum_axis(x, 0),
+        jp.over_units(lambda row, shared: (row @ shared.T, shared[0], 2.0), (0, None))(x, x),
+        jp.over_units(lambda row, fixed: jnp.linalg.inv(square(row[None]) + fixed), (1, 0), -1)(x, np.arange(4.0)),
+        jp.over_units(lambda row: jp.over_units(lambda entry: entry * row)(row).cumsum(1))(x),
+    ],
     "draws": lambda x: [
         jax.random.bits(key_of(x), (2, 9), jnp.uint32),
         jax.random.uniform(jax.random.split(key_of(x), (2, 2))[1, 0], (3,)),
@@ -143,10 +153,11 @@ FUNCTIONS = {
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_each_rule_gives_what_xla_gives_for_each_member_of_a_block(name, x64):
     members = np.random.default_rng(0).normal(size=(2, 3, 3, 4))
-    traced = jax.jit(FUNCTIONS[name]).trace(members[0, 0])
-    function = compile_tuned(traced.lower())
+    function = compile_tuned(jax.jit(FUNCTIONS[name]).lower(members[0, 0]))
+    plan = Plan(record(FUNCTIONS[name], members[0, 0])[0])
     with np.errstate(all="ignore"):
-        found = Plan(traced.jaxpr)(members)
+        # As a worker gets it.
+        found = pickle.loads(cloudpickle.dumps(plan))(members)
     # The quick tests compile without optimising, which rounds float32 in more than one way.
     tolerance = 1e-4 if name == "draws" else 1e-9
     for index in np.ndindex(2, 3):
@@ -160,7 +171,7 @@ def test_each_rule_gives_what_xla_gives_for_each_member_of_a_block(name, x64):
 
 
 def test_no_rule_goes_untested(x64):
-    traces = [jax.make_jaxpr(function)(np.ones((3, 4))) for function in FUNCTIONS.values()]
+    traces = [record(function, np.ones((3, 4)))[0] for function in FUNCTIONS.values()]
     names = {step.primitive.name for closed in traces for step in equations(closed.jaxpr)}
     # Versions of JAX differ in which of these they use.
     optional = {"empty", "one_minus_square", "stack", "unstack", "tile"}
@@ -179,14 +190,14 @@ def mean(values):
 def test_the_route_follows_the_work_and_a_study_may_grow_from_one_into_the_other(tmp_path, monkeypatch):
     monkeypatch.delenv("JAXPANEL_BACKEND", raising=False)
     grid = {"shift": [0, 1]}
-    compilations = len(program.compile_seconds)
+    compilations = len(pipeline.compile_seconds)
     small = jp.simulate(design, [mean], grid, 300, out=tmp_path).draws()
     pd.testing.assert_frame_equal(small, jp.simulate(design, [mean], grid, 300, chunk_size=7).draws(), check_exact=True)
-    assert len(program.compile_seconds) == compilations
+    assert len(pipeline.compile_seconds) == compilations
     # The limit counts, though the target is met at the first look.
     options = {"reps": 10**7, "target_mcse": 0.01}
     grown = jp.simulate(design, [mean], grid, out=tmp_path, **options).draws()
-    assert len(program.compile_seconds) == compilations + 1
+    assert len(pipeline.compile_seconds) == compilations + 1
     whole_run = jp.simulate(design, [mean], grid, **options).draws()
     assert grown["failed"].any()
     pd.testing.assert_frame_equal(grown, whole_run, rtol=1e-12)

@@ -8,7 +8,7 @@ import jaxpanel as jp
 from jaxpanel.core import linalg, order, sums
 from jaxpanel.core.sharing import shared, sharing
 from jaxpanel.inference.p_values import chi2_p_value
-from jaxpanel.runtime.tracing import Traits
+from jaxpanel.runtime.backends.xla.traits import traits_of
 from tests.helpers import close, dynamic_arrays, random_mask
 
 
@@ -137,7 +137,7 @@ def test_large_matrices_leave_out_the_columns_that_sweeps_do(k, x64):
     wanted = jax.jit(with_gradient(by_sweeps))(x)
     assert list(wanted[1][1]) == [k, k - 1, k - 1, k - 2]
     for function in map(with_gradient, (solved, inverted)):
-        traits = Traits(jax.make_jaxpr(function)(x).jaxpr)
+        traits = traits_of(jax.make_jaxpr(function)(x).jaxpr)
         assert traits.lapack == (k == 40) and not traits.batched_lapack
         for found, expected in zip(*map(jax.tree.leaves, (jax.jit(function)(x), wanted)), strict=True):
             close(found, expected, 1e-6, 1e-8)

@@ -12,6 +12,7 @@ import jaxpanel as jp
 from jaxpanel.montecarlo import program
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.runtime import sizing
+from jaxpanel.runtime.backends.xla import pipeline
 from jaxpanel.runtime.recent import Recent
 from tests.helpers import close, on_a_cpu, run_python
 
@@ -77,9 +78,9 @@ def test_a_batch_shrinks_to_the_memory_of_its_compiled_program(monkeypatch):
     launches = as_a_card(monkeypatch, 8 * 10**6)
     monkeypatch.setattr(sizing, "_LARGEST_COPIES", 0)  # so that the first guess is far too large
     monkeypatch.setattr(sizing, "_DATA_COPIES", 1)
-    before = len(program.compile_seconds)
+    before = len(pipeline.compile_seconds)
     pd.testing.assert_frame_equal(jp.simulate(*study).draws(), expected, rtol=1e-7)
-    assert len(program.compile_seconds) > before + 1
+    assert len(pipeline.compile_seconds) > before + 1
     assert len(launches) > 1 and sum(count for _, _, count in launches) == 32
 
 

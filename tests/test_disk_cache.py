@@ -172,13 +172,13 @@ SCRIPT = """
 import os
 os.environ["JAXPANEL_CACHE_DIR"] = {folder!r}
 import jax, jaxpanel as jp
-from jaxpanel.montecarlo import program
+from jaxpanel.runtime.backends.xla import pipeline
 before = dict(jax.config.values)
 large = jp.simulate("hayakawa-qi-breitung", ["arellano-bond"], {{"T": 9}}, {reps})
 own = jp.simulate("pesaran-yang", [lambda panel: jp.Estimate({scale} * panel.y[0, :1])], {{"n": 5}}, 4)
 fit = jp.fit("inv ~ value", jp.example("grunfeld"), unit="firm", time="year")
 assert before == jax.config.values
-print(len(program.compile_seconds), large.draws()["estimate"][0], own.draws()["estimate"][0], fit.params.iloc[0])
+print(len(pipeline.compile_seconds), large.draws()["estimate"][0], own.draws()["estimate"][0], fit.params.iloc[0])
 """
 
 

@@ -18,7 +18,7 @@ import scipy.sparse
 from jax import lax
 
 import jaxpanel as jp
-from jaxpanel.montecarlo import program
+from jaxpanel.runtime.backends.xla import pipeline
 from tests.helpers import close
 
 ECHO = {"echo": lambda value: jp.Estimate(value)}
@@ -175,11 +175,11 @@ def test_the_same_program_in_other_words_resumes_without_compiling(tmp_path, com
         noise = jp.random.normal(k)
         return mu + noise, {"b": mu}
 
-    first, compilations = run(design, out=tmp_path), len(program.compile_seconds)
+    first, compilations = run(design, out=tmp_path), len(pipeline.compile_seconds)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert run(renamed, {"echo": lambda v: jp.Estimate(v)}, reps=4, out=tmp_path)[:2] == first
-    assert len(program.compile_seconds) == compilations
+    assert len(pipeline.compile_seconds) == compilations
 
 
 def test_a_new_branch_resumes_but_a_new_default_or_setting_does_not(tmp_path):

@@ -249,9 +249,9 @@ def test_a_dask_cluster_gives_the_same_results_and_survives_a_killed_worker(tmp_
 def test_several_devices_and_worker_processes_give_the_same_results():
     code = """
 import json, jaxpanel as jp
-from jaxpanel.montecarlo import program
+from jaxpanel.runtime.backends.xla import pipeline
 study = jp.simulate("pesaran-yang", ["tmg"], {"n": 300}, 3000, chunk_size=50)
-print(json.dumps([len(program.compile_seconds), study.draws()["estimate"].tolist()]))
+print(json.dumps([len(pipeline.compile_seconds), study.draws()["estimate"].tolist()]))
 """
     compilations, estimates = json.loads(run_python(code, JAX_NUM_CPU_DEVICES="3"))
     assert compilations == 3

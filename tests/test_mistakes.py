@@ -16,7 +16,7 @@ from jaxpanel.designs import DESIGNS
 from jaxpanel.montecarlo.cells import new_cell
 from jaxpanel.montecarlo.experiment import Traces, new_experiment
 from jaxpanel.runtime.checks.reused_keys import refuse_reused_keys
-from jaxpanel.runtime.checks.suspects import suspects_in
+from jaxpanel.runtime.checks.suspects import with_suspects
 from jaxpanel.runtime.specs import resolve_estimators
 
 normal, split, fold_in = jp.random.normal, jp.random.split, jp.random.fold_in
@@ -303,4 +303,4 @@ def in_range(key, x):
 
 
 def test_ordinary_reads_are_known_to_be_in_range_and_so_cost_nothing(x64):
-    assert suspects_in(record(in_range, jax.random.key(0), np.zeros((12, 3)))[0]).listed == ()
+    assert with_suspects(record(in_range, jax.random.key(0), np.zeros((12, 3)))[0])[1].listed == ()

@@ -10,7 +10,7 @@ from jax.extend.core import jaxpr_as_fun
 import jaxpanel as jp
 from jaxpanel.runtime.backends.xla.short_sums import unroll_short_sums
 from jaxpanel.runtime.backends.xla.storing import with_storage
-from jaxpanel.runtime.tracing import Traits
+from jaxpanel.runtime.backends.xla.traits import traits_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 linalg = jnp.linalg
@@ -30,7 +30,7 @@ def agree(function, *arrays, tolerance=1e-9, **axes):
 
 
 def uses_lapack(function, *arrays):
-    return Traits(jax.make_jaxpr(jp.over_units(function))(*arrays).jaxpr).lapack
+    return traits_of(jax.make_jaxpr(jp.over_units(function))(*arrays).jaxpr).lapack
 
 
 def normals(*shape, seed=0):

@@ -9,7 +9,8 @@ from jax.extend.core import jaxpr_as_fun
 from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.montecarlo import program, statistics
+from jaxpanel.montecarlo import statistics
+from jaxpanel.runtime.backends.xla import pipeline
 from jaxpanel.runtime.backends.xla.storing import with_storage
 from tests.helpers import close, run
 
@@ -142,12 +143,12 @@ def test_one_replication_can_be_drawn_again(x64):
 
 
 def test_float_settings_share_a_compilation_and_warm_runs_reuse_it():
-    before = len(program.compile_seconds)
+    before = len(pipeline.compile_seconds)
     for _ in range(2):
         study = jp.simulate(
             plain_panel, ["fe", "pooled"], [{"slope": slope} for slope in (0, 0.5, 1, 2, 3, 4, 5)], reps=200
         )
-    assert len(program.compile_seconds) == before + 1
+    assert len(pipeline.compile_seconds) == before + 1
     biases = study.summary().query("statistic == 'bias'")
     assert set(biases["parameter"]) == {"x1", "x2"} and (biases["value"].abs() < 4 * biases["mcse"]).all()
 

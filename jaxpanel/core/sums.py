@@ -5,10 +5,13 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.interpreters import ad, batching
 
+from jaxpanel.core.traces.abridging import Abridged
 from jaxpanel.core.xla import by_platform, materialise, recur
 
 # Measured limits: past them a reduction or a matrix product is as fast as unrolling, and compiles sooner.
@@ -25,15 +28,40 @@ def add_up(terms: Iterable[Array]) -> Array:
 def sum_axis(values: Array, axis: int) -> Array:
     """Sum over an axis other than the last. XLA's own reduction is several times slower there."""
     axis %= values.ndim
-    size = values.shape[axis]
-    if not 0 < size <= UNROLLED_TERMS**2:
+    if not 0 < values.shape[axis] <= UNROLLED_TERMS**2:
         return values.sum(axis)
+    return short_sum.bind(values, axis=axis)
+
+
+def _unrolled_sum(values: Array, axis: int) -> Array:
+    size = values.shape[axis]
     # A longer axis is cut into blocks, so that the code stays short: first add the blocks, then their rows.
     rows = -(-size // UNROLLED_TERMS)
     whole = size - size % rows
     blocks = add_up(lax.slice_in_dim(values, j, j + rows, axis=axis) for j in range(0, whole, rows))
     summed = lax.squeeze(blocks, (axis,)) if rows == 1 else sum_axis(materialise(blocks), axis)
     return summed + sum_axis(lax.slice_in_dim(values, whole, size, axis=axis), axis) if whole < size else summed
+
+
+def _type_of_sum(values: Any, axis: int) -> Any:
+    shape = values.shape[:axis] + values.shape[axis + 1 :]
+    return jax.core.ShapedArray(shape, values.dtype, weak_type=values.weak_type)
+
+
+def _transposed_sum(cotangent: Array, values: Any, axis: int) -> list[Array]:
+    return [jnp.broadcast_to(jnp.expand_dims(cotangent, axis), values.aval.shape)]
+
+
+def _batched_sum(operands: Sequence[Array], mapped: Sequence[int], axis: int) -> tuple[Array, int]:
+    if mapped[0] <= axis:
+        return short_sum.bind(operands[0], axis=axis + 1), mapped[0]
+    return short_sum.bind(operands[0], axis=axis), mapped[0] - 1
+
+
+short_sum = Abridged("short_sum", _unrolled_sum, several_results=False, transforms=True)
+short_sum.def_abstract_eval(_type_of_sum)
+ad.deflinear2(short_sum, _transposed_sum)
+batching.primitive_batchers[short_sum] = _batched_sum
 
 
 def sum_axes(values: Array, axes: Sequence[int]) -> Array:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from jaxpanel.core.traces.abridging import abridging
 from jaxpanel.core.traces.marks import repeating_draws
 from jaxpanel.core.traces.replaying import Replay, read
 from jaxpanel.core.traces.walking import VIEWS, equations, variables
@@ -52,7 +53,9 @@ class Closure:
 
 def close_over(function: Callable[[Array], Array], example: Array) -> Closure:
     """For a function from one array to one array."""
-    closed = jax.make_jaxpr(function)(example)
+    # In full, so that a part of a step can leave the loop too.
+    with abridging(False):
+        closed = jax.make_jaxpr(function)(example)
     jaxpr, result = closed.jaxpr, closed.jaxpr.outvars[0]
     fixed, moving = _split(jaxpr)
     known = _evaluated(fixed, dict(zip(jaxpr.constvars, closed.consts, strict=True)))

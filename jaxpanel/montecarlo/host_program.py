@@ -1,5 +1,6 @@
 """Runs replications that hold plain Python, one by one, in a worker."""
 
+import contextlib
 import functools
 import math
 import pickle
@@ -11,22 +12,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpanel.core.traces.pruning import only_results
-from jaxpanel.core.xla import compile_tuned
 from jaxpanel.errors import InputError
+from jaxpanel.montecarlo.host_stage import Stage
 from jaxpanel.montecarlo.hosting import caller_of, drawn_on_host, host_copy, reason_of
-from jaxpanel.montecarlo.looping import blamed
 from jaxpanel.montecarlo.outputs import Draws, Output, pack, unpack
 from jaxpanel.montecarlo.program import Computed, is_time_to_stop
 from jaxpanel.montecarlo.replication import Replication
-from jaxpanel.runtime import shipping
-from jaxpanel.runtime.backends.safeguards import Safeguarded
+from jaxpanel.runtime.backends.numpy.control import Stopped
 from jaxpanel.runtime.checks.frozen_draws import line_of_definition
 from jaxpanel.runtime.host import is_host
 from jaxpanel.runtime.python_code import parcel_of
 from jaxpanel.runtime.sizing import Hardware, Shape
 from jaxpanel.runtime.specs import Estimator
-from jaxpanel.runtime.watch import SWITCH, Watch
+from jaxpanel.runtime.watch import Watch
 
 _MOST_REASONS = 1000
 # Between this process and a worker, which has fewer threads and may draw the last float32 digit differently.
@@ -38,7 +36,10 @@ class HostProgram:
 
     shape = Shape(cells=1, batch=1, capacity=1)
 
-    def __init__(self, replication: Replication, hardware: Hardware, lapack_is_safe: bool = False) -> None:
+    def __init__(
+        self, replication: Replication, hardware: Hardware, lapack_is_safe: bool, work: tuple[int, int] | None
+    ) -> None:
+        """`work` is as in a `Stage`."""
         assert replication.hosted is not None
         inner, trials, self._tried_at = replication.hosted
         recipe = replication.recipe
@@ -49,10 +50,8 @@ class HostProgram:
         self._blames = [suspect.reason for suspect in inner.suspects.listed]
         self._stage = None
         if inner.outputs or not is_host(recipe.design):
-            unstacked = inner.traits.batched_lapack and hardware.platform == "cpu" and not lapack_is_safe
-            self._stage = _exported(inner, hardware.platform, unstacked)
+            self._stage = Stage(inner, hardware.platform, lapack_is_safe, work)
         hosted = [(trial.estimator, trial.outputs) for trial in trials]
-        self._compiled: dict[Any, Any] = {}
         functions = [estimator.function for estimator, _ in hosted]
         if is_host(recipe.design):
             functions.append(recipe.design)
@@ -71,13 +70,9 @@ class HostProgram:
     def _parts(self) -> Any:
         return self._code.opened()
 
-    def compile(self, device: Any) -> Any:
-        if self._stage is not None and device not in self._compiled:
-            function, shapes = self._stage
-            with jax.default_device(device), jax.enable_x64(self.dtype == "float64"):
-                lowered = jax.jit(function).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
-                self._compiled[device] = compile_tuned(lowered, device.platform)
-        return self._compiled.get(device)
+    def compile(self, device: Any) -> None:
+        if self._stage is not None:
+            self._stage.prepare(device)
 
     def run(
         self,
@@ -90,22 +85,22 @@ class HostProgram:
         watch: Watch | None = None,
     ) -> Computed:
         recipe, hosted, _ = self._parts
-        stage = self.compile(device)
+        self.compile(device)
         watch = watch or Watch()
         settings = [recipe.settings(own.tolist()) for own in values]
         recorders = [_Recorder(estimator, outputs, settings, seed) for estimator, outputs in hosted]
 
         def replicate(rep: int, cell: int) -> np.ndarray:
             watch.note(cell, rep, rep + 1)
-            arguments = watch.switch, seed, np.uint32(rep), values[cell].astype(self.dtype)
-            packed, sample, blame = self._in_jax(stage, arguments, settings[cell])
+            arguments = seed, np.uint32(rep), values[cell].astype(self.dtype)
+            packed, sample, blame = self._in_jax(device, watch, arguments, settings[cell])
             if blame:
                 return np.concatenate([packed, *(record.failed(self._blames[blame - 1]) for record in recorders)])
             return np.concatenate([packed, *(record(sample, cell, rep) for record in recorders)])
 
         columns = []
         began = time.perf_counter()
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), contextlib.suppress(Stopped):
             for rep in range(start, stop):
                 cells = [replicate(rep, cell) for cell in range(len(values)) if not watch.is_stopped]
                 if watch.is_stopped:
@@ -145,19 +140,20 @@ class HostProgram:
                 "draw from that. If it relies on a package's settings, or on earlier calls, set those inside it."
             )
 
-    def _in_jax(self, stage: Any, arguments: tuple[Any, ...], settings: Mapping[str, Any]) -> tuple[Any, Any, int]:
+    def _in_jax(
+        self, device: Any, watch: Watch, arguments: tuple[Any, ...], settings: Mapping[str, Any]
+    ) -> tuple[Any, Any, int]:
         """The JAX estimators' results; the data and truth; and the suspect that reaches those, from 1, or 0."""
         recipe, _, template = self._parts
-        if not is_host(recipe.design):
-            with jax.enable_x64(self.dtype == "float64"):
-                packed, *arrays, blame = map(np.asarray, stage(*arguments))
+        if self._stage is not None and not is_host(recipe.design):
+            packed, *arrays, blame = self._stage.run(device, watch, arguments)
             return packed, template.filled(arrays), int(blame)
-        _, seed, rep, _ = arguments
+        seed, rep, _ = arguments
         sample = drawn_on_host(recipe.design, settings, seed, int(rep))
         if self._stage is None:
             return np.zeros(0), sample, 0
         leaves, structure = jax.tree.flatten(sample)
-        shapes = self._stage[1][len(arguments) :]
+        shapes = self._stage.arguments[len(arguments) :]
         if structure != template.structure or [np.shape(leaf) for leaf in leaves] != [shape for shape, _ in shapes]:
             raise InputError(
                 f"The design's data have other shapes in replication {rep} than in the first, and JAX "
@@ -166,29 +162,11 @@ class HostProgram:
         arrays = [
             np.asarray(leaf).astype(dtype, casting="same_kind") for leaf, (_, dtype) in zip(leaves, shapes, strict=True)
         ]
-        with jax.enable_x64(self.dtype == "float64"):
-            return np.asarray(stage(*arguments, *arrays)[0]), sample, 0
+        return self._stage.run(device, watch, [*arguments, *arrays])[0], sample, 0
 
 
 def _left_behind(key: Any) -> Any:
     raise AssertionError("A worker runs the design's trace, and never its code.")
-
-
-def _exported(inner: Replication, platform: str, unstacked: bool) -> tuple[shipping.Exported, list[tuple[Any, Any]]]:
-    """The trace, as `blamed` makes it, with the switch as its first argument; and the arguments' types."""
-    draws = not is_host(inner.recipe.design)
-    drawn_arrays = len(inner.closed.out_avals) - 1 - len(inner.outputs)
-    closed = only_results(inner.closed, [True, *[False] * len(inner.outputs), *[draws] * drawn_arrays])
-    shapes = [(aval.shape, aval.dtype) for aval in (SWITCH, *closed.in_avals)]
-
-    def stage(switch: jax.Array, *arguments: Any) -> list[Any]:
-        return blamed(inner, Safeguarded(closed, inner.suspects, switch, unstacked), arguments)
-
-    with inner.recipe.scope():
-        found = shipping.exported(stage, [jax.ShapeDtypeStruct(*shape) for shape in shapes], platform)
-    if found is None:
-        raise InputError("A study with jp.host cannot also hold JAX callbacks. Mark that function by jp.host instead.")
-    return found, shapes
 
 
 class _Recorder:

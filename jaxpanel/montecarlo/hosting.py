@@ -53,12 +53,9 @@ def hosted_replication(recipe: Recipe, seed: np.ndarray, values: np.ndarray) -> 
         trials = tuple(_tried(e, found, sample, settings, seed) for e in recipe.estimators if is_host(e.function))
     added = tuple(output for trial in trials for output in trial.outputs)
     check_truth(*sample(0), found.outputs + added, recipe.whole)
-    traits = copy.copy(found.traits)
-    traits.in_python = True
     return found._replace(
         recipe=recipe,
         outputs=found.outputs + added,
-        traits=traits,
         estimators={**found.estimators, **dict.fromkeys((output.label for output in added), _UNKNOWN)},
         hosted=Hosted(found, trials, tried_at),
     )

@@ -1,7 +1,7 @@
 """The function that is compiled: a traced replication, looped over batches of replications and a block of cells."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
-from jaxpanel.core.traces.pruning import cpu_routes_only, only_results
 from jaxpanel.core.units.mapping import over_units
 from jaxpanel.core.xla import materialise
 from jaxpanel.montecarlo.outputs import Output
 from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.runtime.backends.safeguards import Safeguarded
-from jaxpanel.runtime.backends.xla.short_sums import unroll_short_sums
+from jaxpanel.runtime.backends.xla.pipeline import Route
 from jaxpanel.runtime.backends.xla.storing import with_storage
 from jaxpanel.runtime.sizing import Shape
 from jaxpanel.runtime.watch import is_on
@@ -23,17 +22,6 @@ from jaxpanel.runtime.watch import is_on
 # In place of a row's first code: a stopped chunk did not reach it; or a meaningless value may have reached its results.
 NOT_REACHED = -1.0
 IN_DOUBT = -2.0
-
-
-class Route(NamedTuple):
-    """How a program is made from its trace.
-
-    unstacked: LAPACK gets its matrices one at a time. blaming: the program finds out which results a meaningless value
-    reaches. Without that it is quicker, to compile too, and marks the replications that are `IN_DOUBT`.
-    """
-
-    unstacked: bool
-    blaming: bool = False
 
 
 def code_places(outputs: Sequence[Output]) -> np.ndarray:
@@ -80,17 +68,19 @@ def chunk(
     replication: Replication,
     shape: Shape,
     route: Route,
+    blaming: bool,
     seed: Array,
     first: Array,
     count: Array,
     values: Array,
     switch: Array,
 ) -> Array:
-    """`count` replications, in whole batches, for a block of cells: (capacity, cells, width)."""
-    needed = only_results(replication.packed_and(), [True])
-    tuned = cpu_routes_only(needed) if shape.lanes else unroll_short_sums(needed)
-    safeguarded = Safeguarded(tuned, replication.suspects, switch, route.unstacked)
-    replicate = packed_results(replication, safeguarded, route.blaming)
+    """`count` replications, in whole batches, for a block of cells: (capacity, cells, width).
+
+    With `blaming`, it finds out which results a meaningless value reaches. Without that it is quicker, to compile too,
+    and marks the replications that are `IN_DOUBT`.
+    """
+    replicate = packed_results(replication, replication.compilable.prepared(route, switch, wanted=[0]), blaming)
     width = sum(output.width for output in replication.outputs)
 
     def cells(rep: Array) -> Array:

@@ -112,6 +112,6 @@ def _trace(replication: Replication, blaming: bool) -> ClosedJaxpr:
     if not blaming and all(step.primitive is meaningless for step in holders):
         # Their flags are in the trace already, which saves tracing it again.
         return replication.packed_and([step.invars[1] for step in holders])
-    safeguarded = Safeguarded(replication.packed_and(), replication.suspects, None, unstacked=False)
+    safeguarded = Safeguarded(replication.packed_and(), replication.suspects, None)
     with replication.recipe.scope():
         return record(packed_results(replication, safeguarded, blaming), *replication.recipe.arguments())[0]

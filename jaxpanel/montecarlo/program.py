@@ -15,15 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.xla import compile_tuned, is_out_of_memory
+from jaxpanel.core.xla import is_out_of_memory
 from jaxpanel.errors import InputError
-from jaxpanel.montecarlo.looping import IN_DOUBT, NOT_REACHED, Route, chunk, code_places
+from jaxpanel.montecarlo.looping import IN_DOUBT, NOT_REACHED, chunk, code_places
 from jaxpanel.montecarlo.outputs import Output
 from jaxpanel.montecarlo.replication import Replication, trace
 from jaxpanel.runtime import shipping, sizing
-from jaxpanel.runtime.disk_cache import compiled_once, usable_folder
+from jaxpanel.runtime.backends.xla import pipeline
+from jaxpanel.runtime.backends.xla.pipeline import Route
+from jaxpanel.runtime.disk_cache import usable_folder
 from jaxpanel.runtime.embedded_data import embeds_data
-from jaxpanel.runtime.identity import Identity, combined, is_plain_call
+from jaxpanel.runtime.identity import Identity, is_plain_call
 from jaxpanel.runtime.python_code import Parcel, parcel_of
 from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.sizing import DoesNotFit, Hardware, Shape
@@ -78,8 +80,6 @@ def settled(computed: Computed, start: int, blaming: Callable[[int, int], Comput
 
 
 _SECONDS_PER_CALL = 0.5
-# Seconds that each compilation in this process took, lowering included.
-compile_seconds: list[float] = []
 _executables: Recent[dict[Any, _Executable]] = Recent(48)
 
 
@@ -87,7 +87,7 @@ class Program:
     """Compiled for a device on first use there, unless an equal program was. Safe to share between threads.
 
     With `portable` it can be pickled, and another process then runs this very trace. `lapack_is_safe` says that
-    it will run where a stack of matrices cannot deadlock XLA's threads. `blaming` is as in a `Route`.
+    it will run where a stack of matrices cannot deadlock XLA's threads. `blaming` is as in `chunk`.
     """
 
     def __init__(
@@ -100,28 +100,26 @@ class Program:
         blaming: bool = False,
     ) -> None:
         recipe = replication.recipe
-        identity = combined([replication.identity, replication.checks])
-        unstacked = replication.traits.batched_lapack and hardware.platform == "cpu" and not lapack_is_safe
-        route = Route(unstacked, blaming)
+        unstacked = replication.compilable.must_unstack(hardware.platform, lapack_is_safe)
+        route = Route(unstacked, "lanes" if shape.lanes else "vmap")
         self._blaming: Program | None = None
         if replication.suspects.listed and not blaming:
             self._blaming = Program(replication, shape, hardware, portable, lapack_is_safe, blaming=True)
-        self._may_never_end = replication.traits.may_never_end
+        self._traits = replication.traits
         self.shape, self.platform, self.dtype = shape, hardware.platform, recipe.dtype
-        self.data_size, self.calls_host = replication.data_size, replication.traits.calls_host
-        self._tuning = replication.traits.scatters, replication.traits.largest_stored
+        self.data_size = replication.data_size
         self.sizes = {name: value for name, value in recipe.static.items() if type(value) is int}
         self.outputs = replication.outputs
         self.width = sum(output.width for output in replication.outputs)
-        self._key: Any = (replication.program_key, shape, route)
-        self._lasting = identity.complete and replication.traits.self_contained and not _holds_data(replication)
+        self._key: Any = (replication.program_key, shape, route, blaming)
+        self._lasting = replication.reusable and not _holds_data(replication)
         usable_folder()  # so that any warning names the caller's line, not a worker's
         counter = jax.ShapeDtypeStruct((), jnp.uint32)
         values = jax.ShapeDtypeStruct((shape.cells, len(recipe.traced)), recipe.dtype)
         self._arguments = (recipe.arguments()[0], counter, counter, values, SWITCH)
-        self._chunk: Callable[..., Array] = functools.partial(chunk, replication, shape, route)
+        self._chunk: Callable[..., Array] = functools.partial(chunk, replication, shape, route, blaming)
         if portable:
-            self._chunk = self._portable(replication, route)
+            self._chunk = self._portable(replication, route, blaming)
 
     def unshared(self) -> "Program":
         """This program, made to compile anew, as it would the first time."""
@@ -199,7 +197,7 @@ class Program:
             since = time.time()
             watch.note(first, low, low + count)
             filled = np.asarray(executable.compiled(seed, np.uint32(low), np.uint32(count), padded[own], watch.switch))
-            if watch.is_stopped and self._may_never_end:
+            if watch.is_stopped and self._traits.may_never_end:
                 # Its loops were cut short, in the last batch that it reached.
                 reached = max(int((filled[:, 0, 0] != NOT_REACHED).sum()), shape.batch)
                 watch.note(first, low + reached - shape.batch, low + min(reached, count), since)
@@ -220,7 +218,7 @@ class Program:
                 if (smaller := sizing.smaller(self.shape)) is not None:
                     raise DoesNotFit(smaller) from None
                 raise sizing.too_large("ran out of memory", sizing.hardware_of(device), self.sizes) from error
-            if not self.calls_host:
+            if not self._traits.calls_host:
                 raise
             raise callback_failure(error) from error
 
@@ -232,15 +230,8 @@ class Program:
                 "of device, for instance with JAX_PLATFORMS=cpu."
             )
         sizing.refuse_if_too_large(sizing.least_bytes(self.data_size), hardware, self.sizes)
-
-        def compile_now() -> jax.stages.Compiled:
-            started = time.perf_counter()
-            compiled = compile_tuned(self.lower(), device.platform, *self._tuning)
-            compile_seconds.append(time.perf_counter() - started)
-            return compiled
-
         with jax.default_device(device), self._scope():
-            compiled = compiled_once(repr(self._key) if self._lasting else None, device, compile_now)
+            compiled = pipeline.compiled(self.lower, self._traits, device, repr(self._key) if self._lasting else None)
         needed = sizing.compiled_bytes(compiled)
         executable.smaller = sizing.shrunk(self.shape, needed, hardware)
         if executable.smaller is None:
@@ -249,13 +240,13 @@ class Program:
             room = hardware.memory // max(needed if hardware.wide else 2 * needed, 1)
             executable.compiled, executable.turns = compiled, threading.Semaphore(max(room, 1))
 
-    def _portable(self, replication: Replication, route: Route) -> Callable[..., Array]:
+    def _portable(self, replication: Replication, route: Route, blaming: bool) -> Callable[..., Array]:
         with self._scope():
             if (found := shipping.exported(self._chunk, self._arguments, self.platform)) is not None:
                 return found
         recipe = replication.recipe
         functions = [recipe.design, *(estimator.function for estimator in recipe.estimators)]
-        return _TracedThere(parcel_of(recipe, functions), replication.identity, self.shape, route)
+        return _TracedThere(parcel_of(recipe, functions), replication.identity, self.shape, route, blaming)
 
 
 def _holds_data(replication: Replication) -> bool:
@@ -282,6 +273,7 @@ class _TracedThere:
     identity: Identity
     shape: Shape
     route: Route
+    blaming: bool
 
     def __call__(self, *arguments: Array) -> Array:
         replication = trace(self.recipe.opened())
@@ -291,7 +283,7 @@ class _TracedThere:
                 "differs there. Give the workers the same ones and restart Python, or take the host callbacks, such "
                 "as jax.debug.print, out of the study, so that the program itself can be sent."
             )
-        return chunk(replication, self.shape, self.route, *arguments)
+        return chunk(replication, self.shape, self.route, self.blaming, *arguments)
 
 
 def _in_order(rows: np.ndarray, first: int, batch: int) -> np.ndarray:

@@ -25,15 +25,17 @@ from jaxpanel.montecarlo.samples import Template, drawn_and_fixed, is_intact, ow
 from jaxpanel.runtime import disk_cache
 from jaxpanel.runtime.backends.choice import plan_of
 from jaxpanel.runtime.backends.numpy.plan import Plan, Work
+from jaxpanel.runtime.backends.xla.pipeline import Compilable
+from jaxpanel.runtime.backends.xla.traits import Traits
 from jaxpanel.runtime.checks.frozen_draws import GeneratorLog, global_generator_kept
 from jaxpanel.runtime.checks.reused_keys import ESTIMATOR_SCOPE, refuse_reused_keys
 from jaxpanel.runtime.checks.rounding import refuse_rounded_constants
-from jaxpanel.runtime.checks.suspects import Suspects, suspects_in
+from jaxpanel.runtime.checks.suspects import Suspects, with_suspects
 from jaxpanel.runtime.identity import Identity, combined
 from jaxpanel.runtime.kernels import Kernel
 from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.specs import Estimator, is_built_in
-from jaxpanel.runtime.tracing import Traits, jax_settings
+from jaxpanel.runtime.tracing import calls_host, jax_settings
 
 
 class Trial(NamedTuple):
@@ -59,22 +61,28 @@ class Hosted(NamedTuple):
 class Replication(NamedTuple):
     """data_size: the numbers drawn. traced: None if the rest came from disk, where the program is likely to be too.
 
-    checks: the identity of the checks on the `suspects`, whose reasons are the last of each output's.
+    The reasons of the `suspects` are the last of each output's.
+    program_key: equal for two replications just if one program serves both. reusable: another trace can have it.
     work: what NumPy would have to do, if that is known without the trace.
     """
 
     recipe: Recipe
     traced: ClosedJaxpr | None
+    compilable: Compilable
     outputs: tuple[Output, ...]
     data_size: int
-    traits: Traits
     design: Identity
     estimators: Mapping[str, Identity]
     template: Template
     suspects: Suspects
-    checks: Identity
+    program_key: str
+    reusable: bool
     work: Work | None = None
     hosted: Hosted | None = None
+
+    @property
+    def traits(self) -> Traits:
+        return self.compilable.traits._replace(in_python=self.hosted is not None)
 
     @property
     def closed(self) -> ClosedJaxpr:
@@ -87,12 +95,6 @@ class Replication(NamedTuple):
         outputs = [closed.jaxpr.outvars[0], *others]
         unnamed = closed.jaxpr.debug_info.with_unknown_names()
         return closed.replace(jaxpr=closed.jaxpr.replace(outvars=outputs, debug_info=unnamed))
-
-    @property
-    def program_key(self) -> str:
-        """Equal for two replications just if one program serves both."""
-        identity = combined([self.identity, self.checks])
-        return identity.digest if identity.complete and not self.traits.calls_host else uuid.uuid4().hex
 
     @property
     def identity(self) -> Identity:
@@ -134,12 +136,17 @@ def replication_of(recipe: Recipe, example: Any = None) -> Replication:
 def _of_built_ins(recipe: Recipe, call: str) -> Replication:
     if recipe.sampler != "fast":  # JAX's own draws depend on settings that another thread would not trace under
         return trace(recipe)
-    return disk_cache.kept(
-        call,
-        lambda: trace(recipe),
-        lambda found: pickle.dumps(_with_work(found)[2:]),
-        lambda content: Replication(recipe, None, *pickle.loads(content)),
-    )
+
+    def dump(found: Replication) -> bytes:
+        return pickle.dumps(_with_work(found)._asdict() | dict.fromkeys(("recipe", "traced", "compilable")))
+
+    def load(content: bytes) -> Replication:
+        found = Replication(**pickle.loads(content))
+        with recipe.scope():
+            compilable = Compilable(lambda: trace(recipe).closed, found.suspects, found.program_key, traits_last=True)
+        return found._replace(recipe=recipe, compilable=compilable)
+
+    return disk_cache.kept(call, lambda: trace(recipe), dump, load)
 
 
 def _with_work(replication: Replication) -> Replication:
@@ -153,16 +160,22 @@ def trace(recipe: Recipe, example: Any = None, log: GeneratorLog | None = None) 
     body = _Body(recipe, key_orders(example), log)
     with recipe.scope():
         closed, _ = record(body, *recipe.arguments(), example)
+        closed, suspects = (closed, Suspects()) if recipe.call else with_suspects(closed)
     if example is None:
         mistakes.refuse_sorted_truth(recipe.design, closed, body.template.names, body.named_by_truth)
-    suspects = Suspects() if recipe.call else suspects_in(closed)
     reasons = tuple(suspect.reason for suspect in suspects.listed)
     outputs = tuple(output._replace(reasons=output.reasons + reasons) for output in body.outputs)
     (_, *found), checks = suspects.identities_in(closed)
     estimators = {output.label: combined([own], output.columns) for output, own in zip(outputs, found, strict=False)}
     design = combined(found[len(outputs) :], body.fixed, recipe.traced)
-    traits = Traits(closed.jaxpr)
-    return Replication(recipe, closed, outputs, body.size, traits, design, estimators, body.template, suspects, checks)
+    whole = combined([design, *estimators.values(), checks], recipe.dtype)
+    reusable = whole.complete and not calls_host(closed.jaxpr)
+    key = whole.digest if reusable else uuid.uuid4().hex
+    with recipe.scope():
+        compilable = Compilable(lambda: closed, suspects, key, traits_last=recipe.call is not None)
+    return Replication(
+        recipe, closed, compilable, outputs, body.size, design, estimators, body.template, suspects, key, reusable
+    )
 
 
 class _Body:

@@ -18,20 +18,16 @@ from jaxpanel.montecarlo.program import Computed, Program
 from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.runtime import limits, sizing
+from jaxpanel.runtime.backends.xla.hints import hints_for
+from jaxpanel.runtime.backends.xla.traits import Traits
 from jaxpanel.runtime.executors import Workers
 from jaxpanel.runtime.sizing import DoesNotFit, Shape
-from jaxpanel.runtime.tracing import Traits
 from jaxpanel.runtime.watch import Running
 
 FIRST_CHECK = 1000
 # A chunk ends after about this long, so that Ctrl-C is answered and a crash loses little.
 SECONDS_PER_CHUNK = 2.0
 _MOST_PIECES = 4
-USE_OVER_UNITS = (
-    "This study solves its units' small systems one by one, as jnp.linalg does under jax.vmap or on a stack of "
-    "matrices. Write one unit's algebra as a function, and map it with jp.over_units in place of jax.vmap: the "
-    "results are the same, and come several times sooner."
-)
 # By cell id, the ranges of replications to compute.
 Ranges = Mapping[str, Sequence[tuple[int, int]]]
 Block = tuple[list[Cell], int, int]
@@ -64,20 +60,20 @@ class Runner:
         self.workers = workers
         self.chunk_size = chunk_size
         self.reps = reps
+        self._hints_given: set[str] = set()
 
     def check(self, cells: Sequence[Cell]) -> int:
         """Trace all of the user's code, and the largest and smallest cell, where a lack of memory or periods shows.
 
         Returns about how many numbers one replication of every cell gives.
         """
-        groups, hinted, widths = self._groups(cells), False, []
+        groups = self._groups(cells)
+        widths = []
         for group in groups:
             recipe = self.traces.experiment.recipe(group[0])
             if group is groups[0] or group is groups[-1] or recipe.call is None:
                 replication = self.traces.of(group[0])
                 widths += [sum(output.width for output in replication.outputs)] * len(group)
-                if not hinted and (hinted := recipe.call is None and replication.traits.small_batched_lapack):
-                    warn(USE_OVER_UNITS)
                 needed = sizing.least_bytes(replication.data_size)
                 if self.workers.remote is None:
                     sizing.refuse_if_too_large(needed, self.workers.hardware, recipe.static)
@@ -143,15 +139,26 @@ class Runner:
                     error.args = (_what_was_running([(running[f], at) for f, at in stopped.items() if f in running]),)
             raise
 
-    def _in_numpy(self, replication: Replication, cells: int) -> NumpyProgram | None:
-        if self.workers.remote is not None or replication.hosted is not None:
-            return None
-        return numpy_program(replication, cells, self.reps)
-
-    def _program(self, replication: Replication, shape: Shape) -> Program | HostProgram:
+    def _group(self, replication: Replication, cells: int, share: int) -> Group:
+        """`share` is the replications that one device can expect."""
         workers = self.workers
+        # A scheduler's workers run compiled programs.
+        work = None if workers.remote is not None else (cells, self.reps)
         if replication.hosted is not None:
-            return HostProgram(replication, workers.hardware, workers.lapack_is_safe)
+            return Group(replication, HostProgram(replication, workers.hardware, workers.lapack_is_safe, work))
+        in_numpy = work and numpy_program(replication, *work)
+        if in_numpy:
+            return Group(replication, in_numpy)
+        for hint in hints_for(replication.closed.jaxpr) if replication.recipe.call is None else ():
+            if hint not in self._hints_given:
+                self._hints_given.add(hint)
+                warn(hint)
+        traits = replication.traits
+        shape = sizing.choose_shape(replication.data_size, cells, traits, workers.hardware, share, self.chunk_size)
+        return Group(replication, self._compiled(replication, shape))
+
+    def _compiled(self, replication: Replication, shape: Shape) -> Program:
+        workers = self.workers
         portable = not workers.in_this_process(replication.traits)
         return Program(replication, shape, workers.hardware, portable, workers.lapack_is_safe)
 
@@ -159,7 +166,7 @@ class Runner:
         now = group.program.shape
         # Other tasks may have met the same limit first.
         if shape.cells * shape.batch < now.cells * now.batch:
-            group.program = self._program(group.replication, shape)
+            group.program = self._compiled(group.replication, shape)
             self.workers.prepare(group.program, group.traits)
 
     def _groups(self, cells: Sequence[Cell]) -> list[list[Cell]]:
@@ -184,10 +191,7 @@ class Runner:
             replication, hardware = self.traces.of(members[0]), self.workers.hardware
             store.note_program(members, replication)
             share = math.ceil(max(stop - start for _, start, stop in blocks) / devices)
-            shape = sizing.choose_shape(
-                replication.data_size, len(members), replication.traits, hardware, share, self.chunk_size
-            )
-            group = Group(replication, self._in_numpy(replication, len(members)) or self._program(replication, shape))
+            group = self._group(replication, len(members), share)
             tasks = [task for block in blocks for task in self._cut(group, block, cuts)]
             if len(tasks) >= self.workers.devices:
                 self.workers.prepare(group.program, group.traits)
@@ -199,7 +203,8 @@ class Runner:
 
     def _cut(self, group: Group, block: Block, cuts: int) -> Iterator[Task]:
         (cells, start, stop), replication, batch = block, group.replication, group.program.shape.batch
-        size = sizing.chunk_reps(replication.data_size, len(cells), replication.traits, self.workers.hardware)
+        loops = group.traits is not None and group.traits.loops
+        size = sizing.chunk_reps(replication.data_size, len(cells), loops, self.workers.hardware)
         # A task costs a cluster about 10 ms, and each worker that meets a program compiles it.
         size *= 1 if self.workers.remote is None else 8
         # In whole batches, so that only the last one is padded.

@@ -126,7 +126,7 @@ def _timed(experiment: Experiment, cell: Cell, estimator: Estimator, reps: int, 
 
 def _new_program(replication: Replication, shape: sizing.Shape, hardware: sizing.Hardware) -> Any:
     if replication.hosted is not None:
-        return HostProgram(replication, hardware)
+        return HostProgram(replication, hardware, lapack_is_safe=False, work=(1, 1))
     return numpy_program(replication, 1, 1) or Program(replication, shape, hardware).unshared()
 
 

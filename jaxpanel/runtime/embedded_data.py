@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
-from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxpanel.core.traces.internals import without_dead_steps
 from jaxpanel.core.traces.walking import equations
 from jaxpanel.runtime.identity import FEW_NUMBERS
 
@@ -20,7 +20,7 @@ def embeds_data(jaxpr: Jaxpr, outputs: Sequence[bool] | None = None) -> bool:
     With `outputs`, one flag for each, only the constants that the flagged outputs depend on count.
     """
     if outputs is not None:
-        jaxpr = dce_jaxpr(jaxpr, outputs)[0]
+        jaxpr = without_dead_steps(jaxpr, outputs)[0]
     bodies = {id(body): body for equation in equations(jaxpr) for body in jaxprs_in_params(equation.params)}
     return sum(_constant_entries(body) for body in (jaxpr, *bodies.values())) > FEW_NUMBERS
 

@@ -14,9 +14,9 @@ import jax
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.forks import refuse_if_forked
 from jaxpanel.runtime import cluster, limits, sizing, worker
+from jaxpanel.runtime.backends.xla.traits import Traits
 from jaxpanel.runtime.remote import Processes, Remote, own_processes
 from jaxpanel.runtime.sizing import Hardware
-from jaxpanel.runtime.tracing import Traits
 from jaxpanel.runtime.watch import THREAD_NAME, Running, Watch
 
 _SECONDS_TO_STOP = 2

@@ -8,26 +8,25 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxpanel.core.precision import has_float64
+from jaxpanel.core.traces.pruning import arguments_read
 from jaxpanel.core.traces.recording import record
-from jaxpanel.core.xla import compile_tuned, default_device, full_precision, is_out_of_memory
+from jaxpanel.core.xla import default_device, full_precision, is_out_of_memory
 from jaxpanel.errors import InputError
 from jaxpanel.forks import refuse_if_forked
 from jaxpanel.runtime.backends.choice import plan_if_numpy
 from jaxpanel.runtime.backends.numpy.flattening import as_value
 from jaxpanel.runtime.backends.numpy.plan import Plan
 from jaxpanel.runtime.backends.safeguards import Safeguarded
-from jaxpanel.runtime.backends.xla.storing import with_storage
+from jaxpanel.runtime.backends.xla.pipeline import Compilable, Route, compiled
 from jaxpanel.runtime.checks.reused_keys import refuse_reused_keys
 from jaxpanel.runtime.checks.rounding import refuse_rounded_constants
-from jaxpanel.runtime.checks.suspects import Suspects, suspects_in
-from jaxpanel.runtime.disk_cache import compiled_once
+from jaxpanel.runtime.checks.suspects import Suspects, with_suspects
 from jaxpanel.runtime.embedded_data import embeds_data
 from jaxpanel.runtime.identity import combined, is_plain_call
 from jaxpanel.runtime.recent import Recent
-from jaxpanel.runtime.tracing import Traits, callback_failure, jax_settings
+from jaxpanel.runtime.tracing import callback_failure, calls_host, jax_settings
 from jaxpanel.runtime.watch import SWITCH, THREAD_NAME, Watch
 
 _compiled: Recent[Any] = Recent(64)
@@ -52,13 +51,13 @@ class Kernel:
         if checked and not plain:
             refuse_reused_keys(self.closed)
             refuse_rounded_constants(self.closed)
-            self._suspects = suspects_in(self.closed)
+            self.closed, self._suspects = with_suspects(self.closed)
         self.outputs, checks = self._suspects.identities_in(self.closed)
         self.identity = combined(self.outputs, str(self.closed.in_avals))
         self._structure = jax.tree.structure(shapes)
-        self._traits = Traits(self.closed.jaxpr)
-        self.reusable = self.identity.complete and not self._traits.calls_host
+        self.reusable = self.identity.complete and not calls_host(self.closed.jaxpr)
         self._key = combined([self.identity, checks]).digest if self.reusable else uuid.uuid4().hex
+        self._compilable = Compilable(lambda: self.closed, self._suspects, self._key)
         self._plain = plain
         self._executable: Any = None
 
@@ -76,45 +75,40 @@ class Kernel:
         """The trace that NumPy evaluates. If it has suspects, its last output is their blame."""
         if not self._suspects.listed:
             return self.closed
-        safeguarded = Safeguarded(self.closed, self._suspects, None, unstacked=False)
+        safeguarded = Safeguarded(self.closed, self._suspects, None)
         return record(lambda *arguments: safeguarded.with_blame(arguments, _each_by_itself), *self.closed.in_avals)[0]
 
     def _by_numpy(self, plan: Plan, leaves: list[Any]) -> tuple[list[np.ndarray], np.ndarray | None]:
-        with np.errstate(all="ignore"):
-            outputs = [np.array(value[0, 0]) for value in plan(*map(as_value, leaves, self.closed.in_avals))]
+        outputs = plan.once(*map(as_value, leaves, self.closed.in_avals))
         return (outputs[:-1], outputs[-1]) if self._suspects.listed else (outputs, None)
 
     def _by_xla(self, leaves: list[Any]) -> tuple[list[np.ndarray], np.ndarray | None]:
         if self._executable is None:
             self._executable = _compiled.get((self._key, jax_settings()), lambda: self._compile(leaves))
-        run = _interruptibly if self._traits.may_never_end else _directly
+        traits = self._compilable.traits
+        run = _interruptibly if traits.may_never_end else _directly
         try:
             return run(self._executable, leaves)
         except jax.errors.JaxRuntimeError as error:
-            if not self._traits.calls_host or is_out_of_memory(error):
+            if not traits.calls_host or is_out_of_memory(error):
                 raise
             raise callback_failure(error) from error
 
     def _compile(self, leaves: list[Any]) -> jax.stages.Compiled:
-        unstacked = self._traits.batched_lapack and default_device().platform == "cpu"
+        device = default_device()
+        route = Route(self._compilable.must_unstack(device.platform))
 
         def program(switch: jax.Array, *arguments: Any) -> Any:
-            safeguarded = Safeguarded(with_storage(self.closed), self._suspects, switch, unstacked)
-            return safeguarded.with_blame(arguments, _each_by_itself)
-
-        def compile_now() -> jax.stages.Compiled:
-            lowered = jax.jit(program).lower(SWITCH, *leaves)
-            return compile_tuned(lowered, None, self._traits.scatters, self._traits.largest_stored)
+            return self._compilable.prepared(route, switch).with_blame(arguments, _each_by_itself)
 
         placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
         holds_data = not self._plain and embeds_data(self.closed.jaxpr)
-        lasting = self.reusable and self._traits.self_contained and not placed and not holds_data
-        return compiled_once(self._key if lasting else None, default_device(), compile_now)
+        key = self._key if self.reusable and not placed and not holds_data else None
+        return compiled(lambda: jax.jit(program).lower(SWITCH, *leaves), self._compilable.traits, device, key)
 
     def reads(self, array: Any, *arguments: Any) -> bool:
         """Whether any result depends on this one of the arguments' arrays."""
-        jaxpr = self.closed.jaxpr
-        used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+        used = arguments_read(self.closed)
         return any(read and leaf is array for read, leaf in zip(used, jax.tree.leaves(arguments), strict=True))
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxpanel.errors import InputError
 from jaxpanel.runtime import limits
-from jaxpanel.runtime.tracing import Traits
+from jaxpanel.runtime.backends.xla.traits import Traits
 
 MOST_CELLS_TOGETHER = 6
 # Sizes count the numbers in a replication's data. On a CPU, a batch should stay in the second-level cache.
@@ -97,9 +97,9 @@ def smaller(shape: Shape, factor: int = 2) -> Shape | None:
     return None if (cells, batch) == shape[:2] else Shape(cells, batch, capacity)
 
 
-def chunk_reps(data_size: int, cells: int, traits: Traits, hardware: Hardware) -> int:
+def chunk_reps(data_size: int, cells: int, loops: bool, hardware: Hardware) -> int:
     """Replications per chunk: long enough to hide the bookkeeping, short enough to lose little in a crash."""
-    size, most = (_WIDE_CHUNK_SIZE, 2**16) if hardware.wide else (_CPU_CHUNK_SIZE, 2**12 if traits.loops else 2**15)
+    size, most = (_WIDE_CHUNK_SIZE, 2**16) if hardware.wide else (_CPU_CHUNK_SIZE, 2**12 if loops else 2**15)
     return _power_of_two(size // max(data_size * cells, 1), most)
 
 

@@ -8,11 +8,10 @@ import jax
 from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn
 
-from jaxpanel.core.traces import recording
-
 # Each package's folder, with the separator that ends it.
 _JAX = jax.__file__.removesuffix("__init__.py")
-_JAXPANEL = recording.__file__[: -len("core/traces/recording.py")]
+_JAXPANEL = __file__[: -len("core/traces/places.py")]
+_RECORDING = __file__.removesuffix("places.py") + "recording.py"
 
 
 def is_users(equation: JaxprEqn) -> bool:
@@ -60,7 +59,7 @@ def _frames(equation: JaxprEqn) -> Iterator[Any]:
     traceback = equation.source_info.traceback
     frames: Any = traceback.frames if traceback else ()
     for frame in frames:
-        if frame.file_name == recording.__file__:
+        if frame.file_name == _RECORDING:
             return
         yield frame
 

@@ -4,14 +4,19 @@ from collections.abc import Sequence
 
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.extend.core.primitives import closed_call_p
-from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxpanel.core.traces.internals import without_dead_steps
 from jaxpanel.core.traces.walking import branch_for, with_bodies
 
 
 def only_results(closed: ClosedJaxpr, wanted: Sequence[bool]) -> ClosedJaxpr:
     """The same arguments, and only the steps that lead to the wanted results."""
-    return closed.replace(jaxpr=dce_jaxpr(closed.jaxpr, wanted, instantiate=True)[0])
+    return closed.replace(jaxpr=without_dead_steps(closed.jaxpr, wanted, instantiate=True)[0])
+
+
+def arguments_read(closed: ClosedJaxpr) -> list[bool]:
+    """Return, for each argument, whether any result depends on it."""
+    return without_dead_steps(closed.jaxpr, [True] * len(closed.out_avals))[1]
 
 
 def cpu_routes_only(closed: ClosedJaxpr) -> ClosedJaxpr:

@@ -12,13 +12,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax._src.interpreters.partial_eval import DynamicJaxprTrace
 from jax.extend.core import ClosedJaxpr
 
+from jaxpanel.core.traces.abridging import abridging
+from jaxpanel.core.traces.internals import RecordingTrace, new_constant
 from jaxpanel.core.traces.walking import variables
 from jaxpanel.errors import InputError
-
-_new_constant = DynamicJaxprTrace.new_const
 
 
 class _Copies:
@@ -56,7 +55,8 @@ def record(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, 
     gc.disable()
     try:
         # A new function every time, so that JAX cannot answer from its own memory.
-        closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+        with abridging(True):
+            closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
     finally:
         _copies.reset(token)
         if was_collecting:
@@ -84,15 +84,15 @@ def _refuse_outdated_bodies(closed: ClosedJaxpr, copies: _Copies) -> None:
             seen.add((id(body), id(array)))
 
 
-def _new_constant_from_copy(trace: DynamicJaxprTrace, value: Any, *others: Any, **options: Any) -> Any:
+def _new_constant_from_copy(trace: Any, value: Any, *others: Any, **options: Any) -> Any:
     copies = _copies.get()
     if copies is not None and isinstance(value, np.ndarray):
         value = copies.of(value)
-    return _new_constant(trace, value, *others, **options)
+    return new_constant(trace, value, *others, **options)
 
 
 def _memory_of(array: np.ndarray) -> tuple[Any, ...]:
     return array.ctypes.data, array.shape, array.strides, array.dtype, getattr(array, "weak_type", False)
 
 
-DynamicJaxprTrace.new_const = _new_constant_from_copy  # type: ignore[method-assign,assignment]
+RecordingTrace.new_const = _new_constant_from_copy

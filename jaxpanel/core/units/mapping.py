@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpanel.core.traces.abridging import written_out
 from jaxpanel.core.traces.gating import gated
 from jaxpanel.core.units.evaluation import evaluate
+from jaxpanel.core.units.step import fits_in_one_step, in_one_step
 from jaxpanel.core.units.values import Value
 from jaxpanel.core.xla import materialise
 
@@ -51,8 +53,15 @@ def over_units(
             closed, shapes = jax.make_jaxpr(one_unit, return_shape=True)(*(c.one_unit for c in columns.values()))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
             return plain(*arguments, **keywords)  # outside `jit`, it knows the values that all units share
-        results, tree = evaluate(gated(closed), list(columns.values())), jax.tree.structure(shapes)
-        arrays, axes = [result.stored().array for result in results], [-1 if r.varies else None for r in results]
+        tree = jax.tree.structure(shapes)
+        has_shared_results = None in jax.tree.leaves(out_axes, is_leaf=lambda axis: axis is None)
+        if n and not has_shared_results and fits_in_one_step(closed):
+            arrays = in_one_step(closed, [column.array for column in columns.values()], n)
+            axes = [-1] * len(arrays)
+        else:
+            results = evaluate(gated(written_out(closed)), list(columns.values()))
+            arrays = [result.stored().array for result in results]
+            axes = [-1 if result.varies else None for result in results]
         return jax.vmap(lambda *own: jax.tree.unflatten(tree, own), tuple(axes), out_axes, axis_size=n)(*arrays)
 
     return mapped

@@ -58,7 +58,9 @@ def plan_of(identity: Hashable, trace: Callable[[], ClosedJaxpr]) -> Plan | NoRu
     return _plans.get(identity, planned)
 
 
-def plan_if_numpy(identity: Hashable, trace: Callable[[], ClosedJaxpr], cells: int = 1, reps: int = 1) -> Plan | None:
+def plan_if_numpy(
+    identity: Hashable, trace: Callable[[], ClosedJaxpr], cells: int = 1, reps: int = 1, in_blocks: bool = True
+) -> Plan | None:
     """Return the plan by which NumPy is to evaluate a trace for so many cells and replications; or None for XLA."""
     backend = asked_for()
     if backend == "xla":
@@ -68,15 +70,15 @@ def plan_if_numpy(identity: Hashable, trace: Callable[[], ClosedJaxpr], cells: i
         if backend == "numpy":
             warn(f"NumPy has no rule for {plan}, so XLA compiles this work.")
         return None
-    return plan if backend == "numpy" or is_numpy_sooner(plan.work, cells, reps) else None
+    return plan if backend == "numpy" or is_numpy_sooner(plan.work, cells, reps, in_blocks) else None
 
 
-def is_numpy_sooner(work: Work, cells: int, reps: int) -> bool:
+def is_numpy_sooner(work: Work, cells: int, reps: int, in_blocks: bool = True) -> bool:
     if work.largest > _MOST_ENTRIES:
         return False
     blocks_of_cells = math.ceil(cells / MOST_CELLS_TOGETHER)
     entries = reps * (blocks_of_cells * work.shared + cells * (work.entries - work.shared))
-    blocks = blocks_of_cells * math.ceil(reps / block_reps(work, cells))
+    blocks = blocks_of_cells * math.ceil(reps / (block_reps(work, cells) if in_blocks else 1))
     in_numpy = blocks * work.calls * _NUMPY_CALL + entries * _NUMPY_ENTRY
     return in_numpy < _XLA_PROGRAM + work.written * _XLA_STEP + entries * _XLA_ENTRY
 

@@ -1,4 +1,4 @@
-"""What every program gets before it is compiled, so that it ends and its meaningless values are noticed."""
+"""What every program gets before it runs, so that it ends and its meaningless values are noticed."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,7 +9,6 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxpanel.core.traces.gating import Gate, IsOn
 from jaxpanel.core.traces.replaying import inputs_of
-from jaxpanel.runtime.backends.xla.lapack import one_matrix_at_a_time
 from jaxpanel.runtime.checks.following import Follower
 from jaxpanel.runtime.checks.reach import with_blame
 from jaxpanel.runtime.checks.suspects import Suspects
@@ -23,11 +22,10 @@ class Safeguarded:
         closed: The trace.
         suspects: Its own, or those of the trace that it was rewritten from.
         switch: The program's argument that holds a `Watch.switch`. NumPy's loops need none.
-        unstacked: Whether LAPACK must get its matrices one at a time.
     """
 
-    def __init__(self, closed: ClosedJaxpr, suspects: Suspects, switch: Array | None, unstacked: bool) -> None:
-        self._closed = one_matrix_at_a_time(closed) if unstacked else closed
+    def __init__(self, closed: ClosedJaxpr, suspects: Suspects, switch: Array | None) -> None:
+        self._closed = closed
         self._suspects = suspects
         self._is_on: IsOn = (lambda passes: True) if switch is None else partial(is_on, switch)
 

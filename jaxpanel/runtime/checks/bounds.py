@@ -73,6 +73,8 @@ class Bounds:
         function = called(equation)
         if function is not None:
             return [Bounds(function, given)]
+        if name == "over_units":
+            return [Bounds(equation.params["body"], given)]
         if name == "cond":
             return [Bounds(branch, given[1:]) for branch in equation.params["branches"]]
         if name == "while":

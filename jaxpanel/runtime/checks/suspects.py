@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from jaxpanel.core.traces.abridging import written_out
 from jaxpanel.core.traces.marks import meaningless
 from jaxpanel.core.traces.places import came_through, is_users, jax_function, users_lines
 from jaxpanel.core.traces.walking import equations, holds
+from jaxpanel.core.units.step import units_step
 from jaxpanel.random.families import POISSON_MEAN, PROBABILITY
 from jaxpanel.random.parameters import Range
 from jaxpanel.runtime.checks.bounds import Bounds
@@ -66,7 +68,16 @@ def origin(equation: JaxprEqn) -> int:
     return id(equation.source_info.traceback)
 
 
-def suspects_in(closed: ClosedJaxpr) -> Suspects:
+def with_suspects(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, Suspects]:
+    """Return the trace, in a form in which its suspects can be followed; and those."""
+    suspects = _suspects_in(closed)
+    if not any(holds(holder, lambda step: step.primitive is units_step) for holder in suspects.holders):
+        return closed, suspects
+    in_full = written_out(closed)
+    return in_full, _suspects_in(in_full)
+
+
+def _suspects_in(closed: ClosedJaxpr) -> Suspects:
     holding = [equation for equation in closed.jaxpr.eqns if holds(equation, _may_be_suspect)]
     if not holding:
         return Suspects()

@@ -23,6 +23,7 @@ from jaxpanel.runtime.backends.numpy.values import (
 
 _REDUCTIONS: dict[str, np.ufunc] = {
     "reduce_sum": np.add,
+    "short_sum": np.add,
     "reduce_prod": np.multiply,
     "reduce_max": np.maximum,
     "reduce_min": np.minimum,
@@ -119,7 +120,7 @@ def _empty(equation: JaxprEqn) -> Function:
 
 def _reduce(equation: JaxprEqn) -> Function:
     function = _REDUCTIONS[equation.primitive.name]
-    axes = shifted(equation.params["axes"])
+    axes = shifted(equation.params["axes"] if "axes" in equation.params else [equation.params["axis"]])
     dtype = result_of(equation).dtype
     if function.identity is None and not operand_of(equation).size:
         raise NoRule("the extreme of an empty array")

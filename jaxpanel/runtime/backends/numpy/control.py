@@ -1,4 +1,4 @@
-"""Loops and choices. A member of a block runs only the passes and the branches that a plain call would run."""
+"""Loops, choices and `over_units`. A member of a block runs only the passes and branches that a plain call would."""
 
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
@@ -30,12 +30,14 @@ class Stopped(Exception):
 def scan(equation: JaxprEqn, body: Body) -> Function:
     way = slice(None, None, -1 if equation.params["reverse"] else 1)
     passes = range(equation.params["length"])[way]
+    places = scan_operands(equation, list(range(len(equation.invars))))
+    stacked: list[Any] = [result.aval for result in equation.outvars[len(places[1]) :]]
+    without_rows = [] if passes else [np.zeros((1, 1, *aval.shape), type_of(aval)) for aval in stacked]
 
     def run(*operands: np.ndarray) -> list[np.ndarray]:
-        constants, state, scanned = scan_operands(equation, list(operands))
+        constants, state, scanned = _grouped(operands, places)
         if not passes:
-            avals: list[Any] = [result.aval for result in equation.outvars[len(state) :]]
-            return [*state, *(np.zeros((1, 1, *aval.shape), type_of(aval)) for aval in avals)]
+            return [*state, *without_rows]
         rows = []
         for row in passes:
             _raise_if_stopped()
@@ -49,9 +51,11 @@ def scan(equation: JaxprEqn, body: Body) -> Function:
 
 
 def while_loop(equation: JaxprEqn, test: Body, body: Body) -> Function:
+    places = while_operands(equation, list(range(len(equation.invars))))
+
     def run(*operands: np.ndarray) -> list[np.ndarray]:
         """Go on until some member is done. Then set it aside, and run the others as a smaller block."""
-        test_constants, body_constants, state = while_operands(equation, list(operands))
+        test_constants, body_constants, state = _grouped(operands, places)
         members = None
         while True:
             _raise_if_stopped()
@@ -93,6 +97,32 @@ def choice(branches: Sequence[Body]) -> Function:
         return results
 
     return run
+
+
+def over_units(equation: JaxprEqn, body: Body) -> Function:
+    """One unit's trace is evaluated for a block too: its cells are this block's members, and the units its others."""
+    shared = len(equation.invars) - equation.params["mapped"]
+    n = equation.params["n"]
+
+    def run(*operands: np.ndarray) -> list[np.ndarray]:
+        front = front_of(*operands)
+        members = front[0] * front[1]
+
+        def by_member(value: np.ndarray) -> np.ndarray:
+            if value.shape[:LEADING] == (1, 1):
+                return value[0]
+            return with_front(value, front).reshape(members, *value.shape[LEADING:])
+
+        columns = (np.moveaxis(by_member(value), -1, 1) for value in operands[shared:])
+        results = body(*(by_member(value)[:, None] for value in operands[:shared]), *columns)
+        whole = (np.moveaxis(with_front(result, (members, n)), 1, -1) for result in results)
+        return [result.reshape(front + result.shape[1:]) for result in whole]
+
+    return run
+
+
+def _grouped(operands: Sequence[np.ndarray], places: Sequence[list[int]]) -> list[list[np.ndarray]]:
+    return [[operands[place] for place in group] for group in places]
 
 
 class _Members:

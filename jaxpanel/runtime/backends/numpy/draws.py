@@ -87,7 +87,8 @@ def _blocks(words: np.ndarray, stream: Any, first: Any, count: int, kernel: Func
 
 
 def _stream_blocks(equation: JaxprEqn) -> Function:
-    return lambda words, stream: _blocks(words, stream, np.uint32(0), equation.params["count"])
+    count = equation.params["count"]
+    return lambda words, stream: _blocks(words, stream, np.uint32(0), count)
 
 
 def _one_block(words: np.ndarray, stream: np.ndarray, index: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ Many small matrices are eliminated side by side, with the stack as the last axis
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -129,16 +130,18 @@ def _where_finite(factorise: Callable[[np.ndarray], Any]) -> Function:
 def _eigh(equation: JaxprEqn) -> Function:
     _refuse_subsets(equation)
     factorise = _where_finite(lambda matrices: np.linalg.eigh(matrices)[::-1])
-    return lambda matrices: factorise(np.tril(matrices if equation.params["lower"] else matrices.mT))
+    is_lower = equation.params["lower"]
+    return lambda matrices: factorise(np.tril(matrices if is_lower else matrices.mT))
 
 
 def _svd(equation: JaxprEqn) -> Function:
     _refuse_subsets(equation)
+    params = equation.params
 
     def factorise(matrices: np.ndarray) -> list[np.ndarray]:
-        if not equation.params["compute_uv"]:
+        if not params["compute_uv"]:
             return [np.linalg.svdvals(matrices)]
-        left, values, right = np.linalg.svd(matrices, equation.params["full_matrices"])
+        left, values, right = np.linalg.svd(matrices, params["full_matrices"])
         return [values, left, right]
 
     return _where_finite(factorise)
@@ -147,7 +150,7 @@ def _svd(equation: JaxprEqn) -> Function:
 def _qr(equation: JaxprEqn) -> Function:
     if equation.params["pivoting"]:
         raise NoRule("qr with pivoting")
-    return lambda matrices: np.linalg.qr(matrices, "complete" if equation.params["full_matrices"] else "reduced")
+    return partial(np.linalg.qr, mode="complete" if equation.params["full_matrices"] else "reduced")
 
 
 def _refuse_subsets(equation: JaxprEqn) -> None:

@@ -60,6 +60,8 @@ class Plan:
 
     def __init__(self, closed: ClosedJaxpr) -> None:
         flat = self._flat = Flat(closed)
+        self._arguments = flat.arguments
+        self._results = flat.results
         steps = flat.needed_steps()
         self.work = Work(largest=max((math.prod(flat.shapes[j]) for step in steps for j in step.results), default=1))
         constant = set(flat.constants)
@@ -77,10 +79,20 @@ class Plan:
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
         values = self._start.copy()
-        for number, argument in zip(self._flat.arguments, arguments, strict=True):
+        for number, argument in zip(self._arguments, arguments, strict=True):
             values[number] = argument
         _run(self._calls, values)
-        return [values[number] for number in self._flat.results]
+        return [values[number] for number in self._results]
+
+    def once(self, *arguments: np.ndarray) -> list[np.ndarray]:
+        """Evaluate a block of one member, and return copies of its results, without the leading axes."""
+        with np.errstate(all="ignore"):
+            return [np.array(value[0, 0]) for value in self(*arguments)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What a call needs. A trace cannot be pickled, so no rule's function may hold a step of one."""
+        with np.errstate(all="ignore"):
+            return {name: getattr(self, name) for name in ("_start", "_arguments", "_calls", "_results")}
 
     @functools.cached_property
     def _start(self) -> list[Any]:
@@ -114,7 +126,7 @@ class Plan:
             self._count(step, Work(calls=1))
             return equation
         name = equation.primitive.name
-        if name in ("scan", "while", "cond"):
+        if _runs_a_body(step):
             return self._with_bodies(step, equation)
         try:
             for atom in (*equation.invars, *equation.outvars):
@@ -129,6 +141,11 @@ class Plan:
 
     def _with_bodies(self, step: Step, equation: JaxprEqn) -> Function:
         params = equation.params
+        if equation.primitive.name == "over_units":
+            body = Plan(params["body"])
+            n = params["n"]
+            self._count(step, body.work._replace(entries=n * body.work.entries, largest=n * body.work.largest))
+            return control.over_units(equation, body)
         if equation.primitive.name == "scan":
             bodies = [Plan(params["jaxpr"])]
             passes = params["length"]
@@ -170,7 +187,7 @@ class Plan:
 
 
 _WRITERS = {*entrywise.IN_PLACE, "div"}
-_READERS = {*_WRITERS, "lt", "le", "gt", "ge", "eq", "ne", "is_finite", "select_n", "reduce_sum"}
+_READERS = {*_WRITERS, "lt", "le", "gt", "ge", "eq", "ne", "is_finite", "select_n", "reduce_sum", "short_sum"}
 
 
 def _name(step: Step) -> str:
@@ -178,7 +195,7 @@ def _name(step: Step) -> str:
 
 
 def _runs_a_body(step: Step) -> bool:
-    return _name(step) in ("scan", "while", "cond")
+    return _name(step) in ("scan", "while", "cond", "over_units")
 
 
 def _writing_over(function: Function, place: int) -> Function:

@@ -5,14 +5,14 @@ threads, and then wait for ever.
 """
 
 import math
+from functools import partial
 from typing import Any
 
-import jax
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
-from jax.extend.core.primitives import closed_call_p
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxpanel.core.traces.walking import bind, holds, with_inner_traces
+from jaxpanel.core.traces.rewriting import replaced
+from jaxpanel.core.traces.walking import bind
 
 ROUTINES = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr", "schur"),
@@ -25,27 +25,14 @@ def is_stacked_call(equation: JaxprEqn) -> bool:
 
 
 def one_matrix_at_a_time(closed: ClosedJaxpr) -> ClosedJaxpr:
-    return closed.replace(jaxpr=_rewritten(closed.jaxpr))
+    return replaced(closed, is_stacked_call, lambda equation: partial(_in_turn, equation))
 
 
-def _rewritten(jaxpr: Jaxpr) -> Jaxpr:
-    return jaxpr.replace(eqns=[_rewritten_step(equation) for equation in jaxpr.eqns])
-
-
-def _rewritten_step(equation: JaxprEqn) -> JaxprEqn:
-    if not holds(equation, is_stacked_call):
-        return equation
-    if not is_stacked_call(equation):
-        return with_inner_traces(equation, _rewritten)
+def _in_turn(equation: JaxprEqn, *operands: Array) -> list[Array]:
     stack = _stack_shape(equation)
-
-    def in_turn(*operands: Array) -> list[Array]:
-        flat = [operand.reshape(math.prod(stack), *operand.shape[len(stack) :]) for operand in operands]
-        results = lax.map(lambda one: bind(equation, *one), flat)
-        return [result.reshape(*stack, *result.shape[1:]) for result in results]
-
-    loop = jax.make_jaxpr(in_turn)(*(atom.aval for atom in equation.invars))
-    return equation.replace(primitive=closed_call_p, params={"call_jaxpr": loop})
+    flat = [operand.reshape(math.prod(stack), *operand.shape[len(stack) :]) for operand in operands]
+    results = lax.map(lambda one: bind(equation, *one), flat)
+    return [result.reshape(*stack, *result.shape[1:]) for result in results]
 
 
 def _stack_shape(equation: JaxprEqn) -> tuple[int, ...]:

@@ -7,12 +7,11 @@ Unrolled, the same sum fuses with its neighbours and runs along the units.
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn
-from jax.extend.core.primitives import closed_call_p
 
 from jaxpanel.core.sums import UNROLLED_TERMS, contract, sum_axis
+from jaxpanel.core.traces.rewriting import as_call
 
 _LEAST_OUTPUT = 256
 # Booleans have no `add`, and XLA sums narrower floats in a wider type.
@@ -21,17 +20,11 @@ _TYPES = {"float32", "float64", "int32", "int64"}
 
 def unroll_short_sums(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same computation up to rounding. Sums inside loops and jitted helpers are left as they are."""
-    equations = []
+    steps = []
     for equation in closed.jaxpr.eqns:
-        if (unrolled := _unrolled(equation)) is not None:
-            shapes = (
-                jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in _avals(equation)
-            )
-            equation = equation.replace(
-                primitive=closed_call_p, params={"call_jaxpr": jax.make_jaxpr(unrolled)(*shapes)}
-            )
-        equations.append(equation)
-    return closed.replace(jaxpr=closed.jaxpr.replace(eqns=equations))
+        unrolled = _unrolled(equation)
+        steps.append(equation if unrolled is None else as_call(equation, unrolled))
+    return closed.replace(jaxpr=closed.jaxpr.replace(eqns=steps))
 
 
 def _avals(equation: JaxprEqn) -> list[Any]:
