@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from jaxpanel.core.sharing import sharing
-from jaxpanel.core.traces.recording import record
+from jaxpanel.core.traces.recording import garbage_left_alone, record
 from jaxpanel.core.trees import in_key_orders, key_orders, map_in_order
 from jaxpanel.core.xla import materialise
 from jaxpanel.forks import refuse_if_forked
@@ -105,6 +105,7 @@ _built_in: Recent[Replication] = Recent(48)
 _checked: Recent[None] = Recent(4096)
 
 
+@garbage_left_alone()
 def replication_of(recipe: Recipe, example: Any = None) -> Replication:
     """Users' functions are traced on every call. The first time that they give a program, it is checked for mistakes.
 

@@ -5,6 +5,7 @@ not depend on names, on the order of independent lines, on code that it does not
 """
 
 import enum
+import functools
 import hashlib
 import weakref
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -15,6 +16,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes)
+_PRINTED_WHOLE = (*_SCALARS, enum.Enum)
+_SLOW_TO_PRINT = (np.dtype, jax.sharding.Mesh, jax.sharding.NamedSharding)
 # Up to this many numbers are settings, such as starting values. More may be somebody's data.
 FEW_NUMBERS = 16
 _MANY_NUMBERS = "<many numbers>"
@@ -101,7 +104,7 @@ def of_array(value: Any) -> Identity:
     array = np.asarray(value)
     if array.dtype == object:  # such as a mutable reference
         return Identity(type(value).__name__, False)
-    content = _hash(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+    content = _hash(np.ascontiguousarray(array).reshape(-1).view(np.uint8) if array.ndim else array.tobytes())
     return Identity(f"{array.dtype.str}{array.shape}{content}")
 
 
@@ -128,18 +131,25 @@ def _of_values(jaxpr: Jaxpr, constants: Sequence[Identity], values: Sequence[Any
 def _of_operation(equation: JaxprEqn) -> list[Identity]:
     name = equation.primitive.name
     unseen: list[Identity] = []
-    kept = [item for item in sorted(equation.params.items()) if item[0] not in _IDLE.get(name, ())]
+    idle = _IDLE.get(name, ())
+    kept = [item for item in sorted(equation.params.items()) if item[0] not in idle]
     if name.startswith("random_"):
         # JAX's draws depend on a setting, which an equation remembers from when it was traced.
         with equation.ctx.manager:
             kept.append(("partitionable", jax.threefry_partitionable.value))
-    return [Identity(f"{name}{_described(kept, unseen)}"), *unseen]
+    params = ",".join([f"({param!r},{_described(value, unseen)})" for param, value in kept])
+    return [Identity(f"{name}({params})"), *unseen]
+
+
+_printed = functools.lru_cache(256)(repr)
 
 
 def _described(value: Any, unseen: list[Identity]) -> str:
     """A primitive's parameter as text. What text cannot pin down is added to `unseen`."""
-    if isinstance(value, (*_SCALARS, np.dtype, enum.Enum)):
+    if isinstance(value, _PRINTED_WHOLE):
         return repr(value)
+    if isinstance(value, _SLOW_TO_PRINT):
+        return _printed(value)
     if isinstance(value, np.generic):
         return repr(value.item())
     if type(value).__name__ == "PRNGImpl":

@@ -6,7 +6,8 @@ that turns an array into a constant is wrapped. Outside `record` the wrapper doe
 """
 
 import gc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -50,19 +51,26 @@ def record(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, 
     """Return the trace of the function, and the shapes of its results."""
     copies = _Copies()
     token = _copies.set(copies)
-    # A trace is many small objects that live long. Looking through them for garbage would take a sixth of the time.
-    was_collecting = gc.isenabled()
-    gc.disable()
     try:
-        # A new function every time, so that JAX cannot answer from its own memory.
-        with abridging(True):
+        with garbage_left_alone(), abridging(True):
+            # A new function every time, so that JAX cannot answer from its own memory.
             closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
     finally:
         _copies.reset(token)
-        if was_collecting:
-            gc.enable()
     _refuse_outdated_bodies(closed, copies)
     return closed, shapes
+
+
+@contextmanager
+def garbage_left_alone() -> Iterator[None]:
+    """A trace is many small objects that live long. Looking through them for garbage would take a sixth of the time."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _refuse_outdated_bodies(closed: ClosedJaxpr, copies: _Copies) -> None:

@@ -9,6 +9,7 @@ from typing import Literal, get_args
 
 from jax.extend.core import ClosedJaxpr
 
+from jaxpanel.core.traces.recording import garbage_left_alone
 from jaxpanel.errors import check_choice, warn
 from jaxpanel.runtime.backends.numpy.plan import Plan, Work
 from jaxpanel.runtime.backends.numpy.values import NoRule
@@ -22,7 +23,7 @@ _asked_for: ContextVar[str | None] = ContextVar("backend", default=None)
 _NUMPY_CALL, _NUMPY_ENTRY = 1.5e-6, 4e-10
 _XLA_PROGRAM, _XLA_STEP, _XLA_ENTRY = 0.4, 2e-3, 0.5e-10
 # The entries in the largest array of a block, measured: more leave the cache, and fewer take more calls.
-_BLOCK_ENTRIES = 2**18
+_BLOCK_ENTRIES = 2**19
 _MOST_IN_A_BLOCK = 1024
 # One array of a million-row fit is larger than this. NumPy would hold many copies of it.
 _MOST_ENTRIES = 2**19
@@ -49,6 +50,7 @@ def asked_for() -> str:
 def plan_of(identity: Hashable, trace: Callable[[], ClosedJaxpr]) -> Plan | NoRule:
     """Return the plan for the trace with this identity, or why there is none."""
 
+    @garbage_left_alone()
     def planned() -> Plan | NoRule:
         try:
             return Plan(trace())

@@ -1,5 +1,6 @@
 """Rules for steps that rearrange an array's axes, or run along them."""
 
+import itertools
 import math
 from typing import Any
 
@@ -31,6 +32,7 @@ _REDUCTIONS: dict[str, np.ufunc] = {
     "reduce_or": np.bitwise_or,
 }
 _RUNNING: dict[str, np.ufunc] = {"cumsum": np.add, "cumprod": np.multiply, "cummax": np.maximum, "cummin": np.minimum}
+_LEAST_IN_A_ROW, _MOST_ROWS = 512, 256
 
 
 def reshaping(shape: tuple[int, ...]) -> Function:
@@ -138,7 +140,13 @@ def _running(equation: JaxprEqn) -> Function:
     wide = np.float64 if dtype == np.float32 else dtype
 
     def accumulate(x: np.ndarray) -> np.ndarray:
-        return function.accumulate(x, axis, wide).astype(dtype, copy=False)
+        if x.size < _LEAST_IN_A_ROW * x.shape[axis] or x.shape[axis] > _MOST_ROWS or dtype != wide:
+            return function.accumulate(x, axis, wide).astype(dtype, copy=False)
+        # NumPy's own loop runs along the axis, where each step waits for the last.
+        rows = np.moveaxis(x, axis, 0).copy()
+        for before, row in itertools.pairwise(rows):
+            function(before, row, out=row)
+        return np.moveaxis(rows, 0, axis)
 
     if equation.params["reverse"]:
         return lambda x: np.flip(accumulate(np.flip(x, axis)), axis)

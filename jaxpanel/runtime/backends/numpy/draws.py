@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxpanel.core.traces.retracing import remembered
@@ -29,10 +29,11 @@ from jaxpanel.runtime.backends.numpy.values import (
 )
 from jaxpanel.runtime.disk_cache import compiled_once
 
-# A kernel encrypts runs of consecutive counters, each run under a key of its own. The short call is for keys.
+# A kernel encrypts runs of consecutive counters, each run under a key of its own.
 _RUN_LENGTH = 16
-_RUNS_IN_A_CALL, _RUNS_IN_A_SHORT_CALL = 2048, 128
-_WORDS_IN_A_CALL = 2**15
+# A call has room for so many rows, and makes as many passes as its own rows take.
+_RUNS_IN_A_CALL, _WORDS_IN_A_CALL = 4096, 2**16
+_PASSES_IN_A_CALL = 64
 _JAX_STREAM = np.uint32(0)
 
 
@@ -51,25 +52,42 @@ def _exponentials(words: Array) -> Array:
     return variates.exponentials.bind(words)
 
 
+def _in_passes(function: Callable[[Array], Array], rows: Array, passes: Array) -> Array:
+    """Apply the function to the first rows. The rest of the result is left empty."""
+    pieces = rows.reshape(_PASSES_IN_A_CALL, -1, *rows.shape[1:])
+    piece = jax.eval_shape(function, pieces[0])
+
+    def one_pass(number: Array, results: Array) -> Array:
+        found = materialise(function(lax.dynamic_index_in_dim(pieces, number, keepdims=False)))
+        return lax.dynamic_update_index_in_dim(results, found, number, 0)
+
+    results = lax.fori_loop(jnp.uint32(0), passes, one_pass, lax.empty((len(pieces), *piece.shape), piece.dtype))
+    return results.reshape(-1, *piece.shape[1:])
+
+
 @functools.cache
 def _compiled(function: Callable[[Array], Array], shape: tuple[int, ...]) -> Any:
     """For the default device, so that the draws are those of a compiled study there."""
 
     def compile_now() -> jax.stages.Compiled:
-        return compile_tuned(jax.jit(function).lower(jax.ShapeDtypeStruct(shape, np.uint32)))
+        arguments = jax.ShapeDtypeStruct(shape, np.uint32), np.uint32(0)
+        return compile_tuned(jax.jit(functools.partial(_in_passes, function)).lower(*arguments))
 
     with remembered():
         return compiled_once(f"{function.__name__}{shape}", default_device(), compile_now)
 
 
 def _in_calls(function: Callable[[Array], Array], rows: np.ndarray, length: int) -> np.ndarray:
-    """Apply a kernel to any number of rows, so many at a time. The result runs on past that of the last row."""
+    """Apply a kernel to any number of rows, so many at a time."""
     kernel = _compiled(function, (length, *rows.shape[1:]))
-    pieces = [rows[start : start + length] for start in range(0, len(rows), length)] or [rows]
-    last = np.zeros((length, *rows.shape[1:]), np.uint32)
-    last[: len(pieces[-1])] = pieces[-1]
-    results = [kernel(piece) for piece in (*pieces[:-1], last)]
-    return np.concatenate(results) if len(results) > 1 else np.asarray(results[0])
+    results = []
+    for start in range(0, max(len(rows), 1), length):
+        own = rows[start : start + length]
+        room = np.empty((length, *rows.shape[1:]), np.uint32)
+        room[: len(own)] = own
+        found = np.asarray(kernel(room, np.uint32(math.ceil(len(own) * _PASSES_IN_A_CALL / length))))
+        results.append(found[: len(found) // length * len(own)])
+    return np.concatenate(results) if len(results) > 1 else results[0]
 
 
 def _blocks(words: np.ndarray, stream: Any, first: Any, count: int, kernel: Function = _encrypted) -> np.ndarray:
@@ -81,9 +99,8 @@ def _blocks(words: np.ndarray, stream: Any, first: Any, count: int, kernel: Func
     runs[..., 2] = np.asarray(stream)[..., None]
     runs[..., 3] = np.asarray(first)[..., None] + _RUN_LENGTH * np.arange(runs_per_key, dtype=np.uint32)
     runs = runs.reshape(-1, 4)
-    is_short = kernel is _encrypted and len(runs) <= 4 * _RUNS_IN_A_SHORT_CALL
-    blocks = _in_calls(kernel, runs, _RUNS_IN_A_SHORT_CALL if is_short else _RUNS_IN_A_CALL)
-    return blocks[: len(runs) * _RUN_LENGTH].reshape(*shape, runs_per_key * _RUN_LENGTH, 2)[..., :count, :]
+    blocks = _in_calls(kernel, runs, _RUNS_IN_A_CALL)
+    return blocks.reshape(*shape, runs_per_key * _RUN_LENGTH, 2)[..., :count, :]
 
 
 def _stream_blocks(equation: JaxprEqn) -> Function:
@@ -102,7 +119,7 @@ def _normals(equation: JaxprEqn) -> Function:
 
 
 def _exponentials_of(words: np.ndarray) -> np.ndarray:
-    return _in_calls(_exponentials, words.ravel(), _WORDS_IN_A_CALL)[: words.size].reshape(words.shape)
+    return _in_calls(_exponentials, words.ravel(), _WORDS_IN_A_CALL).reshape(words.shape)
 
 
 def _jax_blocks(equation: JaxprEqn) -> Function:

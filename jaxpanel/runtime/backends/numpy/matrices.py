@@ -96,7 +96,7 @@ def _lu(matrices: np.ndarray) -> list[np.ndarray]:
             factors[..., j], pivots[:, j], _ = factorise(factors[..., j])
     else:
         for j in range(len(pivots)):
-            pivots[j] = j + abs(factors[j:, j]).argmax(0)
+            pivots[j] = j + _first_largest(abs(factors[j:, j]))
             _swap(factors, j, pivots[j])
             factors[j + 1 :, j] /= np.where(factors[j, j] == 0, 1, factors[j, j])
             factors[j + 1 :, j + 1 :] -= factors[j + 1 :, j, None] * factors[j, j + 1 :]
@@ -104,6 +104,16 @@ def _lu(matrices: np.ndarray) -> list[np.ndarray]:
     for j, others in enumerate(pivots):
         _swap(order, j, others)
     return [_stack_first(part, matrices) for part in (factors, pivots, order[:, 0])]
+
+
+def _first_largest(rows: np.ndarray) -> np.ndarray:
+    """`rows.argmax(0)`, which NumPy would take one short column at a time."""
+    places = np.zeros(rows.shape[1], np.int32)
+    largest = rows[0]
+    for place, row in enumerate(rows[1:], 1):
+        places = np.maximum(places, np.int32(place) * (row > largest))
+        largest = np.maximum(largest, row)
+    return places
 
 
 def _swap(matrices: np.ndarray, row: int, others: np.ndarray) -> None:
