@@ -197,10 +197,10 @@ def _by_rejection(key: Array, means: Array) -> Array:
         attempt, value, pending = state
         u, v = jnp.moveaxis(uniform(fold_in(key, attempt), (*means.shape, 2)), -1, 0)
         edge = 0.5 - jnp.abs(u - 0.5)
-        k = jnp.floor((2 * a / edge + b) * (u - 0.5) + means + 0.43)
-        under = v * scale / (a / edge**2 + b) <= _probability(k, means)
+        k = materialise(jnp.floor((2 * a / edge + b) * (u - 0.5) + means + 0.43))
+        under = materialise(v * scale / (a / edge**2 + b)) <= _probability(k, means)
         accepted = pending & (k >= 0) & under
-        return attempt + 1, jnp.where(accepted, k, value), pending & ~accepted
+        return attempt + 1, jnp.where(accepted, k, materialise(value)), pending & ~accepted
 
     return lax.while_loop(is_pending, propose, (jnp.uint32(0), jnp.full_like(means, -1), wanted))[1]
 
@@ -208,6 +208,8 @@ def _by_rejection(key: Array, means: Array) -> Array:
 def _probability(k: Array, means: Array) -> Array:
     """Of the count k, by Stirling's series at k + 1, in a form that keeps its digits at large means."""
     m = k + 1
-    series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * m**2)) / m**2) / m**2) / m
+    inverse = materialise(1 / m)
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - inverse**2 / 1680) * inverse**2) * inverse**2) * inverse
     series = jnp.where(k == 0, 1 - math.log(2 * math.pi) / 2, series)
-    return jnp.exp((m - means) - k * jnp.log1p((m - means) / means) - series) / jnp.sqrt(2 * math.pi * m)
+    exponent = materialise((m - means) - k * jnp.log1p((m - means) / means) - series)
+    return materialise(jnp.exp(exponent) * jnp.sqrt(inverse / (2 * math.pi)))

@@ -18,6 +18,9 @@ _BROADCASTING = {*ELEMENTWISE, "_where"}
 _STEPS = dict.fromkeys((*_BROADCASTING, "square", "diff"), 1) | dict.fromkeys(
     ("concatenate", "stack", "pad", "_pad", "gather", "sqrt", "rsqrt"), 4
 )
+# XLA stores these by itself if they are read twice, as it does a matrix times a vector. But then it lets the next loop
+# write over them, and a loop that writes over what it reads takes one number at a time. A barrier prevents that.
+_COSTLY = {"div", "exp", "logistic", "pow", "rsqrt", "sqrt", "tanh"}
 # XLA computes narrower floats in a wider type, so to store one would round it.
 _TYPES = {"float32", "float64"}
 # Measured: below these, one more kernel costs more than it saves.
@@ -46,11 +49,20 @@ def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
         results: list[Any] = equation.outvars if before else []
         for result in results:
             steps[result] = sum(before) + _STEPS.get(name, 0) if name in _STEPS or name in VIEWS else 0
-            large = name in _STEPS and _size(result) >= _LEAST_SIZE and result.aval.dtype.name in _TYPES
-            if large and steps[result] * (reads[result] / _size(result) - 1) >= _LEAST_REPEATED:
+            is_large = _size(result) >= _LEAST_SIZE and result.aval.dtype.name in _TYPES
+            if is_large and _is_worth_storing(name, result, steps[result], reads[result] / _size(result) - 1):
                 stored.add(result)
                 steps[result] = 0
     return stored
+
+
+def _is_worth_storing(name: str, result: Any, steps: int, further_readings: float) -> bool:
+    if name == "dot_general":
+        # A barrier would also fix the order in which a matrix is stored.
+        return max(result.aval.shape) == _size(result)
+    if name in _COSTLY and further_readings > 0:
+        return True
+    return name in _STEPS and steps * further_readings >= _LEAST_REPEATED
 
 
 def _entries_read(jaxpr: Jaxpr) -> Counter[Var]:
