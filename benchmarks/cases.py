@@ -118,7 +118,7 @@ def _own_estimator(n: int, T: int, k: int) -> Case:
 def _arellano_bond(n: int, T: int) -> Case:
     baselines, draws = _both(arellano_bond, lambda p: _copies(p.history.series[0])), {"normal": n * (1 + T)}
     return Case(
-        own_code.autoregression, {"n": n, "T": T}, ("arellano-bond:steps=2",), baselines, draws, "arellano-bond"
+        own_code.autoregression, {"n": n, "T": T}, (own_code.two_step_arellano_bond,), baselines, draws, "arellano-bond"
     )
 
 

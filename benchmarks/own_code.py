@@ -75,6 +75,12 @@ def autoregression(key: Array, *, n: int, T: int) -> tuple[jp.Panel, dict[str, f
     return jp.Panel.from_arrays(jnp.vstack([first, later]).T, y_lags=1), {"lag(y)": 0.5}
 
 
+def two_step_arellano_bond(panel: jp.Panel) -> jp.Estimate:
+    """Without J and the tests of serial correlation, which the baselines do not compute."""
+    result = jp.estimators.arellano_bond(panel, steps=2)
+    return jp.Estimate(result.coef, result.cov, names=result.names)
+
+
 def any_panel(
     key: Array, *, n: int, T: int, k: int, gaps: bool = False, lagged: bool = False, invariant: bool = False
 ) -> tuple[jp.Panel, None]:

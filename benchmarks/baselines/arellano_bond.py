@@ -1,7 +1,4 @@
-"""An AR(1) with two-step difference GMM on all lags, and Windmeijer's variance. The instruments are not laid out.
-
-The engine computes Hansen's J and two tests of serial correlation besides, which these do not.
-"""
+"""An AR(1) with two-step difference GMM on all lags, and Windmeijer's variance. The instruments are not laid out."""
 
 import functools
 
