@@ -15,6 +15,7 @@ from jax.scipy import linalg, special
 import jaxpanel as jp
 from benchmarks import agreement
 from jaxpanel.core.sums import sum_axis
+from jaxpanel.core.traces.places import step_name
 from jaxpanel.core.traces.recording import record
 from jaxpanel.core.traces.walking import equations
 from jaxpanel.core.xla import compile_tuned
@@ -65,6 +66,7 @@ FUNCTIONS = {
     "comparisons": lambda x: [x == x[0], x != x[0], x <= 0, x >= 0, x > 0, jnp.nextafter(x, 0) < x, jnp.rint(9 * x)],
     "powers": lambda x: [x**5, x**-2, abs(x) ** x, x ** whole(x), lax.clamp(-0.5, x, x[0, 0] + 2), special.digamma(x)],
     "laws": lambda x: [special.gammainc(2, x * x), special.gammaincc(2, x * x), special.betainc(2, 3, jnp.sin(x) ** 2)],
+    "probit": lambda x: jax.value_and_grad(lambda y: special.log_ndtr(5 * y).sum())(x),
     "whole numbers": lambda x: [
         *(function(whole(x[1]), whole(x[0]).at[0].set(0)) for function in (lax.div, lax.rem)),
         *(jnp.append(x, EDGES).astype(dtype) for dtype in (int, jnp.uint8, bool, jnp.float32)),
@@ -172,7 +174,7 @@ def test_each_rule_gives_what_xla_gives_for_each_member_of_a_block(name, x64):
 
 def test_no_rule_goes_untested(x64):
     traces = [record(function, np.ones((3, 4)))[0] for function in FUNCTIONS.values()]
-    names = {step.primitive.name for closed in traces for step in equations(closed.jaxpr)}
+    names = {step_name(step) for closed in traces for step in equations(closed.jaxpr)}
     # Versions of JAX differ in which of these they use.
     optional = {"empty", "one_minus_square", "stack", "unstack", "tile"}
     assert RULES.keys() - names <= optional

@@ -85,7 +85,7 @@ def _plan_if_numpy(inner: Replication, calls: int) -> Plan | None:
 
 def _exported(inner: Replication, platform: str, lapack_is_safe: bool) -> shipping.Exported:
     """The switch is its first argument."""
-    route = pipeline.Route(inner.compilable.must_unstack(platform, lapack_is_safe))
+    route = inner.compilable.route(platform, lapack_is_safe)
 
     def stage(switch: jax.Array, *arguments: Any) -> list[Any]:
         return blamed(inner, inner.compilable.prepared(route, switch, _wanted(inner)), arguments)

@@ -100,8 +100,7 @@ class Program:
         blaming: bool = False,
     ) -> None:
         recipe = replication.recipe
-        unstacked = replication.compilable.must_unstack(hardware.platform, lapack_is_safe)
-        route = Route(unstacked, "lanes" if shape.lanes else "vmap")
+        route = replication.compilable.route(hardware.platform, lapack_is_safe, "lanes" if shape.lanes else "vmap")
         self._blaming: Program | None = None
         if replication.suspects.listed and not blaming:
             self._blaming = Program(replication, shape, hardware, portable, lapack_is_safe, blaming=True)

@@ -19,7 +19,7 @@ from jaxpanel.runtime.backends.choice import plan_if_numpy
 from jaxpanel.runtime.backends.numpy.flattening import as_value
 from jaxpanel.runtime.backends.numpy.plan import Plan
 from jaxpanel.runtime.backends.safeguards import Safeguarded
-from jaxpanel.runtime.backends.xla.pipeline import Compilable, Route, compiled
+from jaxpanel.runtime.backends.xla.pipeline import Compilable, compiled
 from jaxpanel.runtime.checks.reused_keys import refuse_reused_keys
 from jaxpanel.runtime.checks.rounding import refuse_rounded_constants
 from jaxpanel.runtime.checks.suspects import Suspects, with_suspects
@@ -96,7 +96,7 @@ class Kernel:
 
     def _compile(self, leaves: list[Any]) -> jax.stages.Compiled:
         device = default_device()
-        route = Route(self._compilable.must_unstack(device.platform))
+        route = self._compilable.route(device.platform)
 
         def program(switch: jax.Array, *arguments: Any) -> Any:
             return self._compilable.prepared(route, switch).with_blame(arguments, _each_by_itself)

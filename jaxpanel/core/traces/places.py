@@ -44,6 +44,15 @@ def jax_function(equation: JaxprEqn) -> str | None:
     return source.replace(_JAX, "") if f" at {_JAX}" in source else None
 
 
+def step_name(equation: JaxprEqn) -> str:
+    """Return its primitive's name; or "log_ndtr" for that function of JAX's, which both back ends take whole."""
+    name = equation.primitive.name
+    if name != "custom_jvp_call" or len(equation.invars) != 1:
+        return name
+    source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
+    return "log_ndtr" if source.startswith(f"log_ndtr at {_JAX}") else name
+
+
 @contextmanager
 def as_traced(equation: JaxprEqn, keep_line: bool = True) -> Iterator[None]:
     """Whatever is traced in this block stands for the step: it has its settings, its scopes and its line."""

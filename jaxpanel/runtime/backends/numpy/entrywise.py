@@ -65,6 +65,12 @@ def _special(equation: JaxprEqn) -> Function:
     return getattr(scipy.special, _SPECIAL[equation.primitive.name])
 
 
+def _log_ndtr(equation: JaxprEqn) -> Function:
+    import scipy.special
+
+    return lambda x: [scipy.special.log_ndtr(x)]
+
+
 def _log_gamma(equation: JaxprEqn) -> Function:
     import scipy.special
 
@@ -176,6 +182,7 @@ RULES: dict[str, Rule] = {
     "lt_to": _always(lambda a, b: in_total_order(a) < in_total_order(b)),
     "polygamma": _polygamma,
     "lgamma": _log_gamma,
+    "log_ndtr": _log_ndtr,
     "logistic": _always(lambda x: 1 / (1 + np.exp(-x))),
     "one_minus_square": _always(lambda x: (1 + x) * (1 - x)),
     "pow": _power,

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxpanel.core.traces.places import step_name
 from jaxpanel.core.traces.walking import branch_for, called, solver_of
 from jaxpanel.runtime.backends.numpy import entrywise
 from jaxpanel.runtime.backends.numpy.axes import reshaping
@@ -73,7 +74,7 @@ class Flat:
         avals: list[Any] = [atom.aval for atom in equation.invars]
         if name in _IDENTITIES or (name == "convert_element_type" and avals[0].dtype == result_of(equation).dtype):
             return operands
-        if name in entrywise.RULES:
+        if step_name(equation) in entrywise.RULES:
             return self._entrywise(equation, operands)
         if name == "platform_index":
             served = [names is None or _PLATFORM in names for names in equation.params["platforms"]]

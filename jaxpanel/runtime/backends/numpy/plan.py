@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxpanel.core.traces.places import users_lines
+from jaxpanel.core.traces.places import step_name, users_lines
 from jaxpanel.core.traces.walking import VIEWS
 from jaxpanel.runtime.backends.numpy import axes, control, draws, entrywise, indexing, matrices
 from jaxpanel.runtime.backends.numpy.flattening import Flat, Step
@@ -23,7 +23,7 @@ _WEIGHTS = {
     **dict.fromkeys((*VIEWS, "rev", "dynamic_slice"), 0.0),
     **dict.fromkeys(("exp", "log", "log1p", "expm1", "logistic", "tanh", "select_n", "cumsum"), 4.0),
     **dict.fromkeys(("gather", "threefry_blocks", "exponentials", "normals"), 6.0),
-    **dict.fromkeys(("pow", "sin", "cos", "sort", "erf", "erfc", "erf_inv", "lgamma", "random_bits"), 25.0),
+    **dict.fromkeys(("pow", "sin", "cos", "sort", "erf", "erfc", "erf_inv", "lgamma", "log_ndtr", "random_bits"), 25.0),
     **dict.fromkeys(("scatter", "scatter-add", "scatter-max", "scatter-min", "scatter-mul"), 12.0),
     **dict.fromkeys(("igamma", "igammac", "regularized_incomplete_beta"), 400.0),
 }
@@ -125,7 +125,7 @@ class Plan:
         if not isinstance(equation, JaxprEqn):
             self._count(step, Work(calls=1))
             return equation
-        name = equation.primitive.name
+        name = step_name(equation)
         if _runs_a_body(step):
             return self._with_bodies(step, equation)
         try:
@@ -163,7 +163,7 @@ class Plan:
         return function
 
     def _entries(self, step: Step, equation: JaxprEqn) -> float:
-        name = equation.primitive.name
+        name = step_name(equation)
         sizes = [math.prod(self._flat.shapes[value]) for value in (*step.results, *step.operands)]
         if name == "dot_general":
             summed = equation.params["dimension_numbers"][0][0]

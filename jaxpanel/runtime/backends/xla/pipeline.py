@@ -19,6 +19,8 @@ from jaxpanel.runtime import disk_cache
 from jaxpanel.runtime.backends.safeguards import Safeguarded
 from jaxpanel.runtime.backends.xla.lapack import one_matrix_at_a_time
 from jaxpanel.runtime.backends.xla.short_sums import unroll_short_sums
+from jaxpanel.runtime.backends.xla.sorting import with_quick_sorts
+from jaxpanel.runtime.backends.xla.special import with_vector_functions
 from jaxpanel.runtime.backends.xla.storing import with_storage
 from jaxpanel.runtime.backends.xla.traits import Traits, traits_of
 from jaxpanel.runtime.checks.suspects import Suspects
@@ -26,6 +28,7 @@ from jaxpanel.runtime.recent import Recent
 
 # Seconds that each compilation in this process took, lowering included.
 compile_seconds: list[float] = []
+Batching = Literal["vmap", "lanes"] | None
 _traits: Recent[Traits] = Recent(1024)
 
 
@@ -35,8 +38,9 @@ class Route(NamedTuple):
     unstacked: LAPACK gets its matrices one at a time. batching: how the caller will map it over replications.
     """
 
+    on_cpu: bool
     unstacked: bool
-    batching: Literal["vmap", "lanes"] | None = None
+    batching: Batching
 
 
 class Compilable:
@@ -68,16 +72,21 @@ class Compilable:
 
         return _traits.get(self._key, kept if self._traits_last else found)
 
-    def must_unstack(self, platform: str, lapack_is_safe: bool = False) -> bool:
+    def route(self, platform: str, lapack_is_safe: bool = False, batching: Batching = None) -> Route:
         """`lapack_is_safe` says that it will run where a stack of matrices cannot deadlock XLA's threads."""
-        return self.traits.batched_lapack and platform == "cpu" and not lapack_is_safe
+        on_cpu = platform == "cpu"
+        return Route(on_cpu, on_cpu and self.traits.batched_lapack and not lapack_is_safe, batching)
 
     def prepared(self, route: Route, switch: Array, wanted: Sequence[int] | None = None) -> Safeguarded:
         """Return the trace, tuned, for a program with this `Watch.switch`. `wanted` are places among its outputs."""
         closed = self._in_full
+        is_in_lanes = route.batching == "lanes"
         with self._scope():
             closed = only_results(closed, [wanted is None or place in wanted for place in range(len(closed.out_avals))])
-            closed = cpu_routes_only(closed) if route.batching == "lanes" else unroll_short_sums(closed)
+            if route.on_cpu:
+                closed = with_vector_functions(with_quick_sorts(cpu_routes_only(closed) if is_in_lanes else closed))
+            if not is_in_lanes:
+                closed = unroll_short_sums(closed)
             if route.unstacked:
                 closed = one_matrix_at_a_time(closed)
             # What is worth storing in a batch shows only once it is batched.

@@ -1,0 +1,82 @@
+"""What a CPU's program has in place of XLA's slow steps gives the same values."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+from jax import lax
+from jax.scipy.special import log_ndtr
+
+import jaxpanel as jp
+from jaxpanel.core.traces.places import step_name
+from jaxpanel.core.traces.walking import equations
+from jaxpanel.runtime.backends.xla.sorting import with_quick_sorts
+from jaxpanel.runtime.backends.xla.special import with_vector_functions
+from jaxpanel.runtime.kernels import Kernel
+from tests.helpers import close
+
+pytestmark = pytest.mark.usefixtures("x64", "compiled")
+EDGES = [np.nan, -np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0, 1e-300, 1e300, -1e300]
+
+
+def computed(function, values):
+    return Kernel(function, values)(values)
+
+
+def steps_after(rewrite, function, values):
+    return {step_name(step) for step in equations(rewrite(jax.make_jaxpr(function)(values)).jaxpr)}
+
+
+@pytest.mark.parametrize(
+    "function, reference, tolerance",
+    [(jnp.log, np.log, 5e-16), (jnp.log1p, np.log1p, 5e-16), (log_ndtr, scipy.special.log_ndtr, 1e-12)],
+)
+def test_a_vector_function_is_right_over_its_whole_range(function, reference, tolerance):
+    rng = np.random.default_rng(0)
+    spread = [scale * rng.normal(size=5000) for scale in (1e-9, 1, 8, 150)]
+    values = np.concatenate([EDGES, *spread, 1 + spread[0], np.exp(spread[3])])
+    assert f"vector_{function.__name__}" in steps_after(with_vector_functions, function, values)
+    with np.errstate(all="ignore"):
+        # XLA takes what is below the least normal number for zero.
+        np.testing.assert_allclose(computed(function, values), reference(values), tolerance, atol=1e-306)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "int32", "uint64"])
+@pytest.mark.parametrize("shape, axis", [((2,), 0), ((129,), 0), ((7, 20), 0), ((3, 100, 2), 1)])
+def test_a_sort_is_stable_with_ties_and_extremes(dtype, shape, axis):
+    rng = np.random.default_rng(1)
+    extremes = EDGES[:8] if "float" in dtype else [np.iinfo(dtype).max, np.iinfo(dtype).min]
+    values = rng.choice(np.array([*extremes, *range(12)], dtype), shape)
+
+    def sorts(x):
+        return jnp.sort(x, axis), jnp.argsort(x, axis), jnp.argsort(x, axis, descending=True)
+
+    assert "sort" not in steps_after(with_quick_sorts, sorts, values)
+    ordered, rising, falling = computed(sorts, values)
+    np.testing.assert_array_equal(ordered, np.sort(values, axis), strict=True)
+    np.testing.assert_array_equal(rising, np.argsort(values, axis, stable=True))
+    np.testing.assert_array_equal(falling, jax.jit(sorts)(values)[2])
+
+
+def test_a_long_sort_and_its_derivative():
+    values = np.random.default_rng(2).normal(size=20_001)
+    median, slopes = computed(lambda x: (jnp.median(x), jax.grad(jnp.median)(x[:99])), values)
+    assert median == np.median(values)
+    np.testing.assert_array_equal(slopes, values[:99] == np.median(values[:99]))
+
+
+def test_the_rewrites_hold_in_a_batch_and_inside_a_loop():
+    def design(key, *, shift: float = 0.0):
+        return shift + jp.random.normal(key, (70, 3)), {"b": 0.0}
+
+    def figures(arrays, log_ndtr, x):
+        return arrays.median(log_ndtr(x[:, 0])) + arrays.log(arrays.sort(arrays.exp(x), 1)[:, 0]).mean()
+
+    def looped(x):
+        return jp.Estimate(lax.while_loop(lambda total: total == 0, lambda _: figures(jnp, log_ndtr, x), 0.0))
+
+    for estimator in (looped, lambda x: jp.Estimate(figures(jnp, log_ndtr, x))):
+        study = jp.simulate(design, {"figures": estimator}, {"shift": [0, 1]}, 9)
+        expected = [figures(np, scipy.special.log_ndtr, study.data(rep, shift=1)[0]) for rep in range(9)]
+        close(study.draws().query("shift == 1")["estimate"], expected, rtol=1e-5)
