@@ -20,8 +20,8 @@ Backend = Literal["auto", "numpy", "xla"]
 _asked_for: ContextVar[str | None] = ContextVar("backend", default=None)
 
 # Rough seconds on one core, of which only the ratios matter. benchmarks/first_table.py shows how well they choose.
-_NUMPY_CALL, _NUMPY_ENTRY = 1.5e-6, 4e-10
-_XLA_PROGRAM, _XLA_STEP, _XLA_ENTRY = 0.4, 2e-3, 0.5e-10
+_NUMPY_CALL, _NUMPY_ENTRY = 1.5e-6, 2.8e-10
+_XLA_PROGRAM, _XLA_STEP, _XLA_ENTRY = 0.35, 1.5e-3, 0.5e-10
 # The entries in the largest array of a block, measured: more leave the cache, and fewer take more calls.
 _BLOCK_ENTRIES = 2**19
 _MOST_IN_A_BLOCK = 1024

@@ -10,14 +10,18 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxpanel.core.traces.places import step_name, users_lines
-from jaxpanel.core.traces.walking import VIEWS
+from jaxpanel.core.traces.walking import VIEWS, equations
 from jaxpanel.runtime.backends.numpy import axes, control, draws, entrywise, indexing, matrices
 from jaxpanel.runtime.backends.numpy.flattening import Flat, Step
 from jaxpanel.runtime.backends.numpy.values import Function, NoRule, Rule, operand_of, type_of
 
 RULES: dict[str, Rule] = {**entrywise.RULES, **axes.RULES, **indexing.RULES, **matrices.RULES, **draws.RULES}
-# A loop of unknown length counts as so many passes.
-ASSUMED_PASSES = 10
+# A loop of unknown length counts as so many passes. One around another, as a search's restarts are, seldom goes on.
+_ASSUMED_PASSES, _ASSUMED_OUTER_PASSES = 10, 1.5
+# Written out for XLA, a step of one unit's algebra becomes so many.
+_STEPS_FOR_UNITS = 4
+# A call of the sampler takes as long as so many of NumPy's.
+_CALLS_IN_A_DRAW = 20
 # What an entry costs, as a multiple of an addition's.
 _WEIGHTS = {
     **dict.fromkeys((*VIEWS, "rev", "dynamic_slice"), 0.0),
@@ -136,7 +140,8 @@ class Plan:
             function = RULES[name](equation)
         except NoRule as lacking:
             raise NoRule(" at ".join([*lacking.args, *users_lines(equation)[:1]])) from None
-        self._count(step, Work(1, self._entries(step, equation), written=1))
+        calls = _CALLS_IN_A_DRAW if name in draws.RULES and name not in ("random_wrap", "random_unwrap") else 1
+        self._count(step, Work(calls, self._entries(step, equation), written=1))
         return function
 
     def _with_bodies(self, step: Step, equation: JaxprEqn) -> Function:
@@ -144,7 +149,8 @@ class Plan:
         if equation.primitive.name == "over_units":
             body = Plan(params["body"])
             n = params["n"]
-            self._count(step, body.work._replace(entries=n * body.work.entries, largest=n * body.work.largest))
+            calls, entries, _, written, largest = body.work
+            self._count(step, Work(calls, n * entries, written=_STEPS_FOR_UNITS * written, largest=n * largest))
             return control.over_units(equation, body)
         if equation.primitive.name == "scan":
             bodies = [Plan(params["jaxpr"])]
@@ -152,7 +158,8 @@ class Plan:
             function = control.scan(equation, *bodies)
         elif equation.primitive.name == "while":
             bodies = [Plan(params["cond_jaxpr"]), Plan(params["body_jaxpr"])]
-            passes = ASSUMED_PASSES
+            is_outer = any(inner.primitive.name == "while" for inner in equations(params["body_jaxpr"].jaxpr))
+            passes = _ASSUMED_OUTER_PASSES if is_outer else _ASSUMED_PASSES
             function = control.while_loop(equation, *bodies)
         else:
             bodies = [Plan(branch) for branch in params["branches"]]
@@ -167,9 +174,10 @@ class Plan:
         sizes = [math.prod(self._flat.shapes[value]) for value in (*step.results, *step.operands)]
         if name == "dot_general":
             summed = equation.params["dimension_numbers"][0][0]
-            return sum(sizes) + sizes[0] * math.prod(operand_of(equation).shape[axis] for axis in summed) / 8
+            return sum(sizes) + sizes[0] * math.prod(operand_of(equation).shape[axis] for axis in summed) / 16
         if name in matrices.RULES:
-            return max(sizes) * (10 + operand_of(equation).shape[-1]) * (4 if name in ("eigh", "svd") else 0.5)
+            columns = operand_of(equation).shape[-1]
+            return max(sizes) * (40 + 4 * columns if name in ("eigh", "svd") else 6 + columns / 16)
         return _WEIGHTS.get(name, 1) * (sizes[0] if name == "gather" else max(sizes))
 
     def _count(self, step: Step, work: Work) -> None:

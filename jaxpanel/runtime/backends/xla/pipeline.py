@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxpanel.core.precision import has_float64
 from jaxpanel.core.traces.abridging import written_out
 from jaxpanel.core.traces.pruning import cpu_routes_only, only_results
+from jaxpanel.core.traces.recording import garbage_left_alone
 from jaxpanel.core.xla import compile_tuned, full_precision
 from jaxpanel.runtime import disk_cache
 from jaxpanel.runtime.backends.safeguards import Safeguarded
@@ -110,7 +111,9 @@ def compiled(lower: Callable[[], jax.stages.Lowered], traits: Traits, device: An
 
     def compile_now() -> jax.stages.Compiled:
         started = time.perf_counter()
-        program = compile_tuned(lower(), device.platform, traits.scatters, traits.largest_stored)
+        with garbage_left_alone():
+            lowered = lower()
+        program = compile_tuned(lowered, device.platform, traits.scatters, traits.largest_stored)
         compile_seconds.append(time.perf_counter() - started)
         return program
 
