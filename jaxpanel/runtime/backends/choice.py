@@ -20,8 +20,8 @@ Backend = Literal["auto", "numpy", "xla"]
 _asked_for: ContextVar[str | None] = ContextVar("backend", default=None)
 
 # Rough seconds on one core, of which only the ratios matter. benchmarks/first_table.py shows how well they choose.
-_NUMPY_CALL, _NUMPY_ENTRY = 1.5e-6, 2.8e-10
-_XLA_PROGRAM, _XLA_STEP, _XLA_ENTRY = 0.35, 1.5e-3, 0.5e-10
+_NUMPY_CALL, _NUMPY_ENTRY = 1.5e-6, 2.7e-10
+_XLA_PROGRAM, _XLA_STEP, _XLA_ENTRY, _XLA_SORTED = 0.35, 1.5e-3, 0.6e-10, 2e-8
 # The entries in the largest array of a block, measured: more leave the cache, and fewer take more calls.
 _BLOCK_ENTRIES = 2**19
 _MOST_IN_A_BLOCK = 1024
@@ -82,7 +82,8 @@ def is_numpy_sooner(work: Work, cells: int, reps: int, in_blocks: bool = True) -
     entries = reps * (blocks_of_cells * work.shared + cells * (work.entries - work.shared))
     blocks = blocks_of_cells * math.ceil(reps / (block_reps(work, cells) if in_blocks else 1))
     in_numpy = blocks * work.calls * _NUMPY_CALL + entries * _NUMPY_ENTRY
-    return in_numpy < _XLA_PROGRAM + work.written * _XLA_STEP + entries * _XLA_ENTRY
+    compiling = _XLA_PROGRAM + work.written * _XLA_STEP
+    return in_numpy < compiling + entries * _XLA_ENTRY + reps * cells * work.sorted * _XLA_SORTED
 
 
 def block_reps(work: Work, cells: int) -> int:

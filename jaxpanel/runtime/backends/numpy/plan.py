@@ -27,8 +27,8 @@ _WEIGHTS = {
     **dict.fromkeys((*VIEWS, "rev", "dynamic_slice"), 0.0),
     **dict.fromkeys(("exp", "log", "log1p", "expm1", "logistic", "tanh", "select_n", "cumsum"), 4.0),
     **dict.fromkeys(("gather", "threefry_blocks", "exponentials", "normals"), 6.0),
-    **dict.fromkeys(("pow", "sin", "cos", "sort", "erf", "erfc", "erf_inv", "lgamma", "log_ndtr", "random_bits"), 25.0),
-    **dict.fromkeys(("scatter", "scatter-add", "scatter-max", "scatter-min", "scatter-mul"), 12.0),
+    **dict.fromkeys(("pow", "sin", "cos", "erf", "erfc", "erf_inv", "lgamma", "log_ndtr", "random_bits"), 25.0),
+    **dict.fromkeys(("scatter", "scatter-add", "scatter-max", "scatter-min", "scatter-mul", "sort"), 12.0),
     **dict.fromkeys(("igamma", "igammac", "regularized_incomplete_beta"), 400.0),
 }
 # Below this many entries, a new array costs less than asking whether an old one will do.
@@ -40,7 +40,7 @@ class Work(NamedTuple):
 
     calls: of NumPy, whatever the block's size. entries: that one member computes, in additions' worth. shared: those of
     the entries that do not depend on the last argument. written: the steps, with a loop's counted once.
-    largest: the entries of one member's largest array.
+    largest: the entries of one member's largest array. sorted: the entries that it sorts, which XLA does slowly.
     """
 
     calls: float = 0
@@ -48,6 +48,11 @@ class Work(NamedTuple):
     shared: float = 0
     written: int = 0
     largest: int = 1
+    sorted: float = 0
+
+    def times(self, count: float) -> "Work":
+        """Return that of so many evaluations in one call of NumPy for each step."""
+        return self._replace(entries=count * self.entries, sorted=count * self.sorted)
 
 
 class _Call(NamedTuple):
@@ -78,7 +83,7 @@ class Plan:
             (once if is_constant else each_time).append(step)
         read_each_time = {value for step in each_time for value in step.operands}
         self._first_calls = self._calls_for(once, keep={*flat.results, *read_each_time})
-        self.work = self.work._replace(calls=0, entries=0, shared=0)
+        self.work = self.work._replace(calls=0, entries=0, shared=0, sorted=0)
         self._calls = self._calls_for(each_time, keep={*constant, *flat.results})
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
@@ -141,7 +146,8 @@ class Plan:
         except NoRule as lacking:
             raise NoRule(" at ".join([*lacking.args, *users_lines(equation)[:1]])) from None
         calls = _CALLS_IN_A_DRAW if name in draws.RULES and name not in ("random_wrap", "random_unwrap") else 1
-        self._count(step, Work(calls, self._entries(step, equation), written=1))
+        in_order = operand_of(equation).size if name in ("sort", "top_k") else 0
+        self._count(step, Work(calls, self._entries(step, equation), written=1, sorted=in_order))
         return function
 
     def _with_bodies(self, step: Step, equation: JaxprEqn) -> Function:
@@ -149,8 +155,8 @@ class Plan:
         if equation.primitive.name == "over_units":
             body = Plan(params["body"])
             n = params["n"]
-            calls, entries, _, written, largest = body.work
-            self._count(step, Work(calls, n * entries, written=_STEPS_FOR_UNITS * written, largest=n * largest))
+            work = body.work.times(n)
+            self._count(step, work._replace(written=_STEPS_FOR_UNITS * work.written, largest=n * work.largest))
             return control.over_units(equation, body)
         if equation.primitive.name == "scan":
             bodies = [Plan(params["jaxpr"])]
@@ -166,7 +172,7 @@ class Plan:
             passes = 1 / len(bodies)
             function = control.choice(bodies)
         for work in (body.work for body in bodies):
-            self._count(step, work._replace(calls=passes * (work.calls + 2), entries=passes * work.entries))
+            self._count(step, work.times(passes)._replace(calls=passes * (work.calls + 2)))
         return function
 
     def _entries(self, step: Step, equation: JaxprEqn) -> float:
@@ -191,6 +197,7 @@ class Plan:
             total.shared + (work.entries if is_shared else 0),
             total.written + work.written,
             max(total.largest, work.largest),
+            total.sorted + work.sorted,
         )
 
 
