@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -196,6 +197,11 @@ def materialise(tree: Tree) -> Tree:
     """On a CPU, have each array computed once and stored. This binds only under `compiler_options`."""
     # One barrier per leaf, so that a leaf which nobody reads is still never computed.
     return jax.tree.map(lambda leaf: barrier.bind(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def transposed(array: Any) -> Array:
+    """Stored so, in memory. Unless it is flattened on the way, XLA keeps the old order and copies for every reader."""
+    return materialise(jnp.asarray(array).T.ravel()).reshape(array.shape[::-1])
 
 
 def staged(

@@ -18,7 +18,7 @@ from jaxpanel.core.traces.abridging import abridging
 from jaxpanel.core.traces.marks import repeating_draws
 from jaxpanel.core.traces.replaying import Replay, read
 from jaxpanel.core.traces.walking import VIEWS, equations, variables
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.xla import materialise, transposed
 from jaxpanel.gmm.derivatives import Derivatives, derivatives_of
 
 _LEAST_TALL = 32
@@ -67,11 +67,6 @@ def close_over(function: Callable[[Array], Array], example: Array) -> Closure:
     steps = _Steps(moving, held, jaxpr.invars[0], result)
     names = {equation.primitive.name for equation in equations(jaxpr.replace(eqns=moving))}
     return Closure(arrays, steps, derivatives_of(steps, arrays, example, names), closed.out_avals[0].shape)
-
-
-def transposed(array: Any) -> Array:
-    """Stored so, in memory. Unless it is flattened on the way, XLA keeps the old order and copies for every reader."""
-    return materialise(jnp.asarray(array).T.ravel()).reshape(array.shape[::-1])
 
 
 def _split(jaxpr: Jaxpr) -> tuple[list[JaxprEqn], list[JaxprEqn]]:

@@ -12,10 +12,10 @@ from jax.scipy.linalg import block_diag
 
 from jaxpanel.core.linalg import diagonal, invert
 from jaxpanel.core.sums import add_up, combine, gram, total
-from jaxpanel.core.xla import is_traced, materialise
+from jaxpanel.core.xla import is_traced, materialise, transposed
 from jaxpanel.errors import InputError, counted
 from jaxpanel.gmm.basis import Basis
-from jaxpanel.gmm.closure import Closure, close_over, transposed
+from jaxpanel.gmm.closure import Closure, close_over
 from jaxpanel.gmm.derivatives import Derivatives
 from jaxpanel.gmm.parameters import Parameters
 from jaxpanel.gmm.rows import KEEP_THE_ROWS, as_columns, described, refuse_averages

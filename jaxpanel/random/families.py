@@ -212,4 +212,4 @@ def _probability(k: Array, means: Array) -> Array:
     series = (1 / 12 - (1 / 360 - (1 / 1260 - inverse**2 / 1680) * inverse**2) * inverse**2) * inverse
     series = jnp.where(k == 0, 1 - math.log(2 * math.pi) / 2, series)
     exponent = materialise((m - means) - k * jnp.log1p((m - means) / means) - series)
-    return materialise(jnp.exp(exponent) * jnp.sqrt(inverse / (2 * math.pi)))
+    return materialise(jnp.exp(exponent) * jnp.sqrt(inverse) / math.sqrt(2 * math.pi))

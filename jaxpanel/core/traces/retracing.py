@@ -9,7 +9,6 @@ They read nothing that a user can change, so calls of them are let through to th
 
 import enum
 import itertools
-import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -21,7 +20,7 @@ from jaxpanel.core.traces import internals
 
 _round: Any = jax.make_user_context(0)
 _rounds = itertools.count(1)
-_LIBRARIES = tuple(jax.__file__.removesuffix("__init__.py") + f"_src{os.sep}{name}" for name in ("numpy", "scipy"))
+_LIBRARIES = ("jax._src.numpy.", "jax._src.scipy.")
 _PLAIN = (jax.core.Tracer, int, float, type(None), str, np.ndarray, np.generic, np.dtype, enum.Enum, jax.Array)
 
 
@@ -45,7 +44,7 @@ def _trace_for_call(function: Callable[..., Any], settings: Any, arguments: Any,
 def _is_jaxs_own(function: Any) -> bool:
     """A closure may hold a user's function, as what `jnp.vectorize` returns does."""
     is_whole = getattr(function, "__closure__", True) is None
-    return is_whole and function.__code__.co_filename.startswith(_LIBRARIES)
+    return is_whole and function.__globals__.get("__name__", "").startswith(_LIBRARIES)
 
 
 def _are_plain(value: Any) -> bool:

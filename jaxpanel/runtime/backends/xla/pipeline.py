@@ -23,6 +23,7 @@ from jaxpanel.runtime.backends.xla.short_sums import unroll_short_sums
 from jaxpanel.runtime.backends.xla.sorting import with_quick_sorts
 from jaxpanel.runtime.backends.xla.special import with_vector_functions
 from jaxpanel.runtime.backends.xla.storing import with_storage
+from jaxpanel.runtime.backends.xla.thin_products import with_thin_products
 from jaxpanel.runtime.backends.xla.traits import Traits, traits_of
 from jaxpanel.runtime.checks.suspects import Suspects
 from jaxpanel.runtime.recent import Recent
@@ -84,8 +85,12 @@ class Compilable:
         is_in_lanes = route.batching == "lanes"
         with self._scope():
             closed = only_results(closed, [wanted is None or place in wanted for place in range(len(closed.out_avals))])
+            if is_in_lanes:
+                closed = cpu_routes_only(closed)
             if route.on_cpu:
-                closed = with_vector_functions(with_quick_sorts(cpu_routes_only(closed) if is_in_lanes else closed))
+                closed = with_vector_functions(with_quick_sorts(closed))
+            if route.on_cpu and not is_in_lanes:
+                closed = with_thin_products(closed)
             if not is_in_lanes:
                 closed = unroll_short_sums(closed)
             if route.unstacked:

@@ -96,7 +96,7 @@ def _network(keys: list[Array]) -> list[Array]:
     def shifted(array: Array, by: Any) -> Array:
         return lax.dynamic_slice_in_dim(array, margin + by, size, allow_negative_indices=False)
 
-    def one_pass(arrays: list[Array], lengths: Array) -> tuple[list[Array], None]:
+    def one_pass(arrays: list[Array], lengths: Any) -> tuple[list[Array], None]:
         run, distance = lengths
         is_lower = (place & distance) == 0
         ours = [array[margin : margin + size] for array in arrays]

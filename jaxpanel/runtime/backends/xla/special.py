@@ -78,7 +78,7 @@ def _erfcx_coefficients() -> list[float]:
     """Of (1 + 2a) erfcx(a), as a function of t = (a - 3.75) / (a + 3.75) (Shepherd and Laframboise 1981)."""
     from scipy.special import erfcx
 
-    def of_t(t: np.ndarray) -> np.ndarray:
+    def of_t(t: Any) -> Any:
         a = _ERFCX_CENTRE * (1 + t) / (1 - t)
         return (1 + 2 * a) * erfcx(a)
 
