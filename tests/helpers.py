@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.core.xla import compiler_options
+from jaxpanel.runtime.backends.choice import using
+from jaxpanel.runtime.kernels import Kernel
 
 ROOT = Path(__file__).parents[1]
 # Reference results, and data that may not be redistributed.
@@ -25,8 +26,9 @@ def outside_file(name):
 
 
 def run(function, data, **options):
-    """A kernel's result as NumPy arrays, compiled as the engine compiles it."""
-    return jax.tree.map(np.asarray, jax.jit(partial(function, **options), compiler_options=compiler_options())(data))
+    """A kernel's result as NumPy arrays, compiled as a fit compiles it."""
+    with using("xla"):
+        return Kernel(partial(function, **options), data, checked=False)(data)
 
 
 def close(actual, expected, rtol=1e-8, atol=1e-12):

@@ -1,6 +1,7 @@
 """NumPy and XLA give the same results from one trace, and the choice between them follows from the call."""
 
 import pickle
+import warnings
 from functools import partial
 
 import cloudpickle
@@ -19,6 +20,7 @@ from jaxpanel.core.traces.places import step_name
 from jaxpanel.core.traces.recording import record
 from jaxpanel.core.traces.walking import equations
 from jaxpanel.core.xla import compile_tuned
+from jaxpanel.runtime import shipping
 from jaxpanel.runtime.backends.choice import using
 from jaxpanel.runtime.backends.numpy.plan import RULES, Plan
 from jaxpanel.runtime.backends.xla import pipeline
@@ -180,6 +182,44 @@ def test_no_rule_goes_untested(x64):
     assert RULES.keys() - names <= optional
 
 
+# Each takes two (3, 4) arrays, and gives one.
+PIECES = [
+    lambda a, b: a * b - a / 3,
+    lambda a, b: jnp.where(a > b, jnp.tanh(a), b[::-1]),
+    lambda a, b: jnp.log(abs(a) + 0.1) + jnp.log1p(b * b),
+    lambda a, b: jnp.sqrt(a + 2.5) + b,
+    lambda a, b: jnp.sort(a, 0) + jnp.take_along_axis(b, jnp.argsort(a), 1),
+    lambda a, b: a.cumsum(1) - jnp.median(b, 0),
+    lambda a, b: (a @ b.T @ a) / 12,
+    lambda a, b: jnp.linalg.solve(a @ a.T + jnp.eye(3), b),
+    lambda a, b: jp.over_units(lambda u, v: jnp.linalg.inv(jnp.outer(u, u) + jnp.eye(4)) @ v)(a, b),
+    lambda a, b: a.at[jnp.argmax(b[:, 0])].add(b[0]),
+    lambda a, b: lax.scan(lambda last, row: (last / 2 + row,) * 2, b[0], a)[1],
+    lambda a, b: lax.while_loop(lambda y: abs(y).sum() > 2, lambda y: y / 2, jnp.clip(a + b, -9, 9)),
+    lambda a, b: lax.cond(a[0, 0] > 0, lambda: a + 1, lambda: special.log_ndtr(b)),
+    lambda a, b: jax.grad(lambda y: (jnp.sin(y) * b).sum())(a),
+]
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore:Some replications failed", "error:NumPy has no rule")
+def test_the_back_ends_agree_on_random_functions(seed):
+    def uniforms(key, *, spread: float = 1.0):
+        return spread * jp.random.uniform(key, (2, 3, 4), minval=-1.0), {"b": 0.0}
+
+    def composed(data):
+        rng = np.random.default_rng(seed)
+        values = list(data)
+        for place in rng.permutation(len(PIECES))[:8]:
+            values.append(PIECES[place](values[-1], values[rng.integers(len(values))]))
+        return jp.Estimate(values[-1].sum(), values[-2].var(), ok=data[0, 0, 0] < 2)
+
+    grid = {"spread": [1.0, 3.0]}
+    numpy, xla = (jp.simulate(uniforms, [composed], grid, 40, seed, backend=name).draws() for name in ("numpy", "xla"))
+    assert 0 < numpy["failed"].mean() < 1
+    pd.testing.assert_frame_equal(numpy, xla, rtol=1e-9, atol=1e-12)
+
+
 def design(key, *, n: int = 30, shift: float = 0.0):
     return shift + jp.random.normal(key, (n, 40)), {"m": shift}
 
@@ -228,6 +268,42 @@ def test_a_step_without_a_rule_goes_to_xla_and_is_named_if_numpy_was_asked_for()
         jp.simulate(design, [mean], backend="nunpy")
     with pytest.raises(jp.InputError, match="Leave out scheduler"):
         jp.simulate(design, [mean], backend="numpy", scheduler="processes")
+
+
+@jp.host
+def drawn_in_python(rng, *, shift: float = 0.0):
+    return shift + rng.normal(size=(30, 40)), {"m": shift}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", [design, drawn_in_python])
+@pytest.mark.filterwarnings("ignore:Some replications failed")
+def test_the_jax_part_of_a_host_study_takes_either_back_end(source, monkeypatch):
+    monkeypatch.delenv("JAXPANEL_BACKEND", raising=False)
+    exports = []
+    export = shipping.exported
+    monkeypatch.setattr(shipping, "exported", lambda *given: exports.append(0) or export(*given))
+    estimators = {"in JAX": mean, "in Python": jp.host(lambda values: jp.Estimate(np.median(values)))}
+    by_default = jp.simulate(source, estimators, {"shift": [0, 1]}, 20, workers=1).draws()
+    assert not exports
+    compiled = jp.simulate(source, estimators, {"shift": [0, 1]}, 20, workers=1, backend="xla").draws()
+    assert exports
+    pd.testing.assert_frame_equal(by_default, compiled, atol=1e-6)
+
+
+@pytest.mark.parametrize("module", [jp.random, jax.random])
+def test_a_python_loop_of_draws_is_named_only_if_it_would_be_compiled(module):
+    def burnt_in(key):
+        level = 0.0
+        for t in range(20):
+            level = level / 2 + module.uniform(module.fold_in(key, t), (2, 2))
+        return level, {"m": 1.0}
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        jp.simulate(burnt_in, [lambda level: jp.Estimate(level.mean())], reps=2, backend="numpy")
+        with pytest.raises(jp.JaxpanelWarning, match=r"loop draws again and again at test_backends.py, line \d+"):
+            jp.simulate(burnt_in, [lambda level: jp.Estimate(level.mean())], reps=2, backend="xla")
 
 
 @pytest.mark.filterwarnings("ignore:A few of")

@@ -13,6 +13,7 @@ from jaxpanel.core.traces.places import step_name
 from jaxpanel.core.traces.walking import equations
 from jaxpanel.runtime.backends.xla.sorting import with_quick_sorts
 from jaxpanel.runtime.backends.xla.special import with_vector_functions
+from jaxpanel.runtime.backends.xla.thin_products import with_thin_products
 from jaxpanel.runtime.kernels import Kernel
 from tests.helpers import close
 
@@ -64,6 +65,17 @@ def test_a_long_sort_and_its_derivative():
     median, slopes = computed(lambda x: (jnp.median(x), jax.grad(jnp.median)(x[:99])), values)
     assert median == np.median(values)
     np.testing.assert_array_equal(slopes, values[:99] == np.median(values[:99]))
+
+
+def test_a_thin_product_in_any_arrangement():
+    def products(x):
+        return x.T @ x[:, :2], jnp.einsum("ni,jn->ij", x, x.T[1:]), jnp.einsum("in,jn->ji", x.T[:1], x.T)
+
+    values = np.random.default_rng(3).normal(size=(130, 3))
+    assert "dot_general" not in steps_after(with_thin_products, products, values)
+    whole = values.T @ values
+    for found, expected in zip(computed(products, values), (whole[:, :2], whole[:, 1:], whole[:, :1]), strict=True):
+        close(found, expected, rtol=1e-12)
 
 
 def test_the_rewrites_hold_in_a_batch_and_inside_a_loop():
