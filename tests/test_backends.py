@@ -104,6 +104,8 @@ FUNCTIONS = {
         *(jnp.searchsorted(jnp.sort(EDGES), jnp.append(x, EDGES), side) for side in ("left", "right")),
         lax.top_k(jnp.append(x, np.array([np.nan, -np.nan])), 13),
         special.polygamma(1, x * x),
+        special.ndtr(x),
+        jnp.nonzero(x > 0, size=4),
     ],
     "reads": lambda x: [
         x[whole(x[0]), 1:3],
@@ -178,7 +180,7 @@ def test_no_rule_goes_untested(x64):
     traces = [record(function, np.ones((3, 4)))[0] for function in FUNCTIONS.values()]
     names = {step_name(step) for closed in traces for step in equations(closed.jaxpr)}
     # Versions of JAX differ in which of these they use.
-    optional = {"empty", "one_minus_square", "stack", "unstack", "tile"}
+    optional = {"empty", "le_to", "lt_to", "one_minus_square", "polynomial", "stack", "unstack", "tile"}
     assert RULES.keys() - names <= optional
 
 

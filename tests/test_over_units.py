@@ -117,7 +117,7 @@ def test_least_squares_gives_the_shortest_solution_of_a_collinear_unit(rcond):
     assert not uses_lapack(lambda x, y: linalg.lstsq(x, y, rcond), x, normals(5, 8))
 
 
-def test_least_squares_has_vmaps_derivative_where_it_drops_a_direction():
+def test_least_squares_has_the_right_derivative_where_it_drops_a_direction():
     x, y = normals(3, 4, 2), normals(3, 4, seed=1)
     x[0, :, 1] *= 0.02
     x[1, :, 1] = 0.3 * x[1, :, 0]
@@ -129,7 +129,12 @@ def test_least_squares_has_vmaps_derivative_where_it_drops_a_direction():
     def gradients(mapper):
         return jax.jit(jax.grad(lambda x, y: mapper(figures)(x, y).sum(), (0, 1)))(x, y)
 
-    same(gradients(jp.over_units), gradients(jax.vmap))
+    ours = gradients(jp.over_units)
+    same(*([slopes[1:] for slopes in found] for found in (ours, gradients(jax.vmap))))
+    # In the first unit the direction is not quite flat, which JAX 0.12's own derivative overlooks.
+    step = 1e-6 * normals(4, 2, seed=2)
+    rise = figures(x[0] + step, y[0]) - figures(x[0] - step, y[0])
+    assert float(2 * (ours[0][0] * step).sum()) == pytest.approx(float(rise), rel=1e-6, abs=0)
 
 
 def test_the_derivative_of_a_singular_determinant_is_the_cofactor():

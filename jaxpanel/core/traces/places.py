@@ -50,7 +50,7 @@ def step_name(equation: JaxprEqn) -> str:
     if name != "custom_jvp_call" or len(equation.invars) != 1:
         return name
     source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
-    return "log_ndtr" if source.startswith(f"log_ndtr at {_JAX}") else name
+    return "log_ndtr" if source.removeprefix("_").startswith(f"log_ndtr at {_JAX}") else name
 
 
 @contextmanager

@@ -43,8 +43,10 @@ def _types(*operands: Any, body: ClosedJaxpr, mapped: int, n: int) -> list[Any]:
     return [jax.core.ShapedArray((*result.shape, n), result.dtype, weak_type=result.weak_type) for result in results]
 
 
-def _pruned(wanted: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _pruned(wanted: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | None]:
     """Return which operands the wanted results read, and the step that gives only those results."""
+    # From JAX 0.12, another argument comes before the step.
+    equation: JaxprEqn = others[-1]
     if not any(wanted):
         return [False] * len(equation.invars), None
     body, read = without_dead_steps(equation.params["body"].jaxpr, wanted)

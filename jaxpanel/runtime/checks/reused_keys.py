@@ -22,7 +22,7 @@ from jaxpanel.runtime.checks import key_values
 # Estimators do not see each other's draws, so each is traced in a scope whose name starts with this.
 ESTIMATOR_SCOPE = "jaxpanel_estimator_"
 # The stream that each of JAX's own samplers reads.
-_JAX_STREAMS = {"random_bits": 0, "random_gamma": -1}
+_JAX_STREAMS = {"random_bits": 0, "random_gamma": -1, "random_poisson": -1}
 _FIRST_PASSES = 8
 _Values = list[np.ndarray | None]
 

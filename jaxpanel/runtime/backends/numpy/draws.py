@@ -143,9 +143,17 @@ def _jax_split(equation: JaxprEqn) -> Function:
 def _jax_bits(equation: JaxprEqn) -> Function:
     blocks = _jax_blocks(equation)
     dtype = result_of(equation).dtype
-    if dtype == np.uint64:
-        return lambda keys: packed_keys(blocks(keys))
-    return lambda keys: np.bitwise_xor(*np.moveaxis(blocks(keys), -1, 0)).astype(dtype)
+    # From JAX 0.12 the step gives a list, which may have several streams.
+    is_list = equation.primitive.multiple_results
+    if len(equation.outvars) > 1:
+        raise NoRule("random bits in several streams")
+
+    def bits(keys: np.ndarray) -> Any:
+        words = blocks(keys)
+        found = packed_keys(words) if dtype == np.uint64 else (words[..., 0] ^ words[..., 1]).astype(dtype)
+        return [found] if is_list else found
+
+    return bits
 
 
 def _jax_fold_in(equation: JaxprEqn) -> Function:

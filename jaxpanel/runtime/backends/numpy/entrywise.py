@@ -164,6 +164,14 @@ def _select(choice: np.ndarray, *cases: np.ndarray) -> Any:
     return np.choose(choice, cases, mode="clip")
 
 
+def _polynomial(x: np.ndarray, *coefficients: np.ndarray) -> np.ndarray:
+    """From the constant up."""
+    value = coefficients[-1] + np.zeros_like(x)
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
+
+
 def _always(function: Function) -> Rule:
     return lambda equation: function
 
@@ -185,6 +193,7 @@ RULES: dict[str, Rule] = {
     "log_ndtr": _log_ndtr,
     "logistic": _always(lambda x: 1 / (1 + np.exp(-x))),
     "one_minus_square": _always(lambda x: (1 + x) * (1 - x)),
+    "polynomial": _always(_polynomial),
     "pow": _power,
     "rem": _remainder,
     "round": _round,

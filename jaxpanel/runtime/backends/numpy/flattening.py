@@ -4,6 +4,7 @@ A broadcast copies nothing. Its value keeps axes of length 1, and so does arithm
 for a step that needs the whole.
 """
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -90,6 +91,8 @@ class Flat:
             return self._write_out(branch, operands[1:])
         if name == "custom_linear_solve":
             return self._write_out(*solver_of(equation, operands))
+        if name == "call_hi_primitive":
+            return self._write_out(_expansion(equation), operands)
         if name == "normals":
             return self._add(equation, self._key_and_stream(operands[0]), [result_of(equation).shape])
         whole = [self._whole(value, aval) for value, aval in zip(operands, avals, strict=True)]
@@ -159,6 +162,14 @@ def as_value(array: Any, aval: Any) -> np.ndarray:
     if isinstance(aval.dtype, np.dtype):
         return np.asarray(array, dtype)[None, None]
     return packed_keys(np.asarray(jax.random.key_data(array))[None, None])
+
+
+def _expansion(equation: JaxprEqn) -> ClosedJaxpr:
+    """From JAX 0.12, some of jax.numpy's functions are one step, which knows its own parts."""
+    avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    in_parts = functools.partial(equation.primitive.to_lojax, **equation.params)
+    with jax.enable_x64(any(type_of(aval).itemsize == 8 for aval in avals)):
+        return jax.make_jaxpr(in_parts)(*avals[: len(equation.invars)])
 
 
 def _common(lengths: tuple[int, ...]) -> int:
