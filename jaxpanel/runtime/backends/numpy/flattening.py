@@ -167,7 +167,8 @@ def as_value(array: Any, aval: Any) -> np.ndarray:
 def _expansion(equation: JaxprEqn) -> ClosedJaxpr:
     """From JAX 0.12, some of jax.numpy's functions are one step, which knows its own parts."""
     avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    in_parts = functools.partial(equation.primitive.to_lojax, **equation.params)
+    primitive: Any = equation.primitive
+    in_parts = functools.partial(primitive.to_lojax, **equation.params)
     with jax.enable_x64(any(type_of(aval).itemsize == 8 for aval in avals)):
         return jax.make_jaxpr(in_parts)(*avals[: len(equation.invars)])
 
