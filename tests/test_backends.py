@@ -151,6 +151,7 @@ FUNCTIONS = {
         jax.random.key_data(jax.random.key(whole(x[0, 0]))),
         *(draw(key_of(x), (35, 33)) for draw in (jp.random.normal, jp.random.uniform, jp.random.exponential)),
         jp.random.gamma(key_of(x), 0.5, (40,)),
+        jp.random.poisson(key_of(x), 40.0, (40,)),
         jp.random.permutation(key_of(x), 9),
     ],
 }

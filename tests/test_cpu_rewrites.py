@@ -9,10 +9,12 @@ from jax import lax
 from jax.scipy.special import log_ndtr
 
 import jaxpanel as jp
+from jaxpanel.core.logarithms import quick_log, quick_log1p
 from jaxpanel.core.traces.places import step_name
 from jaxpanel.core.traces.walking import equations
+from jaxpanel.runtime.backends.choice import using
+from jaxpanel.runtime.backends.xla.normal_tail import with_quick_log_ndtr
 from jaxpanel.runtime.backends.xla.sorting import with_quick_sorts
-from jaxpanel.runtime.backends.xla.special import with_vector_functions
 from jaxpanel.runtime.backends.xla.thin_products import with_thin_products
 from jaxpanel.runtime.kernels import Kernel
 from tests.helpers import close
@@ -31,16 +33,41 @@ def steps_after(rewrite, function, values):
 
 @pytest.mark.parametrize(
     "function, reference, tolerance",
-    [(jnp.log, np.log, 5e-16), (jnp.log1p, np.log1p, 5e-16), (log_ndtr, scipy.special.log_ndtr, 1e-12)],
+    [(quick_log.bind, np.log, 5e-16), (quick_log1p.bind, np.log1p, 5e-16), (log_ndtr, scipy.special.log_ndtr, 1e-12)],
+    ids=["log", "log1p", "log_ndtr"],
 )
-def test_a_vector_function_is_right_over_its_whole_range(function, reference, tolerance):
+def test_a_polynomial_is_right_over_its_whole_range(function, reference, tolerance):
     rng = np.random.default_rng(0)
     spread = [scale * rng.normal(size=5000) for scale in (1e-9, 1, 8, 150)]
     values = np.concatenate([EDGES, *spread, 1 + spread[0], np.exp(spread[3])])
-    assert f"vector_{function.__name__}" in steps_after(with_vector_functions, function, values)
+    assert "log" not in steps_after(with_quick_log_ndtr, function, values)
     with np.errstate(all="ignore"):
         # XLA takes what is below the least normal number for zero.
         np.testing.assert_allclose(computed(function, values), reference(values), tolerance, atol=1e-306)
+
+
+def test_a_users_own_log_keeps_its_ties():
+    censored = np.maximum(np.linspace(0, 4.6, 200), 2.3)
+    assert computed(lambda y: (jnp.log(y) > jnp.log(2.3)).mean(), censored) == 0.5
+
+
+@pytest.mark.parametrize("backend", ["numpy", "xla"])
+@pytest.mark.parametrize("shape", [(4, 4), (5, 4)])
+def test_log_ndtr_keeps_its_axes_under_a_map(shape, backend):
+    def sums(x):
+        by_unit = jp.over_units(lambda unit: log_ndtr(unit).sum())
+        by_period = jax.vmap(lambda period: log_ndtr(period).sum(), 1)
+        return by_unit(x), by_period(x), *(jax.grad(lambda at, own=own: own(at)[0])(x) for own in (by_unit, by_period))
+
+    values = np.random.default_rng(4).normal(size=shape)
+    with using(backend):
+        by_unit, by_period, first_unit, first_period = computed(sums, values)
+    expected = scipy.special.log_ndtr(values)
+    slopes = np.exp(-(values**2) / 2 - expected) / np.sqrt(2 * np.pi)
+    close(by_unit, expected.sum(1))
+    close(by_period, expected.sum(0))
+    close(first_unit, slopes * (np.arange(shape[0]) == 0)[:, None])
+    close(first_period, slopes * (np.arange(shape[1]) == 0))
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32", "int32", "uint64"])

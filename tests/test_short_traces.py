@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 import jaxpanel as jp
+from benchmarks.timing import traced
 from jaxpanel.core.sums import sum_axis
 from jaxpanel.core.traces import internals
 from jaxpanel.core.traces.abridging import written_out
@@ -77,9 +78,10 @@ def design(key):
 
 
 @pytest.mark.parametrize("backend", ["numpy", "xla"])
-def test_a_units_mistakes_are_still_caught(backend):
+@pytest.mark.parametrize("read", [lambda own, place: own[place], lambda own, place: jnp.take(own, place) > 0])
+def test_a_units_mistakes_are_still_caught(read, backend):
     def past_the_end(x):
-        return jp.Estimate(jp.over_units(lambda own: own[jnp.argmax(own) + 3])(x).mean())
+        return jp.Estimate(jp.over_units(lambda own: read(own, jnp.argmax(own) + 3))(x).mean())
 
     def one_key(x, key):
         return jp.Estimate(jp.over_units(lambda own: own @ jp.random.normal(key, (3,)) + jp.random.normal(key))(x)[0])
@@ -89,6 +91,17 @@ def test_a_units_mistakes_are_still_caught(backend):
     assert failures["failed"].tolist() == [3] and "out of range at test_short_traces.py" in failures["reason"][0]
     with pytest.raises(jp.InputError, match="same random numbers"):
         jp.simulate(design, [one_key], reps=3, backend=backend)
+
+
+def test_a_suspect_in_one_estimator_leaves_the_identity_of_another_alone():
+    def plain(x):
+        return jp.Estimate(jp.over_units(jnp.sum)(x)[0])
+
+    def suspected(x):
+        return jp.Estimate(jp.over_units(lambda own: own[jnp.argmax(own) + 1])(x)[0])
+
+    alone, beside = (traced(design, estimators, {})[0] for estimators in ([plain], [plain, suspected]))
+    assert beside.suspects.listed and alone.estimators["plain"] == beside.estimators["plain"]
 
 
 def test_jax_numpy_is_traced_once_for_all_calls():
@@ -112,6 +125,7 @@ THROUGH_JAX = {
     "vmap": jax.jit(jax.vmap(scaled)),
     "piecewise": lambda x: jnp.piecewise(x, [x == x], [scaled]),
     "frompyfunc": jnp.frompyfunc(scaled, 1, 1),
+    "a method": jax.jit(jnp.frompyfunc(scaled, 1, 1).__call__),
     "apply_along_axis": jax.jit(lambda x: jnp.apply_along_axis(scaled, 0, x)),
 }
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxpanel.core.logarithms import quick_log
 from jaxpanel.core.xla import materialise
 from jaxpanel.errors import InputError
 from jaxpanel.random import threefry, variates
@@ -134,7 +135,7 @@ def gamma_parts(key: Array, a: Array) -> tuple[Array, Array]:
         fresh = fold_in(key, attempt)
         z = normal(fresh, a.shape, a.dtype)
         v = (1 + z / jnp.sqrt(9 * d)) ** 3
-        bound = z * z / 2 + d * (1 - v + jnp.log(jnp.where(v > 0, v, 1)))
+        bound = z * z / 2 + d * (1 - v + quick_log.bind(jnp.where(v > 0, v, 1)))
         accepted = pending & (v > 0) & (-exponential(fresh, a.shape, a.dtype) < bound)
         return attempt + 1, jnp.where(accepted, d * v, value), pending & ~accepted
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxpanel.core.logarithms import quick_log1p
 from jaxpanel.core.sums import combine
 from jaxpanel.core.traces.marks import meaningless_where
 from jaxpanel.core.xla import in_full_precision, is_traced, materialise
@@ -211,5 +212,5 @@ def _probability(k: Array, means: Array) -> Array:
     inverse = materialise(1 / m)
     series = (1 / 12 - (1 / 360 - (1 / 1260 - inverse**2 / 1680) * inverse**2) * inverse**2) * inverse
     series = jnp.where(k == 0, 1 - math.log(2 * math.pi) / 2, series)
-    exponent = materialise((m - means) - k * jnp.log1p((m - means) / means) - series)
+    exponent = materialise((m - means) - k * quick_log1p.bind((m - means) / means) - series)
     return materialise(jnp.exp(exponent) * jnp.sqrt(inverse) / math.sqrt(2 * math.pi))

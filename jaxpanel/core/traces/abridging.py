@@ -50,13 +50,13 @@ class Abridged(Primitive):
             return self._in_full(*operands, **params)
 
 
-def written_out(closed: ClosedJaxpr) -> ClosedJaxpr:
-    """Return the same trace with no abridged step."""
-    return replaced(closed, _is_abridged, _in_full)
-
-
 def _is_abridged(equation: JaxprEqn) -> bool:
     return isinstance(equation.primitive, Abridged)
+
+
+def written_out(closed: ClosedJaxpr, wanted: Callable[[JaxprEqn], bool] = _is_abridged) -> ClosedJaxpr:
+    """Return the same trace with its abridged steps in full: all of them, or the wanted ones."""
+    return replaced(closed, wanted, _in_full)
 
 
 def _in_full(equation: JaxprEqn) -> Callable[..., Any]:

@@ -8,6 +8,8 @@ import jax
 from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn
 
+from jaxpanel.core.traces.walking import equations
+
 # Each package's folder, with the separator that ends it.
 _JAX = jax.__file__.removesuffix("__init__.py")
 _JAXPANEL = __file__[: -len("core/traces/places.py")]
@@ -44,13 +46,23 @@ def jax_function(equation: JaxprEqn) -> str | None:
     return source.replace(_JAX, "") if f" at {_JAX}" in source else None
 
 
+def is_jax_read(equation: JaxprEqn) -> bool:
+    """Whether the step calls one of JAX's own functions that read by an index which they are given."""
+    is_named_so = equation.primitive.name == "jit" and equation.params["name"] in ("_take", "take_along_axis")
+    return is_named_so and jax_function(equation) is not None
+
+
 def step_name(equation: JaxprEqn) -> str:
     """Return its primitive's name; or "log_ndtr" for that function of JAX's, which both back ends take whole."""
     name = equation.primitive.name
     if name != "custom_jvp_call" or len(equation.invars) != 1:
         return name
-    source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
-    return "log_ndtr" if source.removeprefix("_").startswith(f"log_ndtr at {_JAX}") else name
+    body = equation.params["call_jaxpr"]
+    if not (body.jaxpr.debug_info.func_src_info or "").removeprefix("_").startswith(f"log_ndtr at {_JAX}"):
+        return name
+    # Under vmap the call keeps its name, but may also move an axis.
+    moves_an_axis = any(step.primitive.name == "transpose" for step in equations(body.jaxpr))
+    return name if moves_an_axis or body.in_avals[0].shape != body.out_avals[0].shape else "log_ndtr"
 
 
 @contextmanager

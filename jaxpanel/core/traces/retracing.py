@@ -11,6 +11,7 @@ import enum
 import itertools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -42,9 +43,10 @@ def _trace_for_call(function: Callable[..., Any], settings: Any, arguments: Any,
 
 
 def _is_jaxs_own(function: Any) -> bool:
-    """A closure may hold a user's function, as what `jnp.vectorize` returns does."""
-    is_whole = getattr(function, "__closure__", True) is None
-    return is_whole and function.__globals__.get("__name__", "").startswith(_LIBRARIES)
+    """A closure may hold a user's function, as what `jnp.vectorize` returns does. So may a method's object."""
+    if type(function) is not FunctionType or function.__closure__ is not None:
+        return False
+    return function.__globals__.get("__name__", "").startswith(_LIBRARIES)
 
 
 def _are_plain(value: Any) -> bool:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.scipy.special import log_ndtr
 
-from jaxpanel.core.traces.places import as_traced, jax_function
+from jaxpanel.core.traces.places import as_traced, is_jax_read, jax_function, step_name
 from jaxpanel.core.traces.replaying import by_served_platform
 from jaxpanel.core.traces.retracing import remembered
 from jaxpanel.core.traces.walking import bind, scan_operands, while_operands
@@ -35,7 +36,7 @@ def evaluate(closed: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
         operands = list(map(read, equation.invars))
         key = _signature(equation, operands)
         if key not in repeated:
-            with as_traced(equation, keep_line=equation.primitive.name not in _REPLACED):
+            with as_traced(equation, keep_line=equation.primitive.name not in _REPLACED or is_jax_read(equation)):
                 repeated[key] = _apply(equation, operands)
         known.update(zip(equation.outvars, repeated[key], strict=True))
     return list(map(read, jaxpr.outvars))
@@ -56,8 +57,10 @@ def _apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     arrays, name = [operand.array for operand in operands], equation.primitive.name
     if not any(operand.varies for operand in operands):
         return [Value(array, False) for array in bind(equation, *arrays)]
-    # One of JAX's samplers stays whole, so that a study can tell how it uses its key from how the user does.
-    if name == "jit" and "random" not in (jax_function(equation) or ""):
+    if step_name(equation) == "log_ndtr":
+        return [Value(log_ndtr(arrays[0]), True)]
+    # JAX's samplers and reads stay whole, so that a study can tell what they do with a key or an index.
+    if name == "jit" and "random" not in (jax_function(equation) or "") and not is_jax_read(equation):
         with remembered():
             rule = library_rule(equation, operands)
             if rule is not None:

@@ -12,16 +12,13 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from jaxpanel.core.traces.gating import Gate, IsOn
-from jaxpanel.core.traces.places import jax_function
+from jaxpanel.core.traces.places import is_jax_read, jax_function
 from jaxpanel.core.traces.replaying import Outcome, read
 from jaxpanel.core.traces.walking import bind
 from jaxpanel.core.units.rules import ELEMENTWISE
-from jaxpanel.runtime.checks.suspects import READS, Suspects, is_jax_read, wrong_entries
+from jaxpanel.runtime.checks.suspects import READS, Suspects, wrong_entries
 
-_ENTRYWISE = {
-    *ELEMENTWISE,
-    *("cpu_barrier", "exp", "log", "log1p", "logistic", "sqrt", "square", "tanh", "vector_log", "vector_log1p"),
-}
+_ENTRYWISE = {*ELEMENTWISE, "cpu_barrier", "exp", "log", "log1p", "logistic", "sqrt", "square", "tanh"}
 _REARRANGING = {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
 # The ways to move a wrong entry, in units of its array's entries. Far up and far down pass any likely threshold.
 # But they may take a correlation out of its range, so the third is a short way, toward zero.

@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxpanel.core.traces.abridging import written_out
 from jaxpanel.core.traces.marks import meaningless
-from jaxpanel.core.traces.places import came_through, is_users, jax_function, users_lines
+from jaxpanel.core.traces.places import came_through, is_jax_read, is_users, jax_function, users_lines
 from jaxpanel.core.traces.walking import equations, holds
 from jaxpanel.core.units.step import units_step
 from jaxpanel.random.families import POISSON_MEAN, PROBABILITY
@@ -20,9 +20,7 @@ from jaxpanel.runtime.checks.bounds import Bounds
 from jaxpanel.runtime.identity import Identity, combined, identities
 
 READS = ("dynamic_slice", "gather")
-# JAX's own functions that read by an index which they are given.
-_JAX_READS = ("_take", "take_along_axis")
-# Those of its samplers that give a number, and not NaN, when their parameter is out of range.
+# Those of JAX's samplers that give a number, and not NaN, when their parameter is out of range.
 _JAX_SAMPLERS = {
     "_bernoulli": PROBABILITY,
     "_geometric": PROBABILITY,
@@ -71,10 +69,15 @@ def origin(equation: JaxprEqn) -> int:
 def with_suspects(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, Suspects]:
     """Return the trace, in a form in which its suspects can be followed; and those."""
     suspects = _suspects_in(closed)
-    if not any(holds(holder, lambda step: step.primitive is units_step) for holder in suspects.holders):
+
+    def hides_one(step: JaxprEqn) -> bool:
+        return step.primitive is units_step and suspects.are_in(step)
+
+    if not any(holds(holder, hides_one) for holder in suspects.holders):
         return closed, suspects
-    in_full = written_out(closed)
-    return in_full, _suspects_in(in_full)
+    # The other steps stay, and so do the identities of the other results.
+    opened = written_out(closed, hides_one)
+    return opened, _suspects_in(opened)
 
 
 def _suspects_in(closed: ClosedJaxpr) -> Suspects:
@@ -111,13 +114,10 @@ def wrong_entries(equation: JaxprEqn, operands: list[Any]) -> Array:
     return jnp.expand_dims(outside, tuple(map(int, equation.params["dimension_numbers"].offset_dims)))
 
 
-def is_jax_read(equation: JaxprEqn) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"] in _JAX_READS
-
-
 def _may_be_suspect(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "jit":
-        return equation.params["name"] in (*_JAX_READS, *_JAX_SAMPLERS) and jax_function(equation) is not None
+        is_sampler = equation.params["name"] in _JAX_SAMPLERS and jax_function(equation) is not None
+        return is_sampler or is_jax_read(equation)
     return equation.primitive is meaningless or equation.primitive.name in READS
 
 

@@ -23,6 +23,8 @@ IN_PLACE: dict[str, np.ufunc] = {
     **{name: getattr(np, name) for name in ("acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh")},
     **{name: getattr(np, name) for name in ("square", "tan", "tanh")},
     "add_any": np.add,
+    "quick_log": np.log,
+    "quick_log1p": np.log1p,
     "sub": np.subtract,
     "mul": np.multiply,
     "neg": np.negative,

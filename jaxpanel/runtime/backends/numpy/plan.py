@@ -26,6 +26,7 @@ _CALLS_IN_A_DRAW = 20
 _WEIGHTS = {
     **dict.fromkeys((*VIEWS, "rev", "dynamic_slice"), 0.0),
     **dict.fromkeys(("exp", "log", "log1p", "expm1", "logistic", "tanh", "select_n", "cumsum"), 4.0),
+    **dict.fromkeys(("quick_log", "quick_log1p"), 4.0),
     **dict.fromkeys(("gather", "threefry_blocks", "exponentials", "normals"), 6.0),
     **dict.fromkeys(("pow", "sin", "cos", "erf", "erfc", "erf_inv", "lgamma", "log_ndtr", "random_bits"), 25.0),
     **dict.fromkeys(("scatter", "scatter-add", "scatter-max", "scatter-min", "scatter-mul", "sort"), 12.0),

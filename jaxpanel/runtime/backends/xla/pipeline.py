@@ -19,9 +19,9 @@ from jaxpanel.core.xla import compile_tuned, full_precision
 from jaxpanel.runtime import disk_cache
 from jaxpanel.runtime.backends.safeguards import Safeguarded
 from jaxpanel.runtime.backends.xla.lapack import one_matrix_at_a_time
+from jaxpanel.runtime.backends.xla.normal_tail import with_quick_log_ndtr
 from jaxpanel.runtime.backends.xla.short_sums import unroll_short_sums
 from jaxpanel.runtime.backends.xla.sorting import with_quick_sorts
-from jaxpanel.runtime.backends.xla.special import with_vector_functions
 from jaxpanel.runtime.backends.xla.storing import with_storage
 from jaxpanel.runtime.backends.xla.thin_products import with_thin_products
 from jaxpanel.runtime.backends.xla.traits import Traits, traits_of
@@ -88,7 +88,7 @@ class Compilable:
             if is_in_lanes:
                 closed = cpu_routes_only(closed)
             if route.on_cpu:
-                closed = with_vector_functions(with_quick_sorts(closed))
+                closed = with_quick_log_ndtr(with_quick_sorts(closed))
             if route.on_cpu and not is_in_lanes:
                 closed = with_thin_products(closed)
             if not is_in_lanes:
