@@ -294,6 +294,21 @@ def test_the_jax_part_of_a_host_study_takes_either_back_end(source, monkeypatch)
     pd.testing.assert_frame_equal(by_default, compiled, atol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*recomputed")
+def test_a_folder_whose_ties_one_back_end_broke_resumes_under_the_other(tmp_path):
+    def on_a_grid(values):
+        grid = jnp.linspace(-2, 2, 201)
+        return jp.Estimate(grid[jnp.argmin(abs(values[:24, 0] - grid[:, None]).sum(1))])
+
+    estimators = {"ties": on_a_grid, "in Python": jp.host(lambda values: jp.Estimate(values.mean()))}
+    run = partial(jp.simulate, design, estimators, workers=1)
+    by_numpy = run(reps=30, out=tmp_path, backend="numpy").draws().query("estimator == 'ties'")["estimate"]
+    by_xla = run(reps=30, backend="xla").draws().query("estimator == 'ties'")["estimate"]
+    assert abs(by_numpy - by_xla).max() > 0.01
+    assert run(reps=31, out=tmp_path, backend="xla").draws()["rep"].max() == 30
+
+
 @pytest.mark.parametrize("module", [jp.random, jax.random])
 def test_a_python_loop_of_draws_is_named_only_if_it_would_be_compiled(module):
     def burnt_in(key):

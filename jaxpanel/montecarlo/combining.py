@@ -99,7 +99,10 @@ def _agreeing(a: Study, b: Study) -> set[str]:
                 raise refusal(f"{label!r} reports other parameters, stats or levels in each ({where})")
             _, i, j = np.intersect1d(x.numbers, y.numbers, return_indices=True)
             if same_seed and change_between(x.draws.at(i), y.draws.at(j), a._provenance.dtype):
-                raise refusal(f"under the same seed, {label!r} gives other figures in each ({where})")
+                raise refusal(
+                    f"under the same seed, {label!r} gives other figures in each ({where}). If rounding breaks ties "
+                    "in it, run both studies with the same backend"
+                )
             if same_seed and x.kept[i].any():
                 shared.add(label)
     if same_seed and alike:

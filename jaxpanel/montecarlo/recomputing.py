@@ -1,16 +1,18 @@
 """Where identities cannot be compared: sees whether today's code still gives some of the stored replications."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpanel.errors import listing
+from jaxpanel.errors import JaxpanelWarning, listing
 from jaxpanel.montecarlo.cells import Cell
 from jaxpanel.montecarlo.outputs import Draws
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store.memory import Store
+from jaxpanel.runtime.backends.choice import using
 
 CHECKED_REPS = 100
 # Relative gaps allowed in a typical replication, and in any. Draws can differ in their last float32 digit between
@@ -31,7 +33,22 @@ def differences(runner: Runner, store: Store, pairs: Sequence[Pair]) -> list[str
 
 
 def changes_by_output(runner: Runner, store: Store, pairs: Sequence[Pair]) -> list[dict[str, str]]:
-    """As `differences`, for each of the cell's outputs."""
+    """As `differences`, for each of the cell's outputs.
+
+    Where rounding breaks a tie, the back ends give other figures from the same code. Either may have made these.
+    """
+    found = _changes(runner, store, pairs)
+    for pair, changes in zip(pairs, found, strict=True):
+        for backend in ("numpy", "xla") if any(changes.values()) else ():
+            with using(backend), warnings.catch_warnings(action="ignore", category=JaxpanelWarning):
+                (again,) = _changes(runner, store, [pair])
+            changes.update({label: "" for label, change in again.items() if not change})
+        if any(changes.values()):
+            break  # the code has changed, so the others are not worth a compilation each
+    return found
+
+
+def _changes(runner: Runner, store: Store, pairs: Sequence[Pair]) -> list[dict[str, str]]:
     cells = [replace(pair.cell, id=str(j)) for j, pair in enumerate(pairs)]
     ranges = {cell.id: [store.first_stored(pair.stored, CHECKED_REPS)] for cell, pair in zip(cells, pairs, strict=True)}
     scratch, found = Store(), []
