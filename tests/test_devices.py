@@ -21,7 +21,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("compiled")]
 
 def as_a_card(patch, memory=16 * 10**9):
     """Size work as for a GPU, and return a list that gets the replications of every launch on a device."""
-    launches, compile_tuned = [], program.compile_tuned
+    launches, compile_tuned = [], pipeline.compile_tuned
 
     class Watched:
         def __init__(self, *arguments):
@@ -34,7 +34,7 @@ def as_a_card(patch, memory=16 * 10**9):
             return results
 
     patch.setattr(sizing, "hardware_of", lambda device: sizing.Hardware("cpu", memory, wide=True))
-    patch.setattr(program, "compile_tuned", Watched)
+    patch.setattr(pipeline, "compile_tuned", Watched)
     patch.setattr(program, "_executables", Recent(48))
     return launches
 
@@ -46,9 +46,9 @@ def estimates(reps, **options):
 def on_four_cards():
     with pytest.MonkeyPatch.context() as patch:
         launches, together = as_a_card(patch), threading.Barrier(4, timeout=100)
-        watched = program.compile_tuned
+        watched = pipeline.compile_tuned
         # No device's compilation can end until all four have begun.
-        patch.setattr(program, "compile_tuned", lambda *given: (together.wait(), watched(*given))[1])
+        patch.setattr(pipeline, "compile_tuned", lambda *given: (together.wait(), watched(*given))[1])
         print(json.dumps([estimates(1000), launches]))
 
 
@@ -85,7 +85,7 @@ def test_a_batch_shrinks_to_the_memory_of_its_compiled_program(monkeypatch):
 
 
 def run_out_of_memory(monkeypatch, past):
-    launches, watched = as_a_card(monkeypatch), program.compile_tuned
+    launches, watched = as_a_card(monkeypatch), pipeline.compile_tuned
     launch = watched.__call__
 
     def failing(self, *arguments):

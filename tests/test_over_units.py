@@ -283,6 +283,7 @@ def textbook(mapper):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("compiled")
 def test_a_study_points_from_vmap_to_it_once():
     grid = {"n": [30, 40], "T": 5, "regressors": 2}
     ours = jp.simulate("pesaran-yang", {"own": textbook(jp.over_units), "mg": "mg"}, grid, 4).draws()
