@@ -13,8 +13,8 @@ from jax import lax
 
 from benchmarks import own_code
 from jaxpanel import Test
+from jaxpanel.core.algebra.xla import compile_tuned, full_precision
 from jaxpanel.core.declaration import parameters_of
-from jaxpanel.core.xla import compile_tuned, full_precision
 from jaxpanel.designs import DESIGNS
 from jaxpanel.montecarlo import grid
 from jaxpanel.runtime import limits, specs

@@ -124,7 +124,7 @@ def compiled_for(device: Any, memory: int, study: Study, dtype: str) -> tuple[An
     """The engine's own program, shrunk as a run would shrink it; and its batch."""
     import jax
 
-    from jaxpanel.core.xla import compiler_options
+    from jaxpanel.core.algebra.xla import compiler_options
     from jaxpanel.montecarlo.program import Program
     from jaxpanel.runtime import sizing
 

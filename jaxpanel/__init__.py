@@ -11,13 +11,13 @@ watch_for_forks()
 
 if TYPE_CHECKING:
     from jaxpanel import designs, estimators, gmm, random
+    from jaxpanel.core.algebra.units.mapping import over_units
     from jaxpanel.core.declaration import estimator
     from jaxpanel.core.details import UnitEstimates
     from jaxpanel.core.diagnostics import Diagnostic
     from jaxpanel.core.panel import Panel
     from jaxpanel.core.pseudo_panel import PseudoPanel
     from jaxpanel.core.results import Estimate, Test, TimeEffects
-    from jaxpanel.core.units.mapping import over_units
     from jaxpanel.data.examples import example
     from jaxpanel.data.reading.files import read
     from jaxpanel.data.wide import to_long
@@ -61,7 +61,7 @@ _HOMES = {
     "fit_gmm": "fitting.fit_gmm",
     "host": "runtime.host",
     "load": "montecarlo.simulate",
-    "over_units": "core.units.mapping",
+    "over_units": "core.algebra.units.mapping",
     "read": "data.reading.files",
     "replicate": "papers.replicate",
     "search": "montecarlo.searching",

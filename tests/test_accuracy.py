@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.core.combinations import weighted_sum
+from jaxpanel.core.algebra.combinations import weighted_sum
 from jaxpanel.data.rows import read_rows
 from jaxpanel.estimators.mixing import _DECLARATIONS
 from jaxpanel.estimators.registry import REGISTRY

@@ -15,11 +15,11 @@ from jax.scipy import linalg, special
 
 import jaxpanel as jp
 from benchmarks import agreement
-from jaxpanel.core.sums import sum_axis
+from jaxpanel.core.algebra.sums import sum_axis
+from jaxpanel.core.algebra.xla import compile_tuned
 from jaxpanel.core.traces.places import step_name
 from jaxpanel.core.traces.recording import record
 from jaxpanel.core.traces.walking import equations
-from jaxpanel.core.xla import compile_tuned
 from jaxpanel.runtime import shipping
 from jaxpanel.runtime.backends.choice import using
 from jaxpanel.runtime.backends.numpy.plan import RULES, Plan

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.core import linalg, order, sums
+from jaxpanel.core.algebra import linalg, order, sums
 from jaxpanel.core.sharing import shared, sharing
 from jaxpanel.inference.p_values import chi2_p_value
 from jaxpanel.runtime.backends.xla.traits import traits_of

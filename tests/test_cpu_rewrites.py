@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.special import log_ndtr
 
 import jaxpanel as jp
-from jaxpanel.core.logarithms import quick_log, quick_log1p
+from jaxpanel.core.algebra.logarithms import quick_log, quick_log1p
 from jaxpanel.core.traces.places import step_name
 from jaxpanel.core.traces.walking import equations
 from jaxpanel.runtime.backends.choice import using

@@ -8,7 +8,7 @@ from jax import lax
 
 import jaxpanel as jp
 from benchmarks.timing import traced
-from jaxpanel.core.sums import sum_axis
+from jaxpanel.core.algebra.sums import sum_axis
 from jaxpanel.core.traces import internals
 from jaxpanel.core.traces.abridging import written_out
 from jaxpanel.core.traces.recording import record

@@ -9,7 +9,7 @@ import pytest
 
 import jaxpanel as jp
 from benchmarks.agreement import STUDIES, TOLERANCE, agreements, wide_routes
-from jaxpanel.core import linalg, order, sums, xla
+from jaxpanel.core.algebra import linalg, order, sums, xla
 from jaxpanel.designs import DESIGNS
 from jaxpanel.designs.common import autoregress
 from jaxpanel.estimators.registry import REGISTRY

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpanel.core.algebra.sums import add_up, divide, sum_periods, total
+from jaxpanel.core.algebra.xla import materialise
 from jaxpanel.core.columns import Grouping
-from jaxpanel.core.sums import add_up, divide, sum_periods, total
-from jaxpanel.core.xla import materialise
 
 MOST_ITERATIONS = 10_000
 NOT_CONVERGED = (

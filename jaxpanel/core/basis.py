@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.aligned import aligned_zeros
-from jaxpanel.core.combinations import Combination
+from jaxpanel.core.algebra.aligned import aligned_zeros
+from jaxpanel.core.algebra.combinations import Combination
+from jaxpanel.core.algebra.xla import is_traced
 from jaxpanel.core.filters import masked
 from jaxpanel.core.panel import History, Panel
 from jaxpanel.core.pseudo_panel import PseudoPanel
 from jaxpanel.core.results import Estimate, Test
-from jaxpanel.core.xla import is_traced
 
 CONSTANT = "const"
 # A combination takes some twenty passes over its columns, so it is computed in pieces that stay in the cache.

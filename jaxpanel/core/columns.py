@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.xla import is_traced
 from jaxpanel.core.results import as_names
-from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError, listing
 
 # Which of a panel's (T, n) rows are used. A balanced panel's is a NumPy view of true, which costs no counting.

@@ -8,9 +8,9 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeVar, get_args, overload
 
+from jaxpanel.core.algebra.xla import full_precision
 from jaxpanel.core.precision import call_on_data
 from jaxpanel.core.results import as_names
-from jaxpanel.core.xla import full_precision
 from jaxpanel.errors import InputError, check_choice, unknown
 
 Function = TypeVar("Function", bound=Callable[..., Any])

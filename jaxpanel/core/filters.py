@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.core.linalg import Inverse, invert, noise_floor, rank_tolerance
-from jaxpanel.core.sums import count, divide, running_sum, sum_periods, total
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.algebra.linalg import Inverse, invert, noise_floor, rank_tolerance
+from jaxpanel.core.algebra.sums import count, divide, running_sum, sum_periods, total
+from jaxpanel.core.algebra.xla import materialise
 
 
 def masked(values: Array, observed: Array | None) -> Array:

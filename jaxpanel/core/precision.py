@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxpanel.core.xla import is_traced
+from jaxpanel.core.algebra.xla import is_traced
 from jaxpanel.errors import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpanel.core.algebra.sums import divide
 from jaxpanel.core.panel import Panel, lag_names
 from jaxpanel.core.precision import Float64Data, keeping_float64
-from jaxpanel.core.sums import divide
 from jaxpanel.errors import InputError, check_count
 
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.xla import is_traced
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Label, split_labels
 from jaxpanel.core.foreign_arrays import by_labels, unmasked
 from jaxpanel.core.precision import has_float64
-from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError, check_level
 
 Result = TypeVar("Result")

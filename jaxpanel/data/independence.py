@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxpanel.core.combinations import Combination, weighted_sum
+from jaxpanel.core.algebra.combinations import Combination, weighted_sum
 from jaxpanel.data.sweeps import Sweep
 
 # A column is replaced when the others leave less than this share of its sum of squares.

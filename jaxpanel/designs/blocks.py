@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxpanel import random
-from jaxpanel.core.sums import sum_axis
-from jaxpanel.core.xla import is_traced
+from jaxpanel.core.algebra.sums import sum_axis
+from jaxpanel.core.algebra.xla import is_traced
 from jaxpanel.designs.common import autoregress
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.random.parameters import Range, is_probability

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel import random
+from jaxpanel.core.algebra.xla import in_full_precision
 from jaxpanel.core.pseudo_panel import PseudoPanel
-from jaxpanel.core.xla import in_full_precision
 from jaxpanel.designs.common import autoregress, limits
 from jaxpanel.errors import check_choice, check_count
 from jaxpanel.random.distributions import apart

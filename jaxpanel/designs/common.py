@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.core.xla import recur
+from jaxpanel.core.algebra.xla import recur
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

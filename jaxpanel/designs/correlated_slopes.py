@@ -9,10 +9,10 @@ from jax import Array
 from scipy import special
 
 from jaxpanel import random
+from jaxpanel.core.algebra.sums import combine, sum_periods
+from jaxpanel.core.algebra.xla import in_full_precision, materialise
 from jaxpanel.core.filters import within
 from jaxpanel.core.panel import Panel
-from jaxpanel.core.sums import combine, sum_periods
-from jaxpanel.core.xla import in_full_precision, materialise
 from jaxpanel.designs.common import autoregress, limits
 from jaxpanel.errors import InputError, check_choice, check_count
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpanel import random
+from jaxpanel.core.algebra.xla import in_full_precision, materialise
 from jaxpanel.core.panel import Panel
-from jaxpanel.core.xla import in_full_precision, materialise
 from jaxpanel.designs.common import autoregress, limits
 from jaxpanel.errors import check_choice, check_count
 from jaxpanel.random.distributions import apart

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpanel.core.absorbing import NOT_CONVERGED, Effects
+from jaxpanel.core.algebra.linalg import diagonal, invert, rank_tolerance
+from jaxpanel.core.algebra.regression import Regression, cross
+from jaxpanel.core.algebra.sums import divide, gram, sum_periods
 from jaxpanel.core.columns import Grouping, by_unit
-from jaxpanel.core.linalg import diagonal, invert, rank_tolerance
-from jaxpanel.core.regression import Regression, cross
-from jaxpanel.core.sums import divide, gram, sum_periods
 from jaxpanel.errors import InputError
 from jaxpanel.estimators.linear_sample import Sample
 from jaxpanel.estimators.period_dummies import indicators

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.regression import regress
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.regression import regress
 from jaxpanel.estimators.linear_sample import Sample, all_instruments, counts_of
 from jaxpanel.inference import identification
 from jaxpanel.inference.covariance import Counts, Variance

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpanel.core.algebra.linalg import Inverse, invert
+from jaxpanel.core.algebra.regression import COLLINEAR, ONE_UNIT, Regression, cross, sandwich
+from jaxpanel.core.algebra.sums import apply, count, divide, total
 from jaxpanel.core.columns import as_mask
 from jaxpanel.core.declaration import DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.linalg import Inverse, invert
 from jaxpanel.core.panel import positions
-from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, cross, sandwich
 from jaxpanel.core.results import Estimate, TimeEffects, no_fault
-from jaxpanel.core.sums import apply, count, divide, total
 from jaxpanel.estimators.cluster_jackknife import jackknife_covariance
 from jaxpanel.estimators.instrument_tests import InstrumentTests, instrument_tests
 from jaxpanel.estimators.linear_sample import (

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.regression import Regression, project, regress, sandwich
+from jaxpanel.core.algebra.sums import combine, count, sum_periods, unit_cross
 from jaxpanel.core.columns import Grouping, as_mask
 from jaxpanel.core.effect_counts import unnested_parameters
 from jaxpanel.core.panel import positions
-from jaxpanel.core.regression import Regression, project, regress, sandwich
-from jaxpanel.core.sums import combine, count, sum_periods, unit_cross
 from jaxpanel.errors import InputError, counted
 from jaxpanel.estimators.period_dummies import PeriodDummies
 from jaxpanel.inference.covariance import Counts, Variance

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.linalg import invert, rank_tolerance
-from jaxpanel.core.regression import Regression, cross
-from jaxpanel.core.sums import combine, divide, gram, sum_periods, total
+from jaxpanel.core.algebra.linalg import invert, rank_tolerance
+from jaxpanel.core.algebra.regression import Regression, cross
+from jaxpanel.core.algebra.sums import combine, divide, gram, sum_periods, total
 
 
 def indicators(T: int, skipped: int) -> np.ndarray:

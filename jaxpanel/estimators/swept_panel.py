@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.regression import regress
+from jaxpanel.core.algebra.sums import apply, combine, gram
 from jaxpanel.core.filters import common_level, masked, within
 from jaxpanel.core.panel import Panel, positions
-from jaxpanel.core.regression import regress
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import apply, combine, gram
 from jaxpanel.estimators.time_effects import PeriodSweep, period_sweep
 from jaxpanel.estimators.unit_slopes import Centred, centre
 

@@ -5,6 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import Inverse, invert_general
+from jaxpanel.core.algebra.regression import sandwich
+from jaxpanel.core.algebra.sums import add_up, apply, combine, count, gram, total
+from jaxpanel.core.algebra.units.mapping import each_unit
 from jaxpanel.core.filters import (
     demeaning_sum,
     masked,
@@ -14,12 +18,8 @@ from jaxpanel.core.filters import (
     without_noise,
     zero_sum_inverse,
 )
-from jaxpanel.core.linalg import Inverse, invert_general
-from jaxpanel.core.regression import sandwich
 from jaxpanel.core.results import TimeEffects
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import add_up, apply, combine, count, gram, total
-from jaxpanel.core.units.mapping import each_unit
 from jaxpanel.estimators.unit_slopes import Centred, loadings, unit_fits
 
 UNIDENTIFIED = (

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.core.absorbing import NOT_CONVERGED, Effects, without_singletons
+from jaxpanel.core.algebra.sums import count, divide, sum_periods, total
 from jaxpanel.core.columns import Grouping, as_mask, weights_of
 from jaxpanel.core.effect_counts import parameters_absorbed
 from jaxpanel.core.filters import full_mask, masked
 from jaxpanel.core.panel import Panel
-from jaxpanel.core.sums import count, divide, sum_periods, total
 from jaxpanel.estimators.linear_model import centred_squares
 from jaxpanel.estimators.linear_sample import Sample
 

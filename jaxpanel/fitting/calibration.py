@@ -12,11 +12,11 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxpanel import random
+from jaxpanel.core.algebra.linalg import diagonal, invert
+from jaxpanel.core.algebra.sums import apply, combine, sum_periods
 from jaxpanel.core.declaration import ABSORB, CLUSTER, has_time_effects, named_columns
 from jaxpanel.core.filters import full_mask, masked, net_of_periods
-from jaxpanel.core.linalg import diagonal, invert
 from jaxpanel.core.panel import History, Panel, history_of
-from jaxpanel.core.sums import apply, combine, sum_periods
 from jaxpanel.data.redundancy import invariant_terms
 from jaxpanel.designs.common import autoregress
 from jaxpanel.errors import InputError, check_choice, listing, unknown, warn

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpanel.core.algebra.combinations import Combination
 from jaxpanel.core.basis import Basis, columns_of
-from jaxpanel.core.combinations import Combination
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.pseudo_panel import PseudoPanel
 from jaxpanel.data.independence import ILL_CONDITIONED, Span

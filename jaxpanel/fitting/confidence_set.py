@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxpanel.core.linalg import invert
+from jaxpanel.core.algebra.linalg import invert
 from jaxpanel.errors import InputError, check_choice, unknown
 from jaxpanel.fitting.moment_model import MomentModel, Sample
 from jaxpanel.gmm import robust_tests

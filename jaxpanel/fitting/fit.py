@@ -8,10 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxpanel.core.algebra.regression import COLLINEAR
 from jaxpanel.core.basis import Basis
 from jaxpanel.core.declaration import ABSORB, WEIGHTS, named_columns, parameters_of, takes_any_keyword
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
-from jaxpanel.core.regression import COLLINEAR
 from jaxpanel.core.results import Estimate, Test, TimeEffects
 from jaxpanel.data.model import NO_EQUATION
 from jaxpanel.data.reading.frames import as_frame, take_reading_options

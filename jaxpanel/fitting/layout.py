@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.core.aligned import aligned_zeros
+from jaxpanel.core.algebra.aligned import aligned_zeros
 from jaxpanel.core.columns import Column
 from jaxpanel.core.panel import History, Panel
 from jaxpanel.core.pseudo_panel import PseudoPanel

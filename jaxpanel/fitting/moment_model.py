@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from jaxpanel.core.linalg import whitener
+from jaxpanel.core.algebra.linalg import whitener
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.traces.retracing import afresh
 from jaxpanel.core.traces.walking import equations

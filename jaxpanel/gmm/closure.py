@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from jaxpanel.core.algebra.xla import materialise, transposed
 from jaxpanel.core.traces.abridging import abridging
 from jaxpanel.core.traces.marks import repeating_draws
 from jaxpanel.core.traces.replaying import Replay, read
 from jaxpanel.core.traces.walking import VIEWS, equations, variables
-from jaxpanel.core.xla import materialise, transposed
 from jaxpanel.gmm.derivatives import Derivatives, derivatives_of
 
 _LEAST_TALL = 32

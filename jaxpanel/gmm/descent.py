@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel.core.linalg import diagonal, invert
-from jaxpanel.core.sums import apply, divide
+from jaxpanel.core.algebra.linalg import diagonal, invert
+from jaxpanel.core.algebra.sums import apply, divide
 from jaxpanel.gmm.minimise import FIRST_DAMPING, ROUNDING_MARGIN, Minimum, free_of_bounds, is_better, minimise
 from jaxpanel.gmm.objectives import Objective
 

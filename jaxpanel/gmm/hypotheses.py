@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpanel.core.algebra.linalg import invert, quadratic
+from jaxpanel.core.algebra.xla import in_full_precision
 from jaxpanel.core.diagnostics import degrees_of_freedom
-from jaxpanel.core.linalg import invert, quadratic
 from jaxpanel.core.precision import in_float64
 from jaxpanel.core.restrictions import read_restrictions
 from jaxpanel.core.results import Estimate, Test
-from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError
 from jaxpanel.gmm.parameters import by_name
 from jaxpanel.inference.p_values import chi2_p_value

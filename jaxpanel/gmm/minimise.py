@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpanel.core.linalg import collinearity_floor, diagonal, sweep
-from jaxpanel.core.xla import by_platform, map_rows, materialise
+from jaxpanel.core.algebra.linalg import collinearity_floor, diagonal, sweep
+from jaxpanel.core.algebra.xla import by_platform, map_rows, materialise
 
 FIRST_DAMPING = 1e-3
 _MOST_DAMPING = 1e12

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.core.linalg import diagonal, invert
-from jaxpanel.core.sums import apply
+from jaxpanel.core.algebra.linalg import diagonal, invert
+from jaxpanel.core.algebra.sums import apply
 from jaxpanel.gmm.minimise import Local
 from jaxpanel.gmm.problem import Problem, RowProblem
 

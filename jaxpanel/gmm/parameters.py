@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.xla import is_traced
 from jaxpanel.core.results import as_names, entry_names
-from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError, check_count, listing, unknown
 
 Shapes = dict[str, tuple[int, ...]]

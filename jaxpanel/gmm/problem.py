@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from jaxpanel.core.linalg import diagonal, invert
-from jaxpanel.core.sums import add_up, combine, gram, total
-from jaxpanel.core.xla import is_traced, materialise, transposed
+from jaxpanel.core.algebra.linalg import diagonal, invert
+from jaxpanel.core.algebra.sums import add_up, combine, gram, total
+from jaxpanel.core.algebra.xla import is_traced, materialise, transposed
 from jaxpanel.errors import InputError, counted
 from jaxpanel.gmm.basis import Basis
 from jaxpanel.gmm.closure import Closure, close_over

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpanel.core.algebra.linalg import Inverse, diagonal, invert, quadratic, whitener
+from jaxpanel.core.algebra.regression import sandwich
+from jaxpanel.core.algebra.sums import gram
+from jaxpanel.core.algebra.xla import map_rows
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.linalg import Inverse, diagonal, invert, quadratic, whitener
-from jaxpanel.core.regression import sandwich
-from jaxpanel.core.sums import gram
-from jaxpanel.core.xla import map_rows
 from jaxpanel.errors import InputError
 from jaxpanel.gmm.objectives import FixedWeight
 from jaxpanel.gmm.problem import RowProblem

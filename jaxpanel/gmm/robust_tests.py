@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import invert, quadratic
+from jaxpanel.core.algebra.regression import sandwich
+from jaxpanel.core.algebra.xla import in_full_precision
 from jaxpanel.core.diagnostics import degrees_of_freedom
-from jaxpanel.core.linalg import invert, quadratic
 from jaxpanel.core.precision import in_float64
-from jaxpanel.core.regression import sandwich
 from jaxpanel.core.results import Test
-from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.gmm.objectives import independent_slopes
 from jaxpanel.gmm.parameters import read_parameters

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from jaxpanel.core.algebra.xla import is_traced
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.traces.places import line_name
 from jaxpanel.core.traces.walking import equations
-from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError
 
 KEEP_THE_ROWS = (

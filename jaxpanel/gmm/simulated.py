@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel import random
+from jaxpanel.core.algebra.linalg import invert
+from jaxpanel.core.algebra.sums import gram
+from jaxpanel.core.algebra.xla import in_full_precision, map_rows
 from jaxpanel.core.declaration import option_names, parameters_of, takes_any_keyword
-from jaxpanel.core.linalg import invert
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.results import Estimate
-from jaxpanel.core.sums import gram
-from jaxpanel.core.xla import in_full_precision, map_rows
 from jaxpanel.errors import InputError, check_count, counted, listing, unknown
 from jaxpanel.gmm import solver
 from jaxpanel.gmm.closure import Closure, close_over

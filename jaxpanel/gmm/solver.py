@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import Inverse
+from jaxpanel.core.algebra.xla import in_full_precision
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.linalg import Inverse
 from jaxpanel.core.precision import in_float64
 from jaxpanel.core.results import Estimate
-from jaxpanel.core.xla import in_full_precision
 from jaxpanel.errors import InputError, check_choice, check_count
 from jaxpanel.gmm import reliability
 from jaxpanel.gmm.parameters import read_parameters

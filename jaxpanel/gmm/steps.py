@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpanel.core.linalg import invert, invert_general, quadratic
+from jaxpanel.core.algebra.linalg import invert, invert_general, quadratic
 from jaxpanel.gmm.descent import search
 from jaxpanel.gmm.minimise import ROUNDING_MARGIN, Minimum, best_of
 from jaxpanel.gmm.objectives import FixedWeight, Objective, UpdatedWeight

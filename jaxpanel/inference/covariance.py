@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.sums import count, divide, gram, sum_periods, total
 from jaxpanel.core.columns import Grouping, Mask, crossed, groupings_of
 from jaxpanel.core.declaration import DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.sums import count, divide, gram, sum_periods, total
 from jaxpanel.errors import InputError, check_choice, check_count
 
 CLUSTERED = ("cluster", "plm", "stata", "fixest")

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpanel.core.linalg import diagonal, invert, whitener
+from jaxpanel.core.algebra.linalg import diagonal, invert, whitener
 
 ISOLATED = (
     "A coefficient that fits one row or one cluster exactly, as a dummy for it does, takes up its error, and the data "

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel.core.linalg import invert, quadratic, rank_tolerance, whitener
-from jaxpanel.core.regression import FEW_REGRESSORS, cross, project, regress, sandwich
-from jaxpanel.core.sums import combine, sum_periods, total, unit_cross
-from jaxpanel.core.xla import materialise, one_at_a_time
+from jaxpanel.core.algebra.linalg import invert, quadratic, rank_tolerance, whitener
+from jaxpanel.core.algebra.regression import FEW_REGRESSORS, cross, project, regress, sandwich
+from jaxpanel.core.algebra.sums import combine, sum_periods, total, unit_cross
+from jaxpanel.core.algebra.xla import materialise, one_at_a_time
 from jaxpanel.inference.covariance import Variance
 
 # Up to this many, cross-products are quickest summed by unit first.

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.sums import add_up, divide, gram
 from jaxpanel.core.columns import Grouping, crossed, relabelled
 from jaxpanel.core.declaration import DRISCOLL_KRAAY
-from jaxpanel.core.sums import add_up, divide, gram
 from jaxpanel.errors import InputError, check_choice, check_count
 from jaxpanel.inference.covariance import usual_bandwidth
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import quadratic
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.linalg import quadratic
 from jaxpanel.inference.p_values import chi2_p_value
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
+from jaxpanel.core.algebra.linalg import diagonal
+from jaxpanel.core.algebra.sums import count, divide, total
 from jaxpanel.core.declaration import CLUSTER, Options
-from jaxpanel.core.linalg import diagonal
-from jaxpanel.core.sums import count, divide, total
 from jaxpanel.inference.covariance import JACKKNIFE
 
 # Of a 5% test. A bias of 0.35 standard errors gives this.

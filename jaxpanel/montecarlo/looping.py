@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
-from jaxpanel.core.units.mapping import over_units
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.algebra.units.mapping import over_units
+from jaxpanel.core.algebra.xla import materialise
 from jaxpanel.montecarlo.outputs import Output
 from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.runtime.backends.safeguards import Safeguarded

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.xla import is_out_of_memory
+from jaxpanel.core.algebra.xla import is_out_of_memory
 from jaxpanel.errors import InputError
 from jaxpanel.montecarlo.looping import IN_DOUBT, NOT_REACHED, chunk, code_places
 from jaxpanel.montecarlo.outputs import Output

@@ -9,8 +9,8 @@ import jax
 from jax import Array
 
 from jaxpanel import random
+from jaxpanel.core.algebra.xla import full_precision
 from jaxpanel.core.declaration import parameters_of
-from jaxpanel.core.xla import full_precision
 from jaxpanel.montecarlo import keys
 from jaxpanel.montecarlo.outputs import split_design_result
 from jaxpanel.runtime.identity import combined

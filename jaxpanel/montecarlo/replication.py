@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
+from jaxpanel.core.algebra.xla import materialise
 from jaxpanel.core.sharing import sharing
 from jaxpanel.core.traces.recording import garbage_left_alone, record
 from jaxpanel.core.trees import in_key_orders, key_orders, map_in_order
-from jaxpanel.core.xla import materialise
 from jaxpanel.forks import refuse_if_forked
 from jaxpanel.montecarlo import keys, mistakes
 from jaxpanel.montecarlo.outputs import DESIGN, Output, check_truth, pack

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel import random
+from jaxpanel.core.algebra.xla import map_rows, materialise
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.results import Estimate
-from jaxpanel.core.xla import map_rows, materialise
 from jaxpanel.errors import InputError, check_choice, check_count, check_level
 from jaxpanel.runtime.host import is_host
 from jaxpanel.runtime.results import checked

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.xla import is_traced
 from jaxpanel.core.trees import KeyOrders, in_key_orders, key_orders, map_in_order
-from jaxpanel.core.xla import is_traced
 from jaxpanel.runtime.identity import by_value
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxpanel.core.logarithms import quick_log
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.algebra.logarithms import quick_log
+from jaxpanel.core.algebra.xla import materialise
 from jaxpanel.errors import InputError
 from jaxpanel.random import threefry, variates
 from jaxpanel.random.parameters import Range, Shape, as_float, as_sizes, is_positive, shape_of, sizes_of_draws

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxpanel.core.logarithms import quick_log1p
-from jaxpanel.core.sums import combine
+from jaxpanel.core.algebra.logarithms import quick_log1p
+from jaxpanel.core.algebra.sums import combine
+from jaxpanel.core.algebra.xla import in_full_precision, is_traced, materialise
 from jaxpanel.core.traces.marks import meaningless_where
-from jaxpanel.core.xla import in_full_precision, is_traced, materialise
 from jaxpanel.errors import InputError
 from jaxpanel.random import threefry
 from jaxpanel.random.distributions import (

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxpanel.core.algebra.xla import is_traced
 from jaxpanel.core.traces.marks import meaningless_where
-from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError
 
 Shape = int | Sequence[int]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel.core.xla import staged
+from jaxpanel.core.algebra.xla import staged
 from jaxpanel.random.threefry import interleave
 
 _ROOT_HALF_BITS = 0x3F3504F3

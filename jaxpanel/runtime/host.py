@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxpanel.core.xla import is_traced
+from jaxpanel.core.algebra.xla import is_traced
 from jaxpanel.errors import InputError
 
 

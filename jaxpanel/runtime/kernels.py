@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from jaxpanel.core.algebra.xla import default_device, full_precision, is_out_of_memory
 from jaxpanel.core.precision import has_float64
 from jaxpanel.core.traces.pruning import arguments_read
 from jaxpanel.core.traces.recording import record
-from jaxpanel.core.xla import default_device, full_precision, is_out_of_memory
 from jaxpanel.errors import InputError
 from jaxpanel.forks import refuse_if_forked
 from jaxpanel.runtime.backends.choice import plan_if_numpy

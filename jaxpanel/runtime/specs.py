@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from jaxpanel.core.algebra.xla import is_traced
 from jaxpanel.core.declaration import (
     Needs,
     chooses_distribution,
@@ -21,7 +22,6 @@ from jaxpanel.core.declaration import (
     shared_options,
     takes_any_keyword,
 )
-from jaxpanel.core.xla import is_traced
 from jaxpanel.designs import DESIGNS
 from jaxpanel.errors import InputError, unknown
 from jaxpanel.estimators.registry import REGISTRY

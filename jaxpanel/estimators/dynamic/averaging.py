@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel.core.sums import divide, sum_axis
+from jaxpanel.core.algebra.sums import divide, sum_axis
 
 MOST_SETS = 10
 

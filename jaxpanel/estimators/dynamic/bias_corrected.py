@@ -6,13 +6,13 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.regression import COLLINEAR, ONE_UNIT, Regression, cross, regress
+from jaxpanel.core.algebra.sums import apply, combine, count, running_sum, sum_periods, total
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.filters import difference, masked, raw_floor
 from jaxpanel.core.panel import Panel, history_of, require_varying
-from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, cross, regress
 from jaxpanel.core.results import Estimate, after_periods
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import apply, combine, count, running_sum, sum_periods, total
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.dynamic.double_filter import dynamic_estimate
 from jaxpanel.estimators.static.fixed_effects import fe, within_regression

@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import invert, solver
+from jaxpanel.core.algebra.regression import COLLINEAR, ONE_UNIT, sandwich
+from jaxpanel.core.algebra.sums import add_up, count, gram, total
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.linalg import invert, solver
 from jaxpanel.core.panel import Panel
-from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, sandwich
 from jaxpanel.core.results import Estimate, as_names
-from jaxpanel.core.sums import add_up, count, gram, total
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.dynamic import gmm_diagnostics
 from jaxpanel.estimators.dynamic.gmm_steps import (

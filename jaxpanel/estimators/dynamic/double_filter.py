@@ -10,14 +10,14 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import invert
+from jaxpanel.core.algebra.regression import COLLINEAR, ONE_UNIT, Regression, regress
+from jaxpanel.core.algebra.sums import combine, count, divide, period_cross, sum_axis, sum_periods, total
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.filters import Filtered, forward_backward, masked, shift
-from jaxpanel.core.linalg import invert
 from jaxpanel.core.panel import Panel, require_varying
-from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, Regression, regress
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import combine, count, divide, period_cross, sum_axis, sum_periods, total
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.estimators.static.fixed_effects import within_regression
 from jaxpanel.estimators.swept_panel import with_time_effects

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import Inverse, Solver, invert
+from jaxpanel.core.algebra.regression import sandwich
+from jaxpanel.core.algebra.sums import add_up, count, gram
 from jaxpanel.core.columns import Grouping
-from jaxpanel.core.linalg import Inverse, Solver, invert
-from jaxpanel.core.regression import sandwich
-from jaxpanel.core.sums import add_up, count, gram
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators.dynamic.stacked_equations import Equations, Part, transformation
 

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.banded import banded_product, bands
+from jaxpanel.core.algebra.banded import banded_product, bands
+from jaxpanel.core.algebra.regression import cross
+from jaxpanel.core.algebra.sums import add_up, combine, gram, sum_axis, sum_periods, total
+from jaxpanel.core.algebra.xla import repeat
 from jaxpanel.core.filters import masked
-from jaxpanel.core.regression import cross
-from jaxpanel.core.sums import add_up, combine, gram, sum_axis, sum_periods, total
-from jaxpanel.core.xla import repeat
 
 _ROWS_AT_ONCE, _FEW_COLUMNS = 8, 8
 

@@ -17,15 +17,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import invert
+from jaxpanel.core.algebra.regression import COLLINEAR, ONE_UNIT, mean_group, sandwich
+from jaxpanel.core.algebra.sums import apply, combine, count, divide, gram, sum_periods, total
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.filters import masked, net_of_periods
-from jaxpanel.core.linalg import invert
 from jaxpanel.core.panel import Panel, history_of, require_varying
-from jaxpanel.core.regression import COLLINEAR, ONE_UNIT, mean_group, sandwich
 from jaxpanel.core.results import Estimate, after_periods
-from jaxpanel.core.sums import apply, combine, count, divide, gram, sum_periods, total
 from jaxpanel.errors import counted
 from jaxpanel.estimators.dynamic.lagged_iv import (
     bread_of,

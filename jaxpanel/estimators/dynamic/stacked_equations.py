@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.regression import cross
+from jaxpanel.core.algebra.sums import combine, sum_periods, total
 from jaxpanel.core.filters import difference, forward_backward, full_mask, masked, raw_floor, within, without_noise
 from jaxpanel.core.panel import History, Panel, history_of, positions, require_varying
-from jaxpanel.core.regression import cross
 from jaxpanel.core.results import as_names
-from jaxpanel.core.sums import combine, sum_periods, total
 from jaxpanel.errors import InputError, check_choice, listing
 from jaxpanel.estimators.dynamic import lag_instruments
 from jaxpanel.estimators.dynamic.instruments import Dummies, Instruments, instruments

@@ -7,14 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import invert
+from jaxpanel.core.algebra.regression import COLLINEAR, mean_group, sandwich
+from jaxpanel.core.algebra.sums import apply, combine, count, gram, sum_periods, total, unit_cross
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.filters import masked, partial_out, period_means, raw_floor, unit_means, within
-from jaxpanel.core.linalg import invert
 from jaxpanel.core.panel import Panel, require_varying
-from jaxpanel.core.regression import COLLINEAR, mean_group, sandwich
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import apply, combine, count, gram, sum_periods, total, unit_cross
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators.heterogeneous.mean_group import average_slopes, with_unit_terms
 from jaxpanel.estimators.static.fixed_effects import within_regression

@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel import random
+from jaxpanel.core.algebra.linalg import invert, noise_floor
+from jaxpanel.core.algebra.regression import cross
+from jaxpanel.core.algebra.sums import count, divide, pair_products, sum_periods, total
+from jaxpanel.core.algebra.xla import map_rows
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.filters import masked, row_counts
-from jaxpanel.core.linalg import invert, noise_floor
 from jaxpanel.core.panel import Panel, require_varying
-from jaxpanel.core.regression import cross
 from jaxpanel.core.results import Test
-from jaxpanel.core.sums import count, divide, pair_products, sum_periods, total
-from jaxpanel.core.xla import map_rows
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators.heterogeneous.mean_group import mg
 from jaxpanel.estimators.static.fixed_effects import fe

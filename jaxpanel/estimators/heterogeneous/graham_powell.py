@@ -5,16 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import adjugate, determinant
+from jaxpanel.core.algebra.order import quantiles
+from jaxpanel.core.algebra.sums import add_up, combine, count, gram, sum_periods, total
+from jaxpanel.core.algebra.units.mapping import each_unit
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.filters import masked, zero_sum_inverse
-from jaxpanel.core.linalg import adjugate, determinant
-from jaxpanel.core.order import quantiles
 from jaxpanel.core.panel import Panel, require_unit_slopes
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import add_up, combine, count, gram, sum_periods, total
-from jaxpanel.core.units.mapping import each_unit
 from jaxpanel.estimators.heterogeneous.mean_group import check_alpha, share_trimmed
 from jaxpanel.estimators.time_effects import (
     UNIDENTIFIED,

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxpanel.core.algebra.linalg import diagonal, invert, noise_floor, quadratic
+from jaxpanel.core.algebra.regression import COLLINEAR, regress
+from jaxpanel.core.algebra.sums import apply, gram, total
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.filters import masked
-from jaxpanel.core.linalg import diagonal, invert, noise_floor, quadratic
 from jaxpanel.core.panel import Panel, positions, require_unit_slopes
-from jaxpanel.core.regression import COLLINEAR, regress
 from jaxpanel.core.results import Test
-from jaxpanel.core.sums import apply, gram, total
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators.heterogeneous.mean_group import (
     VARIANCES,

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import Inverse, invert_general
+from jaxpanel.core.algebra.regression import Average, mean_group, sandwich
+from jaxpanel.core.algebra.sums import apply, combine, count, gram, sum_periods, total
+from jaxpanel.core.algebra.xla import is_traced
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.filters import masked, raw_floor, unit_means
-from jaxpanel.core.linalg import Inverse, invert_general
 from jaxpanel.core.panel import Panel, positions, require_unit_slopes
-from jaxpanel.core.regression import Average, mean_group, sandwich
 from jaxpanel.core.results import Estimate, TimeEffects
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import apply, combine, count, gram, sum_periods, total
-from jaxpanel.core.xla import is_traced
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.heterogeneous.tail_index import NO_TAIL, tail_index
 from jaxpanel.estimators.time_effects import (

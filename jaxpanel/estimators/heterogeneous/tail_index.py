@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.order import smallest
+from jaxpanel.core.algebra.sums import divide, total
 from jaxpanel.core.declaration import estimator
-from jaxpanel.core.order import smallest
 from jaxpanel.core.panel import Panel, require_unit_slopes
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import divide, total
 from jaxpanel.errors import InputError
 from jaxpanel.estimators.time_effects import period_sweep
 from jaxpanel.estimators.unit_slopes import Centred, centre, rows_of, stayers, unit_fits

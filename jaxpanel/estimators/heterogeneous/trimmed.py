@@ -8,10 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpanel.core.algebra.linalg import invert, quadratic
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.filters import partial_out, raw_floor
-from jaxpanel.core.linalg import invert, quadratic
 from jaxpanel.core.panel import Panel, require_unit_slopes
 from jaxpanel.core.restrictions import read_restrictions
 from jaxpanel.core.results import Estimate

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import invert
+from jaxpanel.core.algebra.regression import sandwich
+from jaxpanel.core.algebra.sums import apply, combine, gram, total
 from jaxpanel.core.declaration import estimator
-from jaxpanel.core.linalg import invert
 from jaxpanel.core.panel import Panel
-from jaxpanel.core.regression import sandwich
 from jaxpanel.core.results import Estimate
-from jaxpanel.core.sums import apply, combine, gram, total
 from jaxpanel.estimators.invariant.first_step import (
     FirstStep,
     Names,

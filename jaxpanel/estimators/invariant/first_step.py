@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import invert, noise_floor
+from jaxpanel.core.algebra.regression import COLLINEAR, Regression
+from jaxpanel.core.algebra.sums import apply, combine, count, gram, total
 from jaxpanel.core.filters import masked, unit_means
-from jaxpanel.core.linalg import invert, noise_floor
 from jaxpanel.core.panel import Panel, positions, require, require_varying
-from jaxpanel.core.regression import COLLINEAR, Regression
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import apply, combine, count, gram, total
 from jaxpanel.errors import InputError, listing
 from jaxpanel.estimators.linear_model import NO_DEGREES, restore_intercept
 from jaxpanel.estimators.linear_sample import all_rows

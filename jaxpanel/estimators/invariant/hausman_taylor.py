@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import invert, quadratic
+from jaxpanel.core.algebra.regression import sandwich
+from jaxpanel.core.algebra.sums import apply, combine, divide, gram, total
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.linalg import invert, quadratic
 from jaxpanel.core.panel import Panel, positions
-from jaxpanel.core.regression import sandwich
 from jaxpanel.core.results import Estimate
-from jaxpanel.core.sums import apply, combine, divide, gram, total
 from jaxpanel.errors import InputError, check_choice, counted
 from jaxpanel.estimators.invariant.first_step import (
     FirstStep,

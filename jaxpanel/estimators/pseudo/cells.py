@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import Inverse, invert, rank_tolerance
+from jaxpanel.core.algebra.sums import combine, divide, sum_axis
+from jaxpanel.core.algebra.units.mapping import each_unit
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.linalg import Inverse, invert, rank_tolerance
 from jaxpanel.core.pseudo_panel import PseudoPanel
 from jaxpanel.core.results import Estimate, after_periods
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import combine, divide, sum_axis
-from jaxpanel.core.units.mapping import each_unit
 from jaxpanel.errors import InputError, check_choice
 
 NO_VARIANCE = "A cell has no residual variance, as when it holds one person. Use variance=pooled, or wider cohorts."

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import invert_general, quadratic
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic, degrees_of_freedom
-from jaxpanel.core.linalg import invert_general, quadratic
 from jaxpanel.core.pseudo_panel import PseudoPanel
 from jaxpanel.core.results import Estimate, Test
 from jaxpanel.core.sharing import shared

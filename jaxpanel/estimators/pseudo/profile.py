@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxpanel.core.sums import combine, divide, sum_axis
-from jaxpanel.core.xla import map_rows, repeat
+from jaxpanel.core.algebra.sums import combine, divide, sum_axis
+from jaxpanel.core.algebra.xla import map_rows, repeat
 from jaxpanel.estimators.pseudo import cells as pseudo
 from jaxpanel.estimators.pseudo.cells import Cells
 from jaxpanel.estimators.pseudo.linear import by_counts

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from scipy import special
 
-from jaxpanel.core.linalg import invert, quadratic
-from jaxpanel.core.sums import combine, divide, sum_axis
+from jaxpanel.core.algebra.linalg import invert, quadratic
+from jaxpanel.core.algebra.sums import combine, divide, sum_axis
 from jaxpanel.estimators.pseudo import cells as pseudo
 from jaxpanel.estimators.pseudo.cells import Cells
 from jaxpanel.estimators.pseudo.linear import by_counts

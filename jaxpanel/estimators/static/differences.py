@@ -7,12 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpanel.core.algebra.sums import total
 from jaxpanel.core.columns import weights_of
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.filters import difference, raw_floor
 from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.results import Estimate, after_periods
-from jaxpanel.core.sums import total
 from jaxpanel.estimators import linear_model, linear_sample
 from jaxpanel.estimators.linear_sample import Sample
 from jaxpanel.estimators.period_dummies import indicators

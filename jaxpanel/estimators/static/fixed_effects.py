@@ -6,14 +6,14 @@ from typing import Any
 
 from jax import Array
 
+from jaxpanel.core.algebra.regression import FEW_REGRESSORS, Regression, regress, regress_moments
+from jaxpanel.core.algebra.sums import count, total
 from jaxpanel.core.columns import Grouping, by_period, groupings_of, weights_of
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.filters import demeaning_sum, masked, raw_floor, within, without_noise, zero_sum_inverse
 from jaxpanel.core.panel import Panel, require_varying
-from jaxpanel.core.regression import FEW_REGRESSORS, Regression, regress, regress_moments
 from jaxpanel.core.results import Estimate, TimeEffects
 from jaxpanel.core.sharing import shared
-from jaxpanel.core.sums import count, total
 from jaxpanel.estimators import linear_model, linear_sample
 from jaxpanel.estimators.linear_sample import Sample
 from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.algebra.linalg import Inverse, invert, invert_general, quadratic
+from jaxpanel.core.algebra.regression import COLLINEAR, cross
+from jaxpanel.core.algebra.sums import apply, count, total
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic, degrees_of_freedom
 from jaxpanel.core.filters import masked, raw_floor, unit_means
-from jaxpanel.core.linalg import Inverse, invert, invert_general, quadratic
 from jaxpanel.core.panel import Panel, positions, require_varying
-from jaxpanel.core.regression import COLLINEAR, cross
 from jaxpanel.core.results import Test, as_names
-from jaxpanel.core.sums import apply, count, total
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators import linear_model, linear_sample
 from jaxpanel.estimators.static.fixed_effects import fe

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.algebra.regression import cross
+from jaxpanel.core.algebra.sums import count, total
 from jaxpanel.core.columns import as_mask, by_period, groupings_of, weights_of
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.filters import masked, raw_floor, row_counts, unit_means, without_noise
 from jaxpanel.core.panel import Panel, require
-from jaxpanel.core.regression import cross
 from jaxpanel.core.results import Estimate
-from jaxpanel.core.sums import count, total
 from jaxpanel.estimators import linear_model, linear_sample
 from jaxpanel.estimators.linear_sample import Sample
 from jaxpanel.estimators.period_dummies import indicators

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
+from jaxpanel.core.algebra.regression import regress
+from jaxpanel.core.algebra.sums import count
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.filters import masked
 from jaxpanel.core.panel import Panel, require_varying
-from jaxpanel.core.regression import regress
 from jaxpanel.core.results import Test
-from jaxpanel.core.sums import count
 from jaxpanel.estimators.static.differences import fd
 from jaxpanel.inference.p_values import f_p_value
 

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.core.absorbing import Effects
+from jaxpanel.core.algebra.regression import cross
+from jaxpanel.core.algebra.sums import divide
 from jaxpanel.core.columns import by_unit
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.regression import cross
 from jaxpanel.core.results import Estimate
-from jaxpanel.core.sums import divide
 from jaxpanel.errors import InputError
 from jaxpanel.estimators.linear_sample import Sample, residuals, solve
 from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, JACKKNIFE, Variance

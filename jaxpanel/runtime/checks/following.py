@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
+from jaxpanel.core.algebra.units.rules import ELEMENTWISE
 from jaxpanel.core.traces.gating import Gate, IsOn
 from jaxpanel.core.traces.places import is_jax_read, jax_function
 from jaxpanel.core.traces.replaying import Outcome, read
 from jaxpanel.core.traces.walking import bind
-from jaxpanel.core.units.rules import ELEMENTWISE
 from jaxpanel.runtime.checks.suspects import READS, Suspects, wrong_entries
 
 _ENTRYWISE = {*ELEMENTWISE, "cpu_barrier", "exp", "log", "log1p", "logistic", "sqrt", "square", "tanh"}

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from jaxpanel.core.algebra.units.step import units_step
 from jaxpanel.core.traces.abridging import written_out
 from jaxpanel.core.traces.marks import meaningless
 from jaxpanel.core.traces.places import came_through, is_jax_read, is_users, jax_function, users_lines
 from jaxpanel.core.traces.walking import equations, holds
-from jaxpanel.core.units.step import units_step
 from jaxpanel.random.families import POISSON_MEAN, PROBABILITY
 from jaxpanel.random.parameters import Range
 from jaxpanel.runtime.checks.bounds import Bounds

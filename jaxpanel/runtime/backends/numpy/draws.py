@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxpanel.core.algebra.xla import compile_tuned, default_device, materialise
 from jaxpanel.core.traces.retracing import remembered
-from jaxpanel.core.xla import compile_tuned, default_device, materialise
 from jaxpanel.random import threefry, variates
 from jaxpanel.runtime.backends.numpy.values import (
     LEADING,

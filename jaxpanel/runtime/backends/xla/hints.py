@@ -5,9 +5,9 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn
 
+from jaxpanel.core.algebra.units.solvers import is_small
 from jaxpanel.core.traces.places import users_lines
 from jaxpanel.core.traces.walking import equations
-from jaxpanel.core.units.solvers import is_small
 
 _USE_OVER_UNITS = (
     "This study solves its units' small systems one by one, as jnp.linalg does under jax.vmap or on a stack of "

@@ -10,10 +10,10 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jax.interpreters import batching, mlir
 
-from jaxpanel.core.logarithms import lost_in_rounding, polynomial, quick_log
+from jaxpanel.core.algebra.logarithms import lost_in_rounding, polynomial, quick_log
+from jaxpanel.core.algebra.xla import materialise
 from jaxpanel.core.traces.places import step_name
 from jaxpanel.core.traces.rewriting import replaced
-from jaxpanel.core.xla import materialise
 
 _ERFCX_CENTRE = 3.75
 _ERFCX_DEGREE = 23

@@ -10,7 +10,7 @@ from typing import Any
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxpanel.core.sums import UNROLLED_TERMS, contract, sum_axis
+from jaxpanel.core.algebra.sums import UNROLLED_TERMS, contract, sum_axis
 from jaxpanel.core.traces.rewriting import as_call
 
 _LEAST_OUTPUT = 256

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from jaxpanel.core.algebra.xla import materialise
 from jaxpanel.core.traces.rewriting import replaced
-from jaxpanel.core.xla import materialise
 
 _TYPES = {"float32", "float64", "int32", "int64", "uint32", "uint64"}
 # Measured. A short axis is sorted side by side for all rows, and a longer one row by row.

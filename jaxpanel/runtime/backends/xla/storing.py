@@ -9,9 +9,9 @@ from typing import Any
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from jaxpanel.core.algebra.units.rules import ELEMENTWISE
+from jaxpanel.core.algebra.xla import barrier
 from jaxpanel.core.traces.walking import VIEWS, with_bodies
-from jaxpanel.core.units.rules import ELEMENTWISE
-from jaxpanel.core.xla import barrier
 
 _BROADCASTING = {*ELEMENTWISE, "_where"}
 # What each costs, in steps of arithmetic. XLA stores the result of anything else, or it is too rare to matter.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxpanel.core.sums import gram
+from jaxpanel.core.algebra.sums import gram
+from jaxpanel.core.algebra.xla import transposed
 from jaxpanel.core.traces.rewriting import replaced
-from jaxpanel.core.xla import transposed
 
 # Measured: at four columns the library is ahead again.
 _MOST_ENTRIES, _LEAST_TERMS = 6, 128

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 
+from jaxpanel.core.algebra.units.rules import ELEMENTWISE
 from jaxpanel.core.traces.gating import is_users_loop
 from jaxpanel.core.traces.walking import VIEWS, equations
-from jaxpanel.core.units.rules import ELEMENTWISE
 from jaxpanel.runtime.backends.xla.lapack import ROUTINES, is_stacked_call
 from jaxpanel.runtime.tracing import calls_host
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.algebra.xla import materialise
 
 
 @dataclass(eq=False)

@@ -11,12 +11,12 @@ import jax.scipy.linalg
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from jaxpanel.core.linalg import diagonal, identity
-from jaxpanel.core.sums import sum_axis
-from jaxpanel.core.units import solvers
-from jaxpanel.core.units.rules import units_in
-from jaxpanel.core.units.values import Value
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.algebra.linalg import diagonal, identity
+from jaxpanel.core.algebra.sums import sum_axis
+from jaxpanel.core.algebra.units import solvers
+from jaxpanel.core.algebra.units.rules import units_in
+from jaxpanel.core.algebra.units.values import Value
+from jaxpanel.core.algebra.xla import materialise
 
 Rule = Callable[..., list[Value]]
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel.core import factorisations
-from jaxpanel.core.sums import add_up, apply, divide
-from jaxpanel.core.xla import by_platform, materialise, one_at_a_time, repeat
+from jaxpanel.core.algebra import factorisations
+from jaxpanel.core.algebra.sums import add_up, apply, divide
+from jaxpanel.core.algebra.xla import by_platform, materialise, one_at_a_time, repeat
 
 State = TypeVar("State")
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters import ad, batching
 
+from jaxpanel.core.algebra.xla import by_platform, materialise, recur
 from jaxpanel.core.traces.abridging import Abridged
-from jaxpanel.core.xla import by_platform, materialise, recur
 
 # Measured limits: past them a reduction or a matrix product is as fast as unrolling, and compiles sooner.
 UNROLLED_TERMS = 16

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.algebra.xla import materialise
 
 _MANTISSA_BITS = 52
 _ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))

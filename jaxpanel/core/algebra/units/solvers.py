@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel.core.linalg import diagonal, identity
-from jaxpanel.core.sums import divide, sum_axes, sum_axis
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.algebra.linalg import diagonal, identity
+from jaxpanel.core.algebra.sums import divide, sum_axes, sum_axis
+from jaxpanel.core.algebra.xla import materialise
 
 # Past this, writing out the steps takes longer to compile than it is likely to save.
 MOST_COLUMNS = 12

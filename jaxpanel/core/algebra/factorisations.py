@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
 
-from jaxpanel.core.xla import one_at_a_time
+from jaxpanel.core.algebra.xla import one_at_a_time
 
 
 @one_at_a_time

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.core.linalg import Inverse, invert, invert_general
-from jaxpanel.core.sums import apply, combine, gram, sum_periods, total, unit_cross
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.algebra.linalg import Inverse, invert, invert_general
+from jaxpanel.core.algebra.sums import apply, combine, gram, sum_periods, total, unit_cross
+from jaxpanel.core.algebra.xla import materialise
 
 # Up to this many regressors, per-unit moments beat a second pass over the data for the residuals.
 FEW_REGRESSORS = 3

@@ -10,13 +10,13 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.scipy.special import log_ndtr
 
+from jaxpanel.core.algebra.units.library import library_rule
+from jaxpanel.core.algebra.units.rules import RULES, units_in
+from jaxpanel.core.algebra.units.values import Value
 from jaxpanel.core.traces.places import as_traced, is_jax_read, jax_function, step_name
 from jaxpanel.core.traces.replaying import by_served_platform
 from jaxpanel.core.traces.retracing import remembered
 from jaxpanel.core.traces.walking import bind, scan_operands, while_operands
-from jaxpanel.core.units.library import library_rule
-from jaxpanel.core.units.rules import RULES, units_in
-from jaxpanel.core.units.values import Value
 
 # What takes the place of these steps is our own algebra, and no longer the user's line.
 _REPLACED = {"jit", "cholesky", "triangular_solve"}

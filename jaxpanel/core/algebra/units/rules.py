@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from jaxpanel.core.sums import contract, is_short_product, sum_axes
+from jaxpanel.core.algebra.sums import contract, is_short_product, sum_axes
+from jaxpanel.core.algebra.units import solvers
+from jaxpanel.core.algebra.units.values import Value
 from jaxpanel.core.traces.walking import bind
-from jaxpanel.core.units import solvers
-from jaxpanel.core.units.values import Value
 
 ELEMENTWISE = """
     abs add add_any and atan2 clamp convert_element_type div eq ge gt integer_pow le lt max min mul ne neg not or pow

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpanel.core.algebra.units.evaluation import evaluate
+from jaxpanel.core.algebra.units.step import fits_in_one_step, in_one_step
+from jaxpanel.core.algebra.units.values import Value
+from jaxpanel.core.algebra.xla import materialise
 from jaxpanel.core.traces.abridging import written_out
 from jaxpanel.core.traces.gating import gated
-from jaxpanel.core.units.evaluation import evaluate
-from jaxpanel.core.units.step import fits_in_one_step, in_one_step
-from jaxpanel.core.units.values import Value
-from jaxpanel.core.xla import materialise
 
 
 def over_units(

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpanel.core.sums import count
-from jaxpanel.core.xla import by_platform, materialise
+from jaxpanel.core.algebra.sums import count
+from jaxpanel.core.algebra.xla import by_platform, materialise
 
 
 def smallest(values: Array, how_many: int) -> Array:

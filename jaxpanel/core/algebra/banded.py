@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel.core.sums import add_up
-from jaxpanel.core.xla import materialise
+from jaxpanel.core.algebra.sums import add_up
+from jaxpanel.core.algebra.xla import materialise
 
 _MOST_BANDS = 5
 

@@ -10,12 +10,12 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from jaxpanel.core.algebra.units.evaluation import evaluate
+from jaxpanel.core.algebra.units.values import Value
 from jaxpanel.core.traces.abridging import Abridged, written_out
 from jaxpanel.core.traces.gating import is_users_loop
 from jaxpanel.core.traces.internals import dead_step_rules, without_dead_steps
 from jaxpanel.core.traces.walking import equations
-from jaxpanel.core.units.evaluation import evaluate
-from jaxpanel.core.units.values import Value
 
 
 def fits_in_one_step(closed: ClosedJaxpr) -> bool:

@@ -1,0 +1,1 @@
+"""Sums, solvers, `over_units` and what depends on how XLA compiles. None of it knows of a panel."""
