@@ -4,7 +4,7 @@ import pytest
 
 import jaxpanel as jp
 from jaxpanel import estimators as est
-from jaxpanel.core import filters
+from jaxpanel.effects import filters
 from jaxpanel.estimators.dynamic.averaging import averaging_weights
 from tests.helpers import close, dynamic_arrays, fit, long_frame, random_mask, run, same_estimate
 from tests.reference import dynamic as ref

@@ -8,7 +8,7 @@ from scipy import sparse
 
 import jaxpanel as jp
 from jaxpanel.core.columns import Grouping
-from jaxpanel.core.effect_counts import linked_sets
+from jaxpanel.effects.counts import linked_sets
 from tests.helpers import close, fit, long_frame, random_mask, static_arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")

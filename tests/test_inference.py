@@ -11,7 +11,7 @@ import pytest
 from linearmodels import PanelOLS
 
 import jaxpanel as jp
-from jaxpanel.core import absorbing
+from jaxpanel.effects import absorbing
 from tests.helpers import close, fit, long_frame, random_mask, static_arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning", "ignore::UserWarning")

@@ -11,9 +11,9 @@ from scipy import special
 from jaxpanel import random
 from jaxpanel.core.algebra.sums import combine, sum_periods
 from jaxpanel.core.algebra.xla import in_full_precision, materialise
-from jaxpanel.core.filters import within
 from jaxpanel.core.panel import Panel
 from jaxpanel.designs.common import autoregress, limits
+from jaxpanel.effects.filters import within
 from jaxpanel.errors import InputError, check_choice, check_count
 
 BURN_IN = 50

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxpanel import random
 from jaxpanel.core.algebra.xla import materialise
-from jaxpanel.core.filters import unit_means
 from jaxpanel.core.panel import Panel
 from jaxpanel.designs.common import also_traced, autoregress, limits
+from jaxpanel.effects.filters import unit_means
 from jaxpanel.errors import check_choice, check_count
 from jaxpanel.random.distributions import apart
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from jaxpanel import estimators
-from jaxpanel.core.basis import CONSTANT
 from jaxpanel.core.declaration import Options, endogenous_in, has_intercept, has_time_effects, option_defaults
 from jaxpanel.core.panel import Panel, history_of
 from jaxpanel.core.pseudo_panel import PseudoPanel
 from jaxpanel.core.results import as_names
 from jaxpanel.estimators.dynamic.lag_instruments import lag_ranges
 from jaxpanel.estimators.invariant.first_step import default_endogenous
+from jaxpanel.estimators.shared.basis import CONSTANT
 
 Names = tuple[str, ...]
 

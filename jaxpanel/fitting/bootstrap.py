@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxpanel.core.columns import Column
 from jaxpanel.core.declaration import CLUSTER, WEIGHTS, for_coefficients, named_columns
-from jaxpanel.core.filters import full_mask
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.results import Estimate
+from jaxpanel.effects.filters import full_mask
 from jaxpanel.errors import InputError, warn
 from jaxpanel.fitting.origin import Origin
 from jaxpanel.fitting.running import trace_fit

@@ -15,14 +15,14 @@ from jaxpanel import random
 from jaxpanel.core.algebra.linalg import diagonal, invert
 from jaxpanel.core.algebra.sums import apply, combine, sum_periods
 from jaxpanel.core.declaration import ABSORB, CLUSTER, has_time_effects, named_columns
-from jaxpanel.core.filters import full_mask, masked, net_of_periods
 from jaxpanel.core.panel import History, Panel, history_of
 from jaxpanel.data.redundancy import invariant_terms
 from jaxpanel.designs.common import autoregress
+from jaxpanel.effects.filters import full_mask, masked, net_of_periods
 from jaxpanel.errors import InputError, check_choice, listing, unknown, warn
+from jaxpanel.estimators.shared.time_effects import residual_effects
+from jaxpanel.estimators.shared.unit_slopes import centre, loadings, moments, unit_fits
 from jaxpanel.estimators.static.fixed_effects import fe
-from jaxpanel.estimators.time_effects import residual_effects
-from jaxpanel.estimators.unit_slopes import centre, loadings, moments, unit_fits
 from jaxpanel.fitting import variation
 from jaxpanel.fitting.layout import lay_out
 from jaxpanel.fitting.result import FitResult

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpanel.core.algebra.combinations import Combination
-from jaxpanel.core.basis import Basis, columns_of
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.pseudo_panel import PseudoPanel
 from jaxpanel.data.independence import ILL_CONDITIONED, Span
@@ -17,6 +16,7 @@ from jaxpanel.data.sweeps import Sweep, between_sweep, sweep_of, trend_sweep
 from jaxpanel.data.unit_overlap import units_overlapping
 from jaxpanel.errors import listing
 from jaxpanel.estimators.mixing import Block, Mixing, Removed, mixing_of
+from jaxpanel.estimators.shared.basis import Basis, columns_of
 from jaxpanel.fitting.origin import Origin
 from jaxpanel.fitting.running import Traced
 

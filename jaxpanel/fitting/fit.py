@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.core.algebra.regression import COLLINEAR
-from jaxpanel.core.basis import Basis
 from jaxpanel.core.declaration import ABSORB, WEIGHTS, named_columns, parameters_of, takes_any_keyword
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.results import Estimate, Test, TimeEffects
@@ -18,6 +17,7 @@ from jaxpanel.data.reading.frames import as_frame, take_reading_options
 from jaxpanel.data.redundancy import Reason, named_for_a_refusal, redundant_columns
 from jaxpanel.data.stacked import read_series
 from jaxpanel.errors import InputError, counted, listing
+from jaxpanel.estimators.shared.basis import Basis
 from jaxpanel.fitting.conditioning import diagnose, mixing_for
 from jaxpanel.fitting.guards import check_trace
 from jaxpanel.fitting.linear_form import linear_form

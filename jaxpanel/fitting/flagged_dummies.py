@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpanel.core.basis import CONSTANT
 from jaxpanel.core.declaration import ABSORB, has_unit_trends, named_columns
 from jaxpanel.core.results import Estimate, Test
 from jaxpanel.data.formula.columns import Columns
@@ -14,6 +13,7 @@ from jaxpanel.data.normalisation import Reason, refuse_arbitrary_coefficients
 from jaxpanel.data.redundancy import in_order_of_keeping, period_terms, redundant_under, without_redundant
 from jaxpanel.data.sweeps import Sweep
 from jaxpanel.data.thin_terms import Design, effects_remover
+from jaxpanel.estimators.shared.basis import CONSTANT
 from jaxpanel.fitting.origin import Origin, effects_of
 
 # The share of a trend's length that rounding may leave, where columns reproduce it.

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxpanel.core.basis import Basis
 from jaxpanel.core.declaration import declare_like
 from jaxpanel.core.results import Estimate, Test
 from jaxpanel.estimators.mixing import Mixing
+from jaxpanel.estimators.shared.basis import Basis
 from jaxpanel.fitting.conditioning import basis_keeping
 from jaxpanel.fitting.origin import Origin
 from jaxpanel.fitting.running import Computed

@@ -11,7 +11,6 @@ from scipy import special
 
 from jaxpanel import gmm
 from jaxpanel.core.diagnostics import T_DF, Diagnostic, Label, plain_stats, split_labels, summary_lines, worded
-from jaxpanel.core.restrictions import read_function
 from jaxpanel.core.results import Estimate, Test, labels_of
 from jaxpanel.data.model import NO_EQUATION, NO_LAG
 from jaxpanel.data.rows import Rows
@@ -25,6 +24,7 @@ from jaxpanel.gmm.hypotheses import linearised, restriction_slopes
 from jaxpanel.inference.covariance import FEW_PERIODS
 from jaxpanel.inference.p_values import f_p_value
 from jaxpanel.inference.reliability import TOO_LARGE
+from jaxpanel.inference.restrictions import read_function
 from jaxpanel.report.fit_table import fit_table
 from jaxpanel.report.table import Table
 from jaxpanel.runtime.results import failure

@@ -10,11 +10,11 @@ from jaxpanel.core.algebra.linalg import invert, quadratic
 from jaxpanel.core.algebra.xla import in_full_precision
 from jaxpanel.core.diagnostics import degrees_of_freedom
 from jaxpanel.core.precision import in_float64
-from jaxpanel.core.restrictions import read_restrictions
 from jaxpanel.core.results import Estimate, Test
 from jaxpanel.errors import InputError
 from jaxpanel.gmm.parameters import by_name
 from jaxpanel.inference.p_values import chi2_p_value
+from jaxpanel.inference.restrictions import read_restrictions
 
 NO_VARIANCE = (
     "The restrictions have a singular covariance: one follows from the others, or there are too few clusters. If the "

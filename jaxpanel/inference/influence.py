@@ -10,9 +10,9 @@ from jaxpanel.core.algebra.sums import sum_periods
 from jaxpanel.core.columns import by_unit
 from jaxpanel.core.declaration import DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
-from jaxpanel.core.filters import full_mask
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.results import Estimate
+from jaxpanel.effects.filters import full_mask
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.inference.covariance import BY_ROW, Variance, read_variance
 from jaxpanel.inference.reliability import TOO_LARGE

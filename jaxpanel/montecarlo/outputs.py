@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.basis import CONSTANT
 from jaxpanel.core.diagnostics import T_DF
 from jaxpanel.core.foreign_arrays import text_labels, unmasked
 from jaxpanel.core.results import Estimate, Test, entry_names
 from jaxpanel.errors import InputError, listing, warn
+from jaxpanel.estimators.shared.basis import CONSTANT
 from jaxpanel.runtime.results import (
     NOT_A_PROBABILITY,
     check_result,

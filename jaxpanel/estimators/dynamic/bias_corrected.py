@@ -9,15 +9,15 @@ from jax import Array
 from jaxpanel.core.algebra.regression import COLLINEAR, ONE_UNIT, Regression, cross, regress
 from jaxpanel.core.algebra.sums import apply, combine, count, running_sum, sum_periods, total
 from jaxpanel.core.declaration import estimator
-from jaxpanel.core.filters import difference, masked, raw_floor
 from jaxpanel.core.panel import Panel, history_of, require_varying
 from jaxpanel.core.results import Estimate, after_periods
 from jaxpanel.core.sharing import shared
+from jaxpanel.effects.filters import difference, masked, raw_floor
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.dynamic.double_filter import dynamic_estimate
+from jaxpanel.estimators.shared.swept_panel import with_time_effects
+from jaxpanel.estimators.shared.unit_slopes import Centred, centre, centre_arrays, moments
 from jaxpanel.estimators.static.fixed_effects import fe, within_regression
-from jaxpanel.estimators.swept_panel import with_time_effects
-from jaxpanel.estimators.unit_slopes import Centred, centre, centre_arrays, moments
 from jaxpanel.inference.reliability import bias_matters
 
 TOO_SMALL = "The published variance of bcbod is too small. Use variance=joint."

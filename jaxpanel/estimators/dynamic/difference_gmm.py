@@ -23,7 +23,7 @@ from jaxpanel.estimators.dynamic.gmm_steps import (
     windmeijer_covariance,
 )
 from jaxpanel.estimators.dynamic.stacked_equations import ADVICE, Equations, Names, Specification, equations
-from jaxpanel.estimators.linear_model import collinear, split_dummies
+from jaxpanel.estimators.shared.linear_model import collinear, split_dummies
 from jaxpanel.inference.covariance import read_variance
 from jaxpanel.inference.exact_moments import (
     ISOLATED,

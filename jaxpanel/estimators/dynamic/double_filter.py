@@ -14,14 +14,14 @@ from jaxpanel.core.algebra.linalg import invert
 from jaxpanel.core.algebra.regression import COLLINEAR, ONE_UNIT, Regression, regress
 from jaxpanel.core.algebra.sums import combine, count, divide, period_cross, sum_axis, sum_periods, total
 from jaxpanel.core.declaration import estimator
-from jaxpanel.core.filters import Filtered, forward_backward, masked, shift
 from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
+from jaxpanel.effects.filters import Filtered, forward_backward, masked, shift
 from jaxpanel.errors import InputError, check_count
+from jaxpanel.estimators.shared.swept_panel import with_time_effects
+from jaxpanel.estimators.shared.unit_slopes import Centred, centre, rows_of
 from jaxpanel.estimators.static.fixed_effects import within_regression
-from jaxpanel.estimators.swept_panel import with_time_effects
-from jaxpanel.estimators.unit_slopes import Centred, centre, rows_of
 from jaxpanel.inference.reliability import LEAST_F, weak_exact
 
 WEAK = "The instruments are weak, or many for what they explain, so estimates and tests may be unreliable."

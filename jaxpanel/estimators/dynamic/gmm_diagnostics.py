@@ -10,7 +10,7 @@ from jaxpanel.core.algebra.linalg import Solver, invert, quadratic
 from jaxpanel.core.algebra.regression import sandwich
 from jaxpanel.core.algebra.sums import add_up, sum_periods, total
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.filters import masked, shift
+from jaxpanel.effects.filters import masked, shift
 from jaxpanel.estimators.dynamic.gmm_steps import Clusters, Step
 from jaxpanel.estimators.dynamic.stacked_equations import Equations, deviations, transformation
 from jaxpanel.inference.overidentification import after_efficient_step, j_test

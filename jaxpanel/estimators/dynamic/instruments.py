@@ -18,7 +18,7 @@ from jaxpanel.core.algebra.banded import banded_product, bands
 from jaxpanel.core.algebra.regression import cross
 from jaxpanel.core.algebra.sums import add_up, combine, gram, sum_axis, sum_periods, total
 from jaxpanel.core.algebra.xla import repeat
-from jaxpanel.core.filters import masked
+from jaxpanel.effects.filters import masked
 
 _ROWS_AT_ONCE, _FEW_COLUMNS = 8, 8
 

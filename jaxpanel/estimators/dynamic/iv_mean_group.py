@@ -23,9 +23,9 @@ from jaxpanel.core.algebra.sums import apply, combine, count, divide, gram, sum_
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.filters import masked, net_of_periods
 from jaxpanel.core.panel import Panel, history_of, require_varying
 from jaxpanel.core.results import Estimate, after_periods
+from jaxpanel.effects.filters import masked, net_of_periods
 from jaxpanel.errors import counted
 from jaxpanel.estimators.dynamic.lagged_iv import (
     bread_of,
@@ -37,8 +37,8 @@ from jaxpanel.estimators.dynamic.lagged_iv import (
     unit_products,
 )
 from jaxpanel.estimators.heterogeneous.mean_group import average_slopes
-from jaxpanel.estimators.time_effects import UNIDENTIFIED, effects_given_maps, period_sweep, reported_effects
-from jaxpanel.estimators.unit_slopes import (
+from jaxpanel.estimators.shared.time_effects import UNIDENTIFIED, effects_given_maps, period_sweep, reported_effects
+from jaxpanel.estimators.shared.unit_slopes import (
     Centred,
     centre_arrays,
     loadings,
@@ -47,7 +47,7 @@ from jaxpanel.estimators.unit_slopes import (
     short_units_caution,
     unit_fits,
 )
-from jaxpanel.estimators.weighting import unit_weights
+from jaxpanel.estimators.shared.weighting import unit_weights
 from jaxpanel.inference.reliability import LEAST_F, bias_matters, dominate
 
 FEW_UNITS = (

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.filters import difference, masked
 from jaxpanel.core.panel import History, Panel
 from jaxpanel.core.results import as_names
+from jaxpanel.effects.filters import difference, masked
 from jaxpanel.errors import InputError, check_count, unknown
 from jaxpanel.estimators.dynamic.endogeneity import inherited_first_lags
 

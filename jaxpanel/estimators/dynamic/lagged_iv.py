@@ -9,12 +9,12 @@ from jax import Array
 from jaxpanel.core.algebra.linalg import collinearity_floor, invert, rank_tolerance, sweep
 from jaxpanel.core.algebra.sums import divide, sum_axis, unit_cross
 from jaxpanel.core.algebra.units.mapping import each_unit
-from jaxpanel.core.filters import both
 from jaxpanel.core.panel import Panel, history_of, require_varying
 from jaxpanel.core.sharing import shared
+from jaxpanel.effects.filters import both
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.estimators.dynamic.averaging import MOST_SETS, averaging_weights
-from jaxpanel.estimators.unit_slopes import (
+from jaxpanel.estimators.shared.unit_slopes import (
     Centred,
     centre_arrays,
 )

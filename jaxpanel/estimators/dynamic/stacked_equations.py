@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxpanel.core.algebra.regression import cross
 from jaxpanel.core.algebra.sums import combine, sum_periods, total
-from jaxpanel.core.filters import difference, forward_backward, full_mask, masked, raw_floor, within, without_noise
 from jaxpanel.core.panel import History, Panel, history_of, positions, require_varying
 from jaxpanel.core.results import as_names
+from jaxpanel.effects.filters import difference, forward_backward, full_mask, masked, raw_floor, within, without_noise
+from jaxpanel.effects.period_dummies import indicators
 from jaxpanel.errors import InputError, check_choice, listing
 from jaxpanel.estimators.dynamic import lag_instruments
 from jaxpanel.estimators.dynamic.instruments import Dummies, Instruments, instruments
-from jaxpanel.estimators.period_dummies import indicators
 
 Names = str | Sequence[str]
 

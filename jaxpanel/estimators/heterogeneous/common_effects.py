@@ -11,15 +11,14 @@ from jaxpanel.core.algebra.linalg import invert
 from jaxpanel.core.algebra.regression import COLLINEAR, mean_group, sandwich
 from jaxpanel.core.algebra.sums import apply, combine, count, gram, sum_periods, total, unit_cross
 from jaxpanel.core.declaration import estimator
-from jaxpanel.core.filters import masked, partial_out, period_means, raw_floor, unit_means, within
 from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
+from jaxpanel.effects.filters import masked, partial_out, period_means, raw_floor, unit_means, within
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators.heterogeneous.mean_group import average_slopes, with_unit_terms
-from jaxpanel.estimators.static.fixed_effects import within_regression
-from jaxpanel.estimators.time_effects import period_sweep
-from jaxpanel.estimators.unit_slopes import (
+from jaxpanel.estimators.shared.time_effects import period_sweep
+from jaxpanel.estimators.shared.unit_slopes import (
     NO_MOVERS,
     Centred,
     centre,
@@ -30,7 +29,8 @@ from jaxpanel.estimators.unit_slopes import (
     stayers,
     unit_fits,
 )
-from jaxpanel.estimators.weighting import unit_weights
+from jaxpanel.estimators.shared.weighting import unit_weights
+from jaxpanel.estimators.static.fixed_effects import within_regression
 
 _WHY = " (for each unit's intercept, slopes, and loadings on the period means of y and x)"
 WHO_IS_PRESENT = (

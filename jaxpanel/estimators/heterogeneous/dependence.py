@@ -10,14 +10,14 @@ from jaxpanel.core.algebra.regression import cross
 from jaxpanel.core.algebra.sums import count, divide, pair_products, sum_periods, total
 from jaxpanel.core.algebra.xla import map_rows
 from jaxpanel.core.declaration import estimator
-from jaxpanel.core.filters import masked, row_counts
 from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.results import Test
+from jaxpanel.effects.filters import masked, row_counts
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators.heterogeneous.mean_group import mg
+from jaxpanel.estimators.shared.time_effects import period_sweep
+from jaxpanel.estimators.shared.unit_slopes import Centred, centre
 from jaxpanel.estimators.static.fixed_effects import fe
-from jaxpanel.estimators.time_effects import period_sweep
-from jaxpanel.estimators.unit_slopes import Centred, centre
 from jaxpanel.inference.p_values import normal_p_value
 
 # Units to a block, of which two blocks' pairs stay in cache; and how many such meetings a GPU takes at once.

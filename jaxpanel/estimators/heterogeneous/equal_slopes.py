@@ -6,12 +6,12 @@ from jaxpanel.core.algebra.regression import COLLINEAR, regress_moments
 from jaxpanel.core.algebra.sums import apply, combine, count, divide, sum_axis, sum_periods, total
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.filters import masked
 from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.results import Test
+from jaxpanel.effects.filters import masked
+from jaxpanel.estimators.shared.time_effects import UNIDENTIFIED, residual_effects, residuals_given
+from jaxpanel.estimators.shared.unit_slopes import NO_MOVERS, centre, moments, unit_fits
 from jaxpanel.estimators.static.fixed_effects import within_regression_over
-from jaxpanel.estimators.time_effects import UNIDENTIFIED, residual_effects, residuals_given
-from jaxpanel.estimators.unit_slopes import NO_MOVERS, centre, moments, unit_fits
 from jaxpanel.inference.p_values import normal_p_value
 
 

@@ -11,19 +11,19 @@ from jaxpanel.core.algebra.sums import add_up, combine, count, gram, sum_periods
 from jaxpanel.core.algebra.units.mapping import each_unit
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.details import UnitEstimates
-from jaxpanel.core.filters import masked, zero_sum_inverse
 from jaxpanel.core.panel import Panel, require_unit_slopes
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
+from jaxpanel.effects.filters import masked, zero_sum_inverse
 from jaxpanel.estimators.heterogeneous.mean_group import check_alpha, share_trimmed
-from jaxpanel.estimators.time_effects import (
+from jaxpanel.estimators.shared.time_effects import (
     UNIDENTIFIED,
     ResidualEffects,
     residual_effects,
     residuals_given,
     slopes_given,
 )
-from jaxpanel.estimators.unit_slopes import (
+from jaxpanel.estimators.shared.unit_slopes import (
     NO_MOVERS,
     Centred,
     centre,
@@ -34,7 +34,7 @@ from jaxpanel.estimators.unit_slopes import (
     stayers,
     unit_fits,
 )
-from jaxpanel.estimators.weighting import unit_weights
+from jaxpanel.estimators.shared.weighting import unit_weights
 
 _FEW_DROPPED = 40
 FEW_DROPPED = (

@@ -8,9 +8,9 @@ from jaxpanel.core.algebra.linalg import diagonal, invert, noise_floor, quadrati
 from jaxpanel.core.algebra.regression import COLLINEAR, regress
 from jaxpanel.core.algebra.sums import apply, gram, total
 from jaxpanel.core.declaration import estimator
-from jaxpanel.core.filters import masked
 from jaxpanel.core.panel import Panel, positions, require_unit_slopes
 from jaxpanel.core.results import Test
+from jaxpanel.effects.filters import masked
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators.heterogeneous.mean_group import (
     VARIANCES,
@@ -22,9 +22,9 @@ from jaxpanel.estimators.heterogeneous.mean_group import (
     shortest_feedback,
     trimming,
 )
+from jaxpanel.estimators.shared.time_effects import period_sweep, residual_effects, residuals_given, slopes_given
+from jaxpanel.estimators.shared.unit_slopes import centre, long_enough, unit_fits
 from jaxpanel.estimators.static.fixed_effects import within_regression_over
-from jaxpanel.estimators.time_effects import period_sweep, residual_effects, residuals_given, slopes_given
-from jaxpanel.estimators.unit_slopes import centre, long_enough, unit_fits
 from jaxpanel.inference.p_values import chi2_p_value
 from jaxpanel.inference.reliability import overstated
 

@@ -16,20 +16,20 @@ from jaxpanel.core.algebra.xla import is_traced
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.filters import masked, raw_floor, unit_means
 from jaxpanel.core.panel import Panel, positions, require_unit_slopes
 from jaxpanel.core.results import Estimate, TimeEffects
 from jaxpanel.core.sharing import shared
+from jaxpanel.effects.filters import masked, raw_floor, unit_means
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.heterogeneous.tail_index import NO_TAIL, tail_index
-from jaxpanel.estimators.time_effects import (
+from jaxpanel.estimators.shared.time_effects import (
     UNIDENTIFIED,
     ResidualEffects,
     residual_effects,
     residuals_given,
     slopes_given,
 )
-from jaxpanel.estimators.unit_slopes import (
+from jaxpanel.estimators.shared.unit_slopes import (
     NO_MOVERS,
     Centred,
     centre,
@@ -41,7 +41,7 @@ from jaxpanel.estimators.unit_slopes import (
     stayers,
     unit_fits,
 )
-from jaxpanel.estimators.weighting import unit_weights
+from jaxpanel.estimators.shared.weighting import unit_weights
 from jaxpanel.inference.reliability import TOO_LARGE, overstated, weak_exact
 
 BARELY_IDENTIFIED = (

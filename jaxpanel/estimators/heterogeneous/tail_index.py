@@ -10,8 +10,8 @@ from jaxpanel.core.panel import Panel, require_unit_slopes
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
 from jaxpanel.errors import InputError
-from jaxpanel.estimators.time_effects import period_sweep
-from jaxpanel.estimators.unit_slopes import Centred, centre, rows_of, stayers, unit_fits
+from jaxpanel.estimators.shared.time_effects import period_sweep
+from jaxpanel.estimators.shared.unit_slopes import Centred, centre, rows_of, stayers, unit_fits
 
 NO_TAIL = (
     "The tail index is undefined: too few units move, or the ones that move least all move equally. "

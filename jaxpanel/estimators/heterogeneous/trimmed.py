@@ -11,10 +11,9 @@ import numpy as np
 from jaxpanel.core.algebra.linalg import invert, quadratic
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.filters import partial_out, raw_floor
 from jaxpanel.core.panel import Panel, require_unit_slopes
-from jaxpanel.core.restrictions import read_restrictions
 from jaxpanel.core.results import Estimate
+from jaxpanel.effects.filters import partial_out, raw_floor
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.heterogeneous.hausman import hausman_tmg
 from jaxpanel.estimators.heterogeneous.mean_group import (
@@ -24,14 +23,15 @@ from jaxpanel.estimators.heterogeneous.mean_group import (
     effects_of_whole,
     focal_data,
 )
-from jaxpanel.estimators.unit_slopes import (
+from jaxpanel.estimators.shared.unit_slopes import (
     Centred,
     centre,
     centre_arrays,
     long_enough,
 )
-from jaxpanel.estimators.weighting import unit_weights
+from jaxpanel.estimators.shared.weighting import unit_weights
 from jaxpanel.inference.p_values import chi2_p_value
+from jaxpanel.inference.restrictions import read_restrictions
 
 LEFT_OUT = (
     "The published variance leaves out the error in the time effects, and is too small if a regressor trends. "

@@ -23,7 +23,7 @@ from jaxpanel.estimators.invariant.first_step import (
     unit_instruments,
 )
 from jaxpanel.estimators.invariant.strength import with_strength
-from jaxpanel.estimators.swept_panel import with_time_effects
+from jaxpanel.estimators.shared.swept_panel import with_time_effects
 
 INVALID_ERRORS = "FEVD's standard errors are invalid: they are far too small. Use fef, which gives valid ones."
 

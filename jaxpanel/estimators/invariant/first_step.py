@@ -13,15 +13,15 @@ from jax import Array
 from jaxpanel.core.algebra.linalg import invert, noise_floor
 from jaxpanel.core.algebra.regression import COLLINEAR, Regression
 from jaxpanel.core.algebra.sums import apply, combine, count, gram, total
-from jaxpanel.core.filters import masked, unit_means
 from jaxpanel.core.panel import Panel, positions, require, require_varying
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
+from jaxpanel.effects.filters import masked, unit_means
 from jaxpanel.errors import InputError, listing
-from jaxpanel.estimators.linear_model import NO_DEGREES, restore_intercept
-from jaxpanel.estimators.linear_sample import all_rows
+from jaxpanel.estimators.shared.linear_model import NO_DEGREES, restore_intercept
+from jaxpanel.estimators.shared.linear_sample import all_rows
+from jaxpanel.estimators.shared.unit_slopes import centre, moments
 from jaxpanel.estimators.static.fixed_effects import within_regression
-from jaxpanel.estimators.unit_slopes import centre, moments
 
 Names = str | Sequence[str] | None
 

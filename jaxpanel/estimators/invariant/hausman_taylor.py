@@ -28,9 +28,9 @@ from jaxpanel.estimators.invariant.first_step import (
     unit_instruments,
 )
 from jaxpanel.estimators.invariant.strength import with_strength
-from jaxpanel.estimators.linear_model import goodness_of_fit, variance_components
-from jaxpanel.estimators.swept_panel import with_time_effects
-from jaxpanel.estimators.unit_slopes import centre, moments
+from jaxpanel.estimators.shared.linear_model import goodness_of_fit, variance_components
+from jaxpanel.estimators.shared.swept_panel import with_time_effects
+from jaxpanel.estimators.shared.unit_slopes import centre, moments
 
 # The user named no instrument, so a caution about them has to.
 OWN_INSTRUMENTS = "Those of ht are the unit means of the exogenous varying terms; fef-iv takes outside ones."

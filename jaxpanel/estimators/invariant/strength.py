@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.results import Estimate
-from jaxpanel.estimators.instrument_tests import instrument_strength
 from jaxpanel.estimators.invariant.first_step import FirstStep, UnitInstruments
-from jaxpanel.estimators.linear_sample import Sample
+from jaxpanel.estimators.shared.instrument_tests import instrument_strength
+from jaxpanel.estimators.shared.linear_sample import Sample
 from jaxpanel.inference.covariance import Variance
 
 

@@ -10,14 +10,14 @@ import numpy as np
 from jaxpanel.core.algebra.sums import total
 from jaxpanel.core.columns import weights_of
 from jaxpanel.core.declaration import estimator
-from jaxpanel.core.filters import difference, raw_floor
 from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.results import Estimate, after_periods
-from jaxpanel.estimators import linear_model, linear_sample
-from jaxpanel.estimators.linear_sample import Sample
-from jaxpanel.estimators.period_dummies import indicators
+from jaxpanel.effects.filters import difference, raw_floor
+from jaxpanel.effects.period_dummies import indicators
+from jaxpanel.estimators.shared import linear_model, linear_sample
+from jaxpanel.estimators.shared.linear_sample import Sample
+from jaxpanel.estimators.shared.weighting import weighted
 from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
-from jaxpanel.estimators.weighting import weighted
 from jaxpanel.inference.covariance import read_variance
 
 

@@ -10,16 +10,16 @@ from jaxpanel.core.algebra.regression import FEW_REGRESSORS, Regression, regress
 from jaxpanel.core.algebra.sums import count, total
 from jaxpanel.core.columns import Grouping, by_period, groupings_of, weights_of
 from jaxpanel.core.declaration import estimator
-from jaxpanel.core.filters import demeaning_sum, masked, raw_floor, within, without_noise, zero_sum_inverse
 from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.results import Estimate, TimeEffects
 from jaxpanel.core.sharing import shared
-from jaxpanel.estimators import linear_model, linear_sample
-from jaxpanel.estimators.linear_sample import Sample
+from jaxpanel.effects.filters import demeaning_sum, masked, raw_floor, within, without_noise, zero_sum_inverse
+from jaxpanel.estimators.shared import linear_model, linear_sample
+from jaxpanel.estimators.shared.linear_sample import Sample
+from jaxpanel.estimators.shared.time_effects import period_sweep
+from jaxpanel.estimators.shared.unit_slopes import Centred, centre, moments
+from jaxpanel.estimators.shared.weighting import net_of_effects
 from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
-from jaxpanel.estimators.time_effects import period_sweep
-from jaxpanel.estimators.unit_slopes import Centred, centre, moments
-from jaxpanel.estimators.weighting import net_of_effects
 from jaxpanel.inference.covariance import CLUSTERED, Variance, read_variance
 
 

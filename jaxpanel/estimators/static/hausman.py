@@ -12,11 +12,11 @@ from jaxpanel.core.algebra.regression import COLLINEAR, cross
 from jaxpanel.core.algebra.sums import apply, count, total
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic, degrees_of_freedom
-from jaxpanel.core.filters import masked, raw_floor, unit_means
 from jaxpanel.core.panel import Panel, positions, require_varying
 from jaxpanel.core.results import Test, as_names
+from jaxpanel.effects.filters import masked, raw_floor, unit_means
 from jaxpanel.errors import check_choice
-from jaxpanel.estimators import linear_model, linear_sample
+from jaxpanel.estimators.shared import linear_model, linear_sample
 from jaxpanel.estimators.static.fixed_effects import fe
 from jaxpanel.estimators.static.levels import averaged_by_unit, quasi_demeaned, re
 from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, LEAST_CLUSTERS, Variance, read_variance

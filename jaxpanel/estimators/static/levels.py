@@ -12,14 +12,14 @@ from jaxpanel.core.algebra.sums import count, total
 from jaxpanel.core.columns import as_mask, by_period, groupings_of, weights_of
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.filters import masked, raw_floor, row_counts, unit_means, without_noise
 from jaxpanel.core.panel import Panel, require
 from jaxpanel.core.results import Estimate
-from jaxpanel.estimators import linear_model, linear_sample
-from jaxpanel.estimators.linear_sample import Sample
-from jaxpanel.estimators.period_dummies import indicators
+from jaxpanel.effects.filters import masked, raw_floor, row_counts, unit_means, without_noise
+from jaxpanel.effects.period_dummies import indicators
+from jaxpanel.estimators.shared import linear_model, linear_sample
+from jaxpanel.estimators.shared.linear_sample import Sample
+from jaxpanel.estimators.shared.weighting import net_of_effects, unit_weights, weighted
 from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
-from jaxpanel.estimators.weighting import net_of_effects, unit_weights, weighted
 from jaxpanel.inference.covariance import JACKKNIFE, read_variance
 from jaxpanel.inference.influence import over_whole_units
 

@@ -8,9 +8,9 @@ from jaxpanel.core.algebra.regression import regress
 from jaxpanel.core.algebra.sums import count
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.filters import masked
 from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.results import Test
+from jaxpanel.effects.filters import masked
 from jaxpanel.estimators.static.differences import fd
 from jaxpanel.inference.p_values import f_p_value
 

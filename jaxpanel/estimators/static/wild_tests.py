@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.absorbing import Effects
 from jaxpanel.core.algebra.regression import cross
 from jaxpanel.core.algebra.sums import divide
 from jaxpanel.core.columns import by_unit
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.results import Estimate
+from jaxpanel.effects.absorbing import Effects
 from jaxpanel.errors import InputError
-from jaxpanel.estimators.linear_sample import Sample, residuals, solve
+from jaxpanel.estimators.shared.linear_sample import Sample, residuals, solve
 from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, JACKKNIFE, Variance
 from jaxpanel.inference.wild import wild_bootstrap
 

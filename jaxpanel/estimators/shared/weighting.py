@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.core.absorbing import NOT_CONVERGED, Effects, without_singletons
 from jaxpanel.core.algebra.sums import count, divide, sum_periods, total
 from jaxpanel.core.columns import Grouping, as_mask, weights_of
-from jaxpanel.core.effect_counts import parameters_absorbed
-from jaxpanel.core.filters import full_mask, masked
 from jaxpanel.core.panel import Panel
-from jaxpanel.estimators.linear_model import centred_squares
-from jaxpanel.estimators.linear_sample import Sample
+from jaxpanel.effects.absorbing import NOT_CONVERGED, Effects, without_singletons
+from jaxpanel.effects.counts import parameters_absorbed
+from jaxpanel.effects.filters import full_mask, masked
+from jaxpanel.estimators.shared.linear_model import centred_squares
+from jaxpanel.estimators.shared.linear_sample import Sample
 
 BAD_WEIGHTS = "A weight is negative or not finite, or all are zero. Correct them."
 NOT_BY_UNIT = "This estimator averages over units, so its weights must be constant within each. Give one per unit."

@@ -11,9 +11,9 @@ from jaxpanel.core.algebra.linalg import diagonal, invert, noise_floor, rank_tol
 from jaxpanel.core.algebra.sums import apply, count, divide, sum_periods, total, unit_cross
 from jaxpanel.core.algebra.units.mapping import each_unit
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.core.filters import masked, partial_out, raw_floor, row_counts, unit_means, within
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.sharing import shared
+from jaxpanel.effects.filters import masked, partial_out, raw_floor, row_counts, unit_means, within
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.inference.reliability import dominate
 

@@ -10,12 +10,12 @@ from jax import Array
 
 from jaxpanel.core.algebra.regression import regress
 from jaxpanel.core.algebra.sums import apply, combine, gram
-from jaxpanel.core.filters import common_level, masked, within
 from jaxpanel.core.panel import Panel, positions
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
-from jaxpanel.estimators.time_effects import PeriodSweep, period_sweep
-from jaxpanel.estimators.unit_slopes import Centred, centre
+from jaxpanel.effects.filters import common_level, masked, within
+from jaxpanel.estimators.shared.time_effects import PeriodSweep, period_sweep
+from jaxpanel.estimators.shared.unit_slopes import Centred, centre
 
 
 def with_time_effects(

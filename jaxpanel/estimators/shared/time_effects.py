@@ -9,7 +9,9 @@ from jaxpanel.core.algebra.linalg import Inverse, invert_general
 from jaxpanel.core.algebra.regression import sandwich
 from jaxpanel.core.algebra.sums import add_up, apply, combine, count, gram, total
 from jaxpanel.core.algebra.units.mapping import each_unit
-from jaxpanel.core.filters import (
+from jaxpanel.core.results import TimeEffects
+from jaxpanel.core.sharing import shared
+from jaxpanel.effects.filters import (
     demeaning_sum,
     masked,
     net_of_periods,
@@ -18,9 +20,7 @@ from jaxpanel.core.filters import (
     without_noise,
     zero_sum_inverse,
 )
-from jaxpanel.core.results import TimeEffects
-from jaxpanel.core.sharing import shared
-from jaxpanel.estimators.unit_slopes import Centred, loadings, unit_fits
+from jaxpanel.estimators.shared.unit_slopes import Centred, loadings, unit_fits
 
 UNIDENTIFIED = (
     "The time effects are not identified: too few units have more periods than coefficients, a period has "

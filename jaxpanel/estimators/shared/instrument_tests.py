@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpanel.core.algebra.regression import regress
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.estimators.linear_sample import Sample, all_instruments, counts_of
+from jaxpanel.estimators.shared.linear_sample import Sample, all_instruments, counts_of
 from jaxpanel.inference import identification
 from jaxpanel.inference.covariance import Counts, Variance
 from jaxpanel.inference.identification import FirstStage

@@ -13,10 +13,10 @@ from jax import Array
 from jaxpanel.core.algebra.regression import Regression, project, regress, sandwich
 from jaxpanel.core.algebra.sums import combine, count, sum_periods, unit_cross
 from jaxpanel.core.columns import Grouping, as_mask
-from jaxpanel.core.effect_counts import unnested_parameters
 from jaxpanel.core.panel import positions
+from jaxpanel.effects.counts import unnested_parameters
+from jaxpanel.effects.period_dummies import PeriodDummies
 from jaxpanel.errors import InputError, counted
-from jaxpanel.estimators.period_dummies import PeriodDummies
 from jaxpanel.inference.covariance import Counts, Variance
 
 

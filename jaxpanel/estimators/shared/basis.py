@@ -11,10 +11,10 @@ from jax import Array
 from jaxpanel.core.algebra.aligned import aligned_zeros
 from jaxpanel.core.algebra.combinations import Combination
 from jaxpanel.core.algebra.xla import is_traced
-from jaxpanel.core.filters import masked
 from jaxpanel.core.panel import History, Panel
 from jaxpanel.core.pseudo_panel import PseudoPanel
 from jaxpanel.core.results import Estimate, Test
+from jaxpanel.effects.filters import masked
 
 CONSTANT = "const"
 # A combination takes some twenty passes over its columns, so it is computed in pieces that stay in the cache.

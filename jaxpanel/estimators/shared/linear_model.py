@@ -16,9 +16,9 @@ from jaxpanel.core.declaration import DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.panel import positions
 from jaxpanel.core.results import Estimate, TimeEffects, no_fault
-from jaxpanel.estimators.cluster_jackknife import jackknife_covariance
-from jaxpanel.estimators.instrument_tests import InstrumentTests, instrument_tests
-from jaxpanel.estimators.linear_sample import (
+from jaxpanel.estimators.shared.cluster_jackknife import jackknife_covariance
+from jaxpanel.estimators.shared.instrument_tests import InstrumentTests, instrument_tests
+from jaxpanel.estimators.shared.linear_sample import (
     Sample,
     counts_of,
     covariance,

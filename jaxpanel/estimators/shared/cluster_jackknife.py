@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpanel.core.absorbing import NOT_CONVERGED, Effects
 from jaxpanel.core.algebra.linalg import diagonal, invert, rank_tolerance
 from jaxpanel.core.algebra.regression import Regression, cross
 from jaxpanel.core.algebra.sums import divide, gram, sum_periods
 from jaxpanel.core.columns import Grouping, by_unit
+from jaxpanel.effects.absorbing import NOT_CONVERGED, Effects
+from jaxpanel.effects.period_dummies import indicators
 from jaxpanel.errors import InputError
-from jaxpanel.estimators.linear_sample import Sample
-from jaxpanel.estimators.period_dummies import indicators
+from jaxpanel.estimators.shared.linear_sample import Sample
 from jaxpanel.inference.covariance import Variance
 
 # Of the columns squared, times the clusters.

@@ -1,0 +1,1 @@
+"""Removes unit, period and other effects, and counts them."""
