@@ -126,7 +126,7 @@ def compiled_for(device: Any, memory: int, study: Study, dtype: str) -> tuple[An
 
     from jaxpanel.core.algebra.xla import compiler_options
     from jaxpanel.montecarlo.program import Program
-    from jaxpanel.runtime import sizing
+    from jaxpanel.runtime.backends import sizing
 
     hardware = sizing.Hardware("cuda", memory, wide=True)
     replication, _ = traced(study.design, study.estimators, study.settings, dtype)
@@ -142,7 +142,7 @@ def compiled_for(device: Any, memory: int, study: Study, dtype: str) -> tuple[An
 
 
 def cost_of(compiled: Any, batch: int) -> Cost:
-    from jaxpanel.runtime.sizing import compiled_bytes
+    from jaxpanel.runtime.backends.sizing import compiled_bytes
 
     text = compiled.as_text()
     fused = set(re.findall(r" fusion\(.*calls=(%[\w.-]+)", text))

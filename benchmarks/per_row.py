@@ -15,7 +15,7 @@ from benchmarks.timing import machine, pin_to_one_core, seconds, show, traced
 from jaxpanel.estimators.registry import REGISTRY
 from jaxpanel.montecarlo.keys import seed_words
 from jaxpanel.montecarlo.program import Program
-from jaxpanel.runtime import sizing
+from jaxpanel.runtime.backends import sizing
 
 SHAPES = [
     {"n": n, "T": T, "gaps": gaps, "k": k}

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from jaxpanel.montecarlo.study import Study
     from jaxpanel.montecarlo.timing import benchmark
     from jaxpanel.papers.replicate import replicate
-    from jaxpanel.runtime.host import host
+    from jaxpanel.runtime.calls.host import host
 
 # Names load on first use, so that `jaxpanel --help` imports neither JAX nor pandas.
 _SUBMODULES = ("designs", "estimators", "gmm", "random")
@@ -59,7 +59,7 @@ _HOMES = {
     "example": "data.examples",
     "fit": "fitting.fit",
     "fit_gmm": "fitting.fit_gmm",
-    "host": "runtime.host",
+    "host": "runtime.calls.host",
     "load": "montecarlo.simulate",
     "over_units": "core.algebra.units.mapping",
     "read": "data.reading.files",

@@ -11,7 +11,7 @@ import pytest
 
 import jaxpanel as jp
 from jaxpanel.runtime.backends.choice import using
-from jaxpanel.runtime.kernels import Kernel
+from jaxpanel.runtime.backends.kernel import Kernel
 
 ROOT = Path(__file__).parents[1]
 # Reference results, and data that may not be redistributed.

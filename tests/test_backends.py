@@ -20,12 +20,12 @@ from jaxpanel.core.algebra.xla import compile_tuned
 from jaxpanel.core.traces.places import step_name
 from jaxpanel.core.traces.recording import record
 from jaxpanel.core.traces.walking import equations
-from jaxpanel.runtime import shipping
 from jaxpanel.runtime.backends.choice import using
+from jaxpanel.runtime.backends.kernel import Kernel
 from jaxpanel.runtime.backends.numpy.plan import RULES, Plan
 from jaxpanel.runtime.backends.xla import pipeline
-from jaxpanel.runtime.kernels import Kernel
 from jaxpanel.runtime.specs import resolve_estimators
+from jaxpanel.runtime.workers import shipping
 from tests.helpers import close
 
 EDGES = np.array([np.nan, np.inf, -np.inf, 0.0, -0.0, 0.5, -2.5, 1e300, 1.0, -1.0, 3.0, 0.499])

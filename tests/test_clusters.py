@@ -13,7 +13,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import jaxpanel as jp
-from jaxpanel.runtime import cluster, limits
+from jaxpanel.runtime import limits
+from jaxpanel.runtime.workers import cluster
 from tests.helpers import close, fit, long_frame, static_arrays
 from tests.test_large_runs import study
 

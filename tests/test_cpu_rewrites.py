@@ -13,10 +13,10 @@ from jaxpanel.core.algebra.logarithms import quick_log, quick_log1p
 from jaxpanel.core.traces.places import step_name
 from jaxpanel.core.traces.walking import equations
 from jaxpanel.runtime.backends.choice import using
+from jaxpanel.runtime.backends.kernel import Kernel
 from jaxpanel.runtime.backends.xla.normal_tail import with_quick_log_ndtr
 from jaxpanel.runtime.backends.xla.sorting import with_quick_sorts
 from jaxpanel.runtime.backends.xla.thin_products import with_thin_products
-from jaxpanel.runtime.kernels import Kernel
 from tests.helpers import close
 
 pytestmark = pytest.mark.usefixtures("x64", "compiled")

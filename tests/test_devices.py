@@ -11,7 +11,7 @@ import pytest
 import jaxpanel as jp
 from jaxpanel.montecarlo import program
 from jaxpanel.montecarlo.store.memory import Store
-from jaxpanel.runtime import sizing
+from jaxpanel.runtime.backends import sizing
 from jaxpanel.runtime.backends.xla import pipeline
 from jaxpanel.runtime.recent import Recent
 from tests.helpers import close, on_a_cpu, run_python

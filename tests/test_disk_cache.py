@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 import jaxpanel as jp
-from jaxpanel.runtime import disk_cache
+from jaxpanel.runtime.backends import disk_cache
 from tests.helpers import dynamic_arrays, fit, long_frame, run_python
 
 pytestmark = pytest.mark.usefixtures("compiled")

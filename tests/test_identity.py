@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 
 from benchmarks.agreement import STUDIES
+from jaxpanel.runtime.backends.kernel import Kernel
 from jaxpanel.runtime.identity import by_value, identities
-from jaxpanel.runtime.kernels import Kernel
 from tests.helpers import run_python
 
 pytestmark = pytest.mark.usefixtures("compiled")

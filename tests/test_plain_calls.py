@@ -11,7 +11,7 @@ import pytest
 from jax import lax
 
 import jaxpanel as jp
-from jaxpanel.runtime import sizing
+from jaxpanel.runtime.backends import sizing
 
 
 def sample(key):

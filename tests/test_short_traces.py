@@ -15,7 +15,7 @@ from jaxpanel.core.traces.recording import record
 from jaxpanel.core.traces.retracing import afresh
 from jaxpanel.core.traces.walking import equations
 from jaxpanel.runtime.backends.choice import using
-from jaxpanel.runtime.kernels import Kernel
+from jaxpanel.runtime.backends.kernel import Kernel
 from tests.helpers import close
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -24,7 +24,7 @@ INTERRUPTED = """
 import json, os, signal, threading, time
 import jax, jax.numpy as jnp, psutil, jaxpanel as jp
 from distributed import Client, LocalCluster
-from jaxpanel.runtime import executors
+from jaxpanel.runtime.workers import executors
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 executors._SECONDS_TO_STOP = 0.5

@@ -17,7 +17,7 @@ from jaxpanel.montecarlo import grid, program
 from jaxpanel.montecarlo.cells import new_cell
 from jaxpanel.montecarlo.experiment import Traces, new_experiment
 from jaxpanel.runtime import specs
-from jaxpanel.runtime.sizing import Hardware, choose_shape
+from jaxpanel.runtime.backends.sizing import Hardware, choose_shape
 from tests.helpers import close
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.usefixtures("compiled")]

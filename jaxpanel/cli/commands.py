@@ -122,7 +122,7 @@ def fit(
     """
     from jaxpanel.cli import output
     from jaxpanel.data.reading.frames import as_frame
-    from jaxpanel.runtime.options import read_options, split_list
+    from jaxpanel.runtime.calls.options import read_options, split_list
 
     output.check_plot_file(plot)
     flags: dict[str, Any] = {
@@ -249,7 +249,7 @@ def simulate(
         Its panels: power, distribution, or any statistics.
     """
     from jaxpanel.cli import output
-    from jaxpanel.runtime.options import read_options, split_list
+    from jaxpanel.runtime.calls.options import read_options, split_list
     from jaxpanel.runtime.specs import split_estimators
 
     output.check_plot_file(plot)
@@ -340,7 +340,7 @@ def replicate(
 
     from jaxpanel.cli import output
     from jaxpanel.papers.replicate import PAPERS
-    from jaxpanel.runtime.options import read_options, split_list
+    from jaxpanel.runtime.calls.options import read_options, split_list
 
     output.check_plot_file(plot)
     if paper == "all" and (table or where or set or figure or data):
@@ -425,7 +425,7 @@ def validity(
         Of the output.
     """
     from jaxpanel.cli import output
-    from jaxpanel.runtime.options import read_value, split_list
+    from jaxpanel.runtime.calls.options import read_value, split_list
     from jaxpanel.validity.record import CONDITIONS, SIZES, record
     from jaxpanel.validity.tables import tables
 

@@ -27,7 +27,7 @@ from jaxpanel.fitting import variation
 from jaxpanel.fitting.layout import lay_out
 from jaxpanel.fitting.result import FitResult
 from jaxpanel.fitting.variation import OwnFits, Spread
-from jaxpanel.runtime.kernels import kernel_for
+from jaxpanel.runtime.backends.kernel import kernel_for
 
 INDEPENDENT_UNITS = (
     "The fit is clustered, but a calibrated design draws each unit's errors independently. Its studies cannot show "

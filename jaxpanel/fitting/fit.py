@@ -28,7 +28,7 @@ from jaxpanel.fitting.result import FitResult, make_result, with_cautions
 from jaxpanel.fitting.running import Computed, Traced, trace_fit
 from jaxpanel.fitting.standard_errors import with_honest_errors
 from jaxpanel.runtime.backends.choice import Backend, using
-from jaxpanel.runtime.results import failure
+from jaxpanel.runtime.calls.results import failure
 from jaxpanel.runtime.specs import Estimator, name_of, resolve_estimator
 
 _FEWEST_UNITS = 10

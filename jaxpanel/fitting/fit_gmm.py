@@ -32,7 +32,7 @@ from jaxpanel.gmm.solver import NO_DERIVATIVE, corrects_for_the_weight, is_overi
 from jaxpanel.inference.covariance import LEAST_CLUSTERS, ONE_CLUSTER, usual_bandwidth
 from jaxpanel.inference.moments import WEIGHTS
 from jaxpanel.runtime.backends.choice import Backend, using
-from jaxpanel.runtime.results import failure
+from jaxpanel.runtime.calls.results import failure
 from jaxpanel.runtime.specs import name_of
 from jaxpanel.runtime.tracing import explained
 

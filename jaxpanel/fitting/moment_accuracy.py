@@ -19,7 +19,7 @@ from jaxpanel.fitting.near_collinearity import (
     is_well_conditioned,
 )
 from jaxpanel.gmm.reliability import read_suspects
-from jaxpanel.runtime.results import failure
+from jaxpanel.runtime.calls.results import failure
 
 _CENTRE = "If they come from powers of a variable far from zero, such as the year, subtract its mean first."
 _MOST_SEARCHES = 4

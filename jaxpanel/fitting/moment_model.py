@@ -19,8 +19,8 @@ from jaxpanel.gmm import solver
 from jaxpanel.gmm.parameters import Parameters, read_parameters
 from jaxpanel.gmm.problem import RowProblem, read_problem
 from jaxpanel.inference.moments import moment_covariance
+from jaxpanel.runtime.backends.kernel import Kernel, kernel_for
 from jaxpanel.runtime.identity import by_value
-from jaxpanel.runtime.kernels import Kernel, kernel_for
 from jaxpanel.runtime.tracing import explained
 
 

@@ -41,7 +41,7 @@ from jaxpanel.estimators.registry import REGISTRY
 from jaxpanel.fitting.flagged_dummies import next_model
 from jaxpanel.fitting.layout import MOST_PERIOD_EFFECTS, Layout, filled, lay_out, placed
 from jaxpanel.fitting.origin import Origin, effects_of
-from jaxpanel.runtime.options import split_list
+from jaxpanel.runtime.calls.options import split_list
 from jaxpanel.runtime.specs import Estimator, name_of
 
 

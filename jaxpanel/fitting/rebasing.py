@@ -14,8 +14,8 @@ from jaxpanel.estimators.shared.basis import Basis
 from jaxpanel.fitting.conditioning import basis_keeping
 from jaxpanel.fitting.origin import Origin
 from jaxpanel.fitting.running import Computed
-from jaxpanel.runtime.kernels import Kernel
-from jaxpanel.runtime.results import failure
+from jaxpanel.runtime.backends.kernel import Kernel
+from jaxpanel.runtime.calls.results import failure
 from jaxpanel.runtime.specs import Estimator, name_of
 
 # Beyond this many terms or cells, effective clusters are not worth a run for each term, and those are left out.

@@ -27,7 +27,7 @@ from jaxpanel.inference.reliability import TOO_LARGE
 from jaxpanel.inference.restrictions import read_function
 from jaxpanel.report.fit_table import fit_table
 from jaxpanel.report.table import Table
-from jaxpanel.runtime.results import failure
+from jaxpanel.runtime.calls.results import failure
 
 _UNPICKLED = "A GMM result that was pickled must be fitted again."
 # At this share of its terms, a sum of float64 numbers keeps four or five digits.

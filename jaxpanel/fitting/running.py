@@ -10,8 +10,8 @@ from jaxpanel.core.declaration import Call, noting_calls, option_names
 from jaxpanel.core.results import Estimate, Test
 from jaxpanel.core.sharing import sharing
 from jaxpanel.errors import InputError
-from jaxpanel.runtime.kernels import Kernel, kernel_for
-from jaxpanel.runtime.results import named
+from jaxpanel.runtime.backends.kernel import Kernel, kernel_for
+from jaxpanel.runtime.calls.results import named
 from jaxpanel.runtime.specs import Estimator
 
 

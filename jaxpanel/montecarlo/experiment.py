@@ -13,7 +13,7 @@ from jaxpanel.montecarlo.cells import Cell, value_key
 from jaxpanel.montecarlo.hosting import hosted_replication
 from jaxpanel.montecarlo.recipe import Recipe
 from jaxpanel.montecarlo.replication import Replication, replication_of
-from jaxpanel.runtime.host import is_host
+from jaxpanel.runtime.calls.host import is_host
 
 
 @dataclass(frozen=True)

@@ -19,12 +19,12 @@ from jaxpanel.montecarlo.outputs import Draws, Output, pack, unpack
 from jaxpanel.montecarlo.program import Computed, is_time_to_stop
 from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.runtime.backends.numpy.control import Stopped
+from jaxpanel.runtime.backends.sizing import Hardware, Shape
+from jaxpanel.runtime.calls.host import is_host
 from jaxpanel.runtime.checks.frozen_draws import line_of_definition
-from jaxpanel.runtime.host import is_host
-from jaxpanel.runtime.python_code import parcel_of
-from jaxpanel.runtime.sizing import Hardware, Shape
 from jaxpanel.runtime.specs import Estimator
 from jaxpanel.runtime.watch import Watch
+from jaxpanel.runtime.workers.python_code import parcel_of
 
 _MOST_REASONS = 1000
 # Between this process and a worker, which has fewer threads and may draw the last float32 digit differently.

@@ -14,14 +14,14 @@ from jaxpanel.core.traces.recording import record
 from jaxpanel.errors import InputError
 from jaxpanel.montecarlo.looping import blamed
 from jaxpanel.montecarlo.replication import Replication
-from jaxpanel.runtime import shipping
 from jaxpanel.runtime.backends import choice
 from jaxpanel.runtime.backends.numpy.control import current_watch
 from jaxpanel.runtime.backends.numpy.plan import Plan
 from jaxpanel.runtime.backends.safeguards import Safeguarded
 from jaxpanel.runtime.backends.xla import pipeline
-from jaxpanel.runtime.host import is_host
+from jaxpanel.runtime.calls.host import is_host
 from jaxpanel.runtime.watch import SWITCH, Watch
+from jaxpanel.runtime.workers import shipping
 
 
 class Stage:

@@ -17,9 +17,9 @@ from jaxpanel.montecarlo.mistakes import named_by_truth, refuse_sorted_truth
 from jaxpanel.montecarlo.outputs import check_truth, pack, split_design_result
 from jaxpanel.montecarlo.recipe import Recipe
 from jaxpanel.montecarlo.replication import Hosted, Replication, Trial, redraw, replication_of
+from jaxpanel.runtime.calls.host import is_host
 from jaxpanel.runtime.checks.frozen_draws import generators_of, line_of_definition
 from jaxpanel.runtime.checks.rounding import refuse_rounded_data
-from jaxpanel.runtime.host import is_host
 from jaxpanel.runtime.identity import Identity
 from jaxpanel.runtime.specs import Estimator, name_of
 from jaxpanel.runtime.tracing import place_of

@@ -14,9 +14,9 @@ from jaxpanel.core.algebra.xla import materialise
 from jaxpanel.montecarlo.outputs import Output
 from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.runtime.backends.safeguards import Safeguarded
+from jaxpanel.runtime.backends.sizing import Shape
 from jaxpanel.runtime.backends.xla.pipeline import Route
 from jaxpanel.runtime.backends.xla.storing import with_storage
-from jaxpanel.runtime.sizing import Shape
 from jaxpanel.runtime.watch import is_on
 
 # In place of a row's first code: a stopped chunk did not reach it; or a meaningless value may have reached its results.

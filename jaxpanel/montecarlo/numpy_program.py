@@ -19,7 +19,7 @@ from jaxpanel.runtime.backends.numpy.control import Stopped, current_watch
 from jaxpanel.runtime.backends.numpy.plan import Plan
 from jaxpanel.runtime.backends.numpy.values import LEADING
 from jaxpanel.runtime.backends.safeguards import Safeguarded
-from jaxpanel.runtime.sizing import Shape
+from jaxpanel.runtime.backends.sizing import Shape
 from jaxpanel.runtime.watch import Watch
 
 # NumPy holds Python's lock between its calls, so further threads would only wait for each other.

@@ -13,7 +13,7 @@ from jaxpanel.core.foreign_arrays import text_labels, unmasked
 from jaxpanel.core.results import Estimate, Test, entry_names
 from jaxpanel.errors import InputError, listing, warn
 from jaxpanel.estimators.shared.basis import CONSTANT
-from jaxpanel.runtime.results import (
+from jaxpanel.runtime.calls.results import (
     NOT_A_PROBABILITY,
     check_result,
     checked,

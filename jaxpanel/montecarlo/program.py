@@ -20,18 +20,19 @@ from jaxpanel.errors import InputError
 from jaxpanel.montecarlo.looping import IN_DOUBT, NOT_REACHED, chunk, code_places
 from jaxpanel.montecarlo.outputs import Output
 from jaxpanel.montecarlo.replication import Replication, trace
-from jaxpanel.runtime import shipping, sizing
+from jaxpanel.runtime.backends import sizing
+from jaxpanel.runtime.backends.disk_cache import usable_folder
+from jaxpanel.runtime.backends.embedded_data import embeds_data
+from jaxpanel.runtime.backends.sizing import DoesNotFit, Hardware, Shape
 from jaxpanel.runtime.backends.xla import pipeline
 from jaxpanel.runtime.backends.xla.pipeline import Route
-from jaxpanel.runtime.disk_cache import usable_folder
-from jaxpanel.runtime.embedded_data import embeds_data
 from jaxpanel.runtime.identity import Identity, is_plain_call
-from jaxpanel.runtime.python_code import Parcel, parcel_of
 from jaxpanel.runtime.recent import Recent
-from jaxpanel.runtime.sizing import DoesNotFit, Hardware, Shape
 from jaxpanel.runtime.specs import built_in_call
 from jaxpanel.runtime.tracing import callback_failure
 from jaxpanel.runtime.watch import SWITCH, Watch
+from jaxpanel.runtime.workers import shipping
+from jaxpanel.runtime.workers.python_code import Parcel, parcel_of
 
 
 @dataclass

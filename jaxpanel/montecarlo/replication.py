@@ -22,8 +22,9 @@ from jaxpanel.montecarlo import keys, mistakes
 from jaxpanel.montecarlo.outputs import DESIGN, Output, check_truth, pack
 from jaxpanel.montecarlo.recipe import Recipe
 from jaxpanel.montecarlo.samples import Template, drawn_and_fixed, is_intact, own_copy, template_of
-from jaxpanel.runtime import disk_cache
+from jaxpanel.runtime.backends import disk_cache
 from jaxpanel.runtime.backends.choice import plan_of
+from jaxpanel.runtime.backends.kernel import Kernel
 from jaxpanel.runtime.backends.numpy.plan import Plan, Work
 from jaxpanel.runtime.backends.xla.pipeline import Compilable
 from jaxpanel.runtime.backends.xla.traits import Traits
@@ -32,7 +33,6 @@ from jaxpanel.runtime.checks.reused_keys import ESTIMATOR_SCOPE, refuse_reused_k
 from jaxpanel.runtime.checks.rounding import refuse_rounded_constants
 from jaxpanel.runtime.checks.suspects import Suspects, with_suspects
 from jaxpanel.runtime.identity import Identity, combined
-from jaxpanel.runtime.kernels import Kernel
 from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.specs import Estimator, is_built_in
 from jaxpanel.runtime.tracing import calls_host, jax_settings

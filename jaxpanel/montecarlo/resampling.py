@@ -15,8 +15,8 @@ from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.results import Estimate
 from jaxpanel.errors import InputError, check_choice, check_count, check_level
-from jaxpanel.runtime.host import is_host
-from jaxpanel.runtime.results import checked
+from jaxpanel.runtime.calls.host import is_host
+from jaxpanel.runtime.calls.results import checked
 from jaxpanel.runtime.specs import Estimator, resolve_estimator
 
 MOSTLY_FAILED = "Over half of the bootstrap's resamples failed. Use more units, or a simpler estimator."

@@ -17,12 +17,13 @@ from jaxpanel.montecarlo.numpy_program import NumpyProgram, numpy_program
 from jaxpanel.montecarlo.program import Computed, Program
 from jaxpanel.montecarlo.replication import Replication
 from jaxpanel.montecarlo.store.memory import Store
-from jaxpanel.runtime import limits, sizing
+from jaxpanel.runtime import limits
+from jaxpanel.runtime.backends import sizing
+from jaxpanel.runtime.backends.sizing import DoesNotFit, Shape
 from jaxpanel.runtime.backends.xla.hints import hints_for
 from jaxpanel.runtime.backends.xla.traits import Traits
-from jaxpanel.runtime.executors import Workers
-from jaxpanel.runtime.sizing import DoesNotFit, Shape
 from jaxpanel.runtime.watch import Running
+from jaxpanel.runtime.workers.executors import Workers
 
 FIRST_CHECK = 1000
 # A chunk ends after about this long, so that Ctrl-C is answered and a crash loses little.

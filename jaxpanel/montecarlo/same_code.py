@@ -17,7 +17,7 @@ from jaxpanel.montecarlo.store import manifest as manifests
 from jaxpanel.montecarlo.store.folder import FolderStore
 from jaxpanel.montecarlo.stored import StoredCell
 from jaxpanel.montecarlo.study import Study
-from jaxpanel.runtime.executors import open_workers
+from jaxpanel.runtime.workers.executors import open_workers
 
 # A piece of code is an output's label, or the design.
 Piece = str | None

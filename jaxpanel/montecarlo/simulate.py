@@ -22,8 +22,8 @@ from jaxpanel.montecarlo.study import Provenance, Study
 from jaxpanel.montecarlo.summaries import worst_bias_error
 from jaxpanel.runtime import limits
 from jaxpanel.runtime.backends.choice import Backend, using
-from jaxpanel.runtime.executors import open_workers
 from jaxpanel.runtime.specs import Files, is_built_in, name_of, resolve_design, resolve_estimators
+from jaxpanel.runtime.workers.executors import open_workers
 
 # The rest is for running and summarising.
 _SHARE_FOR_RESULTS = 0.75

@@ -25,7 +25,7 @@ from jaxpanel.montecarlo.stored import Sample, StoredCell, label_of, matching, n
 from jaxpanel.report.study_table import Figures, Wording, study_table
 from jaxpanel.report.study_table import label as printed
 from jaxpanel.report.table import Table
-from jaxpanel.runtime.executors import open_workers
+from jaxpanel.runtime.workers.executors import open_workers
 
 Where = Mapping[str, Any] | None
 Chosen = str | Sequence[str] | None

@@ -22,9 +22,9 @@ from jaxpanel.montecarlo.numpy_program import numpy_program
 from jaxpanel.montecarlo.outputs import Draws, unpack
 from jaxpanel.montecarlo.program import Computed, Program
 from jaxpanel.montecarlo.replication import Replication
-from jaxpanel.runtime import sizing
+from jaxpanel.runtime.backends import sizing
 from jaxpanel.runtime.backends.choice import Backend, using
-from jaxpanel.runtime.host import host, is_host
+from jaxpanel.runtime.calls.host import host, is_host
 from jaxpanel.runtime.specs import Estimator, Files, resolve_design, resolve_estimators
 
 _ROUNDS, _SECONDS_PER_ROUND = 3, 0.15

@@ -26,8 +26,8 @@ from jaxpanel.designs import DESIGNS
 from jaxpanel.errors import InputError, unknown
 from jaxpanel.estimators.registry import REGISTRY
 from jaxpanel.inference.influence import with_inference
+from jaxpanel.runtime.calls.options import read_options, read_value, split_list
 from jaxpanel.runtime.identity import by_value
-from jaxpanel.runtime.options import read_options, read_value, split_list
 from jaxpanel.runtime.tracing import explained
 
 _FILE_AND_NAME = re.compile(r"(?P<file>.+\.py):(?P<name>\w+)(?::(?P<options>.*))?")

@@ -13,8 +13,8 @@ from jaxpanel.core.traces.recording import garbage_left_alone
 from jaxpanel.errors import check_choice, warn
 from jaxpanel.runtime.backends.numpy.plan import Plan, Work
 from jaxpanel.runtime.backends.numpy.values import NoRule
+from jaxpanel.runtime.backends.sizing import MOST_CELLS_TOGETHER, even_share
 from jaxpanel.runtime.recent import Recent
-from jaxpanel.runtime.sizing import MOST_CELLS_TOGETHER, even_share
 
 Backend = Literal["auto", "numpy", "xla"]
 _asked_for: ContextVar[str | None] = ContextVar("backend", default=None)

@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxpanel.core.traces.places import line_name, users_lines
 from jaxpanel.core.traces.walking import equations, with_constants
-from jaxpanel.runtime.host import innermost
+from jaxpanel.runtime.calls.host import innermost
 from jaxpanel.runtime.identity import of_array
 
 _UNLIKELY_SEED = 3_141_592_653

@@ -17,6 +17,7 @@ from jax.extend.core import JaxprEqn
 from jaxpanel.core.algebra.xla import compile_tuned, default_device, materialise
 from jaxpanel.core.traces.retracing import remembered
 from jaxpanel.random import threefry, variates
+from jaxpanel.runtime.backends.disk_cache import compiled_once
 from jaxpanel.runtime.backends.numpy.values import (
     LEADING,
     Function,
@@ -27,7 +28,6 @@ from jaxpanel.runtime.backends.numpy.values import (
     packed_keys,
     result_of,
 )
-from jaxpanel.runtime.disk_cache import compiled_once
 
 # A kernel encrypts runs of consecutive counters, each run under a key of its own.
 _RUN_LENGTH = 16

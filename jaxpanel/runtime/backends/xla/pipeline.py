@@ -16,7 +16,7 @@ from jaxpanel.core.precision import has_float64
 from jaxpanel.core.traces.abridging import written_out
 from jaxpanel.core.traces.pruning import cpu_routes_only, only_results
 from jaxpanel.core.traces.recording import garbage_left_alone
-from jaxpanel.runtime import disk_cache
+from jaxpanel.runtime.backends import disk_cache
 from jaxpanel.runtime.backends.safeguards import Safeguarded
 from jaxpanel.runtime.backends.xla.lapack import one_matrix_at_a_time
 from jaxpanel.runtime.backends.xla.normal_tail import with_quick_log_ndtr

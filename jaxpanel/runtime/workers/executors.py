@@ -13,11 +13,13 @@ import jax
 
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.forks import refuse_if_forked
-from jaxpanel.runtime import cluster, limits, sizing, worker
+from jaxpanel.runtime import limits
+from jaxpanel.runtime.backends import sizing
+from jaxpanel.runtime.backends.sizing import Hardware
 from jaxpanel.runtime.backends.xla.traits import Traits
-from jaxpanel.runtime.remote import Processes, Remote, own_processes
-from jaxpanel.runtime.sizing import Hardware
 from jaxpanel.runtime.watch import THREAD_NAME, Running, Watch
+from jaxpanel.runtime.workers import cluster, worker
+from jaxpanel.runtime.workers.remote import Processes, Remote, own_processes
 
 _SECONDS_TO_STOP = 2
 

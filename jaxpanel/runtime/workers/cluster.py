@@ -13,9 +13,10 @@ import jaxlib
 
 import jaxpanel
 from jaxpanel.errors import InputError, warn
-from jaxpanel.runtime import versions, worker
-from jaxpanel.runtime.remote import Remote
+from jaxpanel.runtime import versions
 from jaxpanel.runtime.watch import Watch
+from jaxpanel.runtime.workers import worker
+from jaxpanel.runtime.workers.remote import Remote
 
 # Seconds without any worker, until a warning and until an error.
 WARN_AFTER, GIVE_UP_AFTER = 5, 30

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from jaxpanel.runtime.host import innermost
+from jaxpanel.runtime.calls.host import innermost
 
 _THIS_PROCESS = uuid.uuid4().hex
 _NEVER_SENT = ("jaxpanel", "jax", "__main__", "__mp_main__")

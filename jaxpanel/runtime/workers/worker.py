@@ -17,7 +17,7 @@ from typing import Any
 import jax
 
 from jaxpanel.forks import refuse_if_forked
-from jaxpanel.runtime import sizing
+from jaxpanel.runtime.backends import sizing
 from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.watch import Running, Watch
 

@@ -16,6 +16,7 @@ from jaxpanel.core.traces.recording import record
 from jaxpanel.errors import InputError
 from jaxpanel.forks import refuse_if_forked
 from jaxpanel.runtime.backends.choice import plan_if_numpy
+from jaxpanel.runtime.backends.embedded_data import embeds_data
 from jaxpanel.runtime.backends.numpy.flattening import as_value
 from jaxpanel.runtime.backends.numpy.plan import Plan
 from jaxpanel.runtime.backends.safeguards import Safeguarded
@@ -23,7 +24,6 @@ from jaxpanel.runtime.backends.xla.pipeline import Compilable, compiled
 from jaxpanel.runtime.checks.reused_keys import refuse_reused_keys
 from jaxpanel.runtime.checks.rounding import refuse_rounded_constants
 from jaxpanel.runtime.checks.suspects import Suspects, with_suspects
-from jaxpanel.runtime.embedded_data import embeds_data
 from jaxpanel.runtime.identity import combined, is_plain_call
 from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.tracing import callback_failure, calls_host, jax_settings
