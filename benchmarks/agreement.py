@@ -16,7 +16,7 @@ from jaxpanel import Test
 from jaxpanel.core.algebra.xla import compile_tuned, full_precision
 from jaxpanel.core.declaration import parameters_of
 from jaxpanel.designs import DESIGNS
-from jaxpanel.montecarlo import grid
+from jaxpanel.montecarlo.plan import grid
 from jaxpanel.runtime import limits, specs
 
 TOLERANCE = 1e-9

@@ -86,10 +86,10 @@ STUDIES = {
 def without_checks() -> Iterator[None]:
     """The second trace of a new program stays, which finds draws from NumPy in a design."""
     stand_ins = {
-        "montecarlo.replication.with_suspects": lambda closed: (closed, Suspects()),
-        "montecarlo.replication.refuse_reused_keys": lambda closed: None,
-        "montecarlo.replication.refuse_rounded_constants": lambda closed: None,
-        "montecarlo.replication._Body._noting": lambda *arguments: nullcontext(),
+        "montecarlo.programs.replication.with_suspects": lambda closed: (closed, Suspects()),
+        "montecarlo.programs.replication.refuse_reused_keys": lambda closed: None,
+        "montecarlo.programs.replication.refuse_rounded_constants": lambda closed: None,
+        "montecarlo.programs.replication._Body._noting": lambda *arguments: nullcontext(),
         "core.traces.gating.is_users": lambda equation: False,
         "core.traces.recording._Copies.of": lambda copies, array: array,
     }

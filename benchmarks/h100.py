@@ -125,7 +125,7 @@ def compiled_for(device: Any, memory: int, study: Study, dtype: str) -> tuple[An
     import jax
 
     from jaxpanel.core.algebra.xla import compiler_options
-    from jaxpanel.montecarlo.program import Program
+    from jaxpanel.montecarlo.programs.xla_program import Program
     from jaxpanel.runtime.backends import sizing
 
     hardware = sizing.Hardware("cuda", memory, wide=True)

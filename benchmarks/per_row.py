@@ -13,8 +13,8 @@ import jaxpanel as jp
 from benchmarks.own_code import any_panel, touch
 from benchmarks.timing import machine, pin_to_one_core, seconds, show, traced
 from jaxpanel.estimators.registry import REGISTRY
-from jaxpanel.montecarlo.keys import seed_words
-from jaxpanel.montecarlo.program import Program
+from jaxpanel.montecarlo.plan.keys import seed_words
+from jaxpanel.montecarlo.programs.xla_program import Program
 from jaxpanel.runtime.backends import sizing
 
 SHAPES = [

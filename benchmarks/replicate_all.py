@@ -12,8 +12,8 @@ from jax.extend.core import Jaxpr
 import jaxpanel as jp
 from benchmarks.own_code import draws_alone, touch
 from benchmarks.timing import compile_everything, machine, seconds, show
-from jaxpanel.montecarlo import program
-from jaxpanel.montecarlo.replication import Replication
+from jaxpanel.montecarlo.programs import xla_program as program
+from jaxpanel.montecarlo.programs.replication import Replication
 from jaxpanel.papers.replicate import PAPERS, find_paper
 from jaxpanel.runtime.backends.xla import pipeline
 from jaxpanel.runtime.limits import cores

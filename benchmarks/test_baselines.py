@@ -7,7 +7,7 @@ import jaxpanel as jp
 from benchmarks.baselines import invariant
 from benchmarks.cases import CASES
 from benchmarks.own_code import plain_design
-from jaxpanel.montecarlo import keys
+from jaxpanel.montecarlo.plan import keys
 from tests.helpers import close
 
 DISTINCT = [CASES[j] for j in (0, 3, 4, 5, 7, 9, 10, 11, 12, 14, 18, 20)]

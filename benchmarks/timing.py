@@ -42,7 +42,8 @@ def output_of(*command: Any, one_core: bool = False, **environment: str) -> str:
 
 def traced(design: Any, estimators: Any, settings: dict[str, Any], dtype: str = "float64") -> tuple[Any, Any]:
     """The replication that `simulate` would run in this one cell, and the values of its traced settings."""
-    from jaxpanel.montecarlo import cells, experiment, grid
+    from jaxpanel.montecarlo.plan import cells, grid
+    from jaxpanel.montecarlo.programs import experiment
     from jaxpanel.runtime import specs
 
     design = specs.resolve_design(design, {})

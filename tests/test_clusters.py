@@ -71,7 +71,7 @@ def test_other_versions_on_a_worker_are_named(client, change, message):
 
 def test_a_chunk_that_kills_its_workers_is_explained(client):
     def sabotage():
-        from jaxpanel.montecarlo.program import Program
+        from jaxpanel.montecarlo.programs.xla_program import Program
 
         Program.run = lambda *arguments: os._exit(1)
 

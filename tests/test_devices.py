@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.montecarlo import program
+from jaxpanel.montecarlo.programs import xla_program as program
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.runtime.backends import sizing
 from jaxpanel.runtime.backends.xla import pipeline

@@ -112,7 +112,9 @@ def test_only_plain_values_have_a_key():
 def test_the_built_ins_have_the_same_complete_identity_in_every_process():
     code = """
 from jaxpanel.designs import DESIGNS
-from jaxpanel.montecarlo import cells, experiment, grid
+from jaxpanel.montecarlo.plan import cells
+from jaxpanel.montecarlo.programs import experiment
+from jaxpanel.montecarlo.plan import grid
 from jaxpanel.runtime import specs
 from benchmarks.agreement import STUDIES
 for name, estimators, cell in STUDIES:

@@ -13,8 +13,8 @@ from jax import lax
 import jaxpanel as jp
 from jaxpanel.core.traces.recording import record
 from jaxpanel.designs import DESIGNS
-from jaxpanel.montecarlo.cells import new_cell
-from jaxpanel.montecarlo.experiment import Traces, new_experiment
+from jaxpanel.montecarlo.plan.cells import new_cell
+from jaxpanel.montecarlo.programs.experiment import Traces, new_experiment
 from jaxpanel.runtime.checks.reused_keys import refuse_reused_keys
 from jaxpanel.runtime.checks.suspects import with_suspects
 from jaxpanel.runtime.specs import resolve_estimators

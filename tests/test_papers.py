@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxpanel as jp
-from jaxpanel.montecarlo.grid import expand
+from jaxpanel.montecarlo.plan.grid import expand
 from jaxpanel.papers.replicate import PAPERS, find_paper, plan
 from jaxpanel.papers.replication import Replication
 from jaxpanel.runtime.specs import resolve_estimators

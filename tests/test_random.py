@@ -9,7 +9,7 @@ from scipy import stats
 import jaxpanel as jp
 from jaxpanel import random
 from jaxpanel.core.algebra.xla import compiler_options, materialise
-from jaxpanel.montecarlo import keys
+from jaxpanel.montecarlo.plan import keys
 from jaxpanel.random import threefry, variates
 from tests.helpers import close
 

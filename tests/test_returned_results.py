@@ -8,8 +8,9 @@ import pytest
 from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.montecarlo import outputs, statistics, summaries
-from jaxpanel.montecarlo.stored import Sample
+from jaxpanel.montecarlo.analysis import statistics, summaries
+from jaxpanel.montecarlo.plan import outputs
+from jaxpanel.montecarlo.store.stored import Sample
 from jaxpanel.runtime.specs import Estimator
 
 TRUTH = {"a": 0.0, "b": 0.0}

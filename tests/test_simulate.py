@@ -9,7 +9,7 @@ from jax.extend.core import jaxpr_as_fun
 from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.montecarlo import statistics
+from jaxpanel.montecarlo.analysis import statistics
 from jaxpanel.runtime.backends.xla import pipeline
 from jaxpanel.runtime.backends.xla.storing import with_storage
 from tests.helpers import close, run

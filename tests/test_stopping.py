@@ -14,7 +14,7 @@ import pytest
 import jaxpanel as jp
 from jaxpanel.core.traces.walking import equations
 from jaxpanel.montecarlo import runner
-from jaxpanel.montecarlo.program import Program
+from jaxpanel.montecarlo.programs.xla_program import Program
 from jaxpanel.runtime.backends.xla.lapack import is_stacked_call, one_matrix_at_a_time
 from tests.helpers import on_a_cpu, run_python
 

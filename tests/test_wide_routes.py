@@ -13,9 +13,10 @@ from jaxpanel.core.algebra import linalg, order, sums, xla
 from jaxpanel.designs import DESIGNS
 from jaxpanel.designs.common import autoregress
 from jaxpanel.estimators.registry import REGISTRY
-from jaxpanel.montecarlo import grid, program
-from jaxpanel.montecarlo.cells import new_cell
-from jaxpanel.montecarlo.experiment import Traces, new_experiment
+from jaxpanel.montecarlo.plan import grid
+from jaxpanel.montecarlo.plan.cells import new_cell
+from jaxpanel.montecarlo.programs import xla_program as program
+from jaxpanel.montecarlo.programs.experiment import Traces, new_experiment
 from jaxpanel.runtime import specs
 from jaxpanel.runtime.backends.sizing import Hardware, choose_shape
 from tests.helpers import close

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxpanel.errors import InputError, listing
-from jaxpanel.montecarlo.cells import describe, labels_key, text_of
-from jaxpanel.montecarlo.recomputing import change_between
-from jaxpanel.montecarlo.same_code import check_same_code, refusal
+from jaxpanel.montecarlo.plan.cells import describe, labels_key, text_of
+from jaxpanel.montecarlo.provenance.recomputing import change_between
+from jaxpanel.montecarlo.provenance.same_code import check_same_code, refusal
 from jaxpanel.montecarlo.store.memory import Chunk, Store
-from jaxpanel.montecarlo.stored import StoredCell, read_cell
+from jaxpanel.montecarlo.store.stored import StoredCell, read_cell
 from jaxpanel.montecarlo.study import Study
 
 _MUST_MATCH = {"stream_version": "version of the random stream", "sampler": "sampler", "dtype": "dtype"}

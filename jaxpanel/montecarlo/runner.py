@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from jaxpanel.errors import listing, warn
-from jaxpanel.montecarlo import keys
-from jaxpanel.montecarlo.cells import Cell, describe
-from jaxpanel.montecarlo.experiment import Traces
-from jaxpanel.montecarlo.host_program import HostProgram
-from jaxpanel.montecarlo.numpy_program import NumpyProgram, numpy_program
-from jaxpanel.montecarlo.program import Computed, Program
-from jaxpanel.montecarlo.replication import Replication
+from jaxpanel.montecarlo.plan import keys
+from jaxpanel.montecarlo.plan.cells import Cell, describe
+from jaxpanel.montecarlo.programs.experiment import Traces
+from jaxpanel.montecarlo.programs.host_program import HostProgram
+from jaxpanel.montecarlo.programs.numpy_program import NumpyProgram, numpy_program
+from jaxpanel.montecarlo.programs.replication import Replication
+from jaxpanel.montecarlo.programs.xla_program import Computed, Program
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.runtime import limits
 from jaxpanel.runtime.backends import sizing

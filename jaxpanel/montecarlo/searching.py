@@ -11,11 +11,11 @@ from scipy import special
 
 from jaxpanel.core.declaration import parameters_of
 from jaxpanel.errors import InputError, check_choice, listing, unknown, warn
-from jaxpanel.montecarlo import statistics, summaries
-from jaxpanel.montecarlo.grid import declared_type
+from jaxpanel.montecarlo.analysis import statistics, summaries
+from jaxpanel.montecarlo.analysis.statistics import Figure
+from jaxpanel.montecarlo.plan.grid import declared_type
 from jaxpanel.montecarlo.simulate import simulate
-from jaxpanel.montecarlo.statistics import Figure
-from jaxpanel.montecarlo.stored import read_cell
+from jaxpanel.montecarlo.store.stored import read_cell
 from jaxpanel.montecarlo.study import Study
 from jaxpanel.runtime.specs import resolve_design
 

@@ -10,16 +10,16 @@ from typing import Any
 from jaxpanel import random
 from jaxpanel.designs import DESIGNS
 from jaxpanel.errors import InputError, check_count, counted, listing, warn
-from jaxpanel.montecarlo import keys
-from jaxpanel.montecarlo.cells import Cell, describe, label_cells, labels_key, new_cell
-from jaxpanel.montecarlo.experiment import Experiment, Traces, new_experiment
-from jaxpanel.montecarlo.grid import Grid, expand
+from jaxpanel.montecarlo.analysis.summaries import worst_bias_error
+from jaxpanel.montecarlo.plan import keys
+from jaxpanel.montecarlo.plan.cells import Cell, describe, label_cells, labels_key, new_cell
+from jaxpanel.montecarlo.plan.grid import Grid, expand
+from jaxpanel.montecarlo.programs.experiment import Experiment, Traces, new_experiment
 from jaxpanel.montecarlo.progress import progress_bar
 from jaxpanel.montecarlo.runner import Runner, checkpoints
 from jaxpanel.montecarlo.store.memory import Store
-from jaxpanel.montecarlo.stored import StoredCell
+from jaxpanel.montecarlo.store.stored import StoredCell
 from jaxpanel.montecarlo.study import Provenance, Study
-from jaxpanel.montecarlo.summaries import worst_bias_error
 from jaxpanel.runtime import limits
 from jaxpanel.runtime.backends.choice import Backend, using
 from jaxpanel.runtime.specs import Files, is_built_in, name_of, resolve_design, resolve_estimators
@@ -111,7 +111,7 @@ def run_study(
         if options.out is None and options.target_mcse is None:
             _refuse_if_too_many(width * options.reps)
         if options.out is not None:
-            from jaxpanel.montecarlo.resuming import resume
+            from jaxpanel.montecarlo.provenance.resuming import resume
             from jaxpanel.montecarlo.store.folder import writable_folder
             from jaxpanel.montecarlo.store.manifest import describe_run
 

@@ -12,16 +12,17 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.errors import InputError, check_choice, check_count, counted, unknown, warn
-from jaxpanel.montecarlo import keys, summaries
-from jaxpanel.montecarlo.cells import describe, labels_key
-from jaxpanel.montecarlo.experiment import Experiment, Traces
-from jaxpanel.montecarlo.grid import RESERVED
-from jaxpanel.montecarlo.hosting import draw_again
-from jaxpanel.montecarlo.outputs import Output, is_output_of
-from jaxpanel.montecarlo.recomputing import Pair, differences
+from jaxpanel.montecarlo.analysis import summaries
+from jaxpanel.montecarlo.plan import keys
+from jaxpanel.montecarlo.plan.cells import describe, labels_key
+from jaxpanel.montecarlo.plan.grid import RESERVED
+from jaxpanel.montecarlo.plan.outputs import Output, is_output_of
+from jaxpanel.montecarlo.programs.experiment import Experiment, Traces
+from jaxpanel.montecarlo.programs.hosting import draw_again
+from jaxpanel.montecarlo.provenance.recomputing import Pair, differences
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store.memory import Store
-from jaxpanel.montecarlo.stored import Sample, StoredCell, label_of, matching, no_cell, read_cell, reasons_in
+from jaxpanel.montecarlo.store.stored import Sample, StoredCell, label_of, matching, no_cell, read_cell, reasons_in
 from jaxpanel.report.study_table import Figures, Wording, study_table
 from jaxpanel.report.study_table import label as printed
 from jaxpanel.report.table import Table

@@ -13,15 +13,15 @@ import pandas as pd
 
 from jaxpanel.core.results import Estimate
 from jaxpanel.errors import InputError, check_choice, check_count, listing
-from jaxpanel.montecarlo import keys
-from jaxpanel.montecarlo.cells import Cell, label_cells
-from jaxpanel.montecarlo.experiment import Experiment, Traces, new_experiment
-from jaxpanel.montecarlo.grid import Grid, expand
-from jaxpanel.montecarlo.host_program import HostProgram
-from jaxpanel.montecarlo.numpy_program import numpy_program
-from jaxpanel.montecarlo.outputs import Draws, unpack
-from jaxpanel.montecarlo.program import Computed, Program
-from jaxpanel.montecarlo.replication import Replication
+from jaxpanel.montecarlo.plan import keys
+from jaxpanel.montecarlo.plan.cells import Cell, label_cells
+from jaxpanel.montecarlo.plan.grid import Grid, expand
+from jaxpanel.montecarlo.plan.outputs import Draws, unpack
+from jaxpanel.montecarlo.programs.experiment import Experiment, Traces, new_experiment
+from jaxpanel.montecarlo.programs.host_program import HostProgram
+from jaxpanel.montecarlo.programs.numpy_program import numpy_program
+from jaxpanel.montecarlo.programs.replication import Replication
+from jaxpanel.montecarlo.programs.xla_program import Computed, Program
 from jaxpanel.runtime.backends import sizing
 from jaxpanel.runtime.backends.choice import Backend, using
 from jaxpanel.runtime.calls.host import host, is_host

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.errors import InputError, check_choice, listing, unknown
-from jaxpanel.montecarlo.cells import Cell, new_cell
-from jaxpanel.montecarlo.experiment import Traces, new_experiment
-from jaxpanel.montecarlo.grid import expand
+from jaxpanel.montecarlo.plan.cells import Cell, new_cell
+from jaxpanel.montecarlo.plan.grid import expand
+from jaxpanel.montecarlo.programs.experiment import Traces, new_experiment
 from jaxpanel.montecarlo.simulate import RunOptions, run_study
 from jaxpanel.montecarlo.study import Study
 from jaxpanel.papers.figures import replicate_figure

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxpanel.montecarlo.grid import stat_column
-from jaxpanel.montecarlo.outputs import Output, unpack
+from jaxpanel.montecarlo.plan.grid import stat_column
+from jaxpanel.montecarlo.plan.outputs import Output, unpack
 from jaxpanel.montecarlo.store.memory import Chunk
 
 _TYPES = {"bool": pa.bool_(), "int": pa.int64(), "float": pa.float64(), "str": pa.string()}

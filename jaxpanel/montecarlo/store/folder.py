@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from jaxpanel.errors import InputError, counted, listing, warn
-from jaxpanel.montecarlo.cells import Cell
-from jaxpanel.montecarlo.replication import Replication
+from jaxpanel.montecarlo.plan.cells import Cell
+from jaxpanel.montecarlo.programs.replication import Replication
 from jaxpanel.montecarlo.store import manifest as manifests
 from jaxpanel.montecarlo.store.chunk_files import columns_of, open_chunk, read_chunk, write_chunk, write_columns
 from jaxpanel.montecarlo.store.memory import Chunk, Store

@@ -17,10 +17,10 @@ import scipy
 import jaxpanel
 from jaxpanel.core.declaration import parameters_of
 from jaxpanel.errors import InputError
-from jaxpanel.montecarlo.cells import Cell
-from jaxpanel.montecarlo.experiment import Experiment
-from jaxpanel.montecarlo.grid import declared_type
-from jaxpanel.montecarlo.replication import Replication
+from jaxpanel.montecarlo.plan.cells import Cell
+from jaxpanel.montecarlo.plan.grid import declared_type
+from jaxpanel.montecarlo.programs.experiment import Experiment
+from jaxpanel.montecarlo.programs.replication import Replication
 from jaxpanel.montecarlo.store import migrations
 from jaxpanel.montecarlo.store.migrations import Manifest
 from jaxpanel.random import STREAM_VERSION

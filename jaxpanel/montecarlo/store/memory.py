@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpanel.montecarlo.cells import Cell
-from jaxpanel.montecarlo.outputs import Draws, Output, unpack
-from jaxpanel.montecarlo.replication import Replication
+from jaxpanel.montecarlo.plan.cells import Cell
+from jaxpanel.montecarlo.plan.outputs import Draws, Output, unpack
+from jaxpanel.montecarlo.programs.replication import Replication
 from jaxpanel.montecarlo.store.manifest import program_of
 
 

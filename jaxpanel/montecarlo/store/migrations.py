@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from typing import Any
 
-from jaxpanel.montecarlo.cells import labels_key, numbered, without_place
+from jaxpanel.montecarlo.plan.cells import labels_key, numbered, without_place
 
 Manifest = dict[str, Any]
 

@@ -17,9 +17,9 @@ from jax import Array
 
 from jaxpanel.core.algebra.xla import is_out_of_memory
 from jaxpanel.errors import InputError
-from jaxpanel.montecarlo.looping import IN_DOUBT, NOT_REACHED, chunk, code_places
-from jaxpanel.montecarlo.outputs import Output
-from jaxpanel.montecarlo.replication import Replication, trace
+from jaxpanel.montecarlo.plan.outputs import Output
+from jaxpanel.montecarlo.programs.looping import IN_DOUBT, NOT_REACHED, chunk, code_places
+from jaxpanel.montecarlo.programs.replication import Replication, trace
 from jaxpanel.runtime.backends import sizing
 from jaxpanel.runtime.backends.disk_cache import usable_folder
 from jaxpanel.runtime.backends.embedded_data import embeds_data

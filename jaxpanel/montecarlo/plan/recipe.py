@@ -11,8 +11,8 @@ from jax import Array
 from jaxpanel import random
 from jaxpanel.core.algebra.xla import full_precision
 from jaxpanel.core.declaration import parameters_of
-from jaxpanel.montecarlo import keys
-from jaxpanel.montecarlo.outputs import split_design_result
+from jaxpanel.montecarlo.plan import keys
+from jaxpanel.montecarlo.plan.outputs import split_design_result
 from jaxpanel.runtime.identity import combined
 from jaxpanel.runtime.specs import Estimator, built_in_call, is_built_in, name_of
 from jaxpanel.runtime.tracing import explained

@@ -9,11 +9,11 @@ from scipy import special
 
 from jaxpanel.core.diagnostics import rejection_name
 from jaxpanel.errors import InputError, check_level, warn
-from jaxpanel.montecarlo import statistics
-from jaxpanel.montecarlo.grid import stat_column
-from jaxpanel.montecarlo.outputs import Draws
-from jaxpanel.montecarlo.statistics import Figure, mean, rate
-from jaxpanel.montecarlo.stored import Sample
+from jaxpanel.montecarlo.analysis import statistics
+from jaxpanel.montecarlo.analysis.statistics import Figure, mean, rate
+from jaxpanel.montecarlo.plan.grid import stat_column
+from jaxpanel.montecarlo.plan.outputs import Draws
+from jaxpanel.montecarlo.store.stored import Sample
 
 # A diagnostic with one of these names is shown as stat_NAME.
 STATISTICS = {

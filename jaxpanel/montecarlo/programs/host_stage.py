@@ -12,8 +12,8 @@ from jax.extend.core import ClosedJaxpr
 from jaxpanel.core.traces.pruning import only_results
 from jaxpanel.core.traces.recording import record
 from jaxpanel.errors import InputError
-from jaxpanel.montecarlo.looping import blamed
-from jaxpanel.montecarlo.replication import Replication
+from jaxpanel.montecarlo.programs.looping import blamed
+from jaxpanel.montecarlo.programs.replication import Replication
 from jaxpanel.runtime.backends import choice
 from jaxpanel.runtime.backends.numpy.control import current_watch
 from jaxpanel.runtime.backends.numpy.plan import Plan

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxpanel.core.declaration import takes_any_keyword
 from jaxpanel.errors import InputError, counted, listing, warn
-from jaxpanel.montecarlo import recomputing
-from jaxpanel.montecarlo.cells import Cell, describe, labels_key, new_cell, numbered, text_of, unnumbered
-from jaxpanel.montecarlo.grid import check_limits
-from jaxpanel.montecarlo.outputs import is_output_of
-from jaxpanel.montecarlo.recomputing import CHECKED_REPS, Pair
+from jaxpanel.montecarlo.plan.cells import Cell, describe, labels_key, new_cell, numbered, text_of, unnumbered
+from jaxpanel.montecarlo.plan.grid import check_limits
+from jaxpanel.montecarlo.plan.outputs import is_output_of
+from jaxpanel.montecarlo.provenance import recomputing
+from jaxpanel.montecarlo.provenance.recomputing import CHECKED_REPS, Pair
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store import manifest as manifests
 from jaxpanel.montecarlo.store.folder import FolderStore

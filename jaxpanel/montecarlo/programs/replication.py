@@ -18,10 +18,11 @@ from jaxpanel.core.sharing import sharing
 from jaxpanel.core.traces.recording import garbage_left_alone, record
 from jaxpanel.core.trees import in_key_orders, key_orders, map_in_order
 from jaxpanel.forks import refuse_if_forked
-from jaxpanel.montecarlo import keys, mistakes
-from jaxpanel.montecarlo.outputs import DESIGN, Output, check_truth, pack
-from jaxpanel.montecarlo.recipe import Recipe
-from jaxpanel.montecarlo.samples import Template, drawn_and_fixed, is_intact, own_copy, template_of
+from jaxpanel.montecarlo.plan import keys
+from jaxpanel.montecarlo.plan.outputs import DESIGN, Output, check_truth, pack
+from jaxpanel.montecarlo.plan.recipe import Recipe
+from jaxpanel.montecarlo.plan.samples import Template, drawn_and_fixed, is_intact, own_copy, template_of
+from jaxpanel.montecarlo.programs import mistakes
 from jaxpanel.runtime.backends import disk_cache
 from jaxpanel.runtime.backends.choice import plan_of
 from jaxpanel.runtime.backends.kernel import Kernel

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 
 from jaxpanel.errors import InputError
-from jaxpanel.montecarlo.host_stage import Stage
-from jaxpanel.montecarlo.hosting import caller_of, drawn_on_host, host_copy, reason_of
-from jaxpanel.montecarlo.outputs import Draws, Output, pack, unpack
-from jaxpanel.montecarlo.program import Computed, is_time_to_stop
-from jaxpanel.montecarlo.replication import Replication
+from jaxpanel.montecarlo.plan.outputs import Draws, Output, pack, unpack
+from jaxpanel.montecarlo.programs.host_stage import Stage
+from jaxpanel.montecarlo.programs.hosting import caller_of, drawn_on_host, host_copy, reason_of
+from jaxpanel.montecarlo.programs.replication import Replication
+from jaxpanel.montecarlo.programs.xla_program import Computed, is_time_to_stop
 from jaxpanel.runtime.backends.numpy.control import Stopped
 from jaxpanel.runtime.backends.sizing import Hardware, Shape
 from jaxpanel.runtime.calls.host import is_host

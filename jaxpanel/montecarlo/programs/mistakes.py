@@ -11,13 +11,13 @@ from jaxpanel.core.results import Estimate
 from jaxpanel.core.traces.places import line_name, users_lines
 from jaxpanel.core.traces.walking import equations
 from jaxpanel.errors import InputError, listing
-from jaxpanel.montecarlo.outputs import DESIGN, Output, is_output_of, terms_of
+from jaxpanel.montecarlo.plan.outputs import DESIGN, Output, is_output_of, terms_of
 from jaxpanel.runtime.calls.host import innermost
 from jaxpanel.runtime.checks.frozen_draws import GeneratorLog, line_of_change, line_of_definition
 from jaxpanel.runtime.specs import name_of
 
 if TYPE_CHECKING:
-    from jaxpanel.montecarlo.replication import Replication
+    from jaxpanel.montecarlo.programs.replication import Replication
 
 
 def refuse_frozen_draws(first: "Replication", second: "Replication", logs: Sequence[GeneratorLog]) -> None:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpanel.errors import InputError, unknown
-from jaxpanel.montecarlo.cells import Cell, describe, numbered, shown, value_key
-from jaxpanel.montecarlo.outputs import Draws, is_output_of
+from jaxpanel.montecarlo.plan.cells import Cell, describe, numbered, shown, value_key
+from jaxpanel.montecarlo.plan.outputs import Draws, is_output_of
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.report.study_table import label as printed
 from jaxpanel.runtime.identity import Identity

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpanel.errors import JaxpanelWarning, listing
-from jaxpanel.montecarlo.cells import Cell
-from jaxpanel.montecarlo.outputs import Draws
+from jaxpanel.montecarlo.plan.cells import Cell
+from jaxpanel.montecarlo.plan.outputs import Draws
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.runtime.backends.choice import using

@@ -8,14 +8,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jaxpanel.errors import InputError, listing
-from jaxpanel.montecarlo.cells import Cell, labels_key, new_cell, text_of
-from jaxpanel.montecarlo.experiment import Traces
-from jaxpanel.montecarlo.outputs import DESIGN, is_output_of
-from jaxpanel.montecarlo.recomputing import Pair, changes_by_output
+from jaxpanel.montecarlo.plan.cells import Cell, labels_key, new_cell, text_of
+from jaxpanel.montecarlo.plan.outputs import DESIGN, is_output_of
+from jaxpanel.montecarlo.programs.experiment import Traces
+from jaxpanel.montecarlo.provenance.recomputing import Pair, changes_by_output
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store import manifest as manifests
 from jaxpanel.montecarlo.store.folder import FolderStore
-from jaxpanel.montecarlo.stored import StoredCell
+from jaxpanel.montecarlo.store.stored import StoredCell
 from jaxpanel.montecarlo.study import Study
 from jaxpanel.runtime.workers.executors import open_workers
 

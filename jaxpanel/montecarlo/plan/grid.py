@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpanel.core.declaration import option_names, parameters_of, takes_any_keyword
 from jaxpanel.errors import InputError, listing, unknown
-from jaxpanel.montecarlo.cells import describe
+from jaxpanel.montecarlo.plan.cells import describe
 from jaxpanel.runtime.calls.host import is_host
 from jaxpanel.runtime.specs import name_of
 

@@ -11,9 +11,9 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxpanel.core.traces.marks import meaningless
 from jaxpanel.core.traces.recording import record
-from jaxpanel.montecarlo.looping import IN_DOUBT, packed_results
-from jaxpanel.montecarlo.program import Computed, is_time_to_stop, settled
-from jaxpanel.montecarlo.replication import Replication
+from jaxpanel.montecarlo.programs.looping import IN_DOUBT, packed_results
+from jaxpanel.montecarlo.programs.replication import Replication
+from jaxpanel.montecarlo.programs.xla_program import Computed, is_time_to_stop, settled
 from jaxpanel.runtime.backends import choice
 from jaxpanel.runtime.backends.numpy.control import Stopped, current_watch
 from jaxpanel.runtime.backends.numpy.plan import Plan

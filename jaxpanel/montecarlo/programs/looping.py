@@ -11,8 +11,8 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxpanel.core.algebra.units.mapping import over_units
 from jaxpanel.core.algebra.xla import materialise
-from jaxpanel.montecarlo.outputs import Output
-from jaxpanel.montecarlo.replication import Replication
+from jaxpanel.montecarlo.plan.outputs import Output
+from jaxpanel.montecarlo.programs.replication import Replication
 from jaxpanel.runtime.backends.safeguards import Safeguarded
 from jaxpanel.runtime.backends.sizing import Shape
 from jaxpanel.runtime.backends.xla.pipeline import Route

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxpanel import random
 from jaxpanel.errors import check_choice
-from jaxpanel.montecarlo import keys
-from jaxpanel.montecarlo.cells import Cell, value_key
-from jaxpanel.montecarlo.hosting import hosted_replication
-from jaxpanel.montecarlo.recipe import Recipe
-from jaxpanel.montecarlo.replication import Replication, replication_of
+from jaxpanel.montecarlo.plan import keys
+from jaxpanel.montecarlo.plan.cells import Cell, value_key
+from jaxpanel.montecarlo.plan.recipe import Recipe
+from jaxpanel.montecarlo.programs.hosting import hosted_replication
+from jaxpanel.montecarlo.programs.replication import Replication, replication_of
 from jaxpanel.runtime.calls.host import is_host
 
 

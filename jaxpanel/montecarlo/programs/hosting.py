@@ -12,11 +12,11 @@ import numpy as np
 from jaxpanel.core.declaration import parameters_of
 from jaxpanel.core.trees import map_in_order
 from jaxpanel.errors import InputError, warn
-from jaxpanel.montecarlo import keys
-from jaxpanel.montecarlo.mistakes import named_by_truth, refuse_sorted_truth
-from jaxpanel.montecarlo.outputs import check_truth, pack, split_design_result
-from jaxpanel.montecarlo.recipe import Recipe
-from jaxpanel.montecarlo.replication import Hosted, Replication, Trial, redraw, replication_of
+from jaxpanel.montecarlo.plan import keys
+from jaxpanel.montecarlo.plan.outputs import check_truth, pack, split_design_result
+from jaxpanel.montecarlo.plan.recipe import Recipe
+from jaxpanel.montecarlo.programs.mistakes import named_by_truth, refuse_sorted_truth
+from jaxpanel.montecarlo.programs.replication import Hosted, Replication, Trial, redraw, replication_of
 from jaxpanel.runtime.calls.host import is_host
 from jaxpanel.runtime.checks.frozen_draws import generators_of, line_of_definition
 from jaxpanel.runtime.checks.rounding import refuse_rounded_data

@@ -1,0 +1,1 @@
+"""From a study's replications to its statistics."""

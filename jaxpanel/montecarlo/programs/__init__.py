@@ -1,0 +1,1 @@
+"""Traces a replication, and makes programs of it that compute many."""

@@ -1,0 +1,1 @@
+"""Tells whether stored results came from the code that is here now."""
