@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxpanel.data.reading.files import read
     from jaxpanel.data.wide import to_long
     from jaxpanel.errors import InputError, JaxpanelWarning
-    from jaxpanel.fitting.calibration import calibrate
+    from jaxpanel.fitting.calibrating.calibration import calibrate
     from jaxpanel.fitting.comparison import compare
     from jaxpanel.fitting.fit import fit
     from jaxpanel.fitting.fit_gmm import fit_gmm
@@ -52,7 +52,7 @@ _HOMES = {
     "UnitEstimates": "core.details",
     "benchmark": "montecarlo.timing",
     "bootstrap": "montecarlo.resampling",
-    "calibrate": "fitting.calibration",
+    "calibrate": "fitting.calibrating.calibration",
     "combine": "montecarlo.combining",
     "compare": "fitting.comparison",
     "estimator": "core.declaration",

@@ -14,8 +14,8 @@ from jaxpanel.data.rows import read_rows
 from jaxpanel.estimators.mixing import _DECLARATIONS
 from jaxpanel.estimators.registry import REGISTRY
 from jaxpanel.fitting.fit import _computed
-from jaxpanel.fitting.preparation import prepare
-from jaxpanel.fitting.running import trace_fit
+from jaxpanel.fitting.panels.preparation import prepare
+from jaxpanel.fitting.panels.running import trace_fit
 from jaxpanel.runtime.specs import resolve_estimator
 from tests.helpers import close, dynamic_arrays, fit, long_frame, random_mask
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.fitting.variation import Spread
+from jaxpanel.fitting.calibrating.variation import Spread
 from tests.helpers import close, dynamic_arrays, fit, long_frame, outside_file, random_mask
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")

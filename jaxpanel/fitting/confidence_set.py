@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpanel.core.algebra.linalg import invert
 from jaxpanel.errors import InputError, check_choice, unknown
-from jaxpanel.fitting.moment_model import MomentModel, Sample
+from jaxpanel.fitting.moments.model import MomentModel, Sample
 from jaxpanel.gmm import robust_tests
 
 # In standard errors: steps of a twentieth nearby, and of 5% out to 3,000. Further out, K loses its digits.

@@ -12,7 +12,7 @@ from jaxpanel.core.diagnostics import T_DF
 from jaxpanel.data.formula.lineage import lineage_of
 from jaxpanel.data.formula.text import same_term, split_outside_calls
 from jaxpanel.data.selection import GIVEN_ARRAY
-from jaxpanel.fitting.moment_model import MomentModel
+from jaxpanel.fitting.moments.model import MomentModel
 from jaxpanel.fitting.origin import Origin
 from jaxpanel.fitting.result import FitResult
 from jaxpanel.runtime.identity import by_value

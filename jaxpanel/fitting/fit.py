@@ -18,15 +18,15 @@ from jaxpanel.data.redundancy import Reason, named_for_a_refusal, redundant_colu
 from jaxpanel.data.stacked import read_series
 from jaxpanel.errors import InputError, counted, listing
 from jaxpanel.estimators.shared.basis import Basis
-from jaxpanel.fitting.conditioning import diagnose, mixing_for
-from jaxpanel.fitting.guards import check_trace
-from jaxpanel.fitting.linear_form import linear_form
 from jaxpanel.fitting.origin import Origin, effects_of
-from jaxpanel.fitting.preparation import flagged_columns, prepare, without_flagged
-from jaxpanel.fitting.rebasing import run_in_basis, with_basis
+from jaxpanel.fitting.panels.conditioning import diagnose, mixing_for
+from jaxpanel.fitting.panels.guards import check_trace
+from jaxpanel.fitting.panels.linear_form import linear_form
+from jaxpanel.fitting.panels.preparation import flagged_columns, prepare, without_flagged
+from jaxpanel.fitting.panels.rebasing import run_in_basis, with_basis
+from jaxpanel.fitting.panels.running import Computed, Traced, trace_fit
+from jaxpanel.fitting.panels.standard_errors import with_honest_errors
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
-from jaxpanel.fitting.running import Computed, Traced, trace_fit
-from jaxpanel.fitting.standard_errors import with_honest_errors
 from jaxpanel.runtime.backends.choice import Backend, using
 from jaxpanel.runtime.calls.results import failure
 from jaxpanel.runtime.specs import Estimator, name_of, resolve_estimator

@@ -20,12 +20,12 @@ from jaxpanel.data.rows import column_name
 from jaxpanel.data.selection import Selection, group_names, select
 from jaxpanel.data.stacked import read_series
 from jaxpanel.errors import InputError, check_choice, counted, listing, unknown
-from jaxpanel.fitting.moment_accuracy import accurate_instruments, accurate_search
-from jaxpanel.fitting.moment_data import Reader, Table, suspect_places, without_matrices
-from jaxpanel.fitting.moment_derivatives import where_the_derivative_fails
-from jaxpanel.fitting.moment_model import Options, Sample, Structure, moment_model
+from jaxpanel.fitting.moments.accuracy import accurate_instruments, accurate_search
+from jaxpanel.fitting.moments.data import Reader, Table, suspect_places, without_matrices
+from jaxpanel.fitting.moments.derivatives import where_the_derivative_fails
+from jaxpanel.fitting.moments.model import Options, Sample, Structure, moment_model
+from jaxpanel.fitting.panels.standard_errors import without_invalid_errors
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
-from jaxpanel.fitting.standard_errors import without_invalid_errors
 from jaxpanel.gmm.parameters import read_parameters
 from jaxpanel.gmm.rows import KEEP_THE_ROWS, as_columns, wrong_shape
 from jaxpanel.gmm.solver import NO_DERIVATIVE, corrects_for_the_weight, is_overidentified

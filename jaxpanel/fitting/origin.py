@@ -7,7 +7,7 @@ from jaxpanel.core.details import UnitEstimates
 from jaxpanel.data.model import Model
 from jaxpanel.data.redundancy import Effects
 from jaxpanel.fitting.layout import Layout
-from jaxpanel.fitting.linear_form import LinearForm
+from jaxpanel.fitting.panels.linear_form import LinearForm
 from jaxpanel.runtime.identity import Identity
 from jaxpanel.runtime.specs import Estimator
 

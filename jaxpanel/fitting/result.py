@@ -16,10 +16,10 @@ from jaxpanel.data.model import NO_EQUATION, NO_LAG
 from jaxpanel.data.rows import Rows
 from jaxpanel.data.selection import OUTSIDE
 from jaxpanel.errors import InputError, check_choice, counted, listing, unknown, warn
-from jaxpanel.fitting import prediction
 from jaxpanel.fitting.confidence_set import ConfidenceSet, confidence_set
-from jaxpanel.fitting.moment_model import MomentModel
+from jaxpanel.fitting.moments.model import MomentModel
 from jaxpanel.fitting.origin import Origin
+from jaxpanel.fitting.panels import prediction
 from jaxpanel.gmm.hypotheses import linearised, restriction_slopes
 from jaxpanel.inference.covariance import FEW_PERIODS
 from jaxpanel.inference.p_values import f_p_value
@@ -249,7 +249,8 @@ class FitResult:
         After `fit_gmm`, `block` resamples runs of so many periods. That is the default for a single series with `lags`,
         and under Driscoll-Kraay. Without units or lags, rows are resampled.
         """
-        from jaxpanel.fitting import bootstrap, moment_bootstrap, standard_errors
+        from jaxpanel.fitting.moments import bootstrap as moment_bootstrap
+        from jaxpanel.fitting.panels import bootstrap, standard_errors
 
         if self._moments is not None:
             draws, what = moment_bootstrap.bootstrap_draws(self._moments, self.params, reps, seed, block, run_options)

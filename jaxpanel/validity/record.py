@@ -15,7 +15,7 @@ from jaxpanel import random
 from jaxpanel.core.results import Estimate, no_fault
 from jaxpanel.errors import InputError, JaxpanelWarning, check_choice, check_count, listing, unknown
 from jaxpanel.estimators.registry import REGISTRY
-from jaxpanel.fitting.bootstrap import Resample
+from jaxpanel.fitting.panels.bootstrap import Resample
 from jaxpanel.inference.reliability import too_uneven
 from jaxpanel.montecarlo.simulate import simulate
 from jaxpanel.runtime.specs import Estimator, resolve_estimator

@@ -11,9 +11,9 @@ from jaxpanel.core.declaration import declare_like
 from jaxpanel.core.results import Estimate, Test
 from jaxpanel.estimators.mixing import Mixing
 from jaxpanel.estimators.shared.basis import Basis
-from jaxpanel.fitting.conditioning import basis_keeping
 from jaxpanel.fitting.origin import Origin
-from jaxpanel.fitting.running import Computed
+from jaxpanel.fitting.panels.conditioning import basis_keeping
+from jaxpanel.fitting.panels.running import Computed
 from jaxpanel.runtime.backends.kernel import Kernel
 from jaxpanel.runtime.calls.results import failure
 from jaxpanel.runtime.specs import Estimator, name_of

@@ -23,10 +23,10 @@ from jaxpanel.errors import InputError, check_choice, listing, unknown, warn
 from jaxpanel.estimators.shared.time_effects import residual_effects
 from jaxpanel.estimators.shared.unit_slopes import centre, loadings, moments, unit_fits
 from jaxpanel.estimators.static.fixed_effects import fe
-from jaxpanel.fitting import variation
+from jaxpanel.fitting.calibrating import variation
+from jaxpanel.fitting.calibrating.variation import OwnFits, Spread
 from jaxpanel.fitting.layout import lay_out
 from jaxpanel.fitting.result import FitResult
-from jaxpanel.fitting.variation import OwnFits, Spread
 from jaxpanel.runtime.backends.kernel import kernel_for
 
 INDEPENDENT_UNITS = (

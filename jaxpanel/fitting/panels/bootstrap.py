@@ -17,7 +17,7 @@ from jaxpanel.core.results import Estimate
 from jaxpanel.effects.filters import full_mask
 from jaxpanel.errors import InputError, warn
 from jaxpanel.fitting.origin import Origin
-from jaxpanel.fitting.running import trace_fit
+from jaxpanel.fitting.panels.running import trace_fit
 from jaxpanel.inference.covariance import LEAST_CLUSTERS
 from jaxpanel.montecarlo.resampling import drawn, units_taken
 from jaxpanel.montecarlo.simulate import simulate

@@ -22,8 +22,8 @@ from jaxpanel.data.selection import GIVEN_ARRAY, group_codes
 from jaxpanel.data.stacked import read_series
 from jaxpanel.data.sweeps import dummies
 from jaxpanel.errors import InputError, counted, warn
-from jaxpanel.fitting import estimability
 from jaxpanel.fitting.origin import Origin, effects_of
+from jaxpanel.fitting.panels import estimability
 
 if TYPE_CHECKING:
     from jaxpanel.fitting.result import FitResult

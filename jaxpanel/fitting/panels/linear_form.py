@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxpanel.core.declaration import Needs, Options, endogenous_in, has_time_effects, has_unit_trends
 from jaxpanel.estimators.mixing import Mixing
-from jaxpanel.fitting.running import Traced
+from jaxpanel.fitting.panels.running import Traced
 from jaxpanel.runtime.specs import Estimator
 
 

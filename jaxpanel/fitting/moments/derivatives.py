@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxpanel.core.traces.places import users_lines
 from jaxpanel.core.traces.replaying import inputs_of, read
 from jaxpanel.core.traces.walking import bind
-from jaxpanel.fitting.moment_model import MomentModel
+from jaxpanel.fitting.moments.model import MomentModel
 
 
 def where_the_derivative_fails(model: MomentModel, point: np.ndarray) -> str:

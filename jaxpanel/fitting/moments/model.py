@@ -14,7 +14,7 @@ from jaxpanel.core.algebra.linalg import whitener
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.traces.retracing import afresh
 from jaxpanel.core.traces.walking import equations
-from jaxpanel.fitting.near_collinearity import orthogonal_basis
+from jaxpanel.fitting.moments.near_collinearity import orthogonal_basis
 from jaxpanel.gmm import solver
 from jaxpanel.gmm.parameters import Parameters, read_parameters
 from jaxpanel.gmm.problem import RowProblem, read_problem

@@ -12,8 +12,8 @@ from jax import Array
 from jaxpanel.core.declaration import CLUSTER, DRISCOLL_KRAAY
 from jaxpanel.core.results import Estimate
 from jaxpanel.errors import InputError, check_count, warn
-from jaxpanel.fitting.bootstrap import estimates_of
-from jaxpanel.fitting.moment_model import MomentModel
+from jaxpanel.fitting.moments.model import MomentModel
+from jaxpanel.fitting.panels.bootstrap import estimates_of
 from jaxpanel.gmm import solver
 from jaxpanel.inference.covariance import LEAST_CLUSTERS, usual_bandwidth
 from jaxpanel.montecarlo.resampling import drawn

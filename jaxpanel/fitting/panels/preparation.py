@@ -38,9 +38,9 @@ from jaxpanel.data.selection import Selection, group_names, refuse_absorbed_slop
 from jaxpanel.data.sources import term_names
 from jaxpanel.errors import InputError, counted, listing
 from jaxpanel.estimators.registry import REGISTRY
-from jaxpanel.fitting.flagged_dummies import next_model
 from jaxpanel.fitting.layout import MOST_PERIOD_EFFECTS, Layout, filled, lay_out, placed
 from jaxpanel.fitting.origin import Origin, effects_of
+from jaxpanel.fitting.panels.flagged_dummies import next_model
 from jaxpanel.runtime.calls.options import split_list
 from jaxpanel.runtime.specs import Estimator, name_of
 

@@ -18,7 +18,7 @@ from jaxpanel.errors import listing
 from jaxpanel.estimators.mixing import Block, Mixing, Removed, mixing_of
 from jaxpanel.estimators.shared.basis import Basis, columns_of
 from jaxpanel.fitting.origin import Origin
-from jaxpanel.fitting.running import Traced
+from jaxpanel.fitting.panels.running import Traced
 
 # A kernel's relative error is about 1e-16 over the share of a column that the others leave.
 _LEAST_SHARE = 1e-10

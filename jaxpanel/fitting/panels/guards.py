@@ -5,8 +5,8 @@ from typing import Any
 from jaxpanel.core.declaration import Call, endogenous_in, has_intercept, strictest
 from jaxpanel.errors import InputError, listing
 from jaxpanel.fitting.origin import Origin
-from jaxpanel.fitting.preparation import require_periods
-from jaxpanel.fitting.running import Traced, trace_fit
+from jaxpanel.fitting.panels.preparation import require_periods
+from jaxpanel.fitting.panels.running import Traced, trace_fit
 from jaxpanel.runtime.identity import by_value
 from jaxpanel.runtime.specs import Estimator, name_of
 

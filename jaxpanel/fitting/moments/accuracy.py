@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxpanel.core.results import Estimate
 from jaxpanel.errors import InputError, listing
-from jaxpanel.fitting.moment_data import Instruments
-from jaxpanel.fitting.moment_model import MomentModel, Options
-from jaxpanel.fitting.near_collinearity import (
+from jaxpanel.fitting.moments.data import Instruments
+from jaxpanel.fitting.moments.model import MomentModel, Options
+from jaxpanel.fitting.moments.near_collinearity import (
     LEAST_SHARE,
     LEAST_SHARE_IN_PRODUCTS,
     REDUNDANT,

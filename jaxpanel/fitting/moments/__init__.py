@@ -1,0 +1,1 @@
+"""The steps of `fit_gmm`, and what follows such a fit."""

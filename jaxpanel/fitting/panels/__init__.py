@@ -1,0 +1,1 @@
+"""The steps of `fit`, and what follows such a fit."""
