@@ -23,6 +23,7 @@ LAYERS = [
     "estimators",
     "gmm",
     "inference",
+    "effects",
     "random",
     "core",
     "errors",

@@ -307,7 +307,12 @@ def test_static_is_the_cure_for_a_tracer_error():
         ("pesaran-yang", ["fe"], {"scheduler": "process"}, "must be 'processes', or an address"),
         (lambda key: jnp.ones(3), [mean], {}, "must return two things"),
         (lambda key, *, n: (jnp.ones(n), [0.0]), [mean], {}, "needs the setting n"),
-        (lambda key: (jnp.ones(3) + jnp.ones(4), [0.0]), [mean], {}, "design '<lambda>' failed at test_simulate.py"),
+        (
+            lambda key: (jnp.ones(3) + jnp.ones(4), [0.0]),
+            [mean],
+            {},
+            "design '<lambda>' failed at test_simulate.py",
+        ),
         (
             lambda key: (plain_panel(key)[0], {"beta": 1.0}),
             ["fe"],

@@ -16,7 +16,7 @@ import jaxpanel as jp
 from jaxpanel.runtime import limits
 from jaxpanel.runtime.workers import cluster
 from tests.helpers import close, fit, long_frame, static_arrays
-from tests.test_large_runs import study
+from tests.montecarlo.test_large_runs import study
 
 pytestmark = [pytest.mark.long, pytest.mark.usefixtures("compiled")]
 

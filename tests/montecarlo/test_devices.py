@@ -54,7 +54,7 @@ def on_four_cards():
 
 @on_a_cpu
 def test_four_cards_compile_at_once_and_compute_each_replication_once():
-    code = "from tests.test_devices import on_four_cards; on_four_cards()"
+    code = "from tests.montecarlo.test_devices import on_four_cards; on_four_cards()"
     found, launches = json.loads(run_python(code, JAX_NUM_CPU_DEVICES="4"))
     computed = sorted(rep for _, first, count in launches for rep in range(first, first + count))
     assert computed == list(range(len(computed))) and 0 <= len(computed) - 1000 < launches[0][2] <= 250

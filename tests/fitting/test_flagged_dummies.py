@@ -3,8 +3,8 @@
 import pytest
 
 import jaxpanel as jp
+from tests.data.test_bases import EVENT_STUDY, FRAME, MEANS
 from tests.helpers import close, fit
-from tests.test_bases import EVENT_STUDY, FRAME, MEANS
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
 
