@@ -188,10 +188,10 @@ def test_a_second_process_compiles_only_what_was_edited(tmp_path):
         return [float(word) for word in run_python(SCRIPT.format(folder=str(tmp_path), scale=scale, reps=reps)).split()]
 
     first, files = run(1), {path: path.stat().st_ino for path in tmp_path.glob("*/*")}
-    assert first[0] == 2 and run(1, reps=6) == [0, *first[1:]]
-    assert files == {path: path.stat().st_ino for path in tmp_path.glob("*/*")} and len(files) == 4
+    assert first[0] == 3 and run(1, reps=6) == [0, *first[1:]]
+    assert files == {path: path.stat().st_ino for path in tmp_path.glob("*/*")} and len(files) == 5
     assert run(2) == [1, first[1], 2 * first[2], first[3]]
-    # A built-in study's description may outlast its program.
-    for path in sorted(files, key=lambda path: path.stat().st_size)[1:]:
+    # A built-in study's two descriptions may outlast its program.
+    for path in sorted(files, key=lambda path: path.stat().st_size)[2:]:
         path.unlink()
     assert run(1) == first
