@@ -11,8 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpanel.core.columns import Column, column_of, columns_from
+from jaxpanel.core.extras import Declaration, GoesBy, of_periods, read_declaration
 from jaxpanel.core.precision import Float64Data, keeping_float64, warn_if_rounded
 from jaxpanel.core.results import as_names
+from jaxpanel.core.slicing import sliced
 from jaxpanel.errors import InputError, check_count, listing, unknown, warn
 
 Columns = ArrayLike | Mapping[str, ArrayLike]
@@ -57,6 +59,10 @@ class Panel:
     invariant_names: tuple[str, ...] = field(metadata=_STATIC)
     instrument_names: tuple[str, ...] = field(metadata=_STATIC)
     columns: dict[str, Column] | None = None
+    extras_by: Declaration = field(default=None, metadata=_STATIC)
+
+    # Python would else iterate by `__getitem__`.
+    __iter__ = None
 
     @classmethod
     @keeping_float64
@@ -71,6 +77,7 @@ class Panel:
         mask: ArrayLike | None = None,
         y_lags: int = 0,
         extras: Any = None,
+        extras_by: GoesBy | Mapping[str, GoesBy] | None = None,
         columns: Mapping[str, ArrayLike] | None = None,
     ) -> "Panel":
         """Make a panel from arrays with units first.
@@ -87,6 +94,8 @@ class Panel:
             mask: True where a row is observed, (n, T).
             y_lags: Uses up that many periods, and puts the terms lag(y), lag(y, 2), ... before x.
             extras: Any pytree, for your own estimators.
+            extras_by: How they follow a slice, a resample and `y_lags`: by "unit", (n, ...); by "period", (T, ...);
+                by "row", (n, T, ...); or by "nothing". Give one word for all, or a dict by the keys of `extras`.
             columns: Arrays by unit, (n,), or by row, (n, T), that the options `weights`, `cluster` and `absorb` name.
         """
         outcome = _floats(y).T
@@ -108,7 +117,7 @@ class Panel:
             if unit_regressors is not None:
                 unit_regressors = jnp.where(observed.any(0), unit_regressors, 0)
         panel = cls(outcome, regressors, unit_regressors, outside, observed, None, extras, x_names, z_names, w_names)
-        panel = replace(panel, columns=columns_from(columns, n, T))
+        panel = replace(panel, columns=columns_from(columns, n, T), extras_by=read_declaration(extras, extras_by, n, T))
         check_count("y_lags", y_lags, 0)
         panel = _with_lags(panel, y_lags) if y_lags else panel
         terms = panel.names + z_names
@@ -135,6 +144,10 @@ class Panel:
     @property
     def mask(self) -> Array | None:
         return None if self.observed is None else _units_first(self.observed, 2)
+
+    def __getitem__(self, index: Any) -> "Panel":
+        """Some units, as in `panel[places]`; or a run of periods, as in `panel[:, :4]`; or both."""
+        return sliced(self, index)
 
     def column(self, name: str) -> Array:
         """One of the further columns, (n, T). From `fit`, groups come as whole numbers from 0."""
@@ -309,6 +322,7 @@ def _with_lags(panel: Panel, lags: int) -> Panel:
         history=replace(past, terms=tuple((0, lag) for lag in range(1, lags + 1)) + past.terms),
         names=lag_names(lags) + panel.names,
         columns=jax.tree.map(lambda values: values[lags - panel.T :], panel.columns),
+        extras=of_periods(panel.extras, panel.extras_by, slice(lags, None), periods=set()),
     )
 
 

@@ -43,11 +43,15 @@ def keeping_float64(build: Function) -> Function:
         if has_float64() or _is_tracing() or _is_float32_by_choice(given):
             return build(*arguments, **options)
         with jax.enable_x64(True):
-            data = _with_arrays(build(*arguments, **options), np.asarray)
-        marked = next((kind for kind in Float64Data.__subclasses__() if type(data) in kind.__bases__), type(data))
-        return marked(**vars(data))
+            return as_float64_data(build(*arguments, **options))
 
     return cast(Function, precise)
+
+
+def as_float64_data(data: Any) -> Any:
+    """Return a panel with NumPy's arrays, under the type that marks it as `Float64Data`."""
+    marked = next((kind for kind in Float64Data.__subclasses__() if type(data) in kind.__bases__), type(data))
+    return marked(**vars(_with_arrays(data, np.asarray)))
 
 
 def call_on_data(call: Callable[[Any], Any], data: Any) -> Any:

@@ -1,5 +1,6 @@
 """What `fit` and `fit_gmm` return."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +12,9 @@ from scipy import special
 
 from jaxpanel import gmm
 from jaxpanel.core.diagnostics import T_DF, Diagnostic, Label, plain_stats, split_labels, summary_lines, worded
+from jaxpanel.core.panel import Panel
+from jaxpanel.core.precision import as_float64_data
+from jaxpanel.core.pseudo_panel import PseudoPanel
 from jaxpanel.core.results import Estimate, Test, labels_of
 from jaxpanel.data.model import NO_EQUATION, NO_LAG
 from jaxpanel.data.rows import Rows
@@ -88,6 +92,13 @@ class FitResult:
     @property
     def n_obs(self) -> int:
         return self.stats["n_obs"]
+
+    @property
+    def panel(self) -> Panel | PseudoPanel:
+        """What the estimator was given, as NumPy arrays. An estimator can be called on it, or on a slice of it."""
+        if self._origin is None:
+            raise InputError("Only a result of jp.fit has a panel.")
+        return as_float64_data(copy.deepcopy(self._origin.layout.data))
 
     @property
     def std_errors(self) -> pd.Series:
