@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from jaxpanel.fitting.fit import fit
     from jaxpanel.fitting.fit_gmm import fit_gmm
     from jaxpanel.fitting.result import FitResult
+    from jaxpanel.montecarlo.bootstrapping import bootstrap
     from jaxpanel.montecarlo.combining import combine
-    from jaxpanel.montecarlo.resampling import bootstrap
     from jaxpanel.montecarlo.searching import search
     from jaxpanel.montecarlo.simulate import load, simulate
     from jaxpanel.montecarlo.study import Study
@@ -51,7 +51,7 @@ _HOMES = {
     "TimeEffects": "core.results",
     "UnitEstimates": "core.details",
     "benchmark": "montecarlo.timing",
-    "bootstrap": "montecarlo.resampling",
+    "bootstrap": "montecarlo.bootstrapping",
     "calibrate": "fitting.calibrating.calibration",
     "combine": "montecarlo.combining",
     "compare": "fitting.comparison",

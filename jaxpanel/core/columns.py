@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -100,7 +100,10 @@ def as_column(name: str, given: Any, n: int, T: int) -> Column:
     if array.dtype.kind not in "biuf":
         array = np.unique(array, return_inverse=True)[1].reshape(array.shape)
     coded = not is_traced(array) and array.dtype.kind in "biu" and 0 <= array.min() <= array.max() < n * T
-    return Column(jnp.asarray(array).reshape(n, -1).T, int(array.max()) + 1 if coded else None)
+    if not coded:
+        return Column(jnp.asarray(array).reshape(n, -1).T)
+    # Known labels stay NumPy's, so that a bootstrap of these groups knows their sizes.
+    return Column(cast(Array, np.array(array).reshape(n, -1).T), int(array.max()) + 1)
 
 
 def column_of(panel: Any, given: Any, option: str) -> Column:

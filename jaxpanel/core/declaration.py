@@ -51,6 +51,8 @@ class Needs:
     variables: tuple[str, ...] = ()
     companions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     fit_defaults: Options = field(default_factory=dict)
+    # The options of an estimator inside this one, which count as given to this one.
+    presets: Options = field(default_factory=dict)
 
     @property
     def takes_endogenous(self) -> bool:
@@ -189,6 +191,24 @@ def declare_like(wrapper: Callable[..., Any], function: Callable[..., Any]) -> N
     vars(wrapper)[_DECLARATION] = wrapper, needs_of(function)
 
 
+def declare_around(wrapper: Callable[..., Any], function: Callable[..., Any], options: Options) -> None:
+    """Declare a wrapper that takes a key, and hands its data and keywords on to a function with these options.
+
+    It then has that function's keywords and needs, and `cluster`; but none of its companions.
+    """
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    data, *later = parameters_of(function).values()
+    parameters = {p.name: p.replace(kind=keyword) for p in later if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    for name in (*options, CLUSTER):
+        parameters.setdefault(name, inspect.Parameter(name, keyword, default=None))
+    parameters["key"] = inspect.Parameter("key", keyword)
+    vars(wrapper)["__signature__"] = inspect.Signature([data.replace(default=data.empty), *parameters.values()])
+    needs = needs_of(function)
+    columns = (*needs.columns, *shared_options(function, {CLUSTER: None}))
+    needs = replace(needs, keywords=tuple(option_names(wrapper)), columns=columns, companions={}, presets=options)
+    vars(wrapper)[_DECLARATION] = wrapper, needs
+
+
 def needs_of(function: Callable[..., Any]) -> Needs:
     owner, needs = getattr(function, "__dict__", {}).get(_DECLARATION, (None, None))
     if owner is function:
@@ -197,7 +217,7 @@ def needs_of(function: Callable[..., Any]) -> Needs:
     if needs is None:
         return Needs(keywords)
     # functools.wraps and jax.jit copy a declaration to a function that may do more, so that one gets the calendar.
-    return replace(needs, keywords=keywords, declared=False, layout=strictest(needs.layout, "calendar"))
+    return replace(needs, keywords=keywords, declared=False, layout=strictest(needs.layout, "calendar"), presets={})
 
 
 def strictest(*layouts: Layout) -> Layout:

@@ -1,9 +1,8 @@
 """`jp.bootstrap`: an estimator that resamples its own data, as in each replication of a study."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,12 @@ from jax import Array
 
 from jaxpanel import random
 from jaxpanel.core.algebra.xla import map_rows, materialise
+from jaxpanel.core.declaration import declare_around, for_coefficients, named_columns
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
-from jaxpanel.core.panel import Panel
 from jaxpanel.core.results import Estimate
+from jaxpanel.core.trees import map_in_order
 from jaxpanel.errors import InputError, check_choice, check_count, check_level
+from jaxpanel.inference.resampling import MASK_IGNORED, Resampler, differ, resampler_for
 from jaxpanel.runtime.calls.host import is_host
 from jaxpanel.runtime.calls.results import checked
 from jaxpanel.runtime.specs import Estimator, resolve_estimator
@@ -24,22 +25,13 @@ FAILED_RESAMPLES = "failed_resamples"
 _MOST_AT_ONCE = 16
 
 
-def drawn(key: Array, count: int) -> Array:
-    return (random.uniform(key, (count,)) * count).astype(int)
-
-
-def units_taken(data: Any, units: Array) -> Any:
-    """Of data that have their units last."""
-    return jax.tree.map(lambda array: jnp.take(array, units, axis=-1, mode="clip"), data)
-
-
 def bootstrap(
     estimator: Any, reps: int = 199, *, interval: str = "percentile", level: float = 0.05
 ) -> Callable[..., Estimate]:
     """An estimator with the same coefficients, whose covariance and interval come from resampling its data.
 
-    A panel's units are drawn with replacement; of other data, the rows of every array. Resamples that fail are left
-    out, and counted in the stat `failed_resamples`.
+    It draws with replacement the clusters that the estimator's option `cluster` names; or else a panel's units; or of
+    other data, the rows of every array. Resamples that fail are left out, and counted in the stat `failed_resamples`.
 
     Args:
         estimator: A name or a JAX function, as for `simulate`.
@@ -55,49 +47,82 @@ def bootstrap(
         raise InputError(
             "jp.bootstrap takes a JAX estimator. Under jp.host, resample inside your function, by its rng."
         )
-    compute = functools.partial(_bootstrapped, inner, reps, interval, level)
 
-    def plain(data: Any, *, key: Array) -> Estimate:
-        return compute(data, key, None)
+    def bootstrapped(data: Any, *, key: Array, **options: Any) -> Estimate:
+        settings = options.pop("settings") if inner.takes_settings else None
+        chosen = replace(inner, options={**inner.options, **options})
+        return _bootstrapped(chosen, _Intervals(reps, interval, level), data, key, settings)
 
-    def with_settings(data: Any, *, key: Array, settings: Any) -> Estimate:
-        return compute(data, key, settings)
-
-    function: Any = with_settings if inner.takes_settings else plain
-    function.__name__ = f"{inner.label}, {interval} bootstrap"
-    return function
+    bootstrapped.__name__ = f"{inner.label}, {interval} bootstrap"
+    declare_around(bootstrapped, inner.function, inner.options)
+    return bootstrapped
 
 
-def _bootstrapped(
-    inner: Estimator, reps: int, interval: str, level: float, data: Any, key: Array, settings: Any
-) -> Estimate:
+class _Intervals(NamedTuple):
+    reps: int
+    kind: str
+    level: float
+
+
+class _Resampled(NamedTuple):
+    """The estimates in each resample, (reps, k), and their standard errors, or ones. usable: (reps,)."""
+
+    coef: Array
+    errors: Array
+    usable: Array
+
+
+def resampling(estimator: Estimator, data: Any, with_errors: bool = False) -> tuple[Resampler, Estimator]:
+    """Return how the data are resampled for this estimator, and the estimator with its options for a resample."""
+    resampler = resampler_for(data, estimator.needs, named_columns(estimator.function, estimator.options))
+    if not with_errors:
+        options = for_coefficients(estimator.function, estimator.options)
+    elif resampler.clusters is not None:
+        options = {**estimator.options, **resampler.clusters}
+    else:
+        raise InputError(
+            f"interval='t' needs standard errors in each resample of the {resampler.what}, and so clusters of whole "
+            "units. Give those as (n,), or use 'percentile'."
+        )
+    return resampler, replace(estimator, options={**options, **resampler.options})
+
+
+def _bootstrapped(inner: Estimator, intervals: _Intervals, data: Any, key: Array, settings: Any) -> Estimate:
+    with_errors = intervals.kind == "t"
+    resampler, for_resamples = resampling(inner, data, with_errors)
+    if not with_errors:
+        inner = replace(inner, options=for_coefficients(inner.function, inner.options))
+
     # Several bootstraps may share their resamples.
-    own_key, key = random.split(jax.random.clone(key))
-    if not isinstance(result := inner(data, own_key, settings), Estimate):
+    estimator_key, resampling_key = random.split(jax.random.clone(key))
+    result = inner(data, estimator_key, settings)
+    if not isinstance(result, Estimate):
         raise InputError(f"jp.bootstrap needs one jp.Estimate, and {inner.label!r} returned {type(result).__name__}.")
-    if interval == "t" and result.cov is None:
+    if with_errors and result.cov is None:
         raise InputError(f"interval='t' needs standard errors, and {inner.label!r} has none. Use 'percentile'.")
 
-    def figures(found: Estimate) -> tuple[Array, Array]:
-        coef, cov = checked(inner.label, found)
-        return coef, jnp.sqrt(jnp.diagonal(cov)) if cov is not None and interval == "t" else jnp.ones_like(coef)
+    def figures(estimate: Estimate) -> tuple[Array, Array]:
+        coef, cov = checked(inner.label, estimate)
+        return coef, jnp.sqrt(jnp.diagonal(cov)) if cov is not None and with_errors else jnp.ones_like(coef)
 
-    coef, error = figures(result)
+    def one_resample(key: Array) -> _Resampled:
+        draw_key, estimator_key = random.split(key)
+        resample = resampler.draw(draw_key)
+        estimate = for_resamples(map_in_order(materialise, resample.data), estimator_key, settings)
+        coef, errors = figures(estimate)
+        return _Resampled(coef, errors, resample.is_whole & estimate.ok & jnp.isfinite(coef / errors).all())
 
-    def resampled(key: Array) -> tuple[Array, Array]:
-        draw_key, own_key = random.split(key)
-        found = inner(materialise(_resample(data, draw_key)), own_key, settings)
-        value, own_error = figures(found)
-        gap, usable = value - coef, found.ok & jnp.isfinite(value / own_error).all()
-        return jnp.where(usable, gap, jnp.nan), jnp.where(usable, gap / own_error, jnp.nan)
+    coef, errors = figures(result)
+    resampled = map_rows(one_resample, random.split(resampling_key, intervals.reps), _MOST_AT_ONCE)
+    count = resampled.usable.sum()
+    faults = {**result.faults, MOSTLY_FAILED: 2 * count < intervals.reps}
+    if resampler.adds_masked_units:
+        padded = for_resamples(resampler.draw(None).data, jax.random.clone(estimator_key), settings)
+        faults[MASK_IGNORED] = differ(coef, figures(padded)[0])
 
-    gaps, pivots = map_rows(resampled, random.split(key, reps), _MOST_AT_ONCE)
-    count = (~jnp.isnan(gaps[:, 0])).sum()
+    gaps = jnp.where(resampled.usable[:, None], resampled.coef - coef, jnp.nan)
     centred = jnp.nan_to_num(gaps - jnp.nanmean(gaps, 0))
-    # The (count + 1) p-th in order, which makes the interval exact for a pivot. NaN sorts last.
-    places = jnp.clip((count + 1) * jnp.array([level / 2, 1 - level / 2]) - 1, 0, count - 1)
-    below, above = (jnp.sort(pivots, 0)[rounded(places).astype(int)] for rounded in (jnp.floor, jnp.ceil))
-    low, high = (below + (places % 1)[:, None] * (above - below)) * error
+    low, high = _tail_quantiles(gaps / resampled.errors, count, intervals.level) * errors
     # The interval comes from the resamples, and not from the estimator's t distribution.
     stats = {name: value for name, value in result.stats.items() if name != T_DF}
     return Estimate(
@@ -105,24 +130,20 @@ def _bootstrapped(
         result.coef,
         centred.T @ centred / (count - 1),
         names=result.names,
-        interval=(coef + low, coef + high) if interval == "percentile" else (coef - high, coef - low),
-        interval_level=level,
-        stats={**stats, FAILED_RESAMPLES: Diagnostic("Failed resamples", reps - count, count=True)},
+        interval=(coef + low, coef + high) if intervals.kind == "percentile" else (coef - high, coef - low),
+        interval_level=intervals.level,
+        stats={**stats, FAILED_RESAMPLES: Diagnostic("Failed resamples", intervals.reps - count, count=True)},
         ok=result.ok,
-        faults={**result.faults, MOSTLY_FAILED: 2 * count < reps},
-        variance=f"from {reps:,} bootstrap resamples",
+        faults=faults,
+        collinear=result.collinear,
+        variance=f"from {intervals.reps:,} bootstrap resamples of {resampler.what}",
     )
 
 
-def _resample(data: Any, key: Array) -> Any:
-    """Anything without a row for each unit, such as a number, stays as it is."""
-    is_panel = isinstance(data, Panel)
-    lengths = {data.n} if is_panel else {len(leaf) for leaf in jax.tree.leaves(data) if jnp.ndim(leaf)}
-    if len(lengths) != 1:
-        raise InputError("jp.bootstrap resamples a jp.Panel, or arrays that all have the same number of rows.")
-    units = drawn(key, count := lengths.pop())
-
-    def rows(tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[units] if jnp.shape(leaf)[:1] == (count,) else leaf, tree)
-
-    return replace(units_taken(replace(data, extras=None), units), extras=rows(data.extras)) if is_panel else rows(data)
+def _tail_quantiles(pivots: Array, count: Array, level: float) -> Array:
+    """Return the (count + 1) p-th in order, (2, k), which makes the interval exact for a pivot. NaN sorts last."""
+    places = jnp.clip((count + 1) * jnp.array([level / 2, 1 - level / 2]) - 1, 0, count - 1)
+    in_order = jnp.sort(pivots, 0)
+    below = in_order[jnp.floor(places).astype(int)]
+    above = in_order[jnp.ceil(places).astype(int)]
+    return below + (places % 1)[:, None] * (above - below)

@@ -137,7 +137,7 @@ def resolve_estimator(
         label = label or ":".join([name_of(function), *(f"{key}={value}" for key, value in given.items())])
     else:
         raise InputError(f"An estimator is a name or a function of a panel, not {spec!r}.")
-    given |= options or {}
+    given = {**needs_of(function).presets, **given, **(options or {})}
     for option in for_coefficients(function, given):
         if option not in parameters_of(function) and not takes_any_keyword(function):
             raise unknown(f"{name_of(function)} option", option, option_names(function))

@@ -15,8 +15,8 @@ from jaxpanel import random
 from jaxpanel.core.results import Estimate, no_fault
 from jaxpanel.errors import InputError, JaxpanelWarning, check_choice, check_count, listing, unknown
 from jaxpanel.estimators.registry import REGISTRY
-from jaxpanel.fitting.panels.bootstrap import Resample
 from jaxpanel.inference.reliability import too_uneven
+from jaxpanel.montecarlo.bootstrapping import resampling
 from jaxpanel.montecarlo.simulate import simulate
 from jaxpanel.runtime.specs import Estimator, resolve_estimator
 from jaxpanel.validity.cases import CASES, COVERAGE, TIME_EFFECTS, UNBALANCED, Case
@@ -165,9 +165,10 @@ def _function(case: Case, time_effects: bool) -> Callable[..., Any]:
 
 def _bootstrap_cov(estimator: Estimator, data: Any, key: Array) -> Array:
     """As `FitResult.bootstrap` has it: over the resamples that gave an estimate."""
+    resampler, for_resamples = resampling(estimator, data)
 
     def resampled(key: Array) -> tuple[Array, Array]:
-        result: Estimate = estimator(Resample(data, {})(key)[0])
+        result: Estimate = for_resamples(resampler.draw(key).data)
         return result.coef, result.ok & jnp.isfinite(result.coef).all()
 
     coef, ok = jax.lax.map(resampled, random.split(key, RESAMPLES))

@@ -1,5 +1,6 @@
 """The seeds and the folders of each release keep working."""
 
+import importlib
 import json
 import shutil
 from functools import partial
@@ -11,7 +12,7 @@ import pytest
 
 import jaxpanel as jp
 from tests.helpers import close
-from tests.release import programs
+from tests.release import programs, resamples
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some replications failed")
 
@@ -38,6 +39,26 @@ def test_seeds_draw_the_same_numbers(name):
     for release in FORMATS:
         # Processors differ in the last float32 digit.
         close(drawn, json.loads((HERE / release / "draws.json").read_text())[name], 1e-5, 1e-5)
+
+
+@pytest.mark.parametrize("name", resamples.KINDS)
+@pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
+@pytest.mark.slow
+def test_seeds_draw_the_same_resamples(name):
+    close(resamples.KINDS[name](), json.loads((HERE / "c8f2489" / "resamples.json").read_text())[name], 1e-7)
+
+
+# A pickle names each class by its module. A whole pickle would also depend on the version of pandas.
+IN_A_PICKLED_FIT = """core.columns.Column core.details.UnitEstimates core.panel.History core.panel.Panel
+core.pseudo_panel.PseudoPanel data.calendar.steps.Periods data.formula.columns.Columns data.formula.expressions.Variable
+data.formula.terms.Term data.model.Model data.rows.Rows data.selection.Selected fitting.layout.Layout
+fitting.origin.Origin fitting.result.FitResult runtime.identity.Identity runtime.specs.Estimator"""
+
+
+def test_the_classes_of_a_pickled_fit_are_where_they_were():
+    for name in IN_A_PICKLED_FIT.split():
+        module, _, kind = f"jaxpanel.{name}".rpartition(".")
+        assert getattr(importlib.import_module(module), kind).__module__ == module
 
 
 def study_of(result):

@@ -1,9 +1,13 @@
-"""The bootstrap of a GMM fit. A resample counts how often each row is drawn, so no row leaves its neighbours."""
+"""The bootstrap of a GMM fit.
 
-import math
-from collections.abc import Callable, Mapping
+A resample counts how often each row is drawn, so that no row leaves its neighbours, and a function may lag or reshape
+them. But a function that takes a mean over the rows must see the resample itself, and so gets the rows gathered.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,59 +15,81 @@ from jax import Array
 
 from jaxpanel.core.declaration import CLUSTER, DRISCOLL_KRAAY
 from jaxpanel.core.results import Estimate
-from jaxpanel.errors import InputError, check_count, warn
-from jaxpanel.fitting.moments.model import MomentModel
+from jaxpanel.errors import InputError, warn
+from jaxpanel.fitting.moments.model import MomentModel, Sample
+from jaxpanel.fitting.moments.row_links import links_between, rows_by_group
 from jaxpanel.fitting.panels.bootstrap import estimates_of
 from jaxpanel.gmm import solver
 from jaxpanel.inference.covariance import LEAST_CLUSTERS, usual_bandwidth
-from jaxpanel.montecarlo.resampling import drawn
+from jaxpanel.inference.resampling import ONE_WAY_ONLY, Groups, blocks_of, usual_block
 from jaxpanel.montecarlo.simulate import simulate
-
-Counts = Callable[[Array], Array]
 
 
 def bootstrap_draws(
     model: MomentModel, params: pd.Series, reps: int, seed: int, block: int | None, options: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, str]:
-    """One row per resample that did not fail, one column per parameter; and what was resampled."""
-    counts, what = resampler(model, block)
+    """Return one row per resample that did not fail, with one column per parameter; and what was resampled."""
+    codes, groups, what = groups_to_draw(model, block)
+    theta = params.to_numpy()
+    with jax.enable_x64(True):
+        links = links_between(codes, model, theta)
+    by_group = rows_by_group(codes)
+    if links == "far" or (links == "symmetric" and by_group is None):
+        raise InputError(
+            f"The moment function's rows depend on all the other rows, as they do through a mean, so its {what} "
+            "cannot be resampled. Make each such mean a parameter, with a moment of its own."
+        )
 
-    def estimate(counts: Array) -> Estimate:
-        problem = model.problem(jnp.asarray(params.to_numpy()), model.sample, counts)
+    def design(key: Array) -> tuple[Array, None]:
+        """Return the rows to gather; or how often each is drawn."""
+        if links != "symmetric":
+            return groups.times_drawn(key)[codes].astype(float), None
+        return jnp.zeros(len(codes), int).at[by_group].set(jnp.asarray(by_group)[groups.drawn(key)]), None
+
+    def estimate(resample: Array) -> Estimate:
+        if links == "symmetric":
+            problem = model.problem(jnp.asarray(theta), _gathered(model.sample, resample))
+        else:
+            problem = model.problem(jnp.asarray(theta), model.sample, counts=resample)
         given = model.options
-        found = solver.estimate(problem, list(params.index), given.method, False, max_iterations=given.max_iterations)
-        return Estimate(found.coef, names=found.names, faults=found.faults)
+        result = solver.estimate(problem, list(params.index), given.method, False, max_iterations=given.max_iterations)
+        return Estimate(result.coef, names=result.names, faults=result.faults)
 
-    study = simulate(lambda key: (counts(key), None), {"GMM": estimate}, None, reps, seed, **options)
+    study = simulate(design, {"GMM": estimate}, None, reps, seed, **options)
     return estimates_of(study, params), what
 
 
-def resampler(model: MomentModel, block: int | None) -> tuple[Counts, str]:
-    """By default it keeps together a unit's rows, and whatever the fit's covariance allows to be dependent."""
-    (unit, step, ways), given = model.structure, model.options
-    several, dates = unit.min() < unit.max(), np.unique(step, return_inverse=True)[1]
-    if block is None and (given.weight == DRISCOLL_KRAAY or (given.weight == "hac" and not several)):
-        T = dates.max() + 1
-        block = max(math.ceil(T ** (1 / 3)), 1 + (usual_bandwidth(T) if given.lags is None else given.lags))
+def _gathered(sample: Sample, rows: Array) -> Sample:
+    """The labels stay in place, so that a cluster which is drawn twice is two clusters."""
+    by_row = (sample.values, sample.instruments, sample.weights)
+    values, instruments, weights = jax.tree.map(lambda column: jnp.asarray(column)[rows], by_row)
+    return sample._replace(values=values, instruments=instruments, weights=weights)
+
+
+def groups_to_draw(model: MomentModel, block: int | None) -> tuple[np.ndarray, Groups, str]:
+    """Return each row's group, how the groups are drawn, and what they are called.
+
+    By default that keeps together a unit's rows, and whatever the fit's covariance allows to be dependent.
+    """
+    unit, step, ways = model.structure
+    options = model.options
+    has_units = unit.min() < unit.max()
+    periods, dates = np.unique(step, return_inverse=True)
+    if block is None and (options.weight == DRISCOLL_KRAAY or (options.weight == "hac" and not has_units)):
+        lags = usual_bandwidth(len(periods)) if options.lags is None else options.lags
+        block = max(usual_block(len(periods)), 1 + lags)
     if block is not None:
-        return _by_block(dates, block), f"circular blocks of {block} periods"
+        return dates, blocks_of(len(periods), block), f"circular blocks of {block} periods"
+
     if len(ways) > 1:
-        raise InputError("The bootstrap resamples clusters one way, not two. Fit with the coarser of them alone.")
-    if given.weight == CLUSTER and ways:
+        raise InputError(ONE_WAY_ONLY)
+    if options.weight == CLUSTER and ways:
         labels, what = model.sample.labels["clusters"], f"clusters by {ways[0]}"
+    elif has_units:
+        labels, what = unit, "units"
     else:
-        labels, what = (unit, "units") if several else (np.arange(len(unit)), "rows")
-    codes = np.unique(labels, return_inverse=True)[1]
-    if (count := int(codes.max()) + 1) < LEAST_CLUSTERS:
-        warn(f"Resampling only {count} {what} understates the variance.")
-    return lambda key: jnp.bincount(drawn(key, count), length=count)[codes].astype(float), what
-
-
-def _by_block(dates: np.ndarray, block: int) -> Counts:
-    """Politis and Romano's (1992) circular blocks. All the rows of a period go together."""
-    check_count("block", block)
-    T = int(dates.max()) + 1
-    if 2 * block > T:
-        raise InputError(f"Blocks of {block} are too long for {T} periods. Use about {math.ceil(T ** (1 / 3))}.")
-    which, offset = np.divmod(np.arange(T), block)
-    return lambda key: jnp.bincount((drawn(key, T)[which] + offset) % T, length=T)[dates].astype(float)
+        labels, what = np.arange(len(unit)), "rows"
+    distinct, codes = np.unique(labels, return_inverse=True)
+    if len(distinct) < LEAST_CLUSTERS:
+        warn(f"Resampling only {len(distinct)} {what} understates the variance.")
+    return codes, Groups(len(distinct), len(distinct)), what

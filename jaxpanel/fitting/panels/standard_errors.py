@@ -15,7 +15,7 @@ from jaxpanel.estimators.static.wild_tests import wild_stats_of
 from jaxpanel.fitting.origin import Origin
 from jaxpanel.fitting.result import FitResult, blanked
 from jaxpanel.inference.reliability import too_uneven
-from jaxpanel.montecarlo.resampling import FAILED_RESAMPLES
+from jaxpanel.montecarlo.bootstrapping import FAILED_RESAMPLES
 from jaxpanel.runtime.specs import is_built_in
 
 EFFECTIVE_CLUSTERS = "effective_clusters"
