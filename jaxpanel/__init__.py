@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxpanel.data.examples import example
     from jaxpanel.data.reading.files import read
     from jaxpanel.data.wide import to_long
+    from jaxpanel.effects.removing import within
     from jaxpanel.errors import InputError, JaxpanelWarning
     from jaxpanel.fitting.calibrating.calibration import calibrate
     from jaxpanel.fitting.comparison import compare
@@ -67,12 +68,13 @@ _HOMES = {
     "search": "montecarlo.searching",
     "simulate": "montecarlo.simulate",
     "to_long": "data.wide",
+    "within": "effects.removing",
 }
 __all__ = [
     "Diagnostic", "Estimate", "FitResult", "InputError", "JaxpanelWarning", "Panel", "PseudoPanel", "Study", "Test",
     "TimeEffects", "UnitEstimates", "benchmark", "bootstrap", "calibrate", "combine", "compare", "designs", "estimator",
     "estimators", "example", "fit", "fit_gmm", "gmm", "host", "load", "over_units", "random", "read", "replicate",
-    "search", "simulate", "to_long",
+    "search", "simulate", "to_long", "within",
 ]  # fmt: skip
 
 # Hidden from type checkers, which would else accept any name.

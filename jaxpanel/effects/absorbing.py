@@ -63,7 +63,8 @@ class Effects(NamedTuple):
         if not self.further:
             return Absorbed(centred, floor, jnp.zeros((len(values), 0)), jnp.asarray(True))
         squares = lax.stop_gradient(total(sum_periods(self.weight * centred**2)))
-        tolerance = eps**1.25 * jnp.maximum(squares, floor)
+        # What rounding leaves of a column that the units' effects absorb could never converge.
+        tolerance = jnp.where(squares <= floor, jnp.inf, eps**1.25 * squares)
         scale = lax.stop_gradient(divide(1.0, self._sums(jnp.ones_like(self.weight))))
 
         def solve(multiply: Callable[[Array], Array], target: Array) -> tuple[Array, Array]:
