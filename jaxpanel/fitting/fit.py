@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.core.algebra.regression import COLLINEAR
-from jaxpanel.core.declaration import ABSORB, WEIGHTS, named_columns, parameters_of, takes_any_keyword
+from jaxpanel.core.declaration import ABSORB, WEIGHTS, has_intercept, named_columns, parameters_of, takes_any_keyword
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.results import Estimate, Test, TimeEffects
 from jaxpanel.data.model import NO_EQUATION
@@ -17,7 +17,7 @@ from jaxpanel.data.reading.frames import as_frame, take_reading_options
 from jaxpanel.data.redundancy import Reason, named_for_a_refusal, redundant_columns
 from jaxpanel.data.stacked import read_series
 from jaxpanel.errors import InputError, counted, listing
-from jaxpanel.estimators.shared.basis import Basis
+from jaxpanel.estimators.shared.basis import CONSTANT, Basis
 from jaxpanel.fitting.origin import Origin, effects_of
 from jaxpanel.fitting.panels.conditioning import diagnose, mixing_for
 from jaxpanel.fitting.panels.guards import check_trace
@@ -29,7 +29,7 @@ from jaxpanel.fitting.panels.standard_errors import with_honest_errors
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
 from jaxpanel.runtime.backends.choice import Backend, using
 from jaxpanel.runtime.calls.results import failure
-from jaxpanel.runtime.specs import Estimator, name_of, resolve_estimator
+from jaxpanel.runtime.specs import Estimator, is_built_in, name_of, resolve_estimator
 
 _FEWEST_UNITS = 10
 _FEWEST_UNITS_UNDER_T = 5
@@ -88,6 +88,7 @@ def fit(
     rows = read_series(as_frame(data, **reading), unit, time, frequency, where, repeats=chosen.needs.layout == "cells")
     with jax.enable_x64(True), using(backend or "auto"):
         computed, origin, basis = _computed(name, chosen, prepare(formula, rows, instruments, where, chosen))
+    _refuse_a_lost_intercept(name, chosen, computed.result)
     result = _result(name, formula, computed, origin._replace(frequency=frequency))
     estimate = computed.result
     cautions = dict(estimate.cautions)
@@ -124,6 +125,15 @@ def _computed(name: str, chosen: Estimator, origin: Origin) -> tuple[Computed, O
         raise InputError(f"{name} cannot be computed: {named_for_a_refusal(diagnosis.redundant)}")
     origin = origin._replace(identity=traced.kernel.identity, form=linear_form(origin.estimator, traced, mixing))
     return computed, origin, diagnosis.basis
+
+
+def _refuse_a_lost_intercept(name: str, chosen: Estimator, result: Estimate | Test) -> None:
+    """A formula's own intercept may give way to effects. One that was asked for by the option must be there."""
+    is_asked_for = is_built_in(chosen.function) and has_intercept(chosen.options)
+    if is_asked_for and isinstance(result, Estimate) and CONSTANT not in (result.names or ()):
+        raise InputError(
+            f"{name} has no intercept beside these effects, which take its place. Leave out intercept, or the effects."
+        )
 
 
 def _refuse_an_ambiguous_history(name: str, origin: Origin, traced: Traced) -> None:

@@ -212,6 +212,14 @@ def test_a_sparse_time_index_takes_no_memory():
             fit("y ~ x1", sparse, **options)
 
 
+@pytest.mark.parametrize("name", ["mg", "fd"])
+def test_an_intercept_that_is_asked_for_is_reported_or_refused(name):
+    assert "const" in fit("y ~ x1", FRAME, name, intercept=True).params
+    assert "const" not in fit("y ~ x1", FRAME, name, time_effects=True).params
+    with pytest.raises(jp.InputError, match="no intercept beside these effects"):
+        fit("y ~ x1", FRAME, name, intercept=True, time_effects=True)
+
+
 def test_a_users_own_estimator():
     def ratio(panel, power=1.0):
         return jp.Estimate(panel.y.sum() / panel.x.sum((0, 1)) * power, stats={"T": panel.T})
