@@ -14,6 +14,8 @@ from jaxpanel.errors import InputError, check_choice, check_count
 
 CLUSTERED = ("cluster", "plm", "stata", "fixest")
 JACKKNIFE = "jackknife"
+# Within units. Only GMM has it.
+HAC = "hac"
 BY_ROW = ("robust", DRISCOLL_KRAAY)
 ONE_CLUSTER = "There is only one cluster, so no variance can be estimated. Cluster by something finer."
 FEW_CLUSTERS = (
@@ -120,9 +122,11 @@ class Variance(NamedTuple):
 
     @property
     def label(self) -> str:
+        if self.kind in (DRISCOLL_KRAAY, HAC):
+            authors = "Newey-West" if self.kind == HAC else "Driscoll-Kraay"
+            return f"{authors}, with Bartlett weights on {self.bandwidth} lags"
         if not self.is_clustered:
-            lags = f"Driscoll-Kraay, with Bartlett weights on {self.bandwidth} lags"
-            return {"classical": "classical", "robust": "robust to heteroskedasticity"}.get(self.kind, lags)
+            return "classical" if self.kind == "classical" else "robust to heteroskedasticity"
         names = " and ".join(grouping.name for grouping in self.clusters) or "unit"
         if self.kind == JACKKNIFE:
             return f"jackknife (CR3), clustered by {names}"
@@ -146,11 +150,14 @@ class Variance(NamedTuple):
         return {ONE_CLUSTER: self.groups(used) < 2} if self.clusters else {}
 
     def cautions(self, used: Mask) -> dict[str, Any]:
+        is_cautioned = self.kind == DRISCOLL_KRAAY or (self.clusters and self.kind == "cluster")
+        return self.cautions_for(self.groups(used)) if is_cautioned else {}
+
+    def cautions_for(self, groups: Any, few_clusters: str = FEW_CLUSTERS) -> dict[str, Any]:
+        """Return the cautions for so many periods or clusters."""
         if self.kind == DRISCOLL_KRAAY:
-            return {FEW_PERIODS: self.groups(used) < _FEW_PERIODS}
-        if self.clusters and self.kind == "cluster":
-            return {FEW_CLUSTERS: self.groups(used) < LEAST_CLUSTERS}
-        return {}
+            return {FEW_PERIODS: groups < _FEW_PERIODS}
+        return {few_clusters: groups < LEAST_CLUSTERS} if self.is_clustered else {}
 
     def effective_clusters(self, leverages: Array) -> Array:
         """Carter, Schnepel and Steigerwald's (2017) G* for each coefficient, (k,); of two ways, the lesser.

@@ -286,6 +286,15 @@ def test_few_clusters_get_a_caution():
 
 
 @pytest.mark.slow
+def test_driscoll_kraay_on_few_periods_gets_the_caution_and_the_label_that_fit_gives_it():
+    frame = FRAME.assign(firm=np.arange(len(FRAME)) // 10, year=np.arange(len(FRAME)) % 10)
+    with pytest.warns(jp.JaxpanelWarning) as said:
+        by_gmm = fit(frame, unit="firm", time="year", weight="driscoll-kraay", windmeijer=False)
+        by_fit = jp.fit("z1 ~ z2", frame, unit="firm", time="year", vcov="driscoll-kraay")
+    assert sum("number of periods" in str(warning.message) for warning in said) == 2
+    assert by_gmm.variance == by_fit.variance
+
+
 def test_in_float32_a_regressor_far_from_zero_keeps_its_standard_error():
     y, x, z = (array.astype(np.float32) for array in DATA)
 
