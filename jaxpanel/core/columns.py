@@ -11,11 +11,16 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.core.algebra.xla import is_traced
+from jaxpanel.core.array_types import AnyArray, VectorOrMatrix
 from jaxpanel.core.results import as_names
 from jaxpanel.errors import InputError, listing
 
 # Which of a panel's (T, n) rows are used. A balanced panel's is a NumPy view of true, which costs no counting.
 Mask = Array | np.ndarray
+# The name of one of a panel's columns, or its values: (n,) by unit, or (n, T) by row.
+ColumnSpec = str | VectorOrMatrix
+# Groups of rows, in one way or several. Each is a column's name, "unit", "time", "a:b", or an array of labels.
+GroupSpec = str | AnyArray | Sequence[str | VectorOrMatrix]
 
 UNIT, TIME = "unit", "time"
 NO_GROUP = np.iinfo(np.int32).max
@@ -115,12 +120,12 @@ def column_of(panel: Any, given: Any, option: str) -> Column:
     return columns[given]
 
 
-def weights_of(panel: Any, weights: Any) -> Array | None:
+def weights_of(panel: Any, weights: ColumnSpec | None) -> Array | None:
     """A column by name, or an array: (T, n), or (1, n) if by unit."""
     return None if weights is None else column_of(panel, weights, "weights").values.astype(float)
 
 
-def groupings_of(panel: Any, given: Any, option: str) -> tuple[Grouping, ...]:
+def groupings_of(panel: Any, given: GroupSpec | None, option: str) -> tuple[Grouping, ...]:
     """From a name, an array, or a list of either. "unit" and "time" need no column, and "a:b" is an interaction."""
     if given is None or (isinstance(given, Sequence) and not given):
         return ()

@@ -1,20 +1,27 @@
 """From scores to a covariance: clustered one or two ways, robust, Driscoll-Kraay; and the small-sample factors."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.core.algebra.sums import count, divide, gram, sum_periods, total
-from jaxpanel.core.columns import Grouping, Mask, crossed, groupings_of
+from jaxpanel.core.columns import Grouping, GroupSpec, Mask, crossed, groupings_of
 from jaxpanel.core.declaration import DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.errors import InputError, check_choice, check_count
 
-CLUSTERED = ("cluster", "plm", "stata", "fixest")
+ClusteredVcov = Literal["cluster", "plm", "stata", "fixest"]
+RowVcov = Literal["robust", "driscoll-kraay"]
+Vcov = Literal[ClusteredVcov, "jackknife", "classical", RowVcov]
+VcovWithoutJackknife = Literal[ClusteredVcov, "classical", RowVcov]
+# For an estimator that has one score for each unit, and none for a period.
+UnitVcov = Literal[ClusteredVcov, "classical", "robust"]
+
+CLUSTERED = get_args(ClusteredVcov)
 JACKKNIFE = "jackknife"
-BY_ROW = ("robust", DRISCOLL_KRAAY)
+BY_ROW = get_args(RowVcov)
 ONE_CLUSTER = "There is only one cluster, so no variance can be estimated. Cluster by something finer."
 FEW_CLUSTERS = (
     "With only {n_clusters} clusters and no small-sample factor, tests tend to reject too often. For least squares "
@@ -164,11 +171,16 @@ class Variance(NamedTuple):
 
 
 def read_variance(
-    panel: Any, vcov: str, cluster: Any = None, bandwidth: int | None = None, *, has_jackknife: bool = False
+    panel: Any,
+    vcov: str,
+    cluster: GroupSpec | None = None,
+    bandwidth: int | None = None,
+    *,
+    has_jackknife: bool = False,
 ) -> Variance:
     if vcov == JACKKNIFE and not has_jackknife:
         raise InputError("vcov='jackknife' is for fe, pooled and fd. With this estimator, use result.bootstrap().")
-    check_choice("vcov", vcov, (*CLUSTERED, JACKKNIFE, "classical", *BY_ROW))
+    check_choice("vcov", vcov, get_args(Vcov))
     clusters = groupings_of(panel, cluster, "cluster")
     if len(clusters) > 2:
         raise InputError(f"cluster takes one or two columns, not {len(clusters)}. For their combinations write a:b.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 
@@ -16,6 +16,8 @@ from jaxpanel.effects.filters import full_mask
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.inference.covariance import BY_ROW, Variance, read_variance
 from jaxpanel.inference.reliability import TOO_LARGE
+
+Distribution = Literal["normal", "t"]
 
 ACROSS_UNITS = (
     "This estimator's variance rests on whole units, but a unit lies in several clusters. Cluster by something that "
@@ -37,7 +39,7 @@ def with_inference(
     Without `distribution`, an estimate that has degrees of freedom gets t, and any other result stays as it is.
     """
     if distribution is not None:
-        check_choice("distribution", distribution, ("normal", "t"))
+        check_choice("distribution", distribution, get_args(Distribution))
     if isinstance(result, Mapping) and result:
         options = (cluster, vcov, bandwidth, distribution)
         return {name: with_inference(entry, panel, label, *options) for name, entry in result.items()}

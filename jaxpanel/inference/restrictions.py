@@ -10,7 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpanel.core.array_types import Numbers
 from jaxpanel.errors import InputError, listing
+
+# Text, a list of texts, or a pair (R, r).
+RestrictionSpec = str | Sequence[str | Numbers]
 
 _ARITHMETIC = {
     ast.Add: operator.add,
