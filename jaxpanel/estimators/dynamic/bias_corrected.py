@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Literal, get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +20,8 @@ from jaxpanel.estimators.shared.swept_panel import with_time_effects
 from jaxpanel.estimators.shared.unit_slopes import Centred, centre, centre_arrays, moments
 from jaxpanel.estimators.static.fixed_effects import fe, within_regression
 from jaxpanel.inference.reliability import bias_matters
+
+CorrectedVariance = Literal["joint", "published"]
 
 TOO_SMALL = "The published variance of bcbod is too small. Use variance=joint."
 BIAS_REMAINS = (
@@ -78,14 +81,14 @@ def bod(panel: Panel, *, time_effects: bool = False) -> Estimate:
 
 
 @estimator
-def bcbod(panel: Panel, *, variance: str = "joint", time_effects: bool = False) -> Estimate:
+def bcbod(panel: Panel, *, variance: CorrectedVariance = "joint", time_effects: bool = False) -> Estimate:
     """BOD plus the regression of its residual y - x'b on z = x - running mean, which removes most of its bias.
 
     variance: "joint" allows for both steps. "published" is BOD's own, as in the paper's tables; it is
     too small, and a 5% test with it rejects the truth 20 to 70% of the time.
     """
     require_varying(panel, "bcbod", 2)
-    check_choice("variance", variance, ("joint", "published"))
+    check_choice("variance", variance, get_args(CorrectedVariance))
     if time_effects:
         return with_time_effects(partial(bcbod, variance=variance), panel)
     (first, means), own = _on_running_means(panel), slice(0, panel.k)

@@ -1,6 +1,6 @@
 """Difference GMM (Arellano and Bond 1991) and system GMM (Blundell and Bond 1998)."""
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +8,7 @@ from jax import Array
 from jaxpanel.core.algebra.linalg import invert, solver
 from jaxpanel.core.algebra.regression import COLLINEAR, ONE_UNIT, sandwich
 from jaxpanel.core.algebra.sums import add_up, count, gram, total
+from jaxpanel.core.columns import GroupSpec
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.panel import Panel
@@ -16,13 +17,22 @@ from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.dynamic import gmm_diagnostics
 from jaxpanel.estimators.dynamic.gmm_steps import (
     Clusters,
+    FirstWeight,
     count_equations,
     error_covariance,
     error_variance,
     take_step,
     windmeijer_covariance,
 )
-from jaxpanel.estimators.dynamic.stacked_equations import ADVICE, Equations, Names, Specification, equations
+from jaxpanel.estimators.dynamic.lag_instruments import LagSpec
+from jaxpanel.estimators.dynamic.stacked_equations import (
+    ADVICE,
+    Equations,
+    InstrumentColumns,
+    Names,
+    Specification,
+    equations,
+)
 from jaxpanel.estimators.shared.linear_model import collinear, split_dummies
 from jaxpanel.inference.covariance import read_variance
 from jaxpanel.inference.exact_moments import (
@@ -34,6 +44,11 @@ from jaxpanel.inference.exact_moments import (
 from jaxpanel.inference.influence import over_whole_units
 from jaxpanel.inference.overidentification import j_test
 from jaxpanel.inference.p_values import normal_p_value
+
+Steps = Literal[1, 2]
+GmmVcov = Literal["cluster", "classical"]
+JTest = Literal["efficient", "first_step"]
+ArTest = Literal["plm", "xtabond2"]
 
 MANY_INSTRUMENTS = (
     "There are {n_instruments} instruments for {n_units} units, which biases the estimates. "
@@ -57,19 +72,19 @@ FIRST_STEP_J = "J at the one-step estimate is not chi-squared, and rejects too o
 def arellano_bond(
     panel: Panel,
     *,
-    lags: Any = None,
+    lags: LagSpec | None = None,
     endogenous: Names = (),
     predetermined: Names = (),
     collapse: bool = False,
-    steps: int = 1,
+    steps: Steps = 1,
     time_effects: bool = False,
-    vcov: str = "cluster",
+    vcov: GmmVcov = "cluster",
     gmm_instruments: Names = (),
     orthogonal: bool = False,
-    h: int = 3,
+    h: FirstWeight = 3,
     hansen_subsets: bool = False,
-    cluster: Any = None,
-    j: str = "efficient",
+    cluster: GroupSpec | None = None,
+    j: JTest = "efficient",
 ) -> Estimate:
     """Difference GMM: first differences, instrumented by lagged levels.
 
@@ -110,24 +125,24 @@ def arellano_bond(
 def blundell_bond(
     panel: Panel,
     *,
-    lags: Any = None,
+    lags: LagSpec | None = None,
     endogenous: Names = (),
     predetermined: Names = (),
     collapse: bool = False,
-    steps: int = 2,
+    steps: Steps = 2,
     time_effects: bool = False,
     intercept: bool = True,
-    vcov: str = "cluster",
+    vcov: GmmVcov = "cluster",
     gmm_instruments: Names = (),
     orthogonal: bool = False,
-    h: int = 3,
+    h: FirstWeight = 3,
     hansen_subsets: bool = False,
-    cluster: Any = None,
-    iv: str = "separate",
+    cluster: GroupSpec | None = None,
+    iv: InstrumentColumns = "separate",
     levels_only: Names = (),
     difference_only: Names = (),
-    ar: str = "plm",
-    j: str = "efficient",
+    ar: ArTest = "plm",
+    j: JTest = "efficient",
     period_dummies: Names | None = (),
 ) -> Estimate:
     """System GMM: difference GMM plus the equations in levels, instrumented by lagged differences.
@@ -141,7 +156,7 @@ def blundell_bond(
     `period_dummies` are terms that stand for time effects, and like them instrument the levels only. `fit` finds
     those of C(year). With None they are exogenous terms like any other, as under xtabond2's iv(i.year).
     """
-    check_choice("ar", ar, ("plm", "xtabond2"))
+    check_choice("ar", ar, get_args(ArTest))
     # Their moments in differences follow from those in levels only if the panel is balanced.
     dummies = [name for name in as_names(period_dummies or ()) if name not in as_names(difference_only)]
     levels_only = (*as_names(levels_only), *dummies)
@@ -163,9 +178,9 @@ def _estimate(
     j: str,
     all_scores: bool = False,
 ) -> Estimate:
-    check_choice("steps", steps, (1, 2))
-    check_choice("j", j, ("efficient", "first_step"))
-    check_choice("vcov", vcov, ("cluster", "classical"))
+    check_choice("steps", steps, get_args(Steps))
+    check_choice("j", j, get_args(JTest))
+    check_choice("vcov", vcov, get_args(GmmVcov))
     used = _rows(system, [part.present for part in system.parts])
     variance, faults = over_whole_units(read_variance(panel, vcov, cluster), used)
     if len(variance.clusters) > 1:

@@ -1,6 +1,6 @@
 """One step of difference or system GMM, and the covariances of its estimate."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,8 @@ from jaxpanel.core.algebra.sums import add_up, count, gram
 from jaxpanel.core.columns import Grouping
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators.dynamic.stacked_equations import Equations, Part, transformation
+
+FirstWeight = Literal[1, 2, 3]
 
 
 class Clusters(NamedTuple):
@@ -63,7 +65,7 @@ def take_step(system: Equations, moments: Array, weight: Solver, clusters: Clust
 
 def error_covariance(system: Equations, h: int) -> list[list[np.ndarray]]:
     """With M the transformation, H = [[MM', M], [M', I]]; h=2 drops the Ms, and h=1 makes it I."""
-    check_choice("h", h, (1, 2, 3))
+    check_choice("h", h, get_args(FirstWeight))
     T = system.T
     matrix = transformation(T, system.orthogonal)
     transformed = np.eye(T - 1) if system.orthogonal or h == 1 else matrix @ matrix.T

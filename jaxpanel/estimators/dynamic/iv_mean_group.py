@@ -12,7 +12,6 @@ what the units' own regressions leave, as if the period dummies were common regr
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,6 +19,7 @@ from jax import Array
 from jaxpanel.core.algebra.linalg import invert
 from jaxpanel.core.algebra.regression import COLLINEAR, ONE_UNIT, mean_group, sandwich
 from jaxpanel.core.algebra.sums import apply, combine, count, divide, gram, sum_periods, total
+from jaxpanel.core.columns import ColumnSpec
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Diagnostic
@@ -74,7 +74,7 @@ def lsmg(
     *,
     trend: bool = False,
     presample: int | None = None,
-    weights: Any = None,
+    weights: ColumnSpec | None = None,
     time_effects: bool = False,
     min_rows: int | None = None,
 ) -> Estimate:
@@ -112,7 +112,7 @@ def ivmg(
     average: bool = False,
     trend: bool = False,
     presample: int | None = None,
-    weights: Any = None,
+    weights: ColumnSpec | None = None,
     time_effects: bool = False,
     min_rows: int | None = None,
 ) -> Estimate:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, SupportsIndex
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,10 @@ from jaxpanel.errors import InputError, check_count, unknown
 from jaxpanel.estimators.dynamic.endogeneity import inherited_first_lags
 
 Names = str | Sequence[str]
+# The first lag and the last, which is None for no limit.
+LagRange = Sequence[SupportsIndex | None]
+# How many lags; a range, for all variables or by variable; or ranges as text, such as "y:2:4".
+LagSpec = SupportsIndex | LagRange | Mapping[str, LagRange] | str | Sequence[str]
 Ranges = dict[int, tuple[int, int]]
 # By variable: whether it instruments the transformed equations, and those in levels.
 Uses = Mapping[int, tuple[bool, bool]]

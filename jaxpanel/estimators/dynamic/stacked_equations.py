@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ from jaxpanel.estimators.dynamic import lag_instruments
 from jaxpanel.estimators.dynamic.instruments import Dummies, Instruments, instruments
 
 Names = str | Sequence[str]
+InstrumentColumns = Literal["separate", "stacked"]
 
 _MOST_INSTRUMENTS = 4000
 _MOST_BEYOND_UNITS = 500
@@ -121,7 +122,7 @@ def transformation(T: int, orthogonal: bool) -> np.ndarray:
 
 def equations(panel: Panel, name: str, given: Specification) -> Equations:
     require_varying(panel, name, 2)
-    check_choice("iv", given.iv, ("separate", "stacked"))
+    check_choice("iv", given.iv, get_args(InstrumentColumns))
     panel = _with_further_variables(panel, as_names(given.gmm_instruments))
     history, T, n, system = history_of(panel), panel.T, panel.n, given.system
     ranges, cautions = lag_instruments.lag_ranges(

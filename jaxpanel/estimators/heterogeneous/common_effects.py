@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Literal, get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +10,7 @@ from jax import Array
 from jaxpanel.core.algebra.linalg import invert
 from jaxpanel.core.algebra.regression import COLLINEAR, mean_group, sandwich
 from jaxpanel.core.algebra.sums import apply, combine, count, gram, sum_periods, total, unit_cross
+from jaxpanel.core.columns import ColumnSpec
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.results import Estimate
@@ -32,6 +33,8 @@ from jaxpanel.estimators.shared.unit_slopes import (
 from jaxpanel.estimators.shared.weighting import unit_weights
 from jaxpanel.estimators.static.fixed_effects import within_regression
 
+Means = Literal["adjusted", "raw"]
+
 _WHY = " (for each unit's intercept, slopes, and loadings on the period means of y and x)"
 WHO_IS_PRESENT = (
     "On an unbalanced panel the raw period means move with who is present, which biases the slopes if unit effects "
@@ -41,7 +44,12 @@ WHO_IS_PRESENT = (
 
 @estimator(layout="periods", columns="weights")
 def cce_mg(
-    panel: Panel, *, intercept: bool = False, weights: Any = None, means: str = "adjusted", min_rows: int | None = None
+    panel: Panel,
+    *,
+    intercept: bool = False,
+    weights: ColumnSpec | None = None,
+    means: Means = "adjusted",
+    min_rows: int | None = None,
 ) -> Estimate:
     """Mean group with the period means of y and x as further regressors, which stand in for common factors.
 
@@ -69,7 +77,7 @@ def cce_mg(
 
 
 @estimator(layout="periods")
-def cce_pooled(panel: Panel, *, means: str = "adjusted", min_rows: int | None = None) -> Estimate:
+def cce_pooled(panel: Panel, *, means: Means = "adjusted", min_rows: int | None = None) -> Estimate:
     """Pooled least squares on data net of each unit's regression on the period means of y and x.
 
     The variance is Pesaran's (69), from the spread of the unit slopes: n/(n - 1) times the sandwich with
@@ -101,7 +109,7 @@ def cce_pooled(panel: Panel, *, means: str = "adjusted", min_rows: int | None = 
 
 @shared
 def _net_of_averages(panel: Panel, means: str) -> tuple[Centred, Array]:
-    check_choice("means", means, ("adjusted", "raw"))
+    check_choice("means", means, get_args(Means))
     data = centre(panel, False)
     variables = jnp.concatenate([panel.outcome[None], panel.regressors])
     stacked = jnp.concatenate([data.y[None], data.x])

@@ -1,5 +1,7 @@
 """Pesaran's CD test of dependence between units."""
 
+from typing import Literal, get_args
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +21,8 @@ from jaxpanel.estimators.shared.time_effects import period_sweep
 from jaxpanel.estimators.shared.unit_slopes import Centred, centre
 from jaxpanel.estimators.static.fixed_effects import fe
 from jaxpanel.inference.p_values import normal_p_value
+
+ResidualsOf = Literal["fe", "mg"]
 
 # Units to a block, of which two blocks' pairs stay in cache; and how many such meetings a GPU takes at once.
 _BLOCK, _MOST_BLOCKS = 64, 256
@@ -40,7 +44,7 @@ _MOST_SHIFT, _MOST_VARIANCE = 0.35, 1.13
 
 
 @estimator(layout="periods")
-def cd(panel: Panel, *, residuals: str = "fe", time_effects: bool = False, key: Array | None = None) -> Test:
+def cd(panel: Panel, *, residuals: ResidualsOf = "fe", time_effects: bool = False, key: Array | None = None) -> Test:
     """Pesaran's CD test for correlation between units, on the residuals of "fe" or "mg".
 
     The sum over pairs of sqrt(T_ij) times their correlation over the T_ij shared periods, divided by the
@@ -50,7 +54,7 @@ def cd(panel: Panel, *, residuals: str = "fe", time_effects: bool = False, key: 
     (2022), which gives each unit a random sign, here with T_ij - 1 for T_ij and without their screening term. The signs
     come from `key`, which is fixed in a fit and new in each replication of a study.
     """
-    check_choice("residuals", residuals, ("fe", "mg"))
+    check_choice("residuals", residuals, get_args(ResidualsOf))
     require_varying(panel, "cd", 2)
     fit = fe(panel, time_effects=time_effects) if residuals == "fe" else mg(panel, time_effects=time_effects)
     used = fit.used.T

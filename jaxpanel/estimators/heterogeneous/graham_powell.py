@@ -1,7 +1,5 @@
 """Graham and Powell's (2012) estimator, which drops the units that barely move."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +7,7 @@ from jaxpanel.core.algebra.linalg import adjugate, determinant
 from jaxpanel.core.algebra.order import quantiles
 from jaxpanel.core.algebra.sums import add_up, combine, count, gram, sum_periods, total
 from jaxpanel.core.algebra.units.mapping import each_unit
+from jaxpanel.core.columns import ColumnSpec
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.panel import Panel, require_unit_slopes
@@ -45,7 +44,12 @@ FEW_DROPPED = (
 
 @estimator(layout="rows", columns="weights")
 def gp(
-    panel: Panel, *, alpha: float = 1 / 3, time_effects: bool = False, weights: Any = None, min_rows: int | None = None
+    panel: Panel,
+    *,
+    alpha: float | Array = 1 / 3,
+    time_effects: bool = False,
+    weights: ColumnSpec | None = None,
+    min_rows: int | None = None,
 ) -> Estimate:
     """Graham-Powell: the mean of the unit slopes over the units that move enough.
 

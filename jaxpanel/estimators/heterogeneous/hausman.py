@@ -14,6 +14,8 @@ from jaxpanel.effects.filters import masked
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators.heterogeneous.mean_group import (
     VARIANCES,
+    MeanGroupVariance,
+    TrimmingExponent,
     average_slopes,
     check_alpha,
     effects_of_whole,
@@ -39,11 +41,11 @@ TOO_SELDOM = (
 def hausman_tmg(
     panel: Panel,
     *,
-    alpha: float | str = 1 / 3,
+    alpha: TrimmingExponent = 1 / 3,
     time_effects: bool = False,
     subset: str | Sequence[str] = (),
     min_rows: int | None = None,
-    variance: str = "influence",
+    variance: MeanGroupVariance = "influence",
 ) -> Test:
     """Hausman test of FE against TMG. A rejection says that FE is biased by correlated slopes.
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,8 @@ from jaxpanel.core.algebra.linalg import Inverse, invert_general
 from jaxpanel.core.algebra.regression import Average, mean_group, sandwich
 from jaxpanel.core.algebra.sums import apply, combine, count, gram, sum_periods, total
 from jaxpanel.core.algebra.xla import is_traced
+from jaxpanel.core.array_types import Scalar
+from jaxpanel.core.columns import ColumnSpec
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.core.diagnostics import Diagnostic
@@ -48,7 +50,9 @@ BARELY_IDENTIFIED = (
     "With no spare period and a regressor that moves mostly with time, the slopes are hard to tell from the time "
     "effects. Estimates and tests are unreliable, under any variance. Use more periods, or fe."
 )
-VARIANCES = ("influence", "joint", "published")
+MeanGroupVariance = Literal["influence", "joint", "published"]
+VARIANCES = get_args(MeanGroupVariance)
+TrimmingExponent = Scalar | Literal["hill"]
 # From the units that have slopes, to their weights and any faults in them.
 Weigher = Callable[[Array], tuple[Array | None, dict[str, Array]]]
 
@@ -59,9 +63,9 @@ def mg(
     *,
     time_effects: bool = False,
     intercept: bool = False,
-    weights: Any = None,
+    weights: ColumnSpec | None = None,
     min_rows: int | None = None,
-    variance: str = "influence",
+    variance: MeanGroupVariance = "influence",
 ) -> Estimate:
     """Mean group: the plain average of the units' own least-squares slopes.
 

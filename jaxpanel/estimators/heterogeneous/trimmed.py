@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.core.algebra.linalg import invert, quadratic
+from jaxpanel.core.columns import ColumnSpec
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.panel import Panel, require_unit_slopes
@@ -18,6 +19,8 @@ from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.heterogeneous.hausman import hausman_tmg
 from jaxpanel.estimators.heterogeneous.mean_group import (
     VARIANCES,
+    MeanGroupVariance,
+    TrimmingExponent,
     average_slopes,
     check_alpha,
     effects_of_whole,
@@ -31,7 +34,7 @@ from jaxpanel.estimators.shared.unit_slopes import (
 )
 from jaxpanel.estimators.shared.weighting import unit_weights
 from jaxpanel.inference.p_values import chi2_p_value
-from jaxpanel.inference.restrictions import read_restrictions
+from jaxpanel.inference.restrictions import RestrictionSpec, read_restrictions
 
 LEFT_OUT = (
     "The published variance leaves out the error in the time effects, and is too small if a regressor trends. "
@@ -43,12 +46,12 @@ LEFT_OUT = (
 def tmg(
     panel: Panel,
     *,
-    alpha: float | str = 1 / 3,
+    alpha: TrimmingExponent = 1 / 3,
     time_effects: bool = False,
     subset: str | Sequence[str] = (),
-    restrictions: Any = None,
-    weights: Any = None,
-    variance: str = "influence",
+    restrictions: RestrictionSpec | None = None,
+    weights: ColumnSpec | None = None,
+    variance: MeanGroupVariance = "influence",
     min_rows: int | None = None,
 ) -> Estimate:
     """Trimmed mean group: an average of unit slopes that shrinks those of units that barely move.

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,12 +33,16 @@ from jaxpanel.estimators.shared.linear_model import goodness_of_fit, variance_co
 from jaxpanel.estimators.shared.swept_panel import with_time_effects
 from jaxpanel.estimators.shared.unit_slopes import centre, moments
 
+HausmanTaylorVcov = Literal["classical", "cluster"]
+
 # The user named no instrument, so a caution about them has to.
 OWN_INSTRUMENTS = "Those of ht are the unit means of the exogenous varying terms; fef-iv takes outside ones."
 
 
 @estimator(layout="rows", invariant="separates", unit_effects="random")
-def ht(panel: Panel, *, endogenous: Names = None, vcov: str = "cluster", time_effects: bool = False) -> Estimate:
+def ht(
+    panel: Panel, *, endogenous: Names = None, vcov: HausmanTaylorVcov = "cluster", time_effects: bool = False
+) -> Estimate:
     """Hausman-Taylor: the exogenous varying terms instrument the endogenous invariant ones.
 
     `endogenous` names the terms, of either kind, that are correlated with the unit effect. By default
@@ -74,7 +79,7 @@ def ht(panel: Panel, *, endogenous: Names = None, vcov: str = "cluster", time_ef
 
 @estimator(layout="rows", invariant="separates", unit_effects="random", instruments=True)
 def ht_modified(
-    panel: Panel, *, endogenous: Names = None, vcov: str = "cluster", time_effects: bool = False
+    panel: Panel, *, endogenous: Names = None, vcov: HausmanTaylorVcov = "cluster", time_effects: bool = False
 ) -> Estimate:
     """Modified Hausman-Taylor: GLS-weighted 2SLS with the instruments of FEF-IV (Pesaran and Zhou, section A).
 
@@ -104,7 +109,7 @@ def _hausman_taylor(
     panel: Panel, first: FirstStep, preliminary: Array, instruments: UnitInstruments, vcov: str, own_variance: bool
 ) -> Estimate:
     """2SLS of y - theta_i mean(y) on (1, x, z) treated alike, with instruments (x - mean(x), `instruments`)."""
-    check_choice("vcov", vcov, ("classical", "cluster"))
+    check_choice("vcov", vcov, get_args(HausmanTaylorVcov))
     error_variance, rows = first.error_variance, first.rows
     unit_variance = jnp.maximum(total(preliminary**2) - error_variance * total(divide(1.0, rows)), 0) / first.n
     kept = jnp.sqrt(

@@ -4,7 +4,7 @@ A weight is (T, S) when the cells' errors are independent, and (T, T, S) when la
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +17,8 @@ from jaxpanel.core.pseudo_panel import PseudoPanel
 from jaxpanel.core.results import Estimate, after_periods
 from jaxpanel.core.sharing import shared
 from jaxpanel.errors import InputError, check_choice
+
+CellVariance = Literal["pooled", "cell"]
 
 NO_VARIANCE = "A cell has no residual variance, as when it holds one person. Use variance=pooled, or wider cohorts."
 NOT_IDENTIFIED = (
@@ -54,7 +56,7 @@ def checked(data: Any, name: str, variance: str) -> Cells:
         )
     if not data.names:
         raise InputError(f"{name} needs at least one regressor or lag. Add one.")
-    check_choice("variance", variance, ("pooled", "cell"))
+    check_choice("variance", variance, get_args(CellVariance))
     return _cells(data, variance)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,16 @@ from jaxpanel.core.results import Estimate, Test
 from jaxpanel.core.sharing import shared
 from jaxpanel.errors import InputError, check_choice, check_count, counted
 from jaxpanel.estimators.pseudo import cells as pseudo
-from jaxpanel.estimators.pseudo.cells import Cells
-from jaxpanel.estimators.pseudo.linear import pseudo_linear, with_effects
+from jaxpanel.estimators.pseudo.cells import Cells, CellVariance
+from jaxpanel.estimators.pseudo.linear import CellEffects, pseudo_linear, with_effects
 from jaxpanel.estimators.pseudo.profile import FactorFit, fit_profile
 from jaxpanel.estimators.pseudo.quasi_difference import fit_two_step
 from jaxpanel.inference.overidentification import j_test
 from jaxpanel.inference.p_values import chi2_p_value
+
+FactorMethod = Literal["profile", "two_step"]
+BicSize = Literal["mean", "total"]
+IfNegative = Literal["undefined", "reject"]
 
 _BIC_RATE = 0.75 / math.log(5)
 _MANY_STARTS = {"starts": 20}
@@ -38,11 +43,11 @@ NOT_CONVERGED = "The search did not end at a minimum. Use more starts, fewer fac
 def pseudo_factor(
     data: PseudoPanel,
     *,
-    factors: int | str = 1,
-    method: str = "profile",
-    variance: str = "cell",
+    factors: int | Literal["bic"] = 1,
+    method: FactorMethod = "profile",
+    variance: CellVariance = "cell",
     starts: int | None = None,
-    bic_size: str = "mean",
+    bic_size: BicSize = "mean",
 ) -> Estimate:
     """Cohort means with interactive effects lambda_s'f_t: Juodis's GMMn1, GMMn2 and, with "bic", GMMo.
 
@@ -52,7 +57,7 @@ def pseudo_factor(
     `minima_disagree` flags another with a J less than 1 above it and slopes over two errors away.
     """
     cells = pseudo.checked(data, "pseudo-factor", variance)
-    check_choice("bic_size", bic_size, ("mean", "total"))
+    check_choice("bic_size", bic_size, get_args(BicSize))
     if factors != "bic":
         check_count("factors, unless it is 'bic',", factors)
         fit = _fit(cells, int(factors), method, starts)
@@ -73,7 +78,7 @@ def _cautioned(result: Estimate, method: str) -> Estimate:
 
 @estimator(layout="cells", fit_defaults=_MANY_STARTS)
 def pseudo_wald(
-    data: PseudoPanel, *, method: str = "profile", variance: str = "cell", starts: int | None = None
+    data: PseudoPanel, *, method: FactorMethod = "profile", variance: CellVariance = "cell", starts: int | None = None
 ) -> Test:
     """Test that a single factor is constant over time, so that cohort effects are enough.
 
@@ -98,18 +103,18 @@ def pseudo_wald(
 def pseudo_hausman(
     data: PseudoPanel,
     *,
-    effects: int = 1,
-    method: str = "profile",
-    variance: str = "cell",
+    effects: CellEffects = 1,
+    method: FactorMethod = "profile",
+    variance: CellVariance = "cell",
     starts: int | None = None,
-    negative: str = "undefined",
+    negative: IfNegative = "undefined",
 ) -> Test:
     """Hausman test of the one-factor estimator against the linear one with these `effects`.
 
     The statistic is often negative, and then has no p-value: use pseudo-wald. negative="reject" counts
     those cases as rejections, as the paper's tables do; the test then rejects too often.
     """
-    check_choice("negative", negative, ("undefined", "reject"))
+    check_choice("negative", negative, get_args(IfNegative))
     factor = pseudo_factor(data, method=method, variance=variance, starts=starts)
     linear = pseudo_linear(data, effects=effects, variance=variance)
     statistic = quadratic(factor.coef - linear.coef, invert_general(factor.cov - linear.cov).matrix)
@@ -129,7 +134,7 @@ def pseudo_hausman(
 
 @shared
 def _fit(cells: Cells, L: int, method: str, starts: int | None) -> FactorFit:
-    check_choice("method", method, ("profile", "two_step"))
+    check_choice("method", method, get_args(FactorMethod))
     starts = 4 * L if starts is None else starts
     check_count("starts", starts)
     K, T, S = cells.x.shape

@@ -1,5 +1,7 @@
 """The linear pseudo-panel estimators GMMl0, GMMl1 and GMMl2."""
 
+from typing import Literal, get_args
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,19 +11,21 @@ from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.pseudo import cells as pseudo
-from jaxpanel.estimators.pseudo.cells import Cells, Fit
+from jaxpanel.estimators.pseudo.cells import Cells, CellVariance, Fit
 from jaxpanel.inference.overidentification import j_test
+
+CellEffects = Literal[0, 1, 2]
 
 
 @estimator(layout="cells")
-def pseudo_linear(data: PseudoPanel, *, effects: int = 1, variance: str = "cell") -> Estimate:
+def pseudo_linear(data: PseudoPanel, *, effects: CellEffects = 1, variance: CellVariance = "cell") -> Estimate:
     """GLS on cohort means, with no effects (0), cohort effects (1), or cohort and period effects (2).
 
     The first step weights cells by their counts, the second by the inverse of V(theta), Juodis's (4.1).
     variance: "cell" gives each cell its own within-cell covariance, "pooled" all of them their average.
     """
     cells = pseudo.checked(data, "pseudo-linear", variance)
-    check_choice("effects", effects, (0, 1, 2))
+    check_choice("effects", effects, get_args(CellEffects))
     K, T, S = cells.x.shape
     if (parameters := K + (0, S, S + T - 1)[effects]) > S * T:
         raise InputError(

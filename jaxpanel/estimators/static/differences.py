@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.core.algebra.sums import total
-from jaxpanel.core.columns import weights_of
+from jaxpanel.core.columns import ColumnSpec, GroupSpec, weights_of
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.results import Estimate, after_periods
@@ -18,7 +17,7 @@ from jaxpanel.estimators.shared import linear_model, linear_sample
 from jaxpanel.estimators.shared.linear_sample import Sample
 from jaxpanel.estimators.shared.weighting import weighted
 from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
-from jaxpanel.inference.covariance import read_variance
+from jaxpanel.inference.covariance import Vcov, read_variance
 
 
 @estimator(instruments=True, columns=("weights", "cluster"))
@@ -28,9 +27,9 @@ def fd(
     intercept: bool = True,
     time_effects: bool = False,
     endogenous: str | Sequence[str] = (),
-    vcov: str = "stata",
-    weights: Any = None,
-    cluster: Any = None,
+    vcov: Vcov = "stata",
+    weights: ColumnSpec | None = None,
+    cluster: GroupSpec | None = None,
     bandwidth: int | None = None,
     wild: int = 0,
     wild_seed: int = 0,

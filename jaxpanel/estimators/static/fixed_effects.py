@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpanel.core.algebra.regression import FEW_REGRESSORS, Regression, regress, regress_moments
 from jaxpanel.core.algebra.sums import count, total
-from jaxpanel.core.columns import Grouping, by_period, groupings_of, weights_of
+from jaxpanel.core.columns import ColumnSpec, Grouping, GroupSpec, by_period, groupings_of, weights_of
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.results import Estimate, TimeEffects
@@ -20,7 +20,7 @@ from jaxpanel.estimators.shared.time_effects import period_sweep
 from jaxpanel.estimators.shared.unit_slopes import Centred, centre, moments
 from jaxpanel.estimators.shared.weighting import net_of_effects
 from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
-from jaxpanel.inference.covariance import CLUSTERED, Variance, read_variance
+from jaxpanel.inference.covariance import CLUSTERED, Variance, Vcov, read_variance
 
 
 @estimator(layout="rows", calendar_if="trend", instruments=True, columns=("weights", "cluster", "absorb"))
@@ -30,10 +30,10 @@ def fe(
     time_effects: bool = False,
     trend: bool = False,
     endogenous: str | Sequence[str] = (),
-    vcov: str = "stata",
-    weights: Any = None,
-    cluster: Any = None,
-    absorb: Any = None,
+    vcov: Vcov = "stata",
+    weights: ColumnSpec | None = None,
+    cluster: GroupSpec | None = None,
+    absorb: GroupSpec | None = None,
     bandwidth: int | None = None,
     wild: int = 0,
     wild_seed: int = 0,

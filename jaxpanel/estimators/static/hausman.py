@@ -1,7 +1,7 @@
 """The Hausman test of fixed against random effects."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jax import Array
 from jaxpanel.core.algebra.linalg import Inverse, invert, invert_general, quadratic
 from jaxpanel.core.algebra.regression import COLLINEAR, cross
 from jaxpanel.core.algebra.sums import apply, count, total
+from jaxpanel.core.columns import GroupSpec
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic, degrees_of_freedom
 from jaxpanel.core.panel import Panel, positions, require_varying
@@ -19,8 +20,17 @@ from jaxpanel.errors import check_choice
 from jaxpanel.estimators.shared import linear_model, linear_sample
 from jaxpanel.estimators.static.fixed_effects import fe
 from jaxpanel.estimators.static.levels import averaged_by_unit, quasi_demeaned, re
-from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, LEAST_CLUSTERS, Variance, read_variance
+from jaxpanel.inference.covariance import (
+    FEW_CLUSTERS,
+    LEAST_CLUSTERS,
+    ClusteredVcov,
+    Variance,
+    read_variance,
+)
+from jaxpanel.inference.influence import Distribution
 from jaxpanel.inference.p_values import chi2_p_value, f_p_value
+
+HausmanVcov = Literal["classical", ClusteredVcov]
 
 SAME_VARIANCE = "FE and RE have the same variance in some direction, so they cannot be compared. Leave out vcov."
 FEW_FOR_TERMS = "There are too few clusters to test this many terms. Drop terms, or cluster by something finer."
@@ -49,9 +59,9 @@ def hausman(
     panel: Panel,
     *,
     time_effects: bool = False,
-    vcov: str = "stata",
-    cluster: Any = None,
-    distribution: str = "t",
+    vcov: HausmanVcov = "stata",
+    cluster: GroupSpec | None = None,
+    distribution: Distribution = "t",
     period_terms: str | Sequence[str] = (),
 ) -> Test:
     """Hausman test of fixed against random effects. A rejection says that RE is biased.
@@ -67,8 +77,8 @@ def hausman(
     independent and of equal variance, and even then rejects too often if the unit effects are large.
     """
     require_varying(panel, "hausman", 2)
-    check_choice("vcov", vcov, ("classical", *CLUSTERED))
-    check_choice("distribution", distribution, ("normal", "t"))
+    check_choice("vcov", vcov, get_args(HausmanVcov))
+    check_choice("distribution", distribution, get_args(Distribution))
     variance = read_variance(panel, vcov, cluster)
     if vcov == "classical":
         return _classical(panel, time_effects)

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.core.algebra.regression import cross
 from jaxpanel.core.algebra.sums import count, total
-from jaxpanel.core.columns import as_mask, by_period, groupings_of, weights_of
+from jaxpanel.core.columns import ColumnSpec, GroupSpec, as_mask, by_period, groupings_of, weights_of
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.panel import Panel, require
@@ -20,7 +20,7 @@ from jaxpanel.estimators.shared import linear_model, linear_sample
 from jaxpanel.estimators.shared.linear_sample import Sample
 from jaxpanel.estimators.shared.weighting import net_of_effects, unit_weights, weighted
 from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
-from jaxpanel.inference.covariance import JACKKNIFE, read_variance
+from jaxpanel.inference.covariance import JACKKNIFE, UnitVcov, Vcov, VcovWithoutJackknife, read_variance
 from jaxpanel.inference.influence import over_whole_units
 
 Names = str | Sequence[str]
@@ -45,10 +45,10 @@ def pooled(
     intercept: bool = True,
     time_effects: bool = False,
     endogenous: Names = (),
-    vcov: str = "stata",
-    weights: Any = None,
-    cluster: Any = None,
-    absorb: Any = None,
+    vcov: Vcov = "stata",
+    weights: ColumnSpec | None = None,
+    cluster: GroupSpec | None = None,
+    absorb: GroupSpec | None = None,
     bandwidth: int | None = None,
     wild: int = 0,
     wild_seed: int = 0,
@@ -88,9 +88,9 @@ def between(
     *,
     intercept: bool = True,
     endogenous: Names = (),
-    vcov: str = "stata",
-    weights: Any = None,
-    cluster: Any = None,
+    vcov: UnitVcov = "stata",
+    weights: ColumnSpec | None = None,
+    cluster: GroupSpec | None = None,
 ) -> Estimate:
     """Least squares on unit means, each unit counting once, or by its own weight."""
     require(panel, "between")
@@ -112,8 +112,8 @@ def re(
     intercept: bool = True,
     time_effects: bool = False,
     endogenous: Names = (),
-    vcov: str = "stata",
-    cluster: Any = None,
+    vcov: VcovWithoutJackknife = "stata",
+    cluster: GroupSpec | None = None,
     bandwidth: int | None = None,
 ) -> Estimate:
     """Random effects: GLS with Swamy and Arora's variance components.
