@@ -1,6 +1,7 @@
 """Pieces for designs of one's own. Arrays have units first, as `Panel.from_arrays` takes them."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, overload
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from jax import Array
 from jaxpanel import random
 from jaxpanel.core.algebra.sums import sum_axis
 from jaxpanel.core.algebra.xla import is_traced
+from jaxpanel.core.array_types import Matrix, Numbers, Scalar, Vector, VectorOrMatrix
 from jaxpanel.designs.common import autoregress
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.random.parameters import Range, is_probability
@@ -16,7 +18,9 @@ from jaxpanel.random.parameters import Range, is_probability
 _STATIONARY = Range("A 'stationary' start needs rho between -1 and 1", lambda rho: abs(rho) < 1)
 
 
-def autoregression(rho: Any, shocks: Any, start: Any = 0.0) -> Array:
+def autoregression(
+    rho: Scalar | Vector, shocks: VectorOrMatrix, start: Scalar | Vector | Literal["stationary"] = 0.0
+) -> Array:
     """v_t = rho v_(t-1) + shock_t, for shocks (n, T), or (T,) for one series.
 
     Args:
@@ -39,15 +43,37 @@ def autoregression(rho: Any, shocks: Any, start: Any = 0.0) -> Array:
     return autoregress(_by_unit("rho", rho, units), rows, jnp.broadcast_to(_by_unit("start", start, units), units)).T
 
 
+@overload
+def factor_structure(
+    key: Array,
+    n: int,
+    T: int,
+    factors: int = ...,
+    *,
+    rho: Scalar | Vector = ...,
+    loading_mean: Numbers = ...,
+    loading_sd: Numbers = ...,
+) -> tuple[Array, Array, Array]: ...
+@overload
+def factor_structure(
+    key: Array,
+    n: int,
+    T: int,
+    factors: Matrix,
+    *,
+    rho: Scalar | Vector = ...,
+    loading_mean: Numbers = ...,
+    loading_sd: Numbers = ...,
+) -> tuple[Array, Array, Array]: ...
 def factor_structure(
     key: Array,
     n: int,
     T: int,
     factors: Any = 1,
     *,
-    rho: Any = 0.0,
-    loading_mean: Any = 0.0,
-    loading_sd: Any = 1.0,
+    rho: Scalar | Vector = 0.0,
+    loading_mean: Numbers = 0.0,
+    loading_sd: Numbers = 1.0,
 ) -> tuple[Array, Array, Array]:
     """Common factors with normal loadings: their sum for each unit, (n, T); the factors, (T, r); the loadings, (n, r).
 
@@ -75,7 +101,15 @@ def factor_structure(
     return sum_axis(paths.T[:, :, None] * loadings.T[:, None], 0).T, paths, loadings
 
 
-def observed(key: Array, n: int, T: int, *, late: Any = 0.0, early: Any = 0.0, gaps: Any = 0.0) -> Array:
+def observed(
+    key: Array,
+    n: int,
+    T: int,
+    *,
+    late: Scalar | Vector = 0.0,
+    early: Scalar | Vector = 0.0,
+    gaps: Scalar | Sequence[float] | Sequence[Sequence[float]] = 0.0,
+) -> Array:
     """A mask, (n, T), true where a row is observed. Let a probability depend on the data to make the loss selective.
 
     Args:

@@ -1,7 +1,7 @@
 """What the built-in designs share."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,8 @@ from jax import Array
 from jaxpanel.core.algebra.xla import recur
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+# Which of a paper's accounts to follow, where they differ.
+Reading = Literal["tables", "text"]
 
 
 def limits(*rules: tuple[str, Callable[..., bool]]) -> Callable[[Function], Function]:

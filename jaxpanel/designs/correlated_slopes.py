@@ -1,7 +1,7 @@
 """Pesaran and Yang's design (sections 8.1 and S.2.1): short panels with slopes tied to the regressor."""
 
 import math
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,16 @@ from jaxpanel import random
 from jaxpanel.core.algebra.sums import combine, sum_periods
 from jaxpanel.core.algebra.xla import in_full_precision, materialise
 from jaxpanel.core.panel import Panel
-from jaxpanel.designs.common import autoregress, limits
+from jaxpanel.designs.common import Reading, autoregress, limits
 from jaxpanel.effects.filters import within
 from jaxpanel.errors import InputError, check_choice, check_count
+
+Heteroskedasticity = Literal["random", "a", "b"]
+Errors = Literal["chisquare", "gaussian"]
+XProcess = Literal["static", "ar1", "interactive", "ar1_interactive"]
+XErrors = Literal["gaussian", "uniform"]
+XVariances = Literal["redrawn", "fixed", "stand_in"]
+FactorPath = Literal["drawn", "authors"]
 
 BURN_IN = 50
 _MOST_RHO = 0.95
@@ -43,14 +50,14 @@ def pesaran_yang(
     pr2: float = 0.2,
     beta: float = 1.0,
     time_effects: bool = False,
-    heteroskedasticity: str = "random",
-    errors: str = "chisquare",
+    heteroskedasticity: Heteroskedasticity = "random",
+    errors: Errors = "chisquare",
     serial: bool = False,
-    x_process: str = "static",
-    x_errors: str = "gaussian",
-    variances: str = "redrawn",
-    factor: str = "drawn",
-    reading: str = "tables",
+    x_process: XProcess = "static",
+    x_errors: XErrors = "gaussian",
+    variances: XVariances = "redrawn",
+    factor: FactorPath = "drawn",
+    reading: Reading = "tables",
 ) -> tuple[Panel, dict[str, Any]]:
     """Static panels whose first slope is correlated with the variance of its regressor.
 
@@ -64,10 +71,10 @@ def pesaran_yang(
     """
     for name, value in (("n", n), ("T", T), ("regressors", regressors)):
         check_count(name, value)
-    check_choice("heteroskedasticity", heteroskedasticity, ("random", "a", "b"))
-    check_choice("errors", errors, ("chisquare", "gaussian"))
-    check_choice("x_errors", x_errors, ("gaussian", "uniform"))
-    check_choice("reading", reading, ("tables", "text"))
+    check_choice("heteroskedasticity", heteroskedasticity, get_args(Heteroskedasticity))
+    check_choice("errors", errors, get_args(Errors))
+    check_choice("x_errors", x_errors, get_args(XErrors))
+    check_choice("reading", reading, get_args(Reading))
     k = regressors
     unit_key, x_key, error_key, spare_key = random.split(key, 4)
     unit_draws = random.normal(unit_key, (n, 2 + 3 * k)).T
@@ -123,8 +130,8 @@ def kappa_squared(
 
 def factor_path(fixed_key: Array, k: int, T: int, x_process: str, factor: str) -> Array | None:
     """Each regressor's common factor over the burn-in and the sample, (k, BURN_IN + T); None without one."""
-    check_choice("x_process", x_process, ("static", "ar1", "interactive", "ar1_interactive"))
-    check_choice("factor", factor, ("drawn", "authors"))
+    check_choice("x_process", x_process, get_args(XProcess))
+    check_choice("factor", factor, get_args(FactorPath))
     if "interactive" not in x_process:
         return None
     # One key per regressor and time fastest, so that a longer T extends the same path.
@@ -145,7 +152,7 @@ def _slope_spread(psi: Any, sigma2_beta: Any, reading: str) -> Array:
 
 
 def _variances(draws: Array, variances: str, fixed_key: Array) -> Array:
-    check_choice("variances", variances, ("redrawn", "fixed", "stand_in"))
+    check_choice("variances", variances, get_args(XVariances))
     variance, n = (1 + draws**2) / 2, draws.shape[1]
     if variances == "redrawn":
         return variance

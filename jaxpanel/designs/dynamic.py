@@ -1,7 +1,7 @@
 """The dynamic designs: Hayakawa, Qi and Breitung's with common slopes, and the IV mean group paper's."""
 
 import math
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,8 @@ from jaxpanel.core.panel import Panel
 from jaxpanel.designs.common import autoregress, limits
 from jaxpanel.errors import check_choice, check_count
 from jaxpanel.random.distributions import apart
+
+DynamicModel = Literal["ar1", "fixed_effects", "trend"]
 
 _BURN_IN = 50
 _X_PERSISTENCE = 0.5
@@ -30,7 +32,7 @@ def hayakawa_qi_breitung(
     *,
     n: int = 100,
     T: int = 10,
-    model: str = "ar1",
+    model: DynamicModel = "ar1",
     alpha: float = 0.4,
     beta: float = 1.0,
     sigma2_eta: float = 5.0,
@@ -43,7 +45,7 @@ def hayakawa_qi_breitung(
     """
     check_count("n", n)
     check_count("T", T)
-    check_choice("model", model, ("ar1", "fixed_effects", "trend"))
+    check_choice("model", model, get_args(DynamicModel))
     unit_key, shock_key = random.split(key)
     eta, trend, *start = random.normal(unit_key, (n, 4)).T
     eta = jnp.sqrt(sigma2_eta) * eta

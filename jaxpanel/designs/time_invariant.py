@@ -1,7 +1,7 @@
 """Pesaran and Zhou's designs (supplement, sections B and C): two varying and two invariant regressors."""
 
 import math
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,10 +9,12 @@ from jax import Array
 from jaxpanel import random
 from jaxpanel.core.algebra.xla import materialise
 from jaxpanel.core.panel import Panel
-from jaxpanel.designs.common import also_traced, autoregress, limits
+from jaxpanel.designs.common import Reading, also_traced, autoregress, limits
 from jaxpanel.effects.filters import unit_means
 from jaxpanel.errors import check_choice, check_count
 from jaxpanel.random.distributions import apart
+
+Dgp = Literal["A", "B", "C", "HT"]
 
 _BURN_IN = 50
 _MOST_RHO = 0.98
@@ -26,10 +28,10 @@ def pesaran_zhou(
     fixed_key: Array,
     n: int = 500,
     T: int = 3,
-    dgp: str = "A",
+    dgp: Dgp = "A",
     error_case: int = 1,
     gamma: float = 1.0,
-    reading: str = "tables",
+    reading: Reading = "tables",
 ) -> tuple[Panel, dict[str, Any]]:
     """y = 1 + alpha_i + x1 + x2 + gamma (z1 + z2) + e, where x is correlated with alpha_i.
 
@@ -40,8 +42,8 @@ def pesaran_zhou(
     """
     check_count("n", n)
     check_count("T", T)
-    check_choice("dgp", dgp, ("A", "B", "C", "HT"))
-    check_choice("reading", reading, ("tables", "text"))
+    check_choice("dgp", dgp, get_args(Dgp))
+    check_choice("reading", reading, get_args(Reading))
     unit_key, x_key, error_key, instrument_key = random.split(key, 4)
     effect, x_spread, error_spread = random.exponential(unit_key, (n, 3)).T
     effect -= 1
