@@ -8,13 +8,14 @@ import jax.numpy as jnp
 
 from jaxpanel.core.algebra.linalg import invert, quadratic
 from jaxpanel.core.algebra.xla import in_full_precision
+from jaxpanel.core.array_types import Numbers
 from jaxpanel.core.diagnostics import degrees_of_freedom
 from jaxpanel.core.precision import in_float64
 from jaxpanel.core.results import Estimate, Test
 from jaxpanel.errors import InputError
 from jaxpanel.gmm.parameters import by_name
 from jaxpanel.inference.p_values import chi2_p_value
-from jaxpanel.inference.restrictions import read_restrictions
+from jaxpanel.inference.restrictions import RestrictionSpec, read_restrictions
 
 NO_VARIANCE = (
     "The restrictions have a singular covariance: one follows from the others, or there are too few clusters. If the "
@@ -25,7 +26,7 @@ NO_STANDARD_ERROR = "The restrictions involve a coefficient that has no standard
 
 @in_float64
 @in_full_precision
-def wald(estimate: Estimate, restrictions: Any) -> Test:
+def wald(estimate: Estimate, restrictions: RestrictionSpec | Callable[[Any], Numbers]) -> Test:
     """Test restrictions: text such as "a + b = 1, c = d = 0" or "C(year)", a pair (R, r), or a function.
 
     A function gets the coefficients by name or position and returns values that are zero under the null.

@@ -11,10 +11,21 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.core.algebra.xla import is_traced
+from jaxpanel.core.array_types import AnyArray, Numbers
 from jaxpanel.core.results import as_names, entry_names
 from jaxpanel.errors import InputError, check_count, listing, unknown
 
 Shapes = dict[str, tuple[int, ...]]
+# The parameters' values, in order or by name.
+Point = Numbers | Mapping[str, Numbers]
+# How many starts to try, or further points.
+Starts = int | AnyArray | Sequence[Point]
+# (low, high), with None for no limit.
+Limits = AnyArray | Sequence[Numbers | None]
+# In order; or by name or position.
+Bounds = AnyArray | Sequence[Limits] | Mapping[Any, Limits]
+# One or more parameters, by name or position.
+ParameterSpec = str | int | AnyArray | Iterable[str | int]
 
 
 class Named(tuple[Array, ...]):

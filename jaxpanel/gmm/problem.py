@@ -13,6 +13,7 @@ from jax.scipy.linalg import block_diag
 from jaxpanel.core.algebra.linalg import diagonal, invert
 from jaxpanel.core.algebra.sums import add_up, combine, gram, total
 from jaxpanel.core.algebra.xla import is_traced, materialise, transposed
+from jaxpanel.core.array_types import AnyArray, Matrix
 from jaxpanel.errors import InputError, counted
 from jaxpanel.gmm.basis import Basis
 from jaxpanel.gmm.closure import Closure, close_over
@@ -21,6 +22,11 @@ from jaxpanel.gmm.parameters import Parameters
 from jaxpanel.gmm.rows import KEEP_THE_ROWS, as_columns, described, refuse_averages
 from jaxpanel.inference.exact_moments import ExactMoments, find_exact_moments, no_exact_moments
 from jaxpanel.inference.moments import MomentCovariance
+
+# From the parameters and the data, to the moments or the residuals.
+MomentFunction = Callable[[Any, Any], AnyArray]
+# (n, q), or such an array for each equation.
+InstrumentArrays = AnyArray | Sequence[Matrix]
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Tests of the parameters' values that hold their size however weak the identification."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,20 +11,36 @@ from jax import Array
 from jaxpanel.core.algebra.linalg import invert, quadratic
 from jaxpanel.core.algebra.regression import sandwich
 from jaxpanel.core.algebra.xla import in_full_precision
+from jaxpanel.core.array_types import AnyArray
 from jaxpanel.core.diagnostics import degrees_of_freedom
 from jaxpanel.core.precision import in_float64
 from jaxpanel.core.results import Test
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.gmm.objectives import independent_slopes
-from jaxpanel.gmm.parameters import read_parameters
-from jaxpanel.gmm.problem import RowProblem, read_problem
+from jaxpanel.gmm.parameters import Bounds, ParameterSpec, Point, Starts, read_parameters
+from jaxpanel.gmm.problem import InstrumentArrays, MomentFunction, RowProblem, read_problem
 from jaxpanel.gmm.solver import NO_DERIVATIVE, NOT_CONVERGED
 from jaxpanel.gmm.steps import find
-from jaxpanel.inference.moments import moment_covariance
+from jaxpanel.inference.moments import MomentWeight, moment_covariance
 from jaxpanel.inference.p_values import chi2_p_value
 
 NOT_FINITE = "The moments are not finite at the values under test. Check the data, and those values."
 NO_VARIANCE = "Too few of the moments vary, or move with the parameters, at the values under test. Add moments."
+
+
+class NullOptions(TypedDict, total=False):
+    """The arguments of `solve` that a test takes too."""
+
+    instruments: InstrumentArrays | None
+    weight: MomentWeight | None
+    clusters: AnyArray | None
+    lags: int | None
+    periods: AnyArray | None
+    center: bool
+    names: Sequence[str] | None
+    bounds: Bounds | None
+    starts: Starts
+    max_iterations: int
 
 
 class Restricted(NamedTuple):
@@ -92,7 +108,7 @@ def _test(label: str, null: Restricted, statistic: Array, df: Any, singular: Arr
 @in_float64
 @in_full_precision
 def anderson_rubin(
-    moments: Callable[[Any, Any], Array], data: Any, theta: Any, *, free: Any = (), **options: Any
+    moments: MomentFunction, data: Any, theta: Point, *, free: ParameterSpec = (), **options: Unpack[NullOptions]
 ) -> Test:
     """Test that the parameters are `theta`, by Stock and Wright's (2000) S = g' inv(V) g there.
 
@@ -113,7 +129,9 @@ def anderson_rubin(
 
 @in_float64
 @in_full_precision
-def kleibergen(moments: Callable[[Any, Any], Array], data: Any, theta: Any, *, free: Any = (), **options: Any) -> Test:
+def kleibergen(
+    moments: MomentFunction, data: Any, theta: Point, *, free: ParameterSpec = (), **options: Unpack[NullOptions]
+) -> Test:
     """Kleibergen's (2005) K: the part of Anderson and Rubin's statistic that lies along the Jacobian.
 
     It is chi-squared on the number of parameters under test, and so has more power when there are many moments. It has
@@ -123,7 +141,7 @@ def kleibergen(moments: Callable[[Any, Any], Array], data: Any, theta: Any, *, f
 
 
 def _read_null(
-    moments: Callable[[Any, Any], Array],
+    moments: MomentFunction,
     data: Any,
     theta: Any,
     free: Any,

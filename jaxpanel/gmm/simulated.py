@@ -13,16 +13,17 @@ from jaxpanel import random
 from jaxpanel.core.algebra.linalg import invert
 from jaxpanel.core.algebra.sums import gram
 from jaxpanel.core.algebra.xla import in_full_precision, map_rows
+from jaxpanel.core.array_types import Numbers
 from jaxpanel.core.declaration import option_names, parameters_of, takes_any_keyword
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.results import Estimate
 from jaxpanel.errors import InputError, check_count, counted, listing, unknown
 from jaxpanel.gmm import solver
 from jaxpanel.gmm.closure import Closure, close_over
-from jaxpanel.gmm.parameters import read_parameters
+from jaxpanel.gmm.parameters import Bounds, Starts, read_parameters
 from jaxpanel.gmm.problem import Problem
 from jaxpanel.gmm.reliability import efficient_weight_and_covariance
-from jaxpanel.gmm.steps import find
+from jaxpanel.gmm.steps import Method, find
 
 NO_STATISTIC = "The statistic failed on the data, or is not finite there. Check it on the data alone."
 NOT_FINITE = (
@@ -67,14 +68,14 @@ def indirect(
     design: Callable[..., Any],
     statistic: Callable[[Any], Any],
     data: Any,
-    start: Mapping[str, Any],
+    start: Mapping[str, Numbers],
     *,
     key: Array,
     settings: Mapping[str, Any] | None = None,
     simulations: int = 10,
     variance_draws: int | None = None,
-    bounds: Any = None,
-    starts: Any = 1,
+    bounds: Bounds | None = None,
+    starts: Starts = 1,
     max_iterations: int = 200,
 ) -> Estimate:
     """The settings at which a design's simulated data give, on average, the same statistic as the real data.
@@ -124,7 +125,7 @@ def indirect(
     if observed.cov is not None and variance_draws is None:
         variance = inflation * observed.cov
         problem: Problem = _KnownVariance(*given, invert(variance).matrix, variance)
-        method = "one_step"
+        method: Method = "one_step"
         df = observed.df
     else:
         draws = 200 if variance_draws is None else variance_draws

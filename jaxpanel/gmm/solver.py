@@ -1,23 +1,24 @@
 """The GMM kernel: one step, two steps, iterated, or continuously updated (Hansen, Heaton and Yaron 1996)."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, get_args
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.core.algebra.linalg import Inverse
 from jaxpanel.core.algebra.xla import in_full_precision
+from jaxpanel.core.array_types import AnyArray, Matrix
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.precision import in_float64
 from jaxpanel.core.results import Estimate
 from jaxpanel.errors import InputError, check_choice, check_count
 from jaxpanel.gmm import reliability
-from jaxpanel.gmm.parameters import read_parameters
-from jaxpanel.gmm.problem import Problem, RowProblem, read_problem
-from jaxpanel.gmm.steps import STEPS, Found, find
+from jaxpanel.gmm.parameters import Bounds, Point, Starts, read_parameters
+from jaxpanel.gmm.problem import InstrumentArrays, MomentFunction, Problem, RowProblem, read_problem
+from jaxpanel.gmm.steps import Found, Method, find
 from jaxpanel.inference.exact_moments import ISOLATED, isolated_parameters, without_variances
-from jaxpanel.inference.moments import moment_covariance
+from jaxpanel.inference.moments import MomentWeight, moment_covariance
 from jaxpanel.inference.overidentification import after_efficient_step, j_test
 from jaxpanel.inference.reliability import LEAST_F
 
@@ -50,22 +51,22 @@ NO_SUBSET_TEST = "The suspect moments have no test: the others give no minimum a
 @in_float64
 @in_full_precision
 def solve(
-    moments: Callable[[Any, Any], Array],
+    moments: MomentFunction,
     data: Any,
-    start: Any,
+    start: Point,
     *,
-    instruments: Any = None,
-    method: str = "two_step",
-    weight: str | None = None,
-    clusters: Any = None,
+    instruments: InstrumentArrays | None = None,
+    method: Method = "two_step",
+    weight: MomentWeight | None = None,
+    clusters: AnyArray | None = None,
     lags: int | None = None,
-    periods: Any = None,
+    periods: AnyArray | None = None,
     center: bool = False,
-    initial_weight: Any = None,
+    initial_weight: Matrix | None = None,
     windmeijer: bool | None = None,
-    suspect: Any = None,
-    bounds: Any = None,
-    starts: Any = 1,
+    suspect: int | Sequence[int] | AnyArray | None = None,
+    bounds: Bounds | None = None,
+    starts: Starts = 1,
     names: Sequence[str] | None = None,
     max_iterations: int = 200,
 ) -> Estimate:
@@ -113,12 +114,12 @@ def solve(
 def estimate(
     problem: RowProblem,
     names: Sequence[str] | None,
-    method: str = "two_step",
+    method: Method = "two_step",
     windmeijer: bool | None = None,
     suspect: Any = None,
     max_iterations: int = 200,
 ) -> Estimate:
-    check_choice("method", method, STEPS)
+    check_choice("method", method, get_args(Method))
     check_count("max_iterations", max_iterations)
     if windmeijer and method != "two_step":
         raise InputError(f"Windmeijer's correction is for method='two_step', not {method!r}. Leave one of them out.")

@@ -1,7 +1,7 @@
 """The steps of GMM, each a search under the last one's weight; and the derivative of where they end."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from jaxpanel.gmm.objectives import FixedWeight, Objective, UpdatedWeight
 from jaxpanel.gmm.problem import Problem, RowProblem
 from jaxpanel.inference.exact_moments import ExactMoments, no_exact_moments
 
+Method = Literal["one_step", "two_step", "iterated", "cue"]
 # The searches under a fixed weight.
-STEPS = {"one_step": 1, "two_step": 2, "iterated": 500, "cue": 2}
+STEPS: dict[Method, int] = {"one_step": 1, "two_step": 2, "iterated": 500, "cue": 2}
 _FAR_SIDE = 30
 
 
@@ -59,7 +60,7 @@ class _Progress(NamedTuple):
     moving: Array
 
 
-def find(problem: Problem, method: str, most_iterations: int) -> Found:
+def find(problem: Problem, method: Method, most_iterations: int) -> Found:
     """The solution can be differentiated in any of the problem's arrays. The search itself never is."""
     found = _run(lax.stop_gradient(problem), method, most_iterations)
     return found._replace(solution=_implicitly(method, found.solution, problem))
@@ -72,7 +73,7 @@ def lowest(objective: Objective, previous: Array, most_iterations: int, confirm:
     return best_of(lambda point: search(objective, point, most_iterations, confirm), points)[0]
 
 
-def _run(problem: Problem, method: str, most_iterations: int) -> Found:
+def _run(problem: Problem, method: Method, most_iterations: int) -> Found:
     def step(state: _Progress) -> _Progress:
         before, is_first = state.minimum.point, state.steps == 0
         weight = problem.first_weight
@@ -125,7 +126,7 @@ def _continuously_updated(objective: UpdatedWeight, two_step: Minimum, most_iter
     return lax.while_loop(lambda state: (state[0] < 3) & ~state[1].converged, attempt, begin)[1]
 
 
-def _last_objective(problem: Problem, method: str, first: Array, padding: Array) -> Objective:
+def _last_objective(problem: Problem, method: Method, first: Array, padding: Array) -> Objective:
     if method == "cue":
         assert isinstance(problem, RowProblem)
         return UpdatedWeight(problem, padding)
@@ -134,7 +135,7 @@ def _last_objective(problem: Problem, method: str, first: Array, padding: Array)
     return FixedWeight(problem, invert(problem.meat(first) + padding).matrix)
 
 
-def _conditions(method: str, padding: Array, points: Array, problem: Problem) -> Array:
+def _conditions(method: Method, padding: Array, points: Array, problem: Problem) -> Array:
     """What is zero at the solution, given its `first` and its `point`, end to end."""
 
     def stationary(objective: Objective, point: Array) -> Array:
@@ -150,12 +151,12 @@ def _conditions(method: str, padding: Array, points: Array, problem: Problem) ->
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicitly(method: str, solution: Solution, problem: Problem) -> Solution:
+def _implicitly(method: Method, solution: Solution, problem: Problem) -> Solution:
     return solution
 
 
 @_implicitly.defjvp
-def _implicit_derivative(method: str, given: tuple[Solution, Problem], changes: Any) -> tuple[Solution, Solution]:
+def _implicit_derivative(method: Method, given: tuple[Solution, Problem], changes: Any) -> tuple[Solution, Solution]:
     """By the implicit function theorem: dx = -inv(dF/dx) dF, where F is the conditions."""
     solution, problem = _implicitly(method, *given), given[1]
     points = jnp.concatenate([solution.first, solution.point])

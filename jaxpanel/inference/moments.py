@@ -1,7 +1,7 @@
 """The covariance of the summed moments: robust, clustered one or two ways, HAC, or Driscoll-Kraay."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from jaxpanel.core.declaration import DRISCOLL_KRAAY
 from jaxpanel.errors import InputError, check_choice, check_count
 from jaxpanel.inference.covariance import usual_bandwidth
 
-WEIGHTS = ("robust", "cluster", "hac", DRISCOLL_KRAAY)
+MomentWeight = Literal["robust", "cluster", "hac", "driscoll-kraay"]
+WEIGHTS = get_args(MomentWeight)
 
 
 @jax.tree_util.register_dataclass

@@ -18,6 +18,7 @@ from jaxpanel.fitting.moments.near_collinearity import orthogonal_basis
 from jaxpanel.gmm import solver
 from jaxpanel.gmm.parameters import Parameters, read_parameters
 from jaxpanel.gmm.problem import RowProblem, read_problem
+from jaxpanel.gmm.steps import Method
 from jaxpanel.inference.moments import moment_covariance
 from jaxpanel.runtime.backends.kernel import Kernel, kernel_for
 from jaxpanel.runtime.identity import by_value
@@ -40,7 +41,7 @@ class Sample(NamedTuple):
 class Options(NamedTuple):
     """The other arguments of `gmm.solve`."""
 
-    method: str = "two_step"
+    method: Method = "two_step"
     weight: str | None = None
     lags: int | None = None
     center: bool = False
