@@ -8,12 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpanel.core.array_types import Vector
 from jaxpanel.data.formula.evaluation import Evaluator, explained
 from jaxpanel.data.formula.expressions import Variable, variables_in
 from jaxpanel.data.formula.text import split_outside_calls
 from jaxpanel.data.formula.variables import Category, variable
 from jaxpanel.data.rows import Rows, column_name
 from jaxpanel.errors import InputError, counted
+
+# A column or an expression, or one value for each row.
+RowValues = str | Vector
+# Columns to group by, as "a, b:c" or as a list.
+GroupNames = str | Sequence[str]
 
 OUTSIDE = "where false"
 GIVEN_ARRAY = "the given array"

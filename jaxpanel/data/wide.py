@@ -3,15 +3,16 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import pandas as pd
 
 from jaxpanel.data.calendar.codes import MONTHS
 from jaxpanel.data.calendar.periods import label_text
 from jaxpanel.data.reading.files import refuse_ambiguous_numbers
-from jaxpanel.data.reading.frames import as_frame
+from jaxpanel.data.reading.frames import DataSource, as_frame
 from jaxpanel.data.reading.layout import YEAR
+from jaxpanel.data.reading.options import ReadKeywords
 from jaxpanel.data.rows import column_name
 from jaxpanel.errors import InputError, counted, listing, unknown
 
@@ -31,13 +32,13 @@ class _Heading(NamedTuple):
 
 
 def to_long(
-    data: Any,
+    data: DataSource,
     *,
     time: str = "year",
     value: str = "value",
     stubs: str | Sequence[str] = (),
     series: str | None = None,
-    **reading: Any,
+    **reading: Unpack[ReadKeywords],
 ) -> pd.DataFrame:
     """One row per unit and period, from a wide frame or file. Columns that name no period are repeated.
 

@@ -5,15 +5,14 @@ import io
 import os
 import re
 import zipfile
-from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
 
-from jaxpanel.data.examples import example
-from jaxpanel.data.reading.numbers import read_numbers
-from jaxpanel.data.reading.options import ReadOptions, has_notation, notation_of
+from jaxpanel.data.examples import read_example
+from jaxpanel.data.reading.numbers import DecimalMark, ThousandsMark, read_numbers
+from jaxpanel.data.reading.options import MissingMarks, ReadOptions, has_notation, notation_of
 from jaxpanel.data.reading.stata import read_stata
 from jaxpanel.errors import InputError, listing
 
@@ -28,10 +27,10 @@ def read(
     *,
     sheet: str | int | None = None,
     labels: bool = False,
-    decimal: str | None = None,
-    thousands: str | None = None,
+    decimal: DecimalMark | None = None,
+    thousands: ThousandsMark | None = None,
     encoding: str | None = None,
-    missing: str | float | Sequence[str | float] | None = None,
+    missing: MissingMarks | None = None,
 ) -> pd.DataFrame:
     """Read a table. A text file's rows are indexed by line number. "example:NAME" names a shipped data set.
 
@@ -64,7 +63,7 @@ def read_table(path: str | os.PathLike[str], options: ReadOptions) -> pd.DataFra
     options = options.checked()
     if str(path).startswith("example:"):
         options.allow_only((), str(path), "a shipped data set")
-        return example(str(path).removeprefix("example:"))
+        return read_example(str(path).removeprefix("example:"))
     file = Path(path).expanduser()
     if not file.exists():
         raise InputError(f"There is no file {path}. Check the name and the folder.")

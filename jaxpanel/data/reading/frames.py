@@ -2,13 +2,24 @@
 
 import os
 from collections.abc import Collection
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 
 from jaxpanel.data.reading.files import read_table
 from jaxpanel.data.reading.options import ReadOptions
 from jaxpanel.errors import InputError, check_choice
+
+
+class Frame(Protocol):
+    """A frame of pandas or polars, or another that narwhals reads."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+# A file's path, a frame, or a dict of columns.
+DataSource = str | os.PathLike[str] | Frame | dict[Any, Any]
 
 
 def as_frame(data: Any, **reading: Any) -> pd.DataFrame:

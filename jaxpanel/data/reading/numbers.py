@@ -1,6 +1,6 @@
 """Numbers that are written as text. A column is read in the one notation that fits all its cells, or not at all."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pyarrow as pa
@@ -8,9 +8,13 @@ import pyarrow.compute as pc
 
 from jaxpanel.errors import InputError, check_choice
 
+DecimalMark = Literal[".", ","]
+_SpaceMark = Literal[" ", "'"]
+ThousandsMark = Literal[DecimalMark, _SpaceMark]
+
 _CURRENCY = r"(?:[A-Z]{0,3}\p{Sc}|USD|EUR|GBP|CHF|JPY|CNY|INR|SEK|NOK|DKK|PLN|CZK|kr\.?|zł|Kč)"
 _SIGN = rf" ?(?P<sign>%|{_CURRENCY}) ?"
-_SPACES = " '"
+_SPACES = "".join(get_args(_SpaceMark))
 # Most columns show within so many cells that a pattern does not fit.
 _FIRST_CELLS = 100
 
@@ -28,9 +32,9 @@ class Notation(NamedTuple):
 
     def check(self) -> None:
         if self.decimal is not None:
-            check_choice("decimal mark", self.decimal, ".,")
+            check_choice("decimal mark", self.decimal, get_args(DecimalMark))
         if self.thousands is not None:
-            check_choice("thousands mark", self.thousands, f".,{_SPACES}")
+            check_choice("thousands mark", self.thousands, get_args(ThousandsMark))
             if self.thousands == self.decimal:
                 raise InputError(f"decimal and thousands are both {self.decimal!r}. Give two marks, or only one.")
 

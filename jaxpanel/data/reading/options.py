@@ -2,15 +2,28 @@
 
 import codecs
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import pandas as pd
 
-from jaxpanel.data.reading.numbers import Notation
+from jaxpanel.data.reading.numbers import DecimalMark, Notation, ThousandsMark
 from jaxpanel.errors import InputError
+
+MissingMarks = str | float | Iterable[str | float]
 
 _LABELS = "value_labels"
 _NOTATION = "notation"
+
+
+class ReadKeywords(TypedDict, total=False):
+    """The keywords of `read`, for a function that passes them on."""
+
+    sheet: str | int | None
+    labels: bool
+    decimal: DecimalMark | None
+    thousands: ThousandsMark | None
+    encoding: str | None
+    missing: MissingMarks | None
 
 
 class ReadOptions(NamedTuple):
