@@ -1,6 +1,6 @@
 """`fit`: a formula and a frame or file, through any estimator, to a labelled result."""
 
-from collections.abc import Callable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +13,9 @@ from jaxpanel.core.declaration import ABSORB, WEIGHTS, named_columns, parameters
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.results import Estimate, Test, TimeEffects
 from jaxpanel.data.model import NO_EQUATION
-from jaxpanel.data.reading.frames import as_frame, take_reading_options
+from jaxpanel.data.reading.frames import DataSource, as_frame, take_reading_options
 from jaxpanel.data.redundancy import Reason, named_for_a_refusal, redundant_columns
+from jaxpanel.data.selection import GroupNames, RowValues
 from jaxpanel.data.stacked import read_series
 from jaxpanel.errors import InputError, counted, listing
 from jaxpanel.estimators.shared.basis import Basis
@@ -27,9 +28,10 @@ from jaxpanel.fitting.panels.rebasing import run_in_basis, with_basis
 from jaxpanel.fitting.panels.running import Computed, Traced, trace_fit
 from jaxpanel.fitting.panels.standard_errors import with_honest_errors
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
+from jaxpanel.inference.influence import Distribution
 from jaxpanel.runtime.backends.choice import Backend, using
 from jaxpanel.runtime.calls.results import failure
-from jaxpanel.runtime.specs import Estimator, name_of, resolve_estimator
+from jaxpanel.runtime.specs import Estimator, EstimatorSpec, name_of, resolve_estimator
 
 _FEWEST_UNITS = 10
 _FEWEST_UNITS_UNDER_T = 5
@@ -37,19 +39,19 @@ _FEWEST_UNITS_UNDER_T = 5
 
 def fit(
     formula: str,
-    data: Any,
+    data: DataSource,
     *,
-    unit: Any = None,
-    time: Any = None,
-    estimator: str | Callable[..., Any] = "fe",
+    unit: Hashable | None = None,
+    time: Hashable | None = None,
+    estimator: EstimatorSpec = "fe",
     time_effects: bool = False,
-    instruments: Any = (),
+    instruments: str | Sequence[str] = (),
     frequency: str | float | None = None,
-    where: Any = None,
-    weights: Any = None,
-    cluster: Any = None,
-    absorb: Any = None,
-    distribution: str | None = None,
+    where: RowValues | None = None,
+    weights: RowValues | None = None,
+    cluster: GroupNames | None = None,
+    absorb: GroupNames | None = None,
+    distribution: Distribution | None = None,
     backend: Backend | None = None,
     **options: Any,
 ) -> FitResult:

@@ -1,6 +1,6 @@
 """`fit_gmm`: nonlinear GMM on a frame or file, with named parameters, leads and lags."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from types import EllipsisType
 from typing import Any
@@ -10,26 +10,30 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxpanel.core.array_types import Numbers
 from jaxpanel.core.declaration import CLUSTER, DRISCOLL_KRAAY
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.results import Estimate
 from jaxpanel.data.lookalikes import refuse_lookalikes
 from jaxpanel.data.model import complete_rows
-from jaxpanel.data.reading.frames import as_frame, take_reading_options
+from jaxpanel.data.reading.frames import DataSource, as_frame, take_reading_options
 from jaxpanel.data.rows import column_name
-from jaxpanel.data.selection import Selection, group_names, select
+from jaxpanel.data.selection import GroupNames, RowValues, Selection, group_names, select
 from jaxpanel.data.stacked import read_series
 from jaxpanel.errors import InputError, check_choice, counted, listing, unknown
 from jaxpanel.fitting.moments.accuracy import accurate_instruments, accurate_search
-from jaxpanel.fitting.moments.data import Reader, Table, suspect_places, without_matrices
+from jaxpanel.fitting.moments.data import Definition, InstrumentSpec, Reader, Table, suspect_places, without_matrices
 from jaxpanel.fitting.moments.derivatives import where_the_derivative_fails
 from jaxpanel.fitting.moments.model import Options, Sample, Structure, moment_model
 from jaxpanel.fitting.panels.standard_errors import without_invalid_errors
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
 from jaxpanel.gmm.parameters import read_parameters
+from jaxpanel.gmm.problem import MomentFunction
 from jaxpanel.gmm.rows import KEEP_THE_ROWS, as_columns, wrong_shape
 from jaxpanel.gmm.solver import NO_DERIVATIVE, corrects_for_the_weight, is_overidentified
+from jaxpanel.gmm.steps import Method
 from jaxpanel.inference.covariance import LEAST_CLUSTERS, ONE_CLUSTER, usual_bandwidth
+from jaxpanel.inference.influence import Distribution
 from jaxpanel.inference.moments import WEIGHTS
 from jaxpanel.runtime.backends.choice import Backend, using
 from jaxpanel.runtime.calls.results import failure
@@ -45,22 +49,22 @@ _FEW_FOR_THE_WEIGHT = (
 
 
 def fit_gmm(
-    moments: Callable[[Any, Any], Any],
-    data: Any,
-    start: Mapping[str, Any],
+    moments: MomentFunction,
+    data: DataSource | Mapping[str, Numbers],
+    start: Mapping[str, Numbers],
     *,
-    unit: Any = None,
-    time: Any = None,
-    columns: Mapping[str, Any] | None = None,
-    instruments: Any = None,
-    method: str = "two_step",
+    unit: Hashable | None = None,
+    time: Hashable | None = None,
+    columns: Mapping[str, Definition] | None = None,
+    instruments: InstrumentSpec | None = None,
+    method: Method = "two_step",
     weight: str | None = None,
     lags: int | EllipsisType | None = ...,
     frequency: str | float | None = None,
-    where: Any = None,
-    weights: Any = None,
-    cluster: Any = None,
-    distribution: str = "t",
+    where: RowValues | None = None,
+    weights: RowValues | None = None,
+    cluster: GroupNames | None = None,
+    distribution: Distribution = "t",
     backend: Backend = "auto",
     **options: Any,
 ) -> FitResult:

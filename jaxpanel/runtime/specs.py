@@ -5,7 +5,7 @@ import importlib.util
 import inspect
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,12 @@ _FILE_AND_NAME = re.compile(r"(?P<file>.+\.py):(?P<name>\w+)(?::(?P<options>.*))
 _BUILT_IN_NAMES = {id(function): name for name, function in (*REGISTRY.items(), *DESIGNS.items())}
 # The members of the files that one call has run. The next call runs them again, as they or what they read may change.
 Files = dict[Path, dict[str, Any]]
+# A function, a built-in's name, or `file.py:function`.
+DesignSpec = str | Callable[..., Any]
+# Likewise, and text may end in `:option=value` parts.
+EstimatorSpec = str | Callable[..., Any]
+# One, several, or several by label. A label is anything that can be written as text.
+EstimatorSpecs = EstimatorSpec | Iterable[EstimatorSpec] | Mapping[Any, EstimatorSpec]
 
 
 @dataclass(frozen=True)
@@ -106,7 +112,7 @@ def name_of(function: Callable[..., Any]) -> str:
     return _BUILT_IN_NAMES.get(id(function), own)
 
 
-def resolve_design(design: str | Callable[..., Any], files: Files) -> Callable[..., Any]:
+def resolve_design(design: DesignSpec, files: Files) -> Callable[..., Any]:
     if callable(design):
         return design
     if located := _FILE_AND_NAME.fullmatch(str(design)):
@@ -147,7 +153,7 @@ def resolve_estimator(
     return Estimator(label, function, given)
 
 
-def resolve_estimators(estimators: Any, files: Files) -> tuple[Estimator, ...]:
+def resolve_estimators(estimators: EstimatorSpecs, files: Files) -> tuple[Estimator, ...]:
     if isinstance(estimators, Mapping):
         resolved = [resolve_estimator(spec, str(label), files=files) for label, spec in estimators.items()]
     else:

@@ -1,18 +1,24 @@
 """What a moment function reads of the user's data: columns, expressions and matrices, and its instruments."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxpanel.core.array_types import AnyArray, Scalar, Vector
 from jaxpanel.core.results import entry_names
 from jaxpanel.data.formula.evaluation import Evaluator
 from jaxpanel.data.model import Needed
 from jaxpanel.data.rows import Rows, column_name
 from jaxpanel.errors import InputError, listing, unknown
+
+# A name or an expression; a list of them, which makes a matrix, with 1 for a constant; or the values themselves.
+Definition = str | AnyArray | Sequence[str | Scalar | Vector]
+# Those that all equations share, or a list by equation.
+InstrumentSpec = str | AnyArray | Sequence[int | Definition]
 
 
 def without_matrices(data: Any) -> tuple[Any, dict[str, Any]]:
