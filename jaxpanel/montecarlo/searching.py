@@ -1,9 +1,9 @@
 """`jp.search`: the value of one setting at which a statistic, such as the power, reaches a target."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,30 @@ from jaxpanel.errors import InputError, check_choice, listing, unknown, warn
 from jaxpanel.montecarlo.analysis import statistics, summaries
 from jaxpanel.montecarlo.analysis.statistics import Figure
 from jaxpanel.montecarlo.plan.grid import declared_type
+from jaxpanel.montecarlo.programs.experiment import PrecisionSpec
 from jaxpanel.montecarlo.simulate import simulate
 from jaxpanel.montecarlo.store.stored import read_cell
 from jaxpanel.montecarlo.study import Study
-from jaxpanel.runtime.specs import resolve_design
+from jaxpanel.random.distributions import Sampler
+from jaxpanel.runtime.backends.choice import Backend
+from jaxpanel.runtime.specs import DesignSpec, EstimatorSpec, resolve_design
+from jaxpanel.runtime.workers.executors import Scheduler
 
 _MOST_TRIALS = 14
 # The slope is taken between points this many Monte Carlo errors to each side of the target.
 _FLANK = 5
-_RUN_OPTIONS = ("static", "sampler", "dtype", "workers", "scheduler", "progress", "backend")
+
+
+class RunKeywords(TypedDict, total=False):
+    """The arguments of `simulate` that a search passes on."""
+
+    static: Iterable[str]
+    sampler: Sampler
+    dtype: PrecisionSpec
+    workers: int | None
+    scheduler: Scheduler | None
+    progress: bool | None
+    backend: Backend
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,8 +68,8 @@ class Found:
 
 
 def search(
-    design: str | Callable[..., Any],
-    estimator: Any,
+    design: DesignSpec,
+    estimator: EstimatorSpec,
     setting: str,
     between: tuple[float, float],
     *,
@@ -66,7 +81,7 @@ def search(
     level: float = 0.05,
     reps: int = 4000,
     seed: int = 0,
-    **run_options: Any,
+    **run_options: Unpack[RunKeywords],
 ) -> Found:
     """Find the n, or the value of any other setting, that gives a power or a precision.
 
@@ -90,7 +105,7 @@ def search(
     """
     fixed, function = dict(settings or {}), resolve_design(design, {})
     for name in run_options:
-        check_choice("option", name, _RUN_OPTIONS)
+        check_choice("option", name, RunKeywords.__annotations__)
     if np.shape(between) != (2,) or not -np.inf < between[0] < between[1] < np.inf:
         raise InputError(f"between is a pair of finite limits, (low, high), not {between!r}.")
     if setting in fixed:

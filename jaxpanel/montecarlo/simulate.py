@@ -1,7 +1,7 @@
 """The entry points of the engine: run a study, or open a stored one."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,16 +14,25 @@ from jaxpanel.montecarlo.analysis.summaries import worst_bias_error
 from jaxpanel.montecarlo.plan import keys
 from jaxpanel.montecarlo.plan.cells import Cell, describe, label_cells, labels_key, new_cell
 from jaxpanel.montecarlo.plan.grid import Grid, expand
-from jaxpanel.montecarlo.programs.experiment import Experiment, Traces, new_experiment
+from jaxpanel.montecarlo.programs.experiment import Experiment, PrecisionSpec, Traces, new_experiment
 from jaxpanel.montecarlo.progress import progress_bar
 from jaxpanel.montecarlo.runner import Runner, checkpoints
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.montecarlo.store.stored import StoredCell
 from jaxpanel.montecarlo.study import Provenance, Study
+from jaxpanel.random.distributions import Sampler
 from jaxpanel.runtime import limits
 from jaxpanel.runtime.backends.choice import Backend, using
-from jaxpanel.runtime.specs import Files, is_built_in, name_of, resolve_design, resolve_estimators
-from jaxpanel.runtime.workers.executors import open_workers
+from jaxpanel.runtime.specs import (
+    DesignSpec,
+    EstimatorSpecs,
+    Files,
+    is_built_in,
+    name_of,
+    resolve_design,
+    resolve_estimators,
+)
+from jaxpanel.runtime.workers.executors import Scheduler, open_workers
 
 # The rest is for running and summarising.
 _SHARE_FOR_RESULTS = 0.75
@@ -37,26 +46,26 @@ class RunOptions:
     out: str | os.PathLike[str] | None = None
     target_mcse: float | None = None
     workers: int | None = None
-    scheduler: Any = None
+    scheduler: Scheduler | None = None
     chunk_size: int | None = None
     progress: bool | None = None
     backend: Backend = "auto"
 
 
 def simulate(
-    design: str | Callable[..., Any],
-    estimators: Any,
+    design: DesignSpec,
+    estimators: EstimatorSpecs,
     grid: Grid = None,
     reps: int = 1000,
     seed: int = 0,
     *,
     static: Iterable[str] = (),
-    sampler: str = "fast",
-    dtype: Any = "float64",
+    sampler: Sampler = "fast",
+    dtype: PrecisionSpec = "float64",
     out: str | os.PathLike[str] | None = None,
     target_mcse: float | None = None,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
     backend: Backend = "auto",

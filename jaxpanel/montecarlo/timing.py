@@ -2,9 +2,9 @@
 
 import functools
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +17,22 @@ from jaxpanel.montecarlo.plan import keys
 from jaxpanel.montecarlo.plan.cells import Cell, label_cells
 from jaxpanel.montecarlo.plan.grid import Grid, expand
 from jaxpanel.montecarlo.plan.outputs import Draws, unpack
-from jaxpanel.montecarlo.programs.experiment import Experiment, Traces, new_experiment
+from jaxpanel.montecarlo.programs.experiment import Experiment, PrecisionSpec, Traces, new_experiment
 from jaxpanel.montecarlo.programs.host_program import HostProgram
 from jaxpanel.montecarlo.programs.numpy_program import numpy_program
 from jaxpanel.montecarlo.programs.replication import Replication
 from jaxpanel.montecarlo.programs.xla_program import Computed, Program
 from jaxpanel.runtime.backends import sizing
-from jaxpanel.runtime.backends.choice import Backend, using
+from jaxpanel.runtime.backends.choice import Backend, NamedBackend, using
 from jaxpanel.runtime.calls.host import host, is_host
-from jaxpanel.runtime.specs import Estimator, Files, resolve_design, resolve_estimators
+from jaxpanel.runtime.specs import (
+    DesignSpec,
+    Estimator,
+    EstimatorSpecs,
+    Files,
+    resolve_design,
+    resolve_estimators,
+)
 
 _ROUNDS, _SECONDS_PER_ROUND = 3, 0.15
 _COLUMNS = ("cold", "seconds", "drawing", "relative", "gap", "se_gap")
@@ -41,15 +48,15 @@ class _Timed(NamedTuple):
 
 
 def benchmark(
-    design: str | Callable[..., Any],
-    estimators: Any,
+    design: DesignSpec,
+    estimators: EstimatorSpecs,
     grid: Grid = None,
     reps: int = 200,
     seed: int = 0,
     *,
     static: Iterable[str] = (),
-    dtype: Any = "float64",
-    backend: Literal["numpy", "xla"] = "xla",
+    dtype: PrecisionSpec = "float64",
+    backend: NamedBackend = "xla",
 ) -> pd.DataFrame:
     """Time each estimator alone, in this process and on one device, and compare it with the first on the same draws.
 
@@ -66,7 +73,7 @@ def benchmark(
     function = resolve_design(design, files)
     settings, resolved = expand(function, grid, static), resolve_estimators(estimators, files)
     check_count("reps", reps)
-    check_choice("backend", backend, ("numpy", "xla"))
+    check_choice("backend", backend, get_args(NamedBackend))
     if clashes := set(settings.columns) & set(_COLUMNS):
         raise InputError(f"A benchmark has a column called {listing(clashes)}. Give that setting another name.")
     experiment, rows = new_experiment(function, settings.traced, seed, "fast", dtype), []

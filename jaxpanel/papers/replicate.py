@@ -4,24 +4,28 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args, overload
 
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data.reading.frames import DataSource
 from jaxpanel.errors import InputError, check_choice, listing, unknown
 from jaxpanel.montecarlo.plan.cells import Cell, new_cell
 from jaxpanel.montecarlo.plan.grid import expand
-from jaxpanel.montecarlo.programs.experiment import Traces, new_experiment
+from jaxpanel.montecarlo.programs.experiment import PrecisionSpec, Traces, new_experiment
 from jaxpanel.montecarlo.simulate import RunOptions, run_study
 from jaxpanel.montecarlo.study import Study
-from jaxpanel.papers.figures import replicate_figure
+from jaxpanel.papers.figures import ReplicatedFigure, replicate_figure
 from jaxpanel.papers.paper import Paper, Target
 from jaxpanel.papers.replication import Replication
+from jaxpanel.random.distributions import Sampler
 from jaxpanel.runtime.backends.choice import Backend
 from jaxpanel.runtime.specs import Estimator
+from jaxpanel.runtime.workers.executors import Scheduler
 
-PAPERS = ("pesaran-yang", "pesaran-zhou", "hayakawa-qi-breitung", "juodis", "iv-mean-group")
+PaperName = Literal["pesaran-yang", "pesaran-zhou", "hayakawa-qi-breitung", "juodis", "iv-mean-group"]
+PAPERS = get_args(PaperName)
 
 
 def find_paper(name: str) -> Paper:
@@ -29,24 +33,60 @@ def find_paper(name: str) -> Paper:
     return import_module(f"jaxpanel.papers.{name.replace('-', '_')}").PAPER
 
 
+@overload
 def replicate(
-    paper: str,
+    paper: PaperName,
+    tables: str | int | Iterable[str | int] = ...,
+    *,
+    where: Mapping[str, Any] | None = ...,
+    reps: int | None = ...,
+    seed: int = ...,
+    settings: Mapping[str, Any] | None = ...,
+    sampler: Sampler = ...,
+    dtype: PrecisionSpec = ...,
+    out: str | os.PathLike[str] | None = ...,
+    workers: int | None = ...,
+    scheduler: Scheduler | None = ...,
+    progress: bool | None = ...,
+    backend: Backend = ...,
+    figure: None = ...,
+    data: DataSource | None = ...,
+) -> Replication: ...
+@overload
+def replicate(
+    paper: PaperName,
+    *,
+    where: Mapping[str, Any] | None = ...,
+    reps: int | None = ...,
+    seed: int = ...,
+    settings: Mapping[str, Any] | None = ...,
+    sampler: Sampler = ...,
+    dtype: PrecisionSpec = ...,
+    out: str | os.PathLike[str] | None = ...,
+    workers: int | None = ...,
+    scheduler: Scheduler | None = ...,
+    progress: bool | None = ...,
+    backend: Backend = ...,
+    figure: str | int,
+) -> ReplicatedFigure: ...
+def replicate(
+    paper: PaperName,
     tables: str | int | Iterable[str | int] = (),
     *,
     where: Mapping[str, Any] | None = None,
     reps: int | None = None,
     seed: int = 0,
     settings: Mapping[str, Any] | None = None,
-    sampler: str = "fast",
-    dtype: Any = "float64",
+    sampler: Sampler = "fast",
+    dtype: PrecisionSpec = "float64",
     out: str | os.PathLike[str] | None = None,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler | None = None,
     progress: bool | None = None,
     backend: Backend = "auto",
     figure: str | int | None = None,
-    data: Any = None,
-) -> Any:
+    data: DataSource | None = None,
+) -> Replication | ReplicatedFigure:
     """Compute a paper's tables, all of them by default, at its own number of replications by default.
 
     The result prints as those tables, and has their numbers as `frame`, the simulations as `study`, and a `plot()`.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,8 @@ from jaxpanel.errors import InputError
 from jaxpanel.random import threefry, variates
 from jaxpanel.random.parameters import Range, Shape, as_float, as_sizes, is_positive, shape_of, sizes_of_draws
 
-SAMPLERS = ("fast", "jax")
+Sampler = Literal["fast", "jax"]
+SAMPLERS = get_args(Sampler)
 # Part of every jit's cache key, unlike a global, which would go stale inside a user's own jit.
 sampler: Any = jax.make_user_context("fast")
 

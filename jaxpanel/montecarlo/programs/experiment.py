@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -13,7 +13,12 @@ from jaxpanel.montecarlo.plan.cells import Cell, value_key
 from jaxpanel.montecarlo.plan.recipe import Recipe
 from jaxpanel.montecarlo.programs.hosting import hosted_replication
 from jaxpanel.montecarlo.programs.replication import Replication, replication_of
+from jaxpanel.random.distributions import Sampler
 from jaxpanel.runtime.calls.host import is_host
+
+Precision = Literal["float64", "float32"]
+# By its name, or as a type such as np.float32.
+PrecisionSpec = Precision | type[float] | type[np.floating[Any]] | np.dtype[np.floating[Any]]
 
 
 @dataclass(frozen=True)
@@ -33,10 +38,10 @@ class Experiment:
 
 
 def new_experiment(
-    design: Callable[..., Any], traced: tuple[str, ...], seed: int, sampler: str, dtype: Any
+    design: Callable[..., Any], traced: tuple[str, ...], seed: int, sampler: Sampler, dtype: PrecisionSpec
 ) -> Experiment:
     precision = dtype if isinstance(dtype, str) else np.dtype(dtype).name
-    check_choice("dtype", precision, ("float64", "float32"))
+    check_choice("dtype", precision, get_args(Precision))
     check_choice("sampler", sampler, random.SAMPLERS)
     keys.seed_words(seed)
     return Experiment(design, traced, seed, sampler, precision)

@@ -16,7 +16,8 @@ from jaxpanel.runtime.backends.numpy.values import NoRule
 from jaxpanel.runtime.backends.sizing import MOST_CELLS_TOGETHER, even_share
 from jaxpanel.runtime.recent import Recent
 
-Backend = Literal["auto", "numpy", "xla"]
+NamedBackend = Literal["numpy", "xla"]
+Backend = Literal["auto", NamedBackend]
 _asked_for: ContextVar[str | None] = ContextVar("backend", default=None)
 
 # Rough seconds on one core, of which only the ratios matter. benchmarks/first_table.py shows how well they choose.

@@ -24,6 +24,16 @@ from jaxpanel.runtime.workers.remote import Processes, Remote, own_processes
 _SECONDS_TO_STOP = 2
 
 
+class DaskClient(Protocol):
+    """Dask is optional, so its Client is known by the method that `open_workers` looks for."""
+
+    def get_executor(self) -> Any: ...
+
+
+# Text is "processes", or the address of a Dask scheduler.
+Scheduler = str | Executor | DaskClient
+
+
 class Job(Protocol):
     """A program that workers can run. One that goes to another process is pickled."""
 
