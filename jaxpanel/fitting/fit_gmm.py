@@ -1,25 +1,26 @@
 """`fit_gmm`: nonlinear GMM on a frame or file, with named parameters, leads and lags."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from types import EllipsisType
-from typing import Any
+from typing import Any, get_args
 
 import jax
 import numpy as np
 import pandas as pd
 
+from jaxpanel.core.array_types import Numbers
 from jaxpanel.core.declaration import CLUSTER
 from jaxpanel.core.diagnostics import T_DF, Diagnostic
 from jaxpanel.core.results import Estimate
 from jaxpanel.data.lookalikes import refuse_lookalikes
-from jaxpanel.data.reading.frames import as_frame, take_reading_options
+from jaxpanel.data.reading.frames import DataSource, as_frame, take_reading_options
 from jaxpanel.data.rows import Rows
-from jaxpanel.data.selection import Selection, group_names, select
+from jaxpanel.data.selection import GroupNames, RowValues, Selection, group_names, select
 from jaxpanel.data.stacked import read_series
 from jaxpanel.errors import InputError, check_choice, counted, listing, unknown
 from jaxpanel.fitting.moments.accuracy import accurate_search
-from jaxpanel.fitting.moments.data import Reader, without_matrices
+from jaxpanel.fitting.moments.data import Definition, InstrumentSpec, Reader, without_matrices
 from jaxpanel.fitting.moments.dependence import read_weight
 from jaxpanel.fitting.moments.derivatives import where_the_derivative_fails
 from jaxpanel.fitting.moments.model import MomentModel, Options
@@ -27,7 +28,11 @@ from jaxpanel.fitting.moments.preparation import Prepared, prepare
 from jaxpanel.fitting.panels.standard_errors import without_invalid_errors
 from jaxpanel.fitting.result import FitResult, make_result, with_cautions
 from jaxpanel.gmm.parameters import read_parameters
+from jaxpanel.gmm.problem import MomentFunction
 from jaxpanel.gmm.solver import NO_DERIVATIVE, corrects_for_the_weight, is_overidentified
+from jaxpanel.gmm.steps import Method
+from jaxpanel.inference.influence import Distribution
+from jaxpanel.inference.moments import MomentWeight
 from jaxpanel.runtime.backends.choice import Backend, using
 from jaxpanel.runtime.calls.results import failure
 
@@ -39,22 +44,22 @@ _FEW_FOR_THE_WEIGHT = (
 
 
 def fit_gmm(
-    moments: Callable[[Any, Any], Any],
-    data: Any,
-    start: Mapping[str, Any],
+    moments: MomentFunction,
+    data: DataSource | Mapping[str, Numbers],
+    start: Mapping[str, Numbers],
     *,
-    unit: Any = None,
-    time: Any = None,
-    columns: Mapping[str, Any] | None = None,
-    instruments: Any = None,
-    method: str = "two_step",
-    weight: str | None = None,
+    unit: Hashable | None = None,
+    time: Hashable | None = None,
+    columns: Mapping[str, Definition] | None = None,
+    instruments: InstrumentSpec | None = None,
+    method: Method = "two_step",
+    weight: MomentWeight | None = None,
     lags: int | EllipsisType | None = ...,
     frequency: str | float | None = None,
-    where: Any = None,
-    weights: Any = None,
-    cluster: Any = None,
-    distribution: str = "t",
+    where: RowValues | None = None,
+    weights: RowValues | None = None,
+    cluster: GroupNames | None = None,
+    distribution: Distribution = "t",
     backend: Backend = "auto",
     **options: Any,
 ) -> FitResult:
@@ -88,7 +93,7 @@ def fit_gmm(
     reading = take_reading_options(data, options)
     for option in options.keys() - set(Options._fields):
         raise unknown("fit_gmm option", option, (*Options._fields, *_OWN_OPTIONS))
-    check_choice("distribution", distribution, ("normal", "t"))
+    check_choice("distribution", distribution, get_args(Distribution))
     data, matrices = without_matrices(data)
     rows = read_series(as_frame(data, **reading), unit, time, frequency, where, needs_unit=False)
     rows.refuse_duplicates()
