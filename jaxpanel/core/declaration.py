@@ -17,11 +17,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Layout = Literal["rows", "periods", "calendar", "cells"]
 Invariant = Literal["refuses", "keeps", "separates"]
 UnitEffects = Literal["fixed", "random", "none"]
+Link = Literal["identity"]
 Options = Mapping[str, Any]
 
 # Keywords that mean the same in every estimator that has them.
 _TIME_EFFECTS, _INTERCEPT, _ENDOGENOUS = "time_effects", "intercept", "endogenous"
-# Options that name columns of the data, for an estimator that declares so.
+# Options with a fixed meaning, where an estimator declares that they name columns of the data.
 WEIGHTS, CLUSTER, ABSORB = "weights", "cluster", "absorb"
 _VCOV, _BANDWIDTH, _DISTRIBUTION, _VARIANCE = "vcov", "bandwidth", "distribution", "variance"
 _TREND = "trend"
@@ -44,6 +45,7 @@ class Needs:
     calendar_if: tuple[str, ...] = ()
     invariant: Invariant = "keeps"
     unit_effects: UnitEffects | None = None
+    link: Link | None = None
     instruments: bool = True
     single_period: bool = True
     terms: tuple[str, ...] = ()
@@ -87,6 +89,7 @@ def estimator(
     calendar_if: str | Sequence[str] = ...,
     invariant: Invariant = ...,
     unit_effects: UnitEffects | None = ...,
+    link: Link | None = ...,
     instruments: bool = ...,
     single_period: bool = ...,
     terms: str | Sequence[str] = ...,
@@ -103,6 +106,7 @@ def estimator(
     calendar_if: str | Sequence[str] = (),
     invariant: Invariant = "refuses",
     unit_effects: UnitEffects | None = None,
+    link: Link | None = None,
     instruments: bool = False,
     single_period: bool = False,
     terms: str | Sequence[str] = (),
@@ -128,11 +132,14 @@ def estimator(
             `panel.x`, or "separates" it into `panel.invariant`.
         unit_effects: What the model allows for, as `compare` reports it: "fixed", "random" or "none". By default it
             is "fixed" for an estimator that refuses constant terms, and else not known.
+        link: "identity" if the outcome is the terms times the coefficients, plus effects and an error. Without it, a
+            fit has no predictions.
         instruments: Whether the function can use outside instruments, `panel.instruments`.
         single_period: Whether it works when every unit is seen only once.
         terms: Options that name terms. `fit` checks them, and passes a tuple of names as `panel.names` spells them.
-        columns: Those of its options `weights`, `cluster` and `absorb` that name columns of the data. `fit` checks
-            those columns and supplies them as `panel.column(name)`. The last two arrive as tuples of names.
+        columns: Options that name columns of the data, such as a threshold or a cohort. `fit` leaves out the rows
+            that lack one, and supplies its numbers as `panel.column(name)`. But `cluster` and `absorb` arrive as tuples
+            of names, whose groups are numbered from 0; and `weights` are checked as weights.
         variables: Options that name further variables, whose every period `fit` adds to the panel's history.
         companions: Tests that a fit reports too, by the name of their stat. Each gets the fit's options, and is left
             out if it does not take them all, but for `variance` and `distribution`.
@@ -144,8 +151,8 @@ def estimator(
         check_choice("unit_effects", unit_effects, get_args(UnitEffects))
     elif invariant == "refuses" and layout != "cells":
         unit_effects = "fixed"
-    for name in as_names(columns):
-        check_choice("option in columns=", name, (WEIGHTS, CLUSTER, ABSORB))
+    if link is not None:
+        check_choice("link", link, get_args(Link))
 
     def declare(function: Callable[..., Any]) -> Callable[..., Any]:
         if not callable(function):
@@ -167,6 +174,7 @@ def estimator(
             calendar_if=as_names(calendar_if),
             invariant=invariant,
             unit_effects=unit_effects,
+            link=link,
             instruments=instruments,
             single_period=single_period,
             terms=tuple(dict.fromkeys((_ENDOGENOUS, *as_names(terms)))),
@@ -217,7 +225,8 @@ def needs_of(function: Callable[..., Any]) -> Needs:
     if needs is None:
         return Needs(keywords)
     # functools.wraps and jax.jit copy a declaration to a function that may do more, so that one gets the calendar.
-    return replace(needs, keywords=keywords, declared=False, layout=strictest(needs.layout, "calendar"), presets={})
+    layout = strictest(needs.layout, "calendar")
+    return replace(needs, keywords=keywords, declared=False, layout=layout, link=None, presets={})
 
 
 def strictest(*layouts: Layout) -> Layout:

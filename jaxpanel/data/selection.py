@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,17 +27,22 @@ NO_ROW = "where is true in no row that has a unit and a period. Check that condi
 
 
 class Selection(NamedTuple):
-    """where, weights: an expression, or one value per row. groups: each a column, or several joined by colons."""
+    """where, weights: an expression, or one value per row. groups: each a column, or several joined by colons.
+
+    numbers: further columns or expressions, which the estimator reads as they are.
+    """
 
     where: Any = None
     weights: Any = None
     groups: tuple[str, ...] = ()
+    numbers: tuple[str, ...] = ()
 
 
 class Selected(NamedTuple):
     """left_out: flags by reason, the first that holds being counted. codes: by group, each row's number, or -1.
 
     where_name: the subsample's condition, or "" without one. group_columns: the data's columns that the groups read.
+    numbers: those of the `Selection`, by `column_key`.
     """
 
     left_out: dict[str, np.ndarray]
@@ -46,6 +51,7 @@ class Selected(NamedTuple):
     weights_name: str
     where_name: str = ""
     group_columns: tuple[str, ...] = ()
+    numbers: Mapping[str, np.ndarray] = {}
 
 
 def group_names(given: Any, option: str) -> tuple[str, ...]:
@@ -85,7 +91,16 @@ def select(selection: Selection, rows: Rows) -> Selected:
         raise InputError(f"{name} is both the weight and a group. Make a copy of that column for one of the two.")
     left_out |= {f"missing {group}": own < 0 for group, own in codes.items()}
     group_columns = tuple(read for group in selection.groups for read in _columns_behind(group, evaluator))
-    return Selected(left_out, weights, codes, name, _where_name(selection.where), group_columns)
+    numbers = {}
+    for column in selection.numbers:
+        values = numbers[column_key(column, codes)] = numbers_by_row(column, column, evaluator)
+        left_out[f"missing {column}"] = np.isnan(values)
+    return Selected(left_out, weights, codes, name, _where_name(selection.where), group_columns, numbers)
+
+
+def column_key(name: str, groups: Collection[str]) -> str:
+    """Return what a panel calls a column of numbers. The plain name may be taken by the same column's groups."""
+    return f"{name}, as numbers" if name in groups else name
 
 
 def _where_name(where: Any) -> str:

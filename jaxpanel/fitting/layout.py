@@ -116,10 +116,13 @@ def _further_columns(model: Model, layout: Layout) -> dict[str, Column]:
             values = np.zeros((T, n), np.int32)
             values.ravel()[layout.places] = codes
         columns[name] = Column(values, len(occurring))
-    if (weights := model.selected.weights) is not None:
+    numbers = dict(model.selected.numbers)
+    if model.selected.weights is not None:
+        numbers[model.selected.weights_name] = model.selected.weights
+    for name, by_row in numbers.items():
         values = aligned_zeros(T * n)
-        values[layout.places] = weights[layout.rows]
-        columns[model.selected.weights_name] = Column(values.reshape(T, n))
+        values[layout.places] = by_row[layout.rows]
+        columns[name] = Column(values.reshape(T, n))
     return columns
 
 

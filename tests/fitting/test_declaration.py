@@ -239,3 +239,44 @@ def test_a_design_is_not_a_paper(monkeypatch):
     assert len(jp.simulate("mine", [lambda value: jp.Estimate(value)], reps=2).draws()) == 2
     with pytest.raises(jp.InputError, match="Unknown paper 'mine'"):
         jp.replicate("mine")
+
+
+def least_squares(panel):
+    x = panel.x.reshape(-1, panel.k)
+    return jp.Estimate(jnp.linalg.solve(x.T @ x, x.T @ panel.y.ravel()))
+
+
+def test_only_an_estimator_that_is_declared_linear_predicts():
+    frame = long_frame(*static_arrays(20, 4, 1))
+    for undeclared in (least_squares, jp.estimator(least_squares)):
+        result = fit("y ~ x1", frame, undeclared)
+        for predicted in (
+            result.predict,
+            lambda result=result: result.fitted,
+            lambda result=result: result.unit_effects,
+        ):
+            with pytest.raises(jp.InputError, match="link='identity'"):
+                predicted()
+    declared = fit("y ~ x1", frame, jp.estimator(link="identity", invariant="keeps")(least_squares))
+    close(declared.predict(), frame["x1"] * declared.params["x1"])
+    wrapper = fit("y ~ x1", frame, lambda panel: jp.estimators.fe(panel))
+    close(wrapper.predict(effects=False), fit("y ~ x1", frame).predict(effects=False))
+
+
+@pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
+@pytest.mark.parametrize("options", [{}, {"cluster": "q"}], ids=["alone", "also the clusters"])
+def test_an_option_may_name_any_column(options):
+    @jp.estimator(layout="rows", columns=["threshold", "cluster"])
+    def above(panel, *, threshold, cluster=None):
+        is_above = panel.mask & (panel.column(threshold) > 2005)
+        x = {"x1": panel.x[:, :, 0] * is_above}
+        columns = {name: panel.column(name) for name in cluster or ()}
+        return jp.estimators.fe(jp.Panel.from_arrays(panel.y, x, mask=panel.mask, columns=columns), cluster=cluster)
+
+    frame = long_frame(*static_arrays(40, 4, 1)).assign(q=lambda rows: (2000.0 + rows["id"] % 9).mask(rows.index == 6))
+    result = fit("y ~ x1", frame, above, threshold="q", **options)
+    by_hand = fit("y ~ x1", frame.dropna().eval("x1 = x1 * (q > 2005)"), **options)
+    close([result.params, result.std_errors], [by_hand.params, by_hand.std_errors])
+    assert result.dropped == {"missing q": 1}
+    with pytest.raises(jp.InputError, match="threshold takes the name of a column"):
+        fit("y ~ x1", frame, above, threshold=frame["q"])

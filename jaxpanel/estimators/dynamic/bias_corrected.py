@@ -32,7 +32,7 @@ BOD_IS_BIASED = "bod is biased at any fixed T, and here by enough to make tests 
 UNEQUAL = "bcfe needs every unit to have the same number of periods, without gaps. Use hpj or iv-b."
 
 
-@estimator
+@estimator(link="identity")
 def hpj(panel: Panel, *, trend: bool = False, time_effects: bool = False) -> Estimate:
     """Half-panel jackknife: twice FE, less the mean of FE on each half of every unit's rows.
 
@@ -68,7 +68,7 @@ def _whole_and_halves(panel: Panel, trend: bool) -> list[Centred]:
     return [centre_arrays(y, x, rows, trend) for rows in (usable, usable & early, usable & ~early)]
 
 
-@estimator
+@estimator(link="identity")
 def bod(panel: Panel, *, time_effects: bool = False) -> Estimate:
     """Everaert's backward orthogonal deviations: pooled least squares on x and its running unit means."""
     require_varying(panel, "bod", 2)
@@ -80,7 +80,7 @@ def bod(panel: Panel, *, time_effects: bool = False) -> Estimate:
     return replace(result, cautions={BOD_IS_BIASED: bias_matters(_correction(panel).coef, result.cov)})
 
 
-@estimator
+@estimator(link="identity")
 def bcbod(panel: Panel, *, variance: CorrectedVariance = "joint", time_effects: bool = False) -> Estimate:
     """BOD plus the regression of its residual y - x'b on z = x - running mean, which removes most of its bias.
 
@@ -126,7 +126,7 @@ def _reported(panel: Panel, fit: Regression, singular: Array, cov: Array) -> Est
     return dynamic_estimate(panel, data, fit, units, {ONE_UNIT: count(units) < 2, COLLINEAR: singular}, cov)
 
 
-@estimator
+@estimator(link="identity")
 def bcfe(panel: Panel, *, time_effects: bool = False) -> Estimate:
     """Hahn and Kuersteiner's correction for a pure AR(1): a + (1 + a)/T from FE's a, with FE's variance."""
     require_varying(panel, "bcfe", 2)

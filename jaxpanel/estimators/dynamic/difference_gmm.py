@@ -68,7 +68,7 @@ SAME_J = "After two steps, j=first_step changes nothing: J is the two-step minim
 FIRST_STEP_J = "J at the one-step estimate is not chi-squared, and rejects too often. Use j=efficient."
 
 
-@estimator(instruments=True, terms="predetermined", variables="gmm_instruments", columns="cluster")
+@estimator(link="identity", instruments=True, terms="predetermined", variables="gmm_instruments", columns="cluster")
 def arellano_bond(
     panel: Panel,
     *,
@@ -115,6 +115,7 @@ def arellano_bond(
 
 
 @estimator(
+    link="identity",
     invariant="keeps",
     unit_effects="fixed",
     instruments=True,

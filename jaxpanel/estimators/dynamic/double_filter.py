@@ -28,25 +28,25 @@ WEAK = "The instruments are weak, or many for what they explain, so estimates an
 NOT_IDENTIFIED = f"{COLLINEAR} In place of period dummies, use time_effects."
 
 
-@estimator
+@estimator(link="identity")
 def iv_l(panel: Panel, *, trend: bool = False, time_effects: bool = False) -> Estimate:
     """IV on forward orthogonal deviations, each regressor instrumented by its own level."""
     return _double_filter(panel, "iv-l", trend, time_effects, backward=False, lags=None)
 
 
-@estimator
+@estimator(link="identity")
 def iv_b(panel: Panel, *, trend: bool = False, time_effects: bool = False) -> Estimate:
     """Double-filter IV: forward deviations, instrumented by backward ones. It ignores the size of unit effects."""
     return _double_filter(panel, "iv-b", trend, time_effects, backward=True, lags=None)
 
 
-@estimator
+@estimator(link="identity")
 def gmm_l(panel: Panel, *, lags: int = 1, trend: bool = False, time_effects: bool = False) -> Estimate:
     """One-step GMM on forward deviations, with the last `lags` levels as each period's instruments."""
     return _double_filter(panel, "gmm-l", trend, time_effects, backward=False, lags=lags)
 
 
-@estimator
+@estimator(link="identity")
 def gmm_b(panel: Panel, *, lags: int = 1, trend: bool = False, time_effects: bool = False) -> Estimate:
     """Double-filter GMM: as gmm-l, with the last `lags` backward deviations as instruments, (S.1) and (S.2)."""
     return _double_filter(panel, "gmm-b", trend, time_effects, backward=True, lags=lags)

@@ -68,7 +68,7 @@ MANY_LAGS = (
 )
 
 
-@estimator(columns="weights")
+@estimator(link="identity", columns="weights")
 def lsmg(
     panel: Panel,
     *,
@@ -104,7 +104,7 @@ def _short_history_bias(result: Estimate, data: Centred, lag: int) -> Array:
     return bias_matters(bias, result.cov[lag : lag + 1, lag : lag + 1])
 
 
-@estimator(columns="weights")
+@estimator(link="identity", columns="weights")
 def ivmg(
     panel: Panel,
     *,
@@ -168,7 +168,7 @@ def ivmg(
     return after_periods(result, model.skip)
 
 
-@estimator
+@estimator(link="identity")
 def iv_pooled(
     panel: Panel,
     *,

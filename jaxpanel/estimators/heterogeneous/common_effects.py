@@ -42,7 +42,7 @@ WHO_IS_PRESENT = (
 )
 
 
-@estimator(layout="periods", columns="weights")
+@estimator(link="identity", layout="periods", columns="weights")
 def cce_mg(
     panel: Panel,
     *,
@@ -76,7 +76,7 @@ def cce_mg(
     return with_unit_terms(result, jnp.concatenate([level[None], slopes, loadings]), names)
 
 
-@estimator(layout="periods")
+@estimator(link="identity", layout="periods")
 def cce_pooled(panel: Panel, *, means: Means = "adjusted", min_rows: int | None = None) -> Estimate:
     """Pooled least squares on data net of each unit's regression on the period means of y and x.
 

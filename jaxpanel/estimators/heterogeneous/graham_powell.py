@@ -42,7 +42,7 @@ FEW_DROPPED = (
 )
 
 
-@estimator(layout="rows", columns="weights")
+@estimator(link="identity", layout="rows", columns="weights")
 def gp(
     panel: Panel,
     *,

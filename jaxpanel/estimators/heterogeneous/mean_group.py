@@ -57,7 +57,7 @@ TrimmingExponent = Scalar | Literal["hill"]
 Weigher = Callable[[Array], tuple[Array | None, dict[str, Array]]]
 
 
-@estimator(layout="rows", columns="weights")
+@estimator(link="identity", layout="rows", columns="weights")
 def mg(
     panel: Panel,
     *,

@@ -42,7 +42,7 @@ LEFT_OUT = (
 )
 
 
-@estimator(layout="rows", terms="subset", columns="weights", companions={"hausman": hausman_tmg})
+@estimator(link="identity", layout="rows", terms="subset", columns="weights", companions={"hausman": hausman_tmg})
 def tmg(
     panel: Panel,
     *,

@@ -28,7 +28,7 @@ from jaxpanel.estimators.shared.swept_panel import with_time_effects
 INVALID_ERRORS = "FEVD's standard errors are invalid: they are far too small. Use fef, which gives valid ones."
 
 
-@estimator(layout="rows", invariant="separates", unit_effects="fixed")
+@estimator(link="identity", layout="rows", invariant="separates", unit_effects="fixed")
 def fef(panel: Panel, *, time_effects: bool = False) -> Estimate:
     """Fixed effects filtered: regress the unit means of the within residuals on the invariant terms.
 
@@ -42,7 +42,7 @@ def fef(panel: Panel, *, time_effects: bool = False) -> Estimate:
     return _filtered(panel, first, first.invariant)
 
 
-@estimator(layout="rows", invariant="separates", unit_effects="fixed", instruments=True)
+@estimator(link="identity", layout="rows", invariant="separates", unit_effects="fixed", instruments=True)
 def fef_iv(panel: Panel, *, endogenous: Names = None, time_effects: bool = False) -> Estimate:
     """FEF with two-stage least squares in the second step.
 
@@ -57,7 +57,7 @@ def fef_iv(panel: Panel, *, endogenous: Names = None, time_effects: bool = False
     return with_strength(_filtered(panel, first, instruments.columns), panel, first, instruments)
 
 
-@estimator(layout="rows", invariant="separates", unit_effects="fixed")
+@estimator(link="identity", layout="rows", invariant="separates", unit_effects="fixed")
 def fevd(panel: Panel, *, intercept: bool = True, time_effects: bool = False) -> Estimate:
     """Fixed effects vector decomposition, for comparison only: its standard errors are invalid.
 

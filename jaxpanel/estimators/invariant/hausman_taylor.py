@@ -39,7 +39,7 @@ HausmanTaylorVcov = Literal["classical", "cluster"]
 OWN_INSTRUMENTS = "Those of ht are the unit means of the exogenous varying terms; fef-iv takes outside ones."
 
 
-@estimator(layout="rows", invariant="separates", unit_effects="random")
+@estimator(link="identity", layout="rows", invariant="separates", unit_effects="random")
 def ht(
     panel: Panel, *, endogenous: Names = None, vcov: HausmanTaylorVcov = "cluster", time_effects: bool = False
 ) -> Estimate:
@@ -77,7 +77,7 @@ def ht(
     return replace(result, cautions=cautions)
 
 
-@estimator(layout="rows", invariant="separates", unit_effects="random", instruments=True)
+@estimator(link="identity", layout="rows", invariant="separates", unit_effects="random", instruments=True)
 def ht_modified(
     panel: Panel, *, endogenous: Names = None, vcov: HausmanTaylorVcov = "cluster", time_effects: bool = False
 ) -> Estimate:

@@ -39,7 +39,7 @@ THIN = (
 NOT_CONVERGED = "The search did not end at a minimum. Use more starts, fewer factors, or method=profile."
 
 
-@estimator(layout="cells", fit_defaults=_MANY_STARTS)
+@estimator(link="identity", layout="cells", fit_defaults=_MANY_STARTS)
 def pseudo_factor(
     data: PseudoPanel,
     *,

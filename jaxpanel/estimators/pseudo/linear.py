@@ -17,7 +17,7 @@ from jaxpanel.inference.overidentification import j_test
 CellEffects = Literal[0, 1, 2]
 
 
-@estimator(layout="cells")
+@estimator(link="identity", layout="cells")
 def pseudo_linear(data: PseudoPanel, *, effects: CellEffects = 1, variance: CellVariance = "cell") -> Estimate:
     """GLS on cohort means, with no effects (0), cohort effects (1), or cohort and period effects (2).
 

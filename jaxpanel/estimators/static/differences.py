@@ -20,7 +20,7 @@ from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
 from jaxpanel.inference.covariance import Vcov, read_variance
 
 
-@estimator(instruments=True, columns=("weights", "cluster"))
+@estimator(link="identity", instruments=True, columns=("weights", "cluster"))
 def fd(
     panel: Panel,
     *,

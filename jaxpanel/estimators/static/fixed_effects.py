@@ -23,7 +23,9 @@ from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
 from jaxpanel.inference.covariance import CLUSTERED, Variance, Vcov, read_variance
 
 
-@estimator(layout="rows", calendar_if="trend", instruments=True, columns=("weights", "cluster", "absorb"))
+@estimator(
+    link="identity", layout="rows", calendar_if="trend", instruments=True, columns=("weights", "cluster", "absorb")
+)
 def fe(
     panel: Panel,
     *,

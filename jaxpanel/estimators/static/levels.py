@@ -32,6 +32,7 @@ NO_COMPONENTS = (
 
 
 @estimator(
+    link="identity",
     layout="rows",
     invariant="keeps",
     unit_effects="none",
@@ -76,6 +77,7 @@ def pooled(
 
 
 @estimator(
+    link="identity",
     layout="rows",
     invariant="keeps",
     unit_effects="none",
@@ -105,7 +107,9 @@ def between(
     return _reported(replace(result, residuals=residuals, used=used.T, in_levels=False), sample)
 
 
-@estimator(layout="rows", invariant="keeps", unit_effects="random", instruments=True, columns="cluster")
+@estimator(
+    link="identity", layout="rows", invariant="keeps", unit_effects="random", instruments=True, columns="cluster"
+)
 def re(
     panel: Panel,
     *,

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxpanel.core.declaration import Needs, Options, endogenous_in, has_time_effects, has_unit_trends
+from jaxpanel.core.declaration import Link, Needs, Options, endogenous_in, has_time_effects, has_unit_trends
 from jaxpanel.estimators.mixing import Mixing
 from jaxpanel.fitting.panels.running import Traced
 from jaxpanel.runtime.specs import Estimator
@@ -22,6 +22,7 @@ class LinearForm(NamedTuple):
     endogenous: tuple[str, ...] = ()
     averages: bool = False
     separates: bool = False
+    link: Link | None = None
 
 
 def linear_form(chosen: Estimator, traced: Traced, mixing: Mixing) -> LinearForm:
@@ -44,4 +45,5 @@ def _declared_form(needs: Needs, options: Options, mixing: Mixing) -> LinearForm
         endogenous=endogenous_in(options) if is_2sls else (),
         averages=not separates and any(block.removed.within for block in mixing.terms),
         separates=separates,
+        link=needs.link,
     )

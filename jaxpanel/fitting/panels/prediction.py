@@ -47,10 +47,20 @@ def origin_of(result: "FitResult") -> Origin:
     return origin
 
 
+def _require_linear(result: "FitResult", origin: Origin) -> None:
+    """A function that returns a declared estimator's coefficients has that one's link."""
+    if "identity" not in (origin.estimator.needs.link, origin.form.link):
+        raise InputError(
+            f"Nothing says that {result.estimator} is linear, so nothing can be predicted from its coefficients. If "
+            "the outcome is the terms times them, plus effects, declare that by @jp.estimator(link='identity')."
+        )
+
+
 def fitted_values(result: "FitResult") -> pd.Series:
     origin = origin_of(result)
     if origin.in_levels and result.residuals is not None:
         return (origin.model.y - result.residuals).rename("fitted")
+    _require_linear(result, origin)
     rows = origin.model.rows
     values = _predicted(result, rows, origin.model.regressors, _groups_of_both(origin, rows, None))
     return pd.Series(values, result.used.index, name="fitted").where(result.used)
@@ -58,6 +68,7 @@ def fitted_values(result: "FitResult") -> pd.Series:
 
 def unit_effects(result: "FitResult") -> pd.Series:
     origin = origin_of(result)
+    _require_linear(result, origin)
     if not effects_of(origin.estimator).unit:
         raise InputError(
             f"{result.estimator} estimates no unit effects. Use fe, or another estimator that removes them."
@@ -69,6 +80,7 @@ def unit_effects(result: "FitResult") -> pd.Series:
 
 def predict(result: "FitResult", data: Any, effects: bool) -> pd.Series:
     origin = origin_of(result)
+    _require_linear(result, origin)
     model = origin.model
     rows = model.rows
     joint = None

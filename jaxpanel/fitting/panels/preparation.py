@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpanel.core.declaration import (
     ABSORB,
+    CLUSTER,
     PERIOD_DUMMIES,
     PERIOD_TERMS,
     WEIGHTS,
@@ -34,7 +35,7 @@ from jaxpanel.data.redundancy import (
     without_redundant,
 )
 from jaxpanel.data.rows import Rows
-from jaxpanel.data.selection import Selection, group_names, refuse_absorbed_slopes
+from jaxpanel.data.selection import Selection, column_key, group_names, refuse_absorbed_slopes
 from jaxpanel.data.sources import term_names
 from jaxpanel.errors import InputError, counted, listing
 from jaxpanel.estimators.registry import REGISTRY
@@ -46,9 +47,11 @@ from jaxpanel.runtime.specs import Estimator, name_of
 
 
 def prepare(formula: str, rows: Rows, instruments: Any, where: Any, chosen: Estimator) -> Origin:
-    needs, named = chosen.needs, named_columns(chosen.function, chosen.options)
-    groups = [name for option, given in named.items() if option != WEIGHTS for name in group_names(given, option)]
-    selection = Selection(where, named.get(WEIGHTS), tuple(groups))
+    needs = chosen.needs
+    named = named_columns(chosen.function, chosen.options)
+    groups = [name for option in named if option in (CLUSTER, ABSORB) for name in group_names(named[option], option)]
+    numbers = [_one_name(option, named[option]) for option in named if option not in (CLUSTER, ABSORB, WEIGHTS)]
+    selection = Selection(where, named.get(WEIGHTS), tuple(groups), tuple(numbers))
     for group in group_names(named.get(ABSORB, ()), ABSORB):
         refuse_absorbed_slopes(group, rows)
     if needs.layout == "cells":
@@ -95,6 +98,12 @@ def require_periods(rows: Rows, name: str, needs: Needs, options: Options) -> No
     kind = needs.layout_with(options)
     if needs.declared and (kind == "calendar" or (kind == "periods" and rows.periods.name is None)):
         rows.require_order(name if kind == needs.layout else f"{name} with these options")
+
+
+def _one_name(option: str, given: Any) -> str:
+    if not isinstance(given, str):
+        raise InputError(f"{option} takes the name of a column, or an expression. Add yours to the data.")
+    return given
 
 
 def _listed(names: Any) -> list[str]:
@@ -183,7 +192,12 @@ def _options(chosen: Estimator, model: Model) -> dict[str, Any]:
             # On a calendar, an option may name the variable behind a lag.
             options[option] = term_names(_listed(options[option]), model, needs.layout == "calendar")
     for option, given in named_columns(chosen.function, options).items():
-        options[option] = model.selected.weights_name if option == WEIGHTS else group_names(given, option)
+        if option == WEIGHTS:
+            options[option] = model.selected.weights_name
+        elif option in (CLUSTER, ABSORB):
+            options[option] = group_names(given, option)
+        else:
+            options[option] = column_key(given, model.selected.codes)
     if needs.declared and PERIOD_TERMS in needs.keywords:
         options.setdefault(PERIOD_TERMS, period_terms(model))
     if needs.declared and PERIOD_DUMMIES in needs.keywords:
