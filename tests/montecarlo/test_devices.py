@@ -1,5 +1,6 @@
 """A GPU's sizing, forced on CPU devices: batches, shrinking, and a device for each worker."""
 
+import functools
 import json
 import threading
 import time
@@ -13,7 +14,6 @@ from jaxpanel.montecarlo.programs import xla_program as program
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.runtime.backends import sizing
 from jaxpanel.runtime.backends.xla import pipeline
-from jaxpanel.runtime.recent import Recent
 from tests.helpers import close, on_a_cpu, run_python
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("compiled")]
@@ -35,7 +35,7 @@ def as_a_card(patch, memory=16 * 10**9):
 
     patch.setattr(sizing, "hardware_of", lambda device: sizing.Hardware("cpu", memory, wide=True))
     patch.setattr(pipeline, "compile_tuned", Watched)
-    patch.setattr(program, "_executables", Recent(48))
+    patch.setattr(program, "_executables", functools.cache(lambda program_key: {}))
     return launches
 
 

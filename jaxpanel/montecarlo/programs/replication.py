@@ -1,6 +1,7 @@
 """One replication of a design and its estimators, traced, with the identity of each."""
 
 import pickle
+import threading
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cachetools import LRUCache, cached
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
@@ -34,7 +36,6 @@ from jaxpanel.runtime.checks.reused_keys import ESTIMATOR_SCOPE, refuse_reused_k
 from jaxpanel.runtime.checks.rounding import refuse_rounded_constants
 from jaxpanel.runtime.checks.suspects import Suspects, with_suspects
 from jaxpanel.runtime.identity import Identity, combined
-from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.specs import Estimator, is_built_in
 from jaxpanel.runtime.tracing import calls_host, jax_settings
 
@@ -102,8 +103,9 @@ class Replication(NamedTuple):
         return combined([self.design, *self.estimators.values()], self.recipe.dtype)
 
 
-_built_in: Recent[Replication] = Recent(48)
-_checked: Recent[None] = Recent(4096)
+# The programs in which no mistake was found.
+_checked: LRUCache[Identity, None] = LRUCache(4096)
+_checked_lock = threading.Lock()
 
 
 @garbage_left_alone()
@@ -115,7 +117,7 @@ def replication_of(recipe: Recipe, example: Any = None) -> Replication:
     refuse_if_forked()
     call = recipe.call
     if call is not None:
-        known = _built_in.get((call, jax_settings()), lambda: _of_built_ins(recipe, call))
+        known = _of_built_ins(recipe, call)
         # An array among the first caller's settings may have changed since.
         return known._replace(recipe=recipe)
     logs = GeneratorLog(), GeneratorLog(shaken=True)
@@ -131,10 +133,12 @@ def replication_of(recipe: Recipe, example: Any = None) -> Replication:
         refuse_reused_keys(first.closed)
         refuse_rounded_constants(first.closed)
     if first.identity.complete:
-        _checked.get(first.identity, lambda: None)
+        with _checked_lock:
+            _checked[first.identity] = None
     return first
 
 
+@cached(LRUCache(48), key=lambda recipe, call: (call, jax_settings()), condition=threading.Condition())
 def _of_built_ins(recipe: Recipe, call: str) -> Replication:
     if recipe.sampler != "fast":  # JAX's own draws depend on settings that another thread would not trace under
         return trace(recipe)

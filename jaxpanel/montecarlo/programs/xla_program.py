@@ -5,7 +5,7 @@ import math
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cachetools import LRUCache, cached
 from jax import Array
 
 from jaxpanel.core.algebra.xla import is_out_of_memory
@@ -27,7 +28,6 @@ from jaxpanel.runtime.backends.sizing import DoesNotFit, Hardware, Shape
 from jaxpanel.runtime.backends.xla import pipeline
 from jaxpanel.runtime.backends.xla.pipeline import Route
 from jaxpanel.runtime.identity import Identity, is_plain_call
-from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.specs import built_in_call
 from jaxpanel.runtime.tracing import callback_failure
 from jaxpanel.runtime.watch import SWITCH, Watch
@@ -81,7 +81,13 @@ def settled(computed: Computed, start: int, blaming: Callable[[int, int], Comput
 
 
 _SECONDS_PER_CALL = 0.5
-_executables: Recent[dict[Any, _Executable]] = Recent(48)
+
+
+# Bounded, as a process may hold only so many pieces of executable memory.
+@cached(LRUCache(48), condition=threading.Condition())
+def _executables(program_key: Hashable) -> dict[Any, _Executable]:
+    """Return the executables, by device, that all programs with this key share."""
+    return {}
 
 
 class Program:
@@ -135,7 +141,7 @@ class Program:
 
     def compile(self, device: Any) -> _Executable:
         """Raises `DoesNotFit` if the batch needs too much memory."""
-        executable = _executables.get(self._key, dict).setdefault(device, _Executable())
+        executable = _executables(self._key).setdefault(device, _Executable())
         with executable.lock:
             if executable.compiled is None and executable.smaller is None:
                 with self._explained(device):

@@ -2,11 +2,13 @@
 
 import math
 import os
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Literal, get_args
 
+from cachetools import LRUCache, cached
 from jax.extend.core import ClosedJaxpr
 
 from jaxpanel.core.traces.recording import garbage_left_alone
@@ -14,7 +16,6 @@ from jaxpanel.errors import check_choice, warn
 from jaxpanel.runtime.backends.numpy.plan import Plan, Work
 from jaxpanel.runtime.backends.numpy.values import NoRule
 from jaxpanel.runtime.backends.sizing import MOST_CELLS_TOGETHER, even_share
-from jaxpanel.runtime.recent import Recent
 
 Backend = Literal["auto", "numpy", "xla"]
 _asked_for: ContextVar[str | None] = ContextVar("backend", default=None)
@@ -27,7 +28,6 @@ _BLOCK_ENTRIES = 2**19
 _MOST_IN_A_BLOCK = 1024
 # One array of a million-row fit is larger than this. NumPy would hold many copies of it.
 _MOST_ENTRIES = 2**19
-_plans: Recent[Plan | NoRule] = Recent(64)
 
 
 @contextmanager
@@ -47,17 +47,14 @@ def asked_for() -> str:
     return backend
 
 
+@cached(LRUCache(64), key=lambda identity, trace: identity, condition=threading.Condition())
+@garbage_left_alone()
 def plan_of(identity: Hashable, trace: Callable[[], ClosedJaxpr]) -> Plan | NoRule:
     """Return the plan for the trace with this identity, or why there is none."""
-
-    @garbage_left_alone()
-    def planned() -> Plan | NoRule:
-        try:
-            return Plan(trace())
-        except NoRule as lacking:
-            return NoRule(*lacking.args)
-
-    return _plans.get(identity, planned)
+    try:
+        return Plan(trace())
+    except NoRule as lacking:
+        return NoRule(*lacking.args)
 
 
 def plan_if_numpy(

@@ -1,5 +1,6 @@
 """A function that is run once per call, as in a fit: traced now, and evaluated by NumPy, or compiled if it is new."""
 
+import threading
 import uuid
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -7,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from cachetools import LRUCache, cached
 from jax.extend.core import ClosedJaxpr
 
 from jaxpanel.core.algebra.xla import default_device, full_precision, is_out_of_memory
@@ -25,12 +27,9 @@ from jaxpanel.runtime.checks.reused_keys import refuse_reused_keys
 from jaxpanel.runtime.checks.rounding import refuse_rounded_constants
 from jaxpanel.runtime.checks.suspects import Suspects, with_suspects
 from jaxpanel.runtime.identity import combined, is_plain_call
-from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.tracing import callback_failure, calls_host, jax_settings
 from jaxpanel.runtime.watch import SWITCH, THREAD_NAME, Watch
 
-_compiled: Recent[Any] = Recent(64)
-_traced: Recent["Kernel"] = Recent(64)
 _NEVER_STOPPED = Watch()
 
 
@@ -84,7 +83,7 @@ class Kernel:
 
     def _by_xla(self, leaves: list[Any]) -> tuple[list[np.ndarray], np.ndarray | None]:
         if self._executable is None:
-            self._executable = _compiled.get((self._key, jax_settings()), lambda: self._compile(leaves))
+            self._executable = self._compile(leaves)
         traits = self._compilable.traits
         run = _interruptibly if traits.may_never_end else _directly
         try:
@@ -94,6 +93,8 @@ class Kernel:
                 raise
             raise callback_failure(error) from error
 
+    # Bounded, as a process may hold only so many pieces of executable memory.
+    @cached(LRUCache(64), key=lambda self, leaves: (self._key, jax_settings()), condition=threading.Condition())
     def _compile(self, leaves: list[Any]) -> jax.stages.Compiled:
         device = default_device()
         route = self._compilable.route(device.platform)
@@ -145,7 +146,15 @@ def kernel_for(call: Hashable | None, function: Callable[..., Any], *arguments: 
     """`call` names a use of jaxpanel's own code, whose trace can be kept. With None, `function` is traced afresh."""
     if call is None:
         return Kernel(function, *arguments)
+    return _kept_kernel(call, function, arguments)
+
+
+def _trace_key(call: Hashable, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Hashable:
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    plain = is_plain_call(call)
-    return _traced.get((call, structure, shapes, jax_settings()), lambda: Kernel(function, *arguments, plain=plain))
+    return call, structure, shapes, jax_settings()
+
+
+@cached(LRUCache(64), key=_trace_key, condition=threading.Condition())
+def _kept_kernel(call: Hashable, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Kernel:
+    return Kernel(function, *arguments, plain=is_plain_call(call))

@@ -15,14 +15,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from cachetools import LRUCache, cached
 
 from jaxpanel.forks import refuse_if_forked
 from jaxpanel.runtime.backends import sizing
-from jaxpanel.runtime.recent import Recent
 from jaxpanel.runtime.watch import Running, Watch
 
 _thread = threading.local()
-_jobs: Recent[Any] = Recent(48)
 # By name, the watch of each task that runs here, and its thread.
 _tasks: dict[str, tuple[Watch, int]] = {}
 # The names of those that were stopped, perhaps before they began.
@@ -36,10 +35,16 @@ def run(key: str, parcel: bytes | Path, watch: Watch, *arguments: Any) -> Any:
     if watch.name in _stopped:
         watch.stop()
     try:
-        job = _jobs.get(key, lambda: _from_file(parcel) if isinstance(parcel, Path) else pickle.loads(parcel))
-        return job.run(own_device(), *arguments, watch)
+        return _job(key, parcel).run(own_device(), *arguments, watch)
     finally:
         del _tasks[watch.name]
+
+
+@cached(LRUCache(48), key=lambda key, parcel: key, condition=threading.Condition())
+def _job(key: str, parcel: bytes | Path) -> Any:
+    if isinstance(parcel, Path):
+        return _from_file(parcel)
+    return pickle.loads(parcel)
 
 
 def stop(names: Collection[str], seconds: float) -> dict[str, Running | None]:

@@ -2,12 +2,14 @@
 
 import functools
 import pickle
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
 
 import jax
+from cachetools import LRUCache, cached
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
@@ -26,12 +28,10 @@ from jaxpanel.runtime.backends.xla.storing import with_storage
 from jaxpanel.runtime.backends.xla.thin_products import with_thin_products
 from jaxpanel.runtime.backends.xla.traits import Traits, traits_of
 from jaxpanel.runtime.checks.suspects import Suspects
-from jaxpanel.runtime.recent import Recent
 
 # Seconds that each compilation in this process took, lowering included.
 compile_seconds: list[float] = []
 Batching = Literal["vmap", "lanes"] | None
-_traits: Recent[Traits] = Recent(1024)
 
 
 class Route(NamedTuple):
@@ -66,13 +66,18 @@ class Compilable:
 
     @functools.cached_property
     def traits(self) -> Traits:
+        return self._shared_traits()
+
+    @cached(LRUCache(1024), key=lambda self: self._key, condition=threading.Condition())
+    def _shared_traits(self) -> Traits:
+        """Return the traits, which are worked out once for all traces with this key."""
+
         def found() -> Traits:
             return traits_of(self._in_full.jaxpr)
 
-        def kept() -> Traits:
+        if self._traits_last:
             return disk_cache.kept((self._key, "traits"), found, pickle.dumps, pickle.loads)
-
-        return _traits.get(self._key, kept if self._traits_last else found)
+        return found()
 
     def route(self, platform: str, lapack_is_safe: bool = False, batching: Batching = None) -> Route:
         """`lapack_is_safe` says that it will run where a stack of matrices cannot deadlock XLA's threads."""
