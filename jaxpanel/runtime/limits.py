@@ -1,20 +1,20 @@
 """The cores and memory that this process may use: in a container or a cluster's job, less than the machine has."""
 
 import math
-import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import loky
 import psutil
 
 _MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def cores() -> int:
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # loky reads only the root control group's quota, which is a container's. A batch job's lies further down.
     quotas = [_numbers(group, "cpu.max") for group in _groups("")]
     quotas += [_numbers(group, "cpu.cfs_quota_us", "cpu.cfs_period_us") for group in _groups("cpu")]
-    return min([count, *(math.ceil(quota[0] / quota[1]) for quota in quotas if len(quota) == 2)])
+    return min([loky.cpu_count(), *(math.ceil(quota[0] / quota[1]) for quota in quotas if len(quota) == 2)])
 
 
 def memory_bytes() -> int:

@@ -135,8 +135,16 @@ def test_a_containers_quotas_are_respected(monkeypatch, tmp_path, membership, fi
         (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(limits, "_MOUNT", tmp_path)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(limits.loky, "cpu_count", lambda: 64)
     assert (limits.cores(), limits.memory_bytes()) == (expected[0], expected[1] or limits.psutil.virtual_memory().total)
+
+
+def test_the_cores_follow_the_affinity_and_lokys_variable(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "sched_getaffinity", lambda _: {0}, raising=False)
+        assert limits.cores() == 1
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    assert limits.cores() == 1
 
 
 @pytest.mark.parametrize("refusal", [NotImplementedError(), OSError(errno.ENOLCK, "No locks available")])
