@@ -2,6 +2,7 @@
 
 import os
 import stat
+import sys
 from functools import partial
 
 import jax
@@ -82,8 +83,18 @@ def test_the_programs_used_longest_ago_make_room(cache, monkeypatch):
     assert [compilations("key 8"), compilations("key 0"), compilations("key 7")] == [0, 0, 1]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems have folders of their own")
+def test_the_folder_is_where_the_manual_says(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAXPANEL_CACHE_DIR")
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert disk_cache.usable_folder().parent == tmp_path / ".cache/jaxpanel"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "elsewhere"))
+    assert disk_cache.usable_folder().parent == tmp_path / "elsewhere/jaxpanel"
+
+
 def test_it_can_be_turned_off_and_says_when_it_cannot_be_used(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(disk_cache.platformdirs, "user_cache_dir", lambda name, appauthor: tmp_path / name)
     monkeypatch.setenv("JAXPANEL_CACHE_DIR", "")
     assert [compilations(), compilations(), list(tmp_path.iterdir())] == [1, 1, []]
     monkeypatch.delenv("JAXPANEL_CACHE_DIR")

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import jax
 import jaxlib
 import numpy as np
+import platformdirs
 from jax.experimental import serialize_executable
 
 from jaxpanel.errors import warn
@@ -67,7 +68,7 @@ def usable_folder() -> Path | None:
     if given == "":
         return None
     try:
-        root = Path(given or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "jaxpanel")).expanduser()
+        root = Path(given or platformdirs.user_cache_dir("jaxpanel", appauthor=False)).expanduser()
         folder = root / f"programs-{os.getuid() if hasattr(os, 'getuid') else 0}"
         folder.mkdir(0o700, parents=True, exist_ok=True)
         problem = None if _is_private(folder.stat()) else f"{folder} is open to other users. Delete it"
