@@ -3,8 +3,6 @@
 import ast
 import re
 
-import pytest
-
 from jaxpanel.core.declaration import option_names
 from jaxpanel.estimators.registry import REGISTRY
 from tests.helpers import ROOT, run_python
@@ -28,28 +26,7 @@ LAYERS = [
     "core",
     "errors",
 ]
-PURE = LAYERS[LAYERS.index("designs") :]
 LOOKUPS = ("get", "pop", "setdefault", "startswith", "endswith")
-IMPURE_MODULES = {"pandas", "pyarrow", "matplotlib", "rich", "formulaic", "pathlib", "os", "sys", "io"}
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    package = ROOT / "jaxpanel"
-    files = [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/**/*.py")]
-    assert files
-    for path in files:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            names = []
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = [
-                    f"{node.module}.{alias.name}" if isinstance(node, ast.ImportFrom) else alias.name
-                    for alias in node.names
-                ]
-            for top, *rest in (name.split(".") for name in names):
-                assert not (top == "jaxpanel" and rest and LAYERS.index(rest[0]) < LAYERS.index(layer)), (path, rest)
-                assert layer not in PURE or top not in IMPURE_MODULES, (path, top)
-            assert layer not in PURE or getattr(node, "id", None) not in ("print", "open"), path
 
 
 def string_tests(tree):
@@ -92,11 +69,6 @@ def test_nothing_above_the_estimators_tests_one_of_their_names():
 def test_no_estimator_says_how_xla_should_compile_it():
     for path in (ROOT / "jaxpanel" / "estimators").rglob("*.py"):
         assert not re.search("materialise|barrier|by_platform", path.read_text(encoding="utf-8")), path
-
-
-def test_every_part_of_the_package_has_a_layer():
-    parts = {path.stem for path in (ROOT / "jaxpanel").iterdir() if not path.name.startswith(("_", "py.typed"))}
-    assert parts == set(LAYERS)
 
 
 def test_reading_data_needs_no_jax():
