@@ -6,6 +6,9 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+# jaxpanel's own modules, and those whose decorators stand between its functions.
+_PASSED_OVER = ("jaxpanel.", "contextlib", "cachetools")
+
 
 class InputError(ValueError):
     """Something the user supplied cannot be used. The message names the cause and the cure."""
@@ -18,7 +21,7 @@ class JaxpanelWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn at the user's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(("jaxpanel.", "contextlib")):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxpanelWarning, stacklevel=level)
 

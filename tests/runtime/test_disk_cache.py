@@ -104,6 +104,15 @@ def test_it_can_be_turned_off_and_says_when_it_cannot_be_used(tmp_path, monkeypa
         assert compilations() == 1
 
 
+def test_a_warning_from_inside_a_compilation_names_the_users_line(tmp_path, monkeypatch):
+    frame = long_frame(*dynamic_arrays(83, 5, 1))
+    (tmp_path / "a file").touch()
+    monkeypatch.setenv("JAXPANEL_CACHE_DIR", str(tmp_path / "a file"))
+    with pytest.warns(jp.JaxpanelWarning, match="cannot be used") as caught:
+        jp.fit("y ~ x1", frame, unit="id", time="year")
+    assert {warning.filename for warning in caught} == {__file__}
+
+
 def test_code_that_the_trace_does_not_show_is_not_kept(cache):
     foreign = Primitive("foreign")
     foreign.def_abstract_eval(lambda value: value)
