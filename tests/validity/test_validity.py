@@ -39,10 +39,40 @@ def test_the_record_does_not_run_while_an_estimator_has_no_case(monkeypatch):
         record.record()
 
 
-def test_a_size_outside_the_band_comes_with_a_caution(stored):
+def test_the_stored_record_has_no_miss_without_a_caution(stored):
     large = stored.query("n == 1000")
     assert large["rate"].notna().all() and misses(large).any()
     assert large[misses(large) & (large["cautioned"] <= 0.5)][KEYS].to_numpy().tolist() == []
+
+
+@pytest.mark.parametrize(
+    ("spec", "condition", "is_cautioned"),
+    [
+        ("fe:cluster=group", "plain", True),
+        ("fevd", "plain", True),
+        ("hpj", "plain", True),
+        ("blundell-bond:steps=1", "large", True),
+        ("blundell-bond:steps=1", "plain", False),
+        ("mg", "unbalanced", True),
+        ("mg", "plain", False),
+    ],
+)
+def test_a_cell_is_cautioned_today_if_its_size_is_outside_the_band(stored, monkeypatch, spec, condition, is_cautioned):
+    """The size takes thousands of replications, and is read from the record. The cautions take only a few."""
+    cell = stored.query("estimator == @spec and condition == @condition and n == 1000")
+    # Where the estimator has two designs, the last is the one in which it misses.
+    cell = cell[cell["design"] == cell["design"].iloc[-1]]
+    assert misses(cell).any() == is_cautioned
+
+    def only_this_case(names):
+        designs = [model for model in CASES if model.title == cell["design"].iloc[0]]
+        return {model: [case for case in CASES[model] if case.spec == spec] for model in designs}
+
+    monkeypatch.setattr(record, "chosen_cases", only_this_case)
+    simulated = record.record(sizes=[1000], conditions=[condition], reps=20)
+
+    assert (simulated["failed"] == 0).all()
+    assert ((simulated["cautioned"] > 0.5) == is_cautioned).all()
 
 
 @pytest.mark.long
