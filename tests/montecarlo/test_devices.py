@@ -128,7 +128,7 @@ def test_the_device_runs_on_while_a_chunk_is_stored(monkeypatch):
 def test_each_worker_process_takes_its_own_device(tmp_path):
     code = """
 import subprocess, sys
-claim = "from jaxpanel.runtime import worker; print(worker.own_device().id, flush=True); input()"
+claim = "from jaxpanel.runtime.workers import worker; print(worker.own_device().id, flush=True); input()"
 start = lambda: subprocess.Popen([sys.executable, "-c", claim], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 workers = [start() for _ in range(3)]
 taken = [int(worker.stdout.readline()) for worker in workers]
