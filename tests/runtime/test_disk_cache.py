@@ -2,6 +2,7 @@
 
 import os
 import stat
+import sys
 from functools import partial
 
 import jax
@@ -82,8 +83,18 @@ def test_the_programs_used_longest_ago_make_room(cache, monkeypatch):
     assert [compilations("key 8"), compilations("key 0"), compilations("key 7")] == [0, 0, 1]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems have folders of their own")
+def test_the_folder_is_where_the_manual_says(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAXPANEL_CACHE_DIR")
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert disk_cache.usable_folder().parent == tmp_path / ".cache/jaxpanel"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "elsewhere"))
+    assert disk_cache.usable_folder().parent == tmp_path / "elsewhere/jaxpanel"
+
+
 def test_it_can_be_turned_off_and_says_when_it_cannot_be_used(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(disk_cache.platformdirs, "user_cache_dir", lambda name, appauthor: tmp_path / name)
     monkeypatch.setenv("JAXPANEL_CACHE_DIR", "")
     assert [compilations(), compilations(), list(tmp_path.iterdir())] == [1, 1, []]
     monkeypatch.delenv("JAXPANEL_CACHE_DIR")
@@ -91,6 +102,15 @@ def test_it_can_be_turned_off_and_says_when_it_cannot_be_used(tmp_path, monkeypa
     monkeypatch.setenv("JAXPANEL_CACHE_DIR", __file__)
     with pytest.warns(jp.JaxpanelWarning, match="cannot be used"):
         assert compilations() == 1
+
+
+def test_a_warning_from_inside_a_compilation_names_the_users_line(tmp_path, monkeypatch):
+    frame = long_frame(*dynamic_arrays(83, 5, 1))
+    (tmp_path / "a file").touch()
+    monkeypatch.setenv("JAXPANEL_CACHE_DIR", str(tmp_path / "a file"))
+    with pytest.warns(jp.JaxpanelWarning, match="cannot be used") as caught:
+        jp.fit("y ~ x1", frame, unit="id", time="year")
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 def test_code_that_the_trace_does_not_show_is_not_kept(cache):
