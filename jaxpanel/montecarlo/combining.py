@@ -1,30 +1,30 @@
 """`jp.combine`: one study from several that have other cells, estimators or seeds."""
 
 import itertools
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from jaxpanel.errors import InputError, listing
-from jaxpanel.montecarlo.plan.cells import describe, labels_key, text_of
+from jaxpanel.montecarlo.plan.cells import LabelsKey, describe, labels_key, text_of
 from jaxpanel.montecarlo.provenance.recomputing import change_between
 from jaxpanel.montecarlo.provenance.same_code import check_same_code, refusal
+from jaxpanel.montecarlo.store.manifest import DRAW_FIELDS
 from jaxpanel.montecarlo.store.memory import Chunk, Store
 from jaxpanel.montecarlo.store.stored import StoredCell, read_cell
 from jaxpanel.montecarlo.study import Study
-
-_MUST_MATCH = {"stream_version": "version of the random stream", "sampler": "sampler", "dtype": "dtype"}
 
 
 class _Joined(Store):
     """Other stores' chunks under new ids and numbers. They are read from there."""
 
-    def include(self, key: str, store: Store, own_key: str, reps: int, first: int) -> None:
-        for chunk in store.chunks[own_key]:
+    def include(self, new_id: str, store: Store, old_id: str, reps: int, first_rep: int) -> None:
+        """Take a cell's first `reps` replications from `store`, and number them from `first_rep`."""
+        for chunk in store.chunks[old_id]:
             if chunk.start < reps:
-                start, stop = first + chunk.start, first + min(chunk.stop, reps)
-                self.chunks[key].append(chunk._replace(start=start, stop=stop, content=(store, chunk)))
+                start = first_rep + chunk.start
+                stop = first_rep + min(chunk.stop, reps)
+                self.chunks[new_id].append(chunk._replace(start=start, stop=stop, content=(store, chunk)))
 
     def values_of(self, chunk: Chunk) -> np.ndarray:
         store, original = chunk.content
@@ -42,70 +42,104 @@ def combine(studies: Iterable[Study]) -> Study:
     given = [] if isinstance(studies, Study | str) else list(studies)
     if not given or not all(isinstance(study, Study) for study in given):
         raise InputError("combine takes a list of studies, as in jp.combine([first, jp.load('second')]).")
-    sources = [source for study in given for source in [own for own, _ in study._sources] or [study]]
+    sources = [source for study in given for source in _sources_of(study)]
     for a, b in itertools.combinations(sources, 2):
         _check_provenance(a, b)
     check_same_code(sources, _agreeing)
-    longest: dict[int, int] = {}
+
+    first_reps = _first_rep_by_seed(sources)
+    store, cells = _joined(sources, first_reps)
+    columns = [name for source in sources for name in source._columns] + _varying_settings(cells)
+    numbered = tuple((source, first_reps[source._provenance.seed]) for source in sources)
+    return Study(tuple(dict.fromkeys(columns)), cells, store, None, sources[0]._provenance, numbered)
+
+
+def _sources_of(study: Study) -> list[Study]:
+    """Return the studies that this one was combined from, or else itself."""
+    return [source for source, _ in study._sources] or [study]
+
+
+def _first_rep_by_seed(sources: Sequence[Study]) -> dict[int, int]:
+    """Return the number that each seed's first replication gets, when one seed's follow another's."""
+    most_reps: dict[int, int] = {}
     for source in sources:
         seed = source._provenance.seed
-        longest[seed] = max(longest.get(seed, 0), *(cell.reps for cell in source._cells))
-    firsts = dict(zip(longest, itertools.accumulate([0, *longest.values()]), strict=False))
-    store, cells = _Joined(), dict[Any, StoredCell]()
+        most_reps[seed] = max(most_reps.get(seed, 0), *(cell.reps for cell in source._cells))
+    starts = itertools.accumulate(most_reps.values(), initial=0)
+    return dict(zip(most_reps, starts, strict=False))
+
+
+def _joined(sources: Sequence[Study], first_reps: Mapping[int, int]) -> tuple[Store, list[StoredCell]]:
+    """Return one store for all the sources, and one cell for all those that have the same labels."""
+    store = _Joined()
+    cells: dict[LabelsKey, StoredCell] = {}
     for j, source in enumerate(sources):
-        first = firsts[source._provenance.seed]
+        first_rep = first_reps[source._provenance.seed]
         for cell in source._cells:
-            for key in cell.ids:
-                store.include(f"{j}/{key}", source._store, key, cell.reps, first)
-            same = cells.get(labels_key(cell.labels), cell._replace(ids=(), reps=0))
-            cells[labels_key(cell.labels)] = same._replace(
-                ids=(*same.ids, *(f"{j}/{key}" for key in cell.ids)),
-                reps=max(same.reps, first + cell.reps),
-                order=tuple(dict.fromkeys(same.order + cell.order)),
+            new_ids = tuple(f"{j}/{old_id}" for old_id in cell.ids)
+            for new_id, old_id in zip(new_ids, cell.ids, strict=True):
+                store.include(new_id, source._store, old_id, cell.reps, first_rep)
+            so_far = cells.get(labels_key(cell.labels), cell._replace(ids=(), reps=0))
+            cells[labels_key(cell.labels)] = so_far._replace(
+                ids=so_far.ids + new_ids,
+                reps=max(so_far.reps, first_rep + cell.reps),
+                order=tuple(dict.fromkeys(so_far.order + cell.order)),
             )
-    labels = [cell.labels for cell in cells.values()]
-    varying = [name for name in labels[0] if len({text_of(own.get(name)) for own in labels}) > 1]
-    columns = tuple(dict.fromkeys([*(name for source in sources for name in source._columns), *varying]))
-    numbered = tuple((source, firsts[source._provenance.seed]) for source in sources)
-    return Study(columns, list(cells.values()), store, None, sources[0]._provenance, numbered)
+    return store, list(cells.values())
+
+
+def _varying_settings(cells: Sequence[StoredCell]) -> list[str]:
+    """Return those that differ between cells. One may be in no source's grid, if its default was changed."""
+    return [name for name in cells[0].labels if len({text_of(cell.labels.get(name)) for cell in cells}) > 1]
 
 
 def _check_provenance(a: Study, b: Study) -> None:
-    for field, words in _MUST_MATCH.items():
-        if len(found := {getattr(study._provenance, field) for study in (a, b)}) > 1:
-            raise refusal(f"their {words} differs ({listing(sorted(found))})")
-    names, built_in = zip(*(study._provenance[:2] for study in (a, b)), strict=True)
-    if names[0] != names[1] and any(built_in):
-        raise refusal(f"their designs are {names[0]} and {names[1]}")
-    if (settings := a._cells[0].labels.keys()) != (others := b._cells[0].labels.keys()):
-        raise refusal(f"only one of their designs has the settings {listing(sorted(settings ^ others))}")
+    ours = a._provenance
+    theirs = b._provenance
+    for field, words in DRAW_FIELDS.items():
+        values = {getattr(ours, field), getattr(theirs, field)}
+        if field != "seed" and len(values) > 1:
+            raise refusal(f"their {words} differs ({listing(sorted(values))})")
+    # A function of the user's may be renamed, and is known by its trace.
+    if ours.design != theirs.design and (ours.built_in or theirs.built_in):
+        raise refusal(f"their designs are {ours.design} and {theirs.design}")
+    in_one_only = a._cells[0].labels.keys() ^ b._cells[0].labels.keys()
+    if in_one_only:
+        raise refusal(f"only one of their designs has the settings {listing(sorted(in_one_only))}")
 
 
 def _agreeing(a: Study, b: Study) -> set[str]:
     """The labels under which they share replications. Those must agree, and each study must have some of its own."""
-    theirs = {labels_key(cell.labels): cell for cell in b._cells}
-    shared = set()
-    alike = len(a._cells) == len(b._cells)
+    their_cells = {labels_key(cell.labels): cell for cell in b._cells}
     same_seed = a._provenance.seed == b._provenance.seed
+    same_contents = len(a._cells) == len(b._cells)
+    shared = set()
     for cell in a._cells:
-        if (other := theirs.get(labels_key(cell.labels))) is None:
-            alike = False
+        their_cell = their_cells.get(labels_key(cell.labels))
+        if their_cell is None:
+            same_contents = False
             continue
-        ours, others = read_cell(a._store, cell), read_cell(b._store, other)
-        alike = alike and ours.keys() == others.keys()
-        for label in ours.keys() & others.keys():
-            x, y, where = ours[label], others[label], describe(cell.labels, a._columns)
-            if x.draws.output.columns != y.draws.output.columns:
+        our_samples = read_cell(a._store, cell)
+        their_samples = read_cell(b._store, their_cell)
+        if our_samples.keys() != their_samples.keys():
+            same_contents = False
+        where = describe(cell.labels, a._columns)
+        for label in our_samples.keys() & their_samples.keys():
+            ours = our_samples[label]
+            theirs = their_samples[label]
+            if ours.draws.output.columns != theirs.draws.output.columns:
                 raise refusal(f"{label!r} reports other parameters, stats or levels in each ({where})")
-            _, i, j = np.intersect1d(x.numbers, y.numbers, return_indices=True)
-            if same_seed and change_between(x.draws.at(i), y.draws.at(j), a._provenance.dtype):
+            if not same_seed:
+                continue
+            _, our_places, their_places = np.intersect1d(ours.numbers, theirs.numbers, return_indices=True)
+            if change_between(ours.draws.at(our_places), theirs.draws.at(their_places), a._provenance.dtype):
                 raise refusal(
                     f"under the same seed, {label!r} gives other figures in each ({where}). If rounding breaks ties "
                     "in it, run both studies with the same backend"
                 )
-            if same_seed and x.kept[i].any():
+            if ours.kept[our_places].any():
                 shared.add(label)
-    if same_seed and alike:
+    if same_seed and same_contents:
         raise InputError(
             f"Two of these studies have the same cells, estimators and seed ({a._provenance.seed}), and so the same "
             "replications. Run one under another seed."

@@ -5,19 +5,20 @@ from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from jaxpanel import random
 from jaxpanel.designs import DESIGNS
 from jaxpanel.errors import InputError, check_count, counted, listing, warn
 from jaxpanel.montecarlo.analysis.summaries import worst_bias_error
 from jaxpanel.montecarlo.plan import keys
-from jaxpanel.montecarlo.plan.cells import Cell, describe, label_cells, labels_key, new_cell
+from jaxpanel.montecarlo.plan.cells import Cell, LabelsKey, describe, label_cells, labels_key, new_cell
 from jaxpanel.montecarlo.plan.grid import Grid, expand
 from jaxpanel.montecarlo.programs.experiment import Experiment, PrecisionSpec, Traces, new_experiment
 from jaxpanel.montecarlo.progress import progress_bar
 from jaxpanel.montecarlo.runner import Runner, checkpoints
+from jaxpanel.montecarlo.store.manifest import describe_run
 from jaxpanel.montecarlo.store.memory import Store
+from jaxpanel.montecarlo.store.migrations import Manifest
 from jaxpanel.montecarlo.store.stored import StoredCell
 from jaxpanel.montecarlo.study import Provenance, Study
 from jaxpanel.random.distributions import Sampler
@@ -34,7 +35,7 @@ from jaxpanel.runtime.specs import (
 )
 from jaxpanel.runtime.workers.executors import Scheduler, open_workers
 
-# The rest is for running and summarising.
+# The share of memory that results may fill. The rest is for running and summarising.
 _SHARE_FOR_RESULTS = 0.75
 
 
@@ -92,7 +93,8 @@ def simulate(
     """
     files: Files = {}
     function = resolve_design(design, files)
-    settings, resolved = expand(function, grid, static), resolve_estimators(estimators, files)
+    settings = expand(function, grid, static)
+    resolved = resolve_estimators(estimators, files)
     traces = Traces(new_experiment(function, settings.traced, seed, sampler, dtype))
     cells = label_cells(settings.cells, resolved, lambda cell: traces.of(cell).identity)
     check_count("reps", reps)
@@ -106,65 +108,99 @@ def run_study(
     columns: Sequence[str],
     cells: Sequence[Cell],
     options: RunOptions,
-    any_estimators: bool = False,
+    estimators_by_cell: bool = False,
 ) -> Study:
-    """Run cells that may each have their own estimators. `any_estimators` lets a folder hold other ones too."""
+    """Run the cells. With `estimators_by_cell` each has its own, and a folder may hold other ones too."""
     _check(options)
-    experiment = traces.experiment
     with ExitStack() as stack:
         stack.enter_context(using(options.backend))
         workers = stack.enter_context(open_workers(options.workers, options.scheduler))
         runner = Runner(traces, workers, options.chunk_size, options.reps)
         # Before the folder is touched, so that a run that cannot start leaves nothing behind.
-        width, store, parts = runner.check(cells), Store(), [[cell] for cell in cells]
-        if options.out is None and options.target_mcse is None:
-            _refuse_if_too_many(width * options.reps)
-        if options.out is not None:
+        numbers_per_replication = runner.check(cells)
+        if options.out is None:
+            if options.target_mcse is None:
+                _refuse_if_too_many(numbers_per_replication * options.reps)
+            store = Store()
+            parts_by_cell = [[cell] for cell in cells]
+        else:
+            # Imported late, since a study in memory need not wait for Parquet's library.
             from jaxpanel.montecarlo.provenance.resuming import resume
             from jaxpanel.montecarlo.store.folder import writable_folder
-            from jaxpanel.montecarlo.store.manifest import describe_run
 
-            run = describe_run(experiment, columns, cells)
+            run = describe_run(traces.experiment, columns, cells)
             store = stack.enter_context(writable_folder(Path(options.out), run))
-            parts = resume(store, runner, cells, columns, any_estimators)
-            cells = [replace(cell, labels=own[0].labels) for cell, own in zip(cells, parts, strict=True)]
-        every = [part for own in parts for part in own]
-        missing = sum(high - low for part in every for low, high in store.gaps(part.id, options.reps))
-        advance = stack.enter_context(progress_bar(missing, options.progress))
+            parts_by_cell = resume(store, runner, cells, columns, estimators_by_cell)
+        reps_by_id, imprecise = _compute(runner, store, parts_by_cell, options)
 
-        def is_imprecise(own: Sequence[Cell], goal: int) -> bool:
-            draws = (found for part in own for found in store.read(part.id, goal)[1])
-            return options.target_mcse is not None and worst_bias_error(list(draws)) > options.target_mcse
-
-        reached: dict[str, int] = {}
-        active = parts
-        for goal in [options.reps] if options.target_mcse is None else checkpoints(options.reps):
-            wanted = {part.id: goal for own in active for part in own}
-            store.record(wanted)
-            runner.fill(store, every, {key: store.gaps(key, goal) for key in wanted}, advance)
-            reached |= wanted
-            if not (active := [own for own in active if is_imprecise(own, goal)]):
-                break
-    if active:
-        where = listing((f"({describe(own[0].labels, columns)})" for own in active), 3)
+    if imprecise:
+        where = listing((f"({describe(parts[0].labels, columns)})" for parts in imprecise), 3)
         warn(
-            f"{counted(len(active), 'cell')} did not reach the target precision in {options.reps:,} "
+            f"{counted(len(imprecise), 'cell')} did not reach the target precision in {options.reps:,} "
             f"replications: {where}."
         )
-    stored = [
-        StoredCell(
-            cell,
-            tuple(part.id for part in own),
-            reached[own[0].id],
-            None if experiment.recipe(cell).call else traces.of(cell).design,
-            tuple(estimator.label for estimator in cell.estimators),
-        )
-        for cell, own in zip(cells, parts, strict=True)
+    stored_cells = [
+        _stored_cell(traces, cell, parts, reps_by_id[parts[0].id])
+        for cell, parts in zip(cells, parts_by_cell, strict=True)
     ]
-    design, stream = experiment.design, (experiment.seed, experiment.sampler, experiment.dtype, random.STREAM_VERSION)
-    study = Study(tuple(columns), stored, store, experiment, Provenance(name_of(design), is_built_in(design), *stream))
+    study = Study(tuple(columns), stored_cells, store, traces.experiment, _provenance_of(traces.experiment))
     _report_failures(study, columns)
     return study
+
+
+def _compute(
+    runner: Runner, store: Store, parts_by_cell: list[list[Cell]], options: RunOptions
+) -> tuple[dict[str, int], list[list[Cell]]]:
+    """Fill the store. Return each part's number of replications, and the cells that missed the target precision."""
+    all_parts = [part for parts in parts_by_cell for part in parts]
+    missing = sum(store.count_missing(part.id, options.reps) for part in all_parts)
+    goals = [options.reps] if options.target_mcse is None else checkpoints(options.reps)
+    reps_by_id: dict[str, int] = {}
+    unfinished = parts_by_cell
+    with progress_bar(missing, options.progress) as advance:
+        for goal in goals:
+            wanted = {part.id: goal for parts in unfinished for part in parts}
+            store.record(wanted)
+            gaps = {part_id: store.gaps(part_id, goal) for part_id in wanted}
+            runner.fill(store, all_parts, gaps, advance)
+            reps_by_id |= wanted
+            unfinished = [parts for parts in unfinished if _is_imprecise(store, parts, goal, options.target_mcse)]
+            if not unfinished:
+                break
+    return reps_by_id, unfinished
+
+
+def _is_imprecise(store: Store, parts: Sequence[Cell], reps: int, target_mcse: float | None) -> bool:
+    if target_mcse is None:
+        return False
+    results = []
+    for part in parts:
+        _, part_results = store.read(part.id, reps)
+        results += part_results
+    return worst_bias_error(results) > target_mcse
+
+
+def _stored_cell(traces: Traces, cell: Cell, parts: Sequence[Cell], reps: int) -> StoredCell:
+    is_built_in_call = traces.experiment.recipe(cell).call is not None
+    return StoredCell(
+        # A folder may number values that print alike in another order than this grid does.
+        cell=replace(cell, labels=parts[0].labels),
+        ids=tuple(part.id for part in parts),
+        reps=reps,
+        design=None if is_built_in_call else traces.of(cell).design,
+        order=tuple(estimator.label for estimator in cell.estimators),
+    )
+
+
+def _provenance_of(experiment: Experiment) -> Provenance:
+    return Provenance(
+        design=name_of(experiment.design),
+        built_in=is_built_in(experiment.design),
+        seed=experiment.seed,
+        sampler=experiment.sampler,
+        dtype=experiment.dtype,
+        stream_version=random.STREAM_VERSION,
+    )
 
 
 def load(folder: str | os.PathLike[str]) -> Study:
@@ -173,24 +209,34 @@ def load(folder: str | os.PathLike[str]) -> Study:
 
     store = readable_folder(Path(folder))
     manifest = store.manifest
-    cells: dict[Any, StoredCell] = {}
-    missing, order = 0, tuple(manifest["estimators"])
-    for key, stored in manifest["cells"].items():
-        # A study that grew, like a paper's tables, has the same settings with different estimators.
-        labels = stored["settings"]
-        same = cells.get(labels_key(labels), StoredCell(new_cell(labels, ()), (), 0, None, order))
-        ids = (key, *same.ids) if stored["reps"] > same.reps else (*same.ids, key)
-        cells[labels_key(labels)] = same._replace(ids=ids, reps=max(same.reps, stored["reps"]))
-        missing += sum(high - low for low, high in store.gaps(key, stored["reps"]))
+    missing = sum(store.count_missing(key, record["reps"]) for key, record in manifest["cells"].items())
     if missing:
         warn(f"The study in {folder} lacks {counted(missing, 'replication')}. Run it again to finish it.")
-    design, experiment = DESIGNS.get(manifest["design"]), None
-    if design and manifest["built_in"] and manifest["stream_version"] == random.STREAM_VERSION:
-        experiment = Experiment(
-            design, tuple(manifest["traced"]), *(manifest[key] for key in ("seed", "sampler", "dtype"))
-        )
-    provenance = Provenance(*(manifest[key] for key in Provenance._fields))
-    return Study(tuple(manifest["columns"]), list(cells.values()), store, experiment, provenance)
+    provenance = Provenance(*(manifest[field] for field in Provenance._fields))
+    return Study(tuple(manifest["columns"]), _cells_in(manifest), store, _experiment_in(manifest), provenance)
+
+
+def _cells_in(manifest: Manifest) -> list[StoredCell]:
+    """Return one cell for all the parts that have the same settings, with the longest part first."""
+    cells: dict[LabelsKey, StoredCell] = {}
+    for part_id, record in manifest["cells"].items():
+        labels = record["settings"]
+        empty = StoredCell(new_cell(labels, ()), ids=(), reps=0, order=tuple(manifest["estimators"]))
+        cell = cells.get(labels_key(labels), empty)
+        if record["reps"] > cell.reps:
+            cell = cell._replace(ids=(part_id, *cell.ids), reps=record["reps"])
+        else:
+            cell = cell._replace(ids=(*cell.ids, part_id))
+        cells[labels_key(labels)] = cell
+    return list(cells.values())
+
+
+def _experiment_in(manifest: Manifest) -> Experiment | None:
+    """Return what can draw a folder's data again. That takes a built-in design, and the same random stream."""
+    design = DESIGNS.get(manifest["design"])
+    if design is None or not manifest["built_in"] or manifest["stream_version"] != random.STREAM_VERSION:
+        return None
+    return Experiment(design, tuple(manifest["traced"]), manifest["seed"], manifest["sampler"], manifest["dtype"])
 
 
 def _check(options: RunOptions) -> None:
@@ -206,7 +252,8 @@ def _check(options: RunOptions) -> None:
 
 
 def _refuse_if_too_many(numbers: int) -> None:
-    needed, memory = 8 * numbers, limits.memory_bytes()
+    needed = 8 * numbers
+    memory = limits.memory_bytes()
     if needed > _SHARE_FOR_RESULTS * memory:
         raise InputError(
             f"The results would take {needed / 1e9:,.1f} GB, and this machine has {memory / 1e9:,.1f} GB of memory. "

@@ -127,7 +127,7 @@ def replicate(
             columns,
             cells,
             options,
-            any_estimators=True,
+            estimators_by_cell=True,
         )
         figures = _figures_by_key(study, source, columns)
 

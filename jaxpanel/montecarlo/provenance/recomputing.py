@@ -37,53 +37,69 @@ def changes_by_output(runner: Runner, store: Store, pairs: Sequence[Pair]) -> li
 
     Where rounding breaks a tie, the back ends give other figures from the same code. Either may have made these.
     """
-    found = _changes(runner, store, pairs)
-    for pair, changes in zip(pairs, found, strict=True):
-        for backend in ("numpy", "xla") if any(changes.values()) else ():
+    changes_by_pair = _recomputed_changes(runner, store, pairs)
+    for pair, changes in zip(pairs, changes_by_pair, strict=True):
+        if not any(changes.values()):
+            continue
+        for backend in ("numpy", "xla"):
             with using(backend), warnings.catch_warnings(action="ignore", category=JaxpanelWarning):
-                (again,) = _changes(runner, store, [pair])
+                (again,) = _recomputed_changes(runner, store, [pair])
             changes.update({label: "" for label, change in again.items() if not change})
         if any(changes.values()):
             break  # the code has changed, so the others are not worth a compilation each
-    return found
+    return changes_by_pair
 
 
-def _changes(runner: Runner, store: Store, pairs: Sequence[Pair]) -> list[dict[str, str]]:
+def _recomputed_changes(runner: Runner, store: Store, pairs: Sequence[Pair]) -> list[dict[str, str]]:
     cells = [replace(pair.cell, id=str(j)) for j, pair in enumerate(pairs)]
     ranges = {cell.id: [store.first_stored(pair.stored, CHECKED_REPS)] for cell, pair in zip(cells, pairs, strict=True)}
-    scratch, found = Store(), []
+    scratch = Store()
     runner.fill(scratch, cells, ranges)
+
+    dtype = runner.traces.experiment.dtype
+    changes_by_pair = []
     for cell, pair in zip(cells, pairs, strict=True):
         ((_, stop),) = ranges[cell.id]
-        old = {draws.output.label: draws for draws in store.read(pair.stored, stop)[1]}
-        new = {draws.output.label: draws for draws in scratch.read(cell.id, stop)[1]}
-        found.append(
-            {label: change_between(old.get(label), new[label], runner.traces.experiment.dtype) for label in new}
-        )
-    return found
+        old = _draws_by_label(store, pair.stored, stop)
+        new = _draws_by_label(scratch, cell.id, stop)
+        changes_by_pair.append({label: change_between(old.get(label), new[label], dtype) for label in new})
+    return changes_by_pair
+
+
+def _draws_by_label(store: Store, cell_id: str, reps: int) -> dict[str, Draws]:
+    _, results = store.read(cell_id, reps)
+    return {draws.output.label: draws for draws in results}
 
 
 def change_between(old: Draws | None, new: Draws, dtype: str) -> str:
+    """Return how one output's results differ on the same replications, in words; empty if only by rounding."""
     label = new.output.label
     if old is None or old.output.columns != new.output.columns:
         return f"{label!r} now reports other parameters or stats, or an interval at another level"
     if (old.failed != new.failed).any():
         return f"{label!r} now fails in other replications"
-    before, now = (np.concatenate([d.estimate, d.se, d.truth, d.stats])[:, ~old.failed] for d in (old, new))
-    return "" if _close(before, now, dtype) else f"{label!r} now gives other figures"
+    if not _close(_figures(old), _figures(new), dtype):
+        return f"{label!r} now gives other figures"
+    return ""
+
+
+def _figures(draws: Draws) -> np.ndarray:
+    """Return a row for each figure, over the replications that did not fail."""
+    return np.concatenate([draws.estimate, draws.se, draws.truth, draws.stats])[:, ~draws.failed]
 
 
 def _close(before: np.ndarray, now: np.ndarray, dtype: str) -> bool:
-    """Each row holds one figure over the replications."""
     finite = np.isfinite(before) & np.isfinite(now)
     if not np.array_equal(before[~finite], now[~finite], equal_nan=True):
         return False
     if not finite.any():
         return True
-    before, now = np.where(finite, before, 0), np.where(finite, now, 0)
-    usual = np.median(np.abs(before), axis=1, keepdims=True)
+    before = np.where(finite, before, 0)
+    now = np.where(finite, now, 0)
+    usual_size = np.median(np.abs(before), axis=1, keepdims=True)
     # A figure that is zero but for rounding has no scale of its own.
-    noise = 1e3 * np.finfo(dtype).eps * usual.max()
-    gaps = np.maximum(np.abs(before - now) - noise, 0) / np.maximum(np.abs(before) + usual, np.finfo(float).tiny)
-    typical, largest = _TOLERANCES[dtype]
-    return bool((np.median(gaps, axis=1) <= typical).all() and (gaps <= largest).all())
+    noise = 1e3 * np.finfo(dtype).eps * usual_size.max()
+    scale = np.maximum(np.abs(before) + usual_size, np.finfo(float).tiny)
+    gaps = np.maximum(np.abs(before - now) - noise, 0) / scale
+    typical_limit, largest_limit = _TOLERANCES[dtype]
+    return bool((np.median(gaps, axis=1) <= typical_limit).all() and (gaps <= largest_limit).all())

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from jaxpanel.montecarlo.plan.cells import Cell, labels_key, new_cell, text_of
 from jaxpanel.montecarlo.plan.outputs import DESIGN, is_output_of
 from jaxpanel.montecarlo.programs.experiment import Traces
 from jaxpanel.montecarlo.provenance.recomputing import Pair, changes_by_output
+from jaxpanel.montecarlo.provenance.verdicts import Verdict, verdict_on
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store import manifest as manifests
 from jaxpanel.montecarlo.store.folder import FolderStore
@@ -30,7 +31,7 @@ class _Code(NamedTuple):
     identities: None where unknown. calls: each built-in estimator's name and options, by label.
     """
 
-    place: Any
+    place: Hashable
     versions: Mapping[str, str]
     identities: Mapping[Piece, str | None]
     calls: Mapping[str, str | None]
@@ -115,38 +116,40 @@ def _codes(study: Study) -> dict[str, _Code]:
 
 
 def _parts(study: Study) -> Iterator[tuple[StoredCell, str]]:
-    return ((cell, key) for cell in study._cells for key in cell.ids if study._store.chunks.get(key))
+    return ((cell, key) for cell in study._cells for key in cell.ids if study._store.has_results(key))
 
 
-def _compared(a: _Code, b: _Code) -> dict[Piece, bool | None]:
-    """Whether each piece that both have is the same; None if the identities cannot tell."""
-    verdicts: dict[Piece, bool | None] = {}
-    for piece in filter(b.identities.__contains__, a.identities):
-        if a.place != b.place or a.identities[piece] is None or b.identities[piece] is None:
-            verdicts[piece] = None
-        elif a.identities[piece] == b.identities[piece]:
-            verdicts[piece] = True
-        else:
-            # Other versions may trace the same code differently.
-            verdicts[piece] = False if a.versions == b.versions else None
-    return verdicts
+def _compared(a: _Code, b: _Code) -> dict[Piece, Verdict]:
+    """Return a verdict on each piece that both have."""
+    shared = [piece for piece in a.identities if piece in b.identities]
+    if a.place != b.place:
+        return dict.fromkeys(shared)
+    comparable = a.versions == b.versions
+    return {piece: verdict_on(a.identities[piece], b.identities[piece], comparable) for piece in shared}
 
 
 def _same_on_record(ours: Sequence[_Code], theirs: Sequence[_Code]) -> set[Piece]:
-    """The pieces that have equal identities, or are the same call of a built-in. Refuses those that differ."""
-    by_place = defaultdict(list)
+    """Return the pieces that have equal identities, or are the same call of a built-in. Refuse those that differ."""
+    theirs_by_place = defaultdict(list)
     for code in theirs:
-        by_place[code.place].append(code)
-    verdicts = [pair for a in ours for b in by_place[a.place] for pair in _compared(a, b).items()]
-    for piece, is_same in verdicts:
-        if is_same is False and piece is DESIGN:
-            raise refusal("their designs' code, or a value that it reads, differs")
-        if is_same is False:
-            raise refusal(f"{piece!r} is another estimator in each, and needs a label of its own")
-    same = {piece for piece, _ in verdicts} - {piece for piece, is_same in verdicts if not is_same}
+        theirs_by_place[code.place].append(code)
+    verdicts = [_compared(ours_here, other) for ours_here in ours for other in theirs_by_place[ours_here.place]]
+    for by_piece in verdicts:
+        for piece, is_same in by_piece.items():
+            if is_same is False and piece is DESIGN:
+                raise refusal("their designs' code, or a value that it reads, differs")
+            if is_same is False:
+                raise refusal(f"{piece!r} is another estimator in each, and needs a label of its own")
     our_calls = _built_in_calls(ours)
     their_calls = _built_in_calls(theirs)
-    return same | {label for label, calls in our_calls.items() if None not in calls and calls == their_calls[label]}
+    same_calls = {label for label, calls in our_calls.items() if None not in calls and calls == their_calls[label]}
+    return _same_in_all(verdicts) | same_calls
+
+
+def _same_in_all(verdicts: Sequence[Mapping[Piece, Verdict]]) -> set[Piece]:
+    judged = {piece for by_piece in verdicts for piece in by_piece}
+    not_shown = {piece for by_piece in verdicts for piece, is_same in by_piece.items() if not is_same}
+    return judged - not_shown
 
 
 def _built_in_calls(codes: Sequence[_Code]) -> dict[Piece, set[Any]]:
@@ -164,8 +167,8 @@ def _reproduced(author: Study, study: Study) -> set[Piece]:
     assert author._experiment is not None
     traces = Traces(replace(author._experiment, seed=study._provenance.seed))
     records = _codes(study)
-    verdicts: list[dict[Piece, bool | None]] = []
-    doubtful: list[tuple[Pair, dict[Piece, bool | None]]] = []
+    verdicts: list[dict[Piece, Verdict]] = []
+    doubtful: list[tuple[Pair, dict[Piece, Verdict]]] = []
     for cell, key in _parts(study):
         labels = [output.label for output in study._store.chunks[key][0].outputs]
         remade = _remade(author, cell, labels)
@@ -173,19 +176,18 @@ def _reproduced(author: Study, study: Study) -> set[Piece]:
             now = _code(cell, manifests.versions(), manifests.program_of(traces.of(remade)))
         except (KeyError, TypeError, ValueError):  # these functions do not even run in that cell
             return set()
-        verdict: dict[Piece, bool | None] = dict.fromkeys([DESIGN, *labels])
+        verdict: dict[Piece, Verdict] = dict.fromkeys([DESIGN, *labels])
         if key in records:
             verdict |= _compared(now, records[key])
         verdicts.append(verdict)
         if remade.estimators and None in verdict.values():
             doubtful.append((Pair(remade, key), verdict))
     with open_workers(1, None) as workers:
-        found = changes_by_output(Runner(traces, workers), study._store, [pair for pair, _ in doubtful])
-    for (_, verdict), changes in zip(doubtful, found, strict=True):
+        changes_by_part = changes_by_output(Runner(traces, workers), study._store, [pair for pair, _ in doubtful])
+    for (_, verdict), changes in zip(doubtful, changes_by_part, strict=True):
         agrees = {DESIGN: not any(changes.values())} | {label: not change for label, change in changes.items()}
         verdict |= {piece: agrees.get(piece) for piece, is_same in verdict.items() if is_same is None}
-    failed = {piece for verdict in verdicts for piece, is_same in verdict.items() if not is_same}
-    return {piece for verdict in verdicts for piece in verdict} - failed
+    return _same_in_all(verdicts)
 
 
 def _remade(author: Study, stored: StoredCell, outputs: Sequence[str]) -> Cell:
@@ -194,5 +196,5 @@ def _remade(author: Study, stored: StoredCell, outputs: Sequence[str]) -> Cell:
     values = {(name, text_of(cell.labels[name])): value for cell in cells for name, value in cell.settings.items()}
     settings = {name: values[name, text_of(label)] for name, label in stored.labels.items()}
     by_label = {estimator.label: estimator for cell in cells for estimator in cell.estimators}
-    estimators = [own for label, own in by_label.items() if any(is_output_of(output, label) for output in outputs)]
+    estimators = [by_label[label] for label in by_label if any(is_output_of(output, label) for output in outputs)]
     return replace(new_cell(settings, tuple(estimators), stored.labels), whole=False)

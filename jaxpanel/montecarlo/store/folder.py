@@ -30,10 +30,12 @@ class FolderStore(Store):
     def __init__(self, folder: Path, manifest: Manifest, repair: bool) -> None:
         """Index the folder's chunks. With `repair`, read each in full and set the damaged ones aside."""
         super().__init__()
-        self.folder, self.manifest = folder, manifest
+        self.folder = folder
+        self.manifest = manifest
         damaged = []
         for path in sorted(folder.glob("[!_.]*.parquet")):
-            if (cell_id := path.name.partition("-")[0]) not in manifest["cells"]:
+            cell_id = path.name.partition("-")[0]
+            if cell_id not in manifest["cells"]:
                 continue
             try:
                 chunk = open_chunk(path)
@@ -51,8 +53,8 @@ class FolderStore(Store):
 
     def add_cells(self, cells: Sequence[Cell]) -> None:
         for cell in cells:
-            own = self.manifest["cells"].setdefault(cell.id, manifests.describe_cell(cell))
-            own["estimators"] = [estimator.label for estimator in cell.estimators]
+            record = self.manifest["cells"].setdefault(cell.id, manifests.describe_cell(cell))
+            record["estimators"] = [estimator.label for estimator in cell.estimators]
 
     def estimators(self, cell_id: str) -> frozenset[str]:
         return frozenset(self.manifest["cells"][cell_id].get("estimators") or super().estimators(cell_id))
@@ -63,9 +65,10 @@ class FolderStore(Store):
 
     def note_program(self, cells: Sequence[Cell], replication: Replication) -> None:
         # On disk before the first chunk, so that no result is ever without its identity.
-        if new := [cell for cell in cells if not self.chunks.get(cell.id)]:
-            for cell in new:
-                self.adopt_program(cell.id, replication)
+        new_cells = [cell for cell in cells if not self.has_results(cell.id)]
+        for cell in new_cells:
+            self.adopt_program(cell.id, replication)
+        if new_cells:
             self.record({})
 
     def record(self, reps: Mapping[str, int]) -> None:
@@ -83,10 +86,13 @@ class FolderStore(Store):
 
     def _note_columns(self, path: Path) -> None:
         """A reader takes the columns from the first file. So if files differ, an empty one with all goes first."""
-        others = [own[0].content for own in self.chunks.values() if own] if self._columns is None else [self._columns]
-        schemas = [own if isinstance(own, pa.Schema) else columns_of(own) for own in (*others, path)]
+        if self._columns is None:
+            schemas = [columns_of(chunks[0].content) for chunks in self.chunks.values() if chunks]
+        else:
+            schemas = [self._columns]
+        schemas.append(columns_of(path))
         self._columns = pa.unify_schemas(schemas)
-        if any(len(own) < len(self._columns) for own in schemas):
+        if any(len(schema) < len(self._columns) for schema in schemas):
             self._write(_ALL_COLUMNS, lambda target: write_columns(target, self._columns))
 
     def values_of(self, chunk: Chunk) -> np.ndarray:

@@ -32,7 +32,8 @@ FORMAT_VERSION = 2
 # The underscore makes Parquet readers pass over the file.
 FILE_NAME = "_manifest.json"
 _KEPT_ARRAY_SIZE = 1000
-_MUST_MATCH = {"stream_version": "version of the random stream", "seed": "seed", "sampler": "sampler", "dtype": "dtype"}
+# The fields that decide a study's draws, each with the words that a message has for it.
+DRAW_FIELDS = {"stream_version": "version of the random stream", "seed": "seed", "sampler": "sampler", "dtype": "dtype"}
 
 
 def describe_run(experiment: Experiment, columns: Sequence[str], cells: Sequence[Cell]) -> Manifest:
@@ -60,15 +61,18 @@ def describe_run(experiment: Experiment, columns: Sequence[str], cells: Sequence
 
 def describe_cell(cell: Cell) -> dict[str, Any]:
     """Small arrays are kept whole, so that a later run can check this cell without having it in its grid."""
-    arrays = {
-        name: [value.tolist(), value.dtype.name]
-        for name, value in cell.settings.items()
-        if type(value) is numpy.ndarray
-        and value.dtype.kind in "biuf"
-        and 0 < value.size <= _KEPT_ARRAY_SIZE
-        and numpy.isfinite(value).all()
-    }
-    return {"settings": dict(cell.labels), "reps": 0, "program": None} | ({"arrays": arrays} if arrays else {})
+    record: dict[str, Any] = {"settings": dict(cell.labels), "reps": 0, "program": None}
+    arrays = {name: [value.tolist(), value.dtype.name] for name, value in cell.settings.items() if _can_keep(value)}
+    if arrays:
+        record["arrays"] = arrays
+    return record
+
+
+def _can_keep(value: object) -> bool:
+    """Whether this is a small array that JSON can hold."""
+    if type(value) is not numpy.ndarray or value.dtype.kind not in "biuf":
+        return False
+    return 0 < value.size <= _KEPT_ARRAY_SIZE and bool(numpy.isfinite(value).all())
 
 
 def versions() -> dict[str, str]:
@@ -83,10 +87,11 @@ def versions() -> dict[str, str]:
 
 def identities_of(design: Identity, estimators: Mapping[str, Identity]) -> dict[str, Any]:
     """None stands for an identity that is not complete."""
-    return {
-        "design": design.digest if design.complete else None,
-        "estimators": {label: own.digest if own.complete else None for label, own in estimators.items()},
-    }
+
+    def digest(identity: Identity) -> str | None:
+        return identity.digest if identity.complete else None
+
+    return {"design": digest(design), "estimators": {label: digest(identity) for label, identity in estimators.items()}}
 
 
 def describe_program(manifest: Manifest, replication: Replication) -> dict[str, Any]:
@@ -109,7 +114,8 @@ def made_here(manifest: Manifest, program: Mapping[str, Any]) -> bool:
 def read_manifest(folder: Path) -> Manifest:
     try:
         manifest = json.loads((folder / FILE_NAME).read_text(encoding="utf-8"))
-        manifest = migrations.from_format_1(manifest) if manifest["format_version"] == 1 else manifest
+        if manifest["format_version"] == 1:
+            manifest = migrations.from_format_1(manifest)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
             f"Cannot read {folder / FILE_NAME} ({error}). Restore it from a copy; "
@@ -133,7 +139,7 @@ def as_text(manifest: Manifest) -> str:
 def merged(stored: Manifest, new: Manifest, folder: Path) -> Manifest:
     """The stored manifest, ready for a new run, or an error that names how the two differ. Code is checked by cell."""
     differences = [
-        f"its {words} is {stored[key]}, not {new[key]}" for key, words in _MUST_MATCH.items() if stored[key] != new[key]
+        f"its {words} is {stored[key]}, not {new[key]}" for key, words in DRAW_FIELDS.items() if stored[key] != new[key]
     ]
     # A function of the user's may be renamed, and is known by its trace.
     if stored["design"] != new["design"] and (stored["built_in"] or new["built_in"]):

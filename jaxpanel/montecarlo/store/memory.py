@@ -13,7 +13,10 @@ from jaxpanel.montecarlo.store.manifest import program_of
 
 
 class Chunk(NamedTuple):
-    """Replications start..stop-1 of one cell, and how many of them each estimator failed."""
+    """Replications start..stop-1 of one cell.
+
+    failures: how many of them each output failed. content: what its store needs to give the results, such as a path.
+    """
 
     start: int
     stop: int
@@ -23,9 +26,24 @@ class Chunk(NamedTuple):
 
 
 class Failure(NamedTuple):
+    """The replications of one chunk in which an estimator failed for one reason."""
+
     estimator: str
     reason: str
     reps: np.ndarray
+
+
+class _Piece(NamedTuple):
+    """Replications start..stop-1, which lie within the chunk."""
+
+    chunk: Chunk
+    start: int
+    stop: int
+
+    @property
+    def columns(self) -> slice:
+        """Where they are in the chunk's results."""
+        return slice(self.start - self.chunk.start, self.stop - self.chunk.start)
 
 
 class Store:
@@ -49,66 +67,81 @@ class Store:
         program = program_of(replication)
         for cell in cells:
             self.programs[cell.id] = program
-            self._estimators[cell.id] = frozenset(estimator.label for estimator in cell.estimators)
+            self._estimators[cell.id] = cell.estimator_labels
+
+    def has_results(self, cell_id: str) -> bool:
+        return bool(self.chunks.get(cell_id))
 
     def estimators(self, cell_id: str) -> frozenset[str]:
-        """The labels of those that a cell with results has."""
+        """Return the labels of the estimators of a cell that has results."""
         return self._estimators.get(cell_id) or frozenset(output.label for output in self.chunks[cell_id][0].outputs)
 
     def first_stored(self, cell_id: str, most: int) -> tuple[int, int]:
-        """The first range of at most `most` replications that a cell with results has."""
+        """Return the first unbroken range, of at most `most` replications, of a cell that has results."""
         start = min(chunk.start for chunk in self.chunks[cell_id])
-        return start, min((low for low, _ in self.gaps(cell_id, start + most) if low > start), default=start + most)
+        later_gaps = [gap_start for gap_start, _ in self.gaps(cell_id, start + most) if gap_start > start]
+        return start, min(later_gaps, default=start + most)
 
     def gaps(self, cell_id: str, reps: int) -> list[tuple[int, int]]:
-        """The ranges below `reps` that no chunk covers."""
-        gaps, reached = [], 0
-        for chunk, low, high in self._pieces(cell_id, reps):
-            gaps += [(reached, chunk.start + low)] * (chunk.start + low > reached)
-            reached = chunk.start + high
+        """Return the ranges below `reps` that no chunk covers."""
+        gaps = []
+        reached = 0
+        for piece in self._pieces(cell_id, reps):
+            if piece.start > reached:
+                gaps.append((reached, piece.start))
+            reached = piece.stop
         if reps > reached:
             gaps.append((reached, reps))
         return gaps
 
+    def count_missing(self, cell_id: str, reps: int) -> int:
+        return sum(stop - start for start, stop in self.gaps(cell_id, reps))
+
     def read(self, cell_id: str, reps: int) -> tuple[np.ndarray, list[Draws]]:
-        """The numbers of the stored replications below `reps`, and their results.
+        """Return the numbers of the stored replications below `reps`, and their results.
 
         Chunks may number their reasons differently, so take those from `failures`.
         """
         pieces = list(self._pieces(cell_id, reps))
         if not pieces:
             return np.zeros(0, int), []
-        outputs = pieces[0][0].outputs
-        numbers = np.concatenate([chunk.start + np.arange(low, high) for chunk, low, high in pieces])
+        outputs = pieces[0].chunk.outputs
+        numbers = np.concatenate([np.arange(piece.start, piece.stop) for piece in pieces])
         values = np.empty((sum(output.width for output in outputs), len(numbers)))
         filled = 0
-        for chunk, low, high in pieces:
-            values[:, filled : filled + high - low] = _in_order(chunk, self.values_of(chunk), outputs)[:, low:high]
-            filled += high - low
+        for piece in pieces:
+            whole_chunk = _in_order(piece.chunk, self.values_of(piece.chunk), outputs)
+            count = piece.stop - piece.start
+            values[:, filled : filled + count] = whole_chunk[:, piece.columns]
+            filled += count
         return numbers, unpack(outputs, values)
 
     def failures(self, cell_id: str, reps: int) -> Iterator[Failure]:
-        """The failed replications below `reps`, chunk by chunk. Chunks without any are not read."""
-        for chunk, low, high in self._pieces(cell_id, reps):
-            for draws in unpack(chunk.outputs, self.values_of(chunk)) if any(chunk.failures) else ():
-                codes = draws.codes[low:high]
+        """Yield the failed replications below `reps`, chunk by chunk. Chunks without any are not read."""
+        for piece in self._pieces(cell_id, reps):
+            if not any(piece.chunk.failures):
+                continue
+            for draws in unpack(piece.chunk.outputs, self.values_of(piece.chunk)):
+                codes = draws.codes[piece.columns]
                 for code in np.unique(codes[codes != 0]):
-                    numbers = chunk.start + low + np.flatnonzero(codes == code)
+                    numbers = piece.start + np.flatnonzero(codes == code)
                     yield Failure(draws.output.label, draws.output.reason(code), numbers)
 
-    def _pieces(self, cell_id: str, reps: int) -> Iterator[tuple[Chunk, int, int]]:
-        """Chunks in order, each with the part of it that is new and below `reps`."""
+    def _pieces(self, cell_id: str, reps: int) -> Iterator[_Piece]:
+        """Yield, in order, the part of each chunk that is below `reps` and in no earlier chunk."""
         reached = 0
         for chunk in sorted(self.chunks[cell_id], key=lambda chunk: chunk.start):
-            low, high = max(reached, chunk.start), min(reps, chunk.stop)
-            if high > low:
-                yield chunk, low - chunk.start, high - chunk.start
-                reached = high
+            start = max(reached, chunk.start)
+            stop = min(reps, chunk.stop)
+            if stop > start:
+                yield _Piece(chunk, start, stop)
+                reached = stop
 
     def _keep(self, cell: Cell, chunk: Chunk) -> Chunk:
         return chunk
 
     def values_of(self, chunk: Chunk) -> np.ndarray:
+        """Return a chunk's (width, reps) results."""
         return chunk.content
 
 
