@@ -128,7 +128,7 @@ def compiled_for(device: Any, memory: int, study: Study, dtype: str) -> tuple[An
     from jaxpanel.montecarlo.programs.xla_program import Program
     from jaxpanel.runtime.backends import sizing
 
-    hardware = sizing.Hardware("cuda", memory, wide=True)
+    hardware = sizing.Hardware("cuda", memory, is_accelerator=True)
     replication, _ = traced(study.design, study.estimators, study.settings, dtype)
     shape = sizing.choose_shape(replication.data_size, 1, replication.traits, hardware, 10**6)
     place = jax.sharding.NamedSharding(jax.sharding.Mesh([device], "card"), jax.sharding.PartitionSpec())

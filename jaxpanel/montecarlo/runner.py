@@ -28,10 +28,22 @@ from jaxpanel.runtime.workers.executors import Workers
 FIRST_CHECK = 1000
 # A chunk ends after about this long, so that Ctrl-C is answered and a crash loses little.
 SECONDS_PER_CHUNK = 2.0
+# Into how many pieces the rest of a chunk that ran out of time is cut, at most.
 _MOST_PIECES = 4
+_TASKS_PER_WORKER = 3
+_MOST_GROUPS_AHEAD = 16
+# A task costs a cluster about 10 ms, and each worker that meets a program compiles it. So its chunks are longer.
+_REMOTE_CHUNK_FACTOR = 8
 # By cell id, the ranges of replications to compute.
 Ranges = Mapping[str, Sequence[tuple[int, int]]]
-Block = tuple[list[Cell], int, int]
+
+
+class Block(NamedTuple):
+    """Cells that share their draws, and the replications start..stop-1 that they all lack."""
+
+    cells: list[Cell]
+    start: int
+    stop: int
 
 
 @dataclass
@@ -78,7 +90,8 @@ class Runner:
                 needed = sizing.least_bytes(replication.data_size)
                 if self.workers.remote is None:
                     sizing.refuse_if_too_large(needed, self.workers.hardware, recipe.static)
-        return sum(widths) + min(widths) * (len(cells) - len(widths))
+        untraced = len(cells) - len(widths)
+        return sum(widths) + min(widths) * untraced
 
     def fill(
         self, store: Store, cells: Sequence[Cell], ranges: Ranges, advance: Callable[[int], None] = lambda done: None
@@ -90,14 +103,10 @@ class Runner:
         unfinished: deque[Task] = deque()
 
         def submit(task: Task) -> None:
-            chunk = (
-                seed,
-                experiment.values([cell.settings for cell in task.cells]),
-                task.start,
-                task.stop,
-                SECONDS_PER_CHUNK,
-            )
-            running[self.workers.submit(task.group.program, task.group.traits, *chunk)] = task
+            values = experiment.values([cell.settings for cell in task.cells])
+            arguments = (seed, values, task.start, task.stop, SECONDS_PER_CHUNK)
+            future = self.workers.submit(task.group.program, task.group.traits, *arguments)
+            running[future] = task
 
         def add(task: Task, results: Computed) -> int:
             done = results.values.shape[-1]
@@ -123,11 +132,16 @@ class Runner:
 
         fresh = self._tasks(store, cells, ranges)
         try:
-            while (task := unfinished.popleft() if unfinished else next(fresh, None)) or running:
-                # The workers always have further tasks, so they run on while results are stored.
-                if task:
+            while True:
+                task = unfinished.popleft() if unfinished else next(fresh, None)
+                if task is None and not running:
+                    break
+                if task is not None:
                     submit(task)
-                while len(running) >= 3 * self.workers.count or (not task and running and not unfinished):
+                # The workers always have further tasks, so they run on while results are stored.
+                while len(running) >= _TASKS_PER_WORKER * self.workers.count or (
+                    task is None and running and not unfinished
+                ):
                     for future in self.workers.finished(running):
                         keep(future)
         except BaseException as error:
@@ -137,7 +151,8 @@ class Runner:
                     if future.done() and not future.cancelled() and future.exception() is None:
                         add(task, future.result())
                 if stopped:
-                    error.args = (_what_was_running([(running[f], at) for f, at in stopped.items() if f in running]),)
+                    ours = [(running[future], at) for future, at in stopped.items() if future in running]
+                    error.args = (_what_was_running(ours),)
             raise
 
     def _group(self, replication: Replication, cells: int, share: int) -> Group:
@@ -150,13 +165,17 @@ class Runner:
         in_numpy = work and numpy_program(replication, *work)
         if in_numpy:
             return Group(replication, in_numpy)
-        for hint in hints_for(replication.closed.jaxpr) if replication.recipe.call is None else ():
-            if hint not in self._hints_given:
-                self._hints_given.add(hint)
-                warn(hint)
+        if replication.recipe.call is None:
+            self._give_hints(replication)
         traits = replication.traits
         shape = sizing.choose_shape(replication.data_size, cells, traits, workers.hardware, share, self.chunk_size)
         return Group(replication, self._compiled(replication, shape))
+
+    def _give_hints(self, replication: Replication) -> None:
+        for hint in hints_for(replication.closed.jaxpr):
+            if hint not in self._hints_given:
+                self._hints_given.add(hint)
+                warn(hint)
 
     def _compiled(self, replication: Replication, shape: Shape) -> Program:
         workers = self.workers
@@ -177,40 +196,55 @@ class Runner:
             members.setdefault(self.traces.key(cell), []).append(cell)
 
         def size(group: list[Cell]) -> int:
-            return math.prod(v for v in self.traces.experiment.recipe(group[0]).static.values() if type(v) is int and v)
+            static = self.traces.experiment.recipe(group[0]).static
+            return math.prod(value for value in static.values() if type(value) is int and value)
 
         return sorted(members.values(), key=size, reverse=True)
 
     def _tasks(self, store: Store, cells: Sequence[Cell], ranges: Ranges) -> Iterator[Task]:
         """Each group's tasks, with the next groups' compilations sent ahead of them."""
-        work = [(group, blocks) for group in self._groups(cells) if (blocks := _blocks(group, ranges))]
+        work = [(members, _blocks(members, ranges)) for members in self._groups(cells)]
+        work = [(members, blocks) for members, blocks in work if blocks]
+        block_count = max(1, sum(len(blocks) for _, blocks in work))
         # With few blocks, cut each so that all workers get some.
-        total = max(1, sum(len(blocks) for _, blocks in work))
-        cuts, devices = math.ceil(2 * self.workers.count / total), math.ceil(self.workers.devices / total)
+        cuts_per_block = math.ceil(2 * self.workers.count / block_count)
+        devices_per_block = math.ceil(self.workers.devices / block_count)
         ahead: deque[list[Task]] = deque()
         for members, blocks in work:
-            replication, hardware = self.traces.of(members[0]), self.workers.hardware
+            replication = self.traces.of(members[0])
             store.note_program(members, replication)
-            share = math.ceil(max(stop - start for _, start, stop in blocks) / devices)
-            group = self._group(replication, len(members), share)
-            tasks = [task for block in blocks for task in self._cut(group, block, cuts)]
+            longest = max(block.stop - block.start for block in blocks)
+            group = self._group(replication, len(members), math.ceil(longest / devices_per_block))
+            tasks = [task for block in blocks for task in self._cut(group, block, cuts_per_block)]
             if len(tasks) >= self.workers.devices:
                 self.workers.prepare(group.program, group.traits)
             ahead.append(tasks)
-            if len(ahead) > min(max(self.workers.count, limits.cores() if hardware.wide else 0), 16):
+            if len(ahead) > self._groups_ahead():
                 yield from ahead.popleft()
         while ahead:
             yield from ahead.popleft()
 
+    def _groups_ahead(self) -> int:
+        """Return how many groups may be compiling at once. Beside a GPU, all the cores are free for that."""
+        compilers = self.workers.count
+        if self.workers.hardware.is_accelerator:
+            compilers = max(compilers, limits.cores())
+        return min(compilers, _MOST_GROUPS_AHEAD)
+
     def _cut(self, group: Group, block: Block, cuts: int) -> Iterator[Task]:
-        (cells, start, stop), replication, batch = block, group.replication, group.program.shape.batch
+        size = self.chunk_size or self._reps_per_chunk(group, block, cuts)
+        for start in range(block.start, block.stop, size):
+            yield Task(group, block.cells, start, min(start + size, block.stop))
+
+    def _reps_per_chunk(self, group: Group, block: Block, cuts: int) -> int:
         loops = group.traits is not None and group.traits.loops
-        size = sizing.chunk_reps(replication.data_size, len(cells), loops, self.workers.hardware)
-        # A task costs a cluster about 10 ms, and each worker that meets a program compiles it.
-        size *= 1 if self.workers.remote is None else 8
+        most = sizing.chunk_reps(group.replication.data_size, len(block.cells), loops, self.workers.hardware)
+        if self.workers.remote is not None:
+            most *= _REMOTE_CHUNK_FACTOR
+        reps = min(most, (block.stop - block.start) / cuts)
         # In whole batches, so that only the last one is padded.
-        size = self.chunk_size or batch * math.ceil(min(size, (stop - start) / cuts) / batch)
-        return (Task(group, cells, low, min(low + size, stop)) for low in range(start, stop, size))
+        batch = group.program.shape.batch
+        return batch * math.ceil(reps / batch)
 
 
 def _what_was_running(stopped: Sequence[tuple[Task, Running]]) -> str:
@@ -230,7 +264,7 @@ def _blocks(group: Sequence[Cell], ranges: Ranges) -> list[Block]:
         for gap in ranges.get(cell.id, ()):
             lacking.setdefault(gap, []).append(cell)
     size = sizing.even_share(len(group), sizing.MOST_CELLS_TOGETHER)
-    return [(cells[i : i + size], *gap) for gap, cells in lacking.items() for i in range(0, len(cells), size)]
+    return [Block(cells[i : i + size], *gap) for gap, cells in lacking.items() for i in range(0, len(cells), size)]
 
 
 def checkpoints(reps: int) -> list[int]:

@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, get_args
 
@@ -34,7 +34,8 @@ from jaxpanel.runtime.specs import (
     resolve_estimators,
 )
 
-_ROUNDS, _SECONDS_PER_ROUND = 3, 0.15
+_ROUNDS = 3
+_SECONDS_PER_ROUND = 0.15
 _COLUMNS = ("cold", "seconds", "drawing", "relative", "gap", "se_gap")
 
 
@@ -71,25 +72,37 @@ def benchmark(
     """
     files: Files = {}
     function = resolve_design(design, files)
-    settings, resolved = expand(function, grid, static), resolve_estimators(estimators, files)
+    settings = expand(function, grid, static)
+    resolved = resolve_estimators(estimators, files)
     check_count("reps", reps)
     check_choice("backend", backend, get_args(NamedBackend))
-    if clashes := set(settings.columns) & set(_COLUMNS):
+    clashes = set(settings.columns) & set(_COLUMNS)
+    if clashes:
         raise InputError(f"A benchmark has a column called {listing(clashes)}. Give that setting another name.")
-    experiment, rows = new_experiment(function, settings.traced, seed, "fast", dtype), []
-    nothing = Estimator("drawing", host(_nothing) if is_host(function) else _touch)
+    experiment = new_experiment(function, settings.traced, seed, "fast", dtype)
+    rows = []
     for cell in label_cells(settings.cells, resolved, lambda cell: Traces(experiment).of(cell).identity):
-        drawing, first = _timed(experiment, cell, nothing, 1, backend).warm, None
-        for estimator in resolved:
-            timed = _timed(experiment, cell, estimator, reps, backend)
-            # What it costs to hand the data to Python is the engine's doing, not the estimator's.
-            seconds = drawing + timed.in_python if is_host(estimator.function) else timed.warm
-            first = first or (seconds, timed.draws[0])
-            for draws in timed.draws:
-                times = timed.cold, seconds, min(drawing, seconds), seconds / first[0]
-                head = *map(cell.labels.get, settings.columns), draws.output.label
-                rows.append((*head, *times, *_gaps(draws, first[1]), int(draws.failed.sum())))
+        labels = [cell.labels.get(name) for name in settings.columns]
+        rows += [(*labels, *row) for row in _rows_of(experiment, cell, reps, backend)]
     return pd.DataFrame(rows, columns=[*settings.columns, "estimator", *_COLUMNS, "failed"])
+
+
+def _rows_of(experiment: Experiment, cell: Cell, reps: int, backend: Backend) -> Iterator[tuple[Any, ...]]:
+    """Yield each output's label, its `_COLUMNS` and its count of failures."""
+    only_drawing = Estimator("drawing", host(_nothing) if is_host(experiment.design) else _touch)
+    drawing = _timed(experiment, cell, only_drawing, 1, backend).warm
+    timings = []
+    for estimator in cell.estimators:
+        timed = _timed(experiment, cell, estimator, reps, backend)
+        if is_host(estimator.function):
+            # What it costs to hand the data to Python is the engine's doing, not the estimator's.
+            timed = timed._replace(warm=drawing + timed.in_python)
+        timings.append(timed)
+    first = timings[0]
+    for timed in timings:
+        times = (timed.cold, timed.warm, min(drawing, timed.warm), timed.warm / first.warm)
+        for draws in timed.draws:
+            yield draws.output.label, *times, *_gaps(draws, first.draws[0]), int(draws.failed.sum())
 
 
 def _nothing(data: Any) -> Estimate:
@@ -103,7 +116,8 @@ def _touch(data: Any) -> Estimate:
 
 
 def _timed(experiment: Experiment, cell: Cell, estimator: Estimator, reps: int, backend: Backend) -> _Timed:
-    device, began = jax.local_devices()[0], time.perf_counter()
+    device = jax.local_devices()[0]
+    began = time.perf_counter()
     hardware = sizing.hardware_of(device)
     replication = Traces(experiment).of(replace(cell, estimators=(estimator,), whole=False))
     shape = sizing.choose_shape(replication.data_size, 1, replication.traits, hardware, 10**6)
@@ -117,18 +131,27 @@ def _timed(experiment: Experiment, cell: Cell, estimator: Estimator, reps: int, 
             break
         except sizing.DoesNotFit as refusal:
             (shape,) = refusal.args
-    cold, results = time.perf_counter() - began, run(reps)
+    cold = time.perf_counter() - began
+    results = run(reps)
+    warm, in_python = _best_seconds(run, program.shape.batch)
+    return _Timed(cold, warm, in_python, unpack(results.outputs, results.values[0]))
 
-    def round_of(count: int) -> tuple[float, Computed]:
+
+def _best_seconds(run: Callable[[int], Computed], batch: int) -> tuple[float, float]:
+    """Return the least seconds per replication over a few rounds: in all, and inside estimators under `jp.host`."""
+
+    def one_round(count: int) -> tuple[float, float]:
         started = time.perf_counter()
         computed = run(count)
-        return time.perf_counter() - started, computed
+        return time.perf_counter() - started, computed.in_python
 
-    count = program.shape.batch
-    while (elapsed := round_of(count)[0]) < _SECONDS_PER_ROUND:
+    count = batch
+    elapsed, _ = one_round(count)
+    while elapsed < _SECONDS_PER_ROUND:
         count *= 8 if elapsed < _SECONDS_PER_ROUND / 8 else 2
-    warm, in_python = np.min([(s, own.in_python) for s, own in map(round_of, [count] * _ROUNDS)], 0) / count
-    return _Timed(cold, warm, in_python, unpack(results.outputs, results.values[0]))
+        elapsed, _ = one_round(count)
+    in_all, in_python = np.min([one_round(count) for _ in range(_ROUNDS)], axis=0)
+    return in_all / count, in_python / count
 
 
 def _new_program(replication: Replication, shape: sizing.Shape, hardware: sizing.Hardware) -> Any:
@@ -137,10 +160,15 @@ def _new_program(replication: Replication, shape: sizing.Shape, hardware: sizing
     return numpy_program(replication, 1, 1) or Program(replication, shape, hardware).unshared()
 
 
-def _gaps(draws: Draws, first: Draws) -> list[float]:
-    """NaN if the two share no parameter."""
-    both, names = ~(draws.failed | first.failed), first.output.parameters
-    ours = [j for j, name in enumerate(draws.output.parameters) if name in names]
-    theirs = [names.index(draws.output.parameters[j]) for j in ours]
-    gaps = [np.abs(a[ours] - b[theirs])[:, both] for a, b in ((draws.estimate, first.estimate), (draws.se, first.se))]
-    return [float(own.max()) if own.size else np.nan for own in gaps]
+def _gaps(draws: Draws, first: Draws) -> tuple[float, float]:
+    """Return the largest differences in estimates and in standard errors; NaN if the two share no parameter."""
+    neither_failed = ~(draws.failed | first.failed)
+    shared = [name for name in draws.output.parameters if name in first.output.parameters]
+    our_rows = [draws.output.parameters.index(name) for name in shared]
+    their_rows = [first.output.parameters.index(name) for name in shared]
+
+    def largest_gap(ours: np.ndarray, theirs: np.ndarray) -> float:
+        gaps = np.abs(ours[our_rows] - theirs[their_rows])[:, neither_failed]
+        return float(gaps.max()) if gaps.size else np.nan
+
+    return largest_gap(draws.estimate, first.estimate), largest_gap(draws.se, first.se)

@@ -31,6 +31,9 @@ from jaxpanel.runtime.identity import by_value
 from jaxpanel.runtime.tracing import explained
 
 _FILE_AND_NAME = re.compile(r"(?P<file>.+\.py):(?P<name>\w+)(?::(?P<options>.*))?")
+# A colon starts another option only before `name=`, since a value may hold one: gmm(y, 2:).
+_BEFORE_OPTION = re.compile(r":(?=[\w-]+=)")
+# By id, since a user's callable object need not be hashable.
 _BUILT_IN_NAMES = {id(function): name for name, function in (*REGISTRY.items(), *DESIGNS.items())}
 # The members of the files that one call has run. The next call runs them again, as they or what they read may change.
 Files = dict[Path, dict[str, Any]]
@@ -59,8 +62,8 @@ class Estimator:
     def takes_settings(self) -> bool:
         asked = dict(list(parameters_of(self.function).items())[1:]).get("settings")
         # One with a default is an option of the estimator's own.
-        plain = asked is not None and asked.default is asked.empty and asked.kind is not asked.VAR_KEYWORD
-        return plain and "settings" not in self.options
+        is_required = asked is not None and asked.default is asked.empty and asked.kind is not asked.VAR_KEYWORD
+        return is_required and "settings" not in self.options
 
     @property
     def needs(self) -> Needs:
@@ -79,19 +82,20 @@ class Estimator:
 
     def bound(self, settings: Mapping[str, Any] | None) -> Callable[..., Any]:
         """The function with its options; and with a cell's settings, if it takes them."""
-        shared, own = shared_options(self.function, self.options), for_coefficients(self.function, self.options)
+        inference_options = shared_options(self.function, self.options)
+        keywords = for_coefficients(self.function, self.options)
         if self.takes_settings:
             if settings is None:
                 raise InputError(f"{self.label!r} reads a cell's settings, which only a study has. Pass settings=.")
-            own["settings"] = dict(settings)
+            keywords["settings"] = dict(settings)
 
         distribution = self.options.get("distribution", option_defaults(self.function).get("distribution"))
         if chooses_distribution(self.function, self.options) and distribution == "normal":
-            shared["distribution"] = "normal"
+            inference_options["distribution"] = "normal"
 
         def call(data: Any, **streams: Any) -> Any:
-            result = self.function(data, **own, **streams)
-            return with_inference(result, data, name_of(self.function), **shared)
+            result = self.function(data, **keywords, **streams)
+            return with_inference(result, data, name_of(self.function), **inference_options)
 
         return call
 
@@ -102,55 +106,76 @@ def is_built_in(function: Callable[..., Any]) -> bool:
 
 def built_in_call(function: Callable[..., Any], options: Mapping[str, Any]) -> str | None:
     """A built-in with plain options reads nothing else, so this text stands for its trace. Other calls have none."""
-    given = by_value(dict(sorted(options.items()))) if is_built_in(function) else None
-    return given and f"{name_of(function)}({given})"
+    if not is_built_in(function):
+        return None
+    options_as_text = by_value(dict(sorted(options.items())))
+    return options_as_text and f"{name_of(function)}({options_as_text})"
 
 
 def name_of(function: Callable[..., Any]) -> str:
     """The registered name of a built-in, else the function's own."""
-    own = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
-    return _BUILT_IN_NAMES.get(id(function), own)
+    if is_built_in(function):
+        return _BUILT_IN_NAMES[id(function)]
+    unwrapped = getattr(function, "func", function)  # that of a partial
+    return getattr(unwrapped, "__name__", type(function).__name__)
 
 
 def resolve_design(design: DesignSpec, files: Files) -> Callable[..., Any]:
     if callable(design):
         return design
-    if located := _FILE_AND_NAME.fullmatch(str(design)):
+    located = _FILE_AND_NAME.fullmatch(str(design))
+    if located:
         return _from_file(located["file"], located["name"], files)
     return DESIGNS[_known("design", design, DESIGNS)]
 
 
 def resolve_estimator(
-    spec: Any, label: str | None = None, options: Mapping[str, Any] | None = None, files: Files | None = None
+    spec: EstimatorSpec, label: str | None = None, options: Mapping[str, Any] | None = None, files: Files | None = None
 ) -> Estimator:
     """`spec` is a function, or text: a name or `file.py:function`, then any `:option=value` parts."""
     if isinstance(spec, str):
-        located = _FILE_AND_NAME.fullmatch(spec)
-        name, _, written = spec.partition(":")
-        if located:
-            function, written = (
-                _from_file(located["file"], located["name"], {} if files is None else files),
-                located["options"] or "",
-            )
-            spec = spec[located.start("name") :]
-        else:
-            function = REGISTRY[_known("estimator", name, REGISTRY)]
-        given = read_options(re.split(r":(?=[\w-]+=)", written) if written else [])
-        label = label or spec
+        named = _from_text(spec, {} if files is None else files)
     elif callable(spec):
-        unwrap = isinstance(spec, functools.partial) and not spec.args
-        function, given = (spec.func, dict(spec.keywords)) if unwrap else (spec, {})
-        label = label or ":".join([name_of(function), *(f"{key}={value}" for key, value in given.items())])
+        named = _from_callable(spec)
     else:
         raise InputError(f"An estimator is a name or a function of a panel, not {spec!r}.")
-    given = {**needs_of(function).presets, **given, **(options or {})}
-    for option in for_coefficients(function, given):
-        if option not in parameters_of(function) and not takes_any_keyword(function):
+    all_options = {**named.needs.presets, **named.options, **(options or {})}
+    _check_options(named.function, all_options)
+    return Estimator(label or named.label, named.function, all_options)
+
+
+def _from_text(spec: str, files: Files) -> Estimator:
+    located = _FILE_AND_NAME.fullmatch(spec)
+    if located:
+        function = _from_file(located["file"], located["name"], files)
+        written_options = located["options"]
+        label = spec[located.start("name") :]
+    else:
+        name, _, written_options = spec.partition(":")
+        function = REGISTRY[_known("estimator", name, REGISTRY)]
+        label = spec
+    assignments = _BEFORE_OPTION.split(written_options) if written_options else []
+    return Estimator(label, function, read_options(assignments))
+
+
+def _from_callable(function: Callable[..., Any]) -> Estimator:
+    """A partial's keywords become options, so that a built-in stays one."""
+    options = {}
+    if isinstance(function, functools.partial) and not function.args:
+        options = dict(function.keywords)
+        function = function.func
+    assignments = [f"{name}={value}" for name, value in options.items()]
+    return Estimator(":".join([name_of(function), *assignments]), function, options)
+
+
+def _check_options(function: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    parameters = parameters_of(function)
+    for option in for_coefficients(function, options):
+        if option not in parameters and not takes_any_keyword(function):
             raise unknown(f"{name_of(function)} option", option, option_names(function))
-        default = getattr(parameters_of(function).get(option), "default", None)
-        if isinstance(default, bool) and given[option] not in (True, False):
-            raise InputError(f"{option} is true or false, not {given[option]!r}.")
-    return Estimator(label, function, given)
+        is_flag = option in parameters and isinstance(parameters[option].default, bool)
+        if is_flag and options[option] not in (True, False):
+            raise InputError(f"{option} is true or false, not {options[option]!r}.")
 
 
 def resolve_estimators(estimators: EstimatorSpecs, files: Files) -> tuple[Estimator, ...]:
@@ -162,8 +187,9 @@ def resolve_estimators(estimators: EstimatorSpecs, files: Files) -> tuple[Estima
     labels = [estimator.label for estimator in resolved]
     if not labels:
         raise InputError("A study needs at least one estimator, such as ['fe'].")
-    if repeated := [label for label in labels if labels.count(label) > 1]:
-        raise InputError(f"Two estimators are both called {repeated[0]!r}. Pass a dict that labels each one.")
+    for label in labels:
+        if labels.count(label) > 1:
+            raise InputError(f"Two estimators are both called {label!r}. Pass a dict that labels each one.")
     return tuple(resolved)
 
 
@@ -182,10 +208,10 @@ def split_estimators(text: str) -> list[str]:
 
 
 def _joint(spec: str, part: str) -> str | None:
-    """ ":" if the part is another option of this estimator, "," if it lengthens the last one's list, else None."""
+    """Return a colon if the part is another option of this estimator, a comma if it lengthens a list, else None."""
     function = REGISTRY.get(_spelt(spec.partition(":")[0]))
     defaults = {} if function is None else option_defaults(function)
-    option, _, value = re.split(r":(?=[\w-]+=)", spec)[-1].partition("=")
+    option, _, value = _BEFORE_OPTION.split(spec)[-1].partition("=")
     # An option takes a list if it holds text, and its default is not a single word or number.
     takes_list = defaults.get(option.replace("-", "_")) in (None, ()) and isinstance(read_value(value), str | tuple)
     assigned = re.match(r"([\w-]+)=", part)
@@ -221,7 +247,8 @@ def _from_file(file: str, name: str, files: Files) -> Callable[..., Any]:
 def _run_file(path: Path) -> dict[str, Any]:
     spec = importlib.util.spec_from_file_location(f"jaxpanel_user_{path.stem}", path)
     assert spec is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[spec.name] = module
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     try:

@@ -33,7 +33,7 @@ def as_a_card(patch, memory=16 * 10**9):
             launches.append((results.device.id, int(first), len(results)))
             return results
 
-    patch.setattr(sizing, "hardware_of", lambda device: sizing.Hardware("cpu", memory, wide=True))
+    patch.setattr(sizing, "hardware_of", lambda device: sizing.Hardware("cpu", memory, is_accelerator=True))
     patch.setattr(pipeline, "compile_tuned", Watched)
     patch.setattr(program, "_executables", functools.cache(lambda program_key: {}))
     return launches

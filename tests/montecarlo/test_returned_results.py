@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxpanel as jp
 from jaxpanel.montecarlo.analysis import statistics, summaries
-from jaxpanel.montecarlo.plan import outputs
+from jaxpanel.montecarlo.plan import outputs, packing
 from jaxpanel.montecarlo.store.stored import Sample
 from jaxpanel.runtime.specs import Estimator
 
@@ -98,7 +98,7 @@ def test_each_coefficient_is_tested_on_its_own_degrees_of_freedom(df):
 def test_degrees_of_freedom_that_are_not_positive_are_a_failure(df):
     draws = recorded(jp.Estimate([0, 0], np.eye(2), df=df))
     assert draws.failed.all()
-    assert draws.output.reason(draws.codes[0]) == outputs.NO_DF
+    assert draws.output.reason(draws.codes[0]) == packing.NO_DF
 
 
 def adjusted_power(p_value, under_null, under_alternative):

@@ -12,7 +12,7 @@ from jaxpanel import random
 from jaxpanel.core.algebra.xla import full_precision
 from jaxpanel.core.declaration import parameters_of
 from jaxpanel.montecarlo.plan import keys
-from jaxpanel.montecarlo.plan.outputs import split_design_result
+from jaxpanel.montecarlo.plan.truth import split_design_result
 from jaxpanel.runtime.identity import combined
 from jaxpanel.runtime.specs import Estimator, built_in_call, is_built_in, name_of
 from jaxpanel.runtime.tracing import explained
@@ -37,11 +37,9 @@ class Recipe:
     def call(self) -> str | None:
         """A name for a recipe of built-ins with plain options, which always traces alike; else None."""
         parts = [built_in_call(self.design, self.static), *(estimator.call for estimator in self.estimators)]
-        return (
-            None
-            if None in parts or not self.estimators
-            else combined([], parts, self.traced, self.sampler, self.dtype).digest
-        )
+        if None in parts or not self.estimators:
+            return None
+        return combined([], parts, self.traced, self.sampler, self.dtype).digest
 
     @contextmanager
     def scope(self) -> Iterator[None]:
@@ -50,8 +48,10 @@ class Recipe:
 
     def arguments(self) -> tuple[jax.ShapeDtypeStruct, ...]:
         """The seed, the replication's number and the traced settings."""
-        shapes = (((2,), "uint32"), ((), "uint32"), ((len(self.traced),), self.dtype))
-        return tuple(jax.ShapeDtypeStruct(*shape) for shape in shapes)
+        seed = jax.ShapeDtypeStruct((2,), "uint32")
+        rep = jax.ShapeDtypeStruct((), "uint32")
+        values = jax.ShapeDtypeStruct((len(self.traced),), self.dtype)
+        return seed, rep, values
 
     def draw(self, seed: Array, rep: Array, values: Array) -> tuple[Any, Any]:
         """The data and the truth of one replication."""

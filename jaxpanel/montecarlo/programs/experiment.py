@@ -62,10 +62,13 @@ class Traces:
         return tuple(map(id, cell.estimators)), settings
 
     def of(self, cell: Cell) -> Replication:
-        if (key := self.key(cell)) in self._held:
+        key = self.key(cell)
+        if key in self._held:
             return self._held[key]
-        recipe = (experiment := self.experiment).recipe(cell)
-        if any(map(is_host, [recipe.design, *(estimator.function for estimator in recipe.estimators)])):
+        experiment = self.experiment
+        recipe = experiment.recipe(cell)
+        functions = [recipe.design, *(estimator.function for estimator in recipe.estimators)]
+        if any(map(is_host, functions)):
             values = experiment.values([cell.settings])[0]
             replication = hosted_replication(recipe, keys.seed_words(experiment.seed), values)
         else:

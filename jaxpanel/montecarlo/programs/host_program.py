@@ -13,7 +13,8 @@ import jax
 import numpy as np
 
 from jaxpanel.errors import InputError
-from jaxpanel.montecarlo.plan.outputs import Draws, Output, pack, unpack
+from jaxpanel.montecarlo.plan.outputs import Draws, Output, unpack
+from jaxpanel.montecarlo.plan.packing import pack
 from jaxpanel.montecarlo.programs.host_stage import Stage
 from jaxpanel.montecarlo.programs.hosting import caller_of, drawn_on_host, host_copy, reason_of
 from jaxpanel.montecarlo.programs.replication import Replication
@@ -87,7 +88,7 @@ class HostProgram:
         recipe, hosted, _ = self._parts
         self.compile(device)
         watch = watch or Watch()
-        settings = [recipe.settings(own.tolist()) for own in values]
+        settings = [recipe.settings(row.tolist()) for row in values]
         recorders = [_Recorder(estimator, outputs, settings, seed) for estimator, outputs in hosted]
 
         def replicate(rep: int, cell: int) -> np.ndarray:
@@ -108,8 +109,9 @@ class HostProgram:
                 columns.append(cells)
                 if is_time_to_stop(began, seconds, len(columns), stop - start):
                     break
-        outputs = tuple(output for record in recorders for output in record.outputs())
-        outputs = self.outputs[: len(self.outputs) - len(outputs)] + outputs
+        python_outputs = tuple(output for record in recorders for output in record.outputs())
+        jax_outputs = self.outputs[: len(self.outputs) - len(python_outputs)]
+        outputs = jax_outputs + python_outputs
         results = np.reshape(columns, (len(columns), len(values), sum(output.width for output in outputs)))
         computed = Computed(np.moveaxis(results, 0, -1), outputs, sum(record.seconds for record in recorders))
         self._compare_with_trials(computed, values, start)
@@ -130,9 +132,10 @@ class HostProgram:
         reason = here.output.reason(here.codes[0]) if here.failed[0] else ""
         if there.failed[0] or reason in self._blames:
             return
-        ours, theirs = (np.concatenate([draws.estimate, draws.se]) for draws in (here, there))
+        ours = np.concatenate([here.estimate, here.se])
+        theirs = np.concatenate([there.estimate, there.se])
         slack = _TOLERANCE * np.nanmax(np.abs(theirs), initial=0)
-        if reason or not np.allclose(ours, theirs, 0, slack, equal_nan=True):
+        if reason or not np.allclose(ours, theirs, rtol=0, atol=slack, equal_nan=True):
             failure = f" There it failed: {reason}" if reason else ""
             raise InputError(
                 f"The estimator {here.output.label!r} ({place}) gives another result in a worker than in this process, "
@@ -175,25 +178,30 @@ class _Recorder:
     def __init__(
         self, estimator: Estimator, expected: tuple[Output, ...], cells: list[dict[str, Any]], seed: np.ndarray
     ) -> None:
-        self.estimator, self.expected, self.seconds = estimator, expected, 0.0
+        self.estimator = estimator
+        self.expected = expected
+        self.seconds = 0.0
         self._calls = [caller_of(estimator, settings, seed) for settings in cells]
         self._codes: dict[str, int] = {}
 
     def __call__(self, sample: tuple[Any, Any], cell: int, rep: int) -> np.ndarray:
         data, truth = sample
-        own, began = host_copy(data), time.perf_counter()
+        given = host_copy(data)
+        began = time.perf_counter()
         try:
             try:
-                result = self._calls[cell](own, rep)
+                result = self._calls[cell](given, rep)
             finally:
                 self.seconds += time.perf_counter() - began
-            outputs, vectors = pack(data, truth, [(self.estimator, result)], np)
+            outputs, vectors = pack(data, truth, self.estimator, result, np)
         except Exception as error:
             return self.failed(reason_of(error))
         if [(o.label, o.columns) for o in outputs] != [(o.label, o.columns) for o in self.expected]:
             return self.failed("It returned other parameters or stats than in its first replication.")
         for output, vector in zip(outputs, vectors, strict=True):
-            vector[0] = vector[0] and self._code(output.reason(vector[0]))
+            # From the code among this replication's reasons to that among the chunk's.
+            if vector[0]:
+                vector[0] = self._code(output.reason(vector[0]))
         return np.concatenate(vectors)
 
     def outputs(self) -> list[Output]:

@@ -92,7 +92,7 @@ def _exported(inner: Replication, platform: str, lapack_is_safe: bool) -> shippi
 
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in (SWITCH, *inner.closed.in_avals)]
     with inner.recipe.scope():
-        found = shipping.exported(stage, shapes, platform)
-    if found is None:
+        exported = shipping.exported(stage, shapes, platform)
+    if exported is None:
         raise InputError("A study with jp.host cannot also hold JAX callbacks. Mark that function by jp.host instead.")
-    return found
+    return exported

@@ -13,8 +13,9 @@ from jaxpanel.core.declaration import parameters_of
 from jaxpanel.core.trees import map_in_order
 from jaxpanel.errors import InputError, warn
 from jaxpanel.montecarlo.plan import keys
-from jaxpanel.montecarlo.plan.outputs import check_truth, pack, split_design_result
+from jaxpanel.montecarlo.plan.packing import pack
 from jaxpanel.montecarlo.plan.recipe import Recipe
+from jaxpanel.montecarlo.plan.truth import check_truth, split_design_result
 from jaxpanel.montecarlo.programs.mistakes import named_by_truth, refuse_sorted_truth
 from jaxpanel.montecarlo.programs.replication import Hosted, Replication, Trial, redraw, replication_of
 from jaxpanel.runtime.calls.host import is_host
@@ -31,33 +32,36 @@ _LONGEST_REASON = 300
 
 def hosted_replication(recipe: Recipe, seed: np.ndarray, values: np.ndarray) -> Replication:
     """Traces what is JAX, and tries the rest once to see what it returns. The JAX estimators' outputs come first."""
-    in_jax = replace(recipe, estimators=tuple(e for e in recipe.estimators if not is_host(e.function)), whole=False)
+    traceable = tuple(estimator for estimator in recipe.estimators if not is_host(estimator.function))
+    in_python = [estimator for estimator in recipe.estimators if is_host(estimator.function)]
+    jax_recipe = replace(recipe, estimators=traceable, whole=False)
     settings = recipe.settings(values.tolist())
 
-    @functools.cache
-    def sample(rep: int) -> tuple[Any, Any]:
-        return draw_again(recipe, seed, rep, values)[0]
+    def draw(rep: int) -> tuple[Any, Any]:
+        data_and_truth, _ = draw_again(recipe, seed, rep, values)
+        return data_and_truth
 
+    sample = functools.cache(draw)
     tried_at: np.ndarray | None = values
     if is_host(recipe.design):
-        if not _is_repeatable(recipe, sample(0), draw_again(recipe, seed, 0, values)[0]):
+        if not _is_repeatable(recipe, sample(0), draw(0)):
             tried_at = None
         if recipe.dtype == "float64":
             refuse_rounded_data(sample(0), f"the design at {line_of_definition(recipe.design)},")
-        found = replication_of(in_jax, _numbers_only(sample(0)) if in_jax.estimators else ((), {}))
-        size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(sample(0)))
-        found = found._replace(design=_UNKNOWN, data_size=size)
+        example: Any = _numbers_only(sample(0)) if traceable else ((), {})
+        data_size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(sample(0)))
+        in_jax = replication_of(jax_recipe, example)._replace(design=_UNKNOWN, data_size=data_size)
     else:
-        found = replication_of(in_jax)
+        in_jax = replication_of(jax_recipe)
+
     with jax.enable_x64(True):
-        trials = tuple(_tried(e, found, sample, settings, seed) for e in recipe.estimators if is_host(e.function))
-    added = tuple(output for trial in trials for output in trial.outputs)
-    check_truth(*sample(0), found.outputs + added, recipe.whole)
-    return found._replace(
-        recipe=recipe,
-        outputs=found.outputs + added,
-        estimators={**found.estimators, **dict.fromkeys((output.label for output in added), _UNKNOWN)},
-        hosted=Hosted(found, trials, tried_at),
+        trials = tuple(_tried(estimator, in_jax, sample, settings, seed) for estimator in in_python)
+    python_outputs = tuple(output for trial in trials for output in trial.outputs)
+    outputs = in_jax.outputs + python_outputs
+    check_truth(*sample(0), outputs, recipe.whole)
+    identities = {**in_jax.estimators, **{output.label: _UNKNOWN for output in python_outputs}}
+    return in_jax._replace(
+        recipe=recipe, outputs=outputs, estimators=identities, hosted=Hosted(in_jax, trials, tried_at)
     )
 
 
@@ -93,7 +97,8 @@ def _in_numpy(leaf: Any) -> Any:
 
 def _is_repeatable(recipe: Recipe, first: Any, second: Any) -> bool:
     """Whether two calls with the same generator gave the same data. If not, this warns, or refuses the design."""
-    pairs = [(np.asarray(a), np.asarray(b)) for a, b in zip(*map(jax.tree.leaves, (first, second)), strict=False)]
+    leaves = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=False)
+    pairs = [(np.asarray(a), np.asarray(b)) for a, b in leaves]
     if all(a.tobytes() == b.tobytes() for a, b in pairs if a.dtype.kind in "biuf"):
         return True
     problem = f"The design {name_of(recipe.design)!r} gives other data from the same generator"
@@ -117,7 +122,8 @@ def _numbers_only(sample: Any) -> Any:
                 f"The design's data hold a {type(leaf).__name__}, which a JAX estimator cannot take. Return a "
                 "jp.Panel or arrays of numbers, or mark every estimator by jp.host."
             )
-    return map_in_order(np.asarray, sample[0]), sample[1]
+    data, truth = sample
+    return map_in_order(np.asarray, data), truth
 
 
 def _tried(
@@ -127,8 +133,9 @@ def _tried(
     settings: Mapping[str, Any],
     seed: np.ndarray,
 ) -> Trial:
-    """The first replication in which it raises no exception."""
-    call, errors = caller_of(estimator, settings, seed), []
+    """Return its trial on the first replication in which it raises no exception."""
+    call = caller_of(estimator, settings, seed)
+    errors = []
     for rep in range(_MOST_TRIALS):
         data, truth = sample(rep)
         try:
@@ -136,7 +143,7 @@ def _tried(
         except Exception as error:
             errors.append(error)
         else:
-            outputs, vectors = pack(data, truth, [(estimator, result)], np)
+            outputs, vectors = pack(data, truth, estimator, result, np)
             unnamed = named_by_truth(data, truth, result, outputs)
             refuse_sorted_truth(in_jax.recipe.design, in_jax.closed, in_jax.template.names, unnamed)
             return Trial(estimator, outputs, rep, np.concatenate(vectors))
@@ -147,11 +154,16 @@ def _tried(
 
 
 def caller_of(estimator: Estimator, settings: Mapping[str, Any], seed: np.ndarray) -> Callable[[Any, int], Any]:
-    call, later = estimator.bound(settings), list(parameters_of(estimator.function))[1:]
-    streams = [name for name in ("rng", "key") if name in later and name not in estimator.options]
-    return lambda data, rep: call(
-        data, **{name: keys.estimator_generator(seed, rep, estimator.label) for name in streams}
-    )
+    """Return a function of a replication's data and number, which gives the estimator a generator if it takes one."""
+    bound = estimator.bound(settings)
+    keywords = list(parameters_of(estimator.function))[1:]
+    generator_names = [name for name in ("rng", "key") if name in keywords and name not in estimator.options]
+
+    def call(data: Any, rep: int) -> Any:
+        generators = {name: keys.estimator_generator(seed, rep, estimator.label) for name in generator_names}
+        return bound(data, **generators)
+
+    return call
 
 
 def host_copy(data: Any) -> Any:
@@ -166,4 +178,6 @@ def host_copy(data: Any) -> Any:
 
 
 def reason_of(error: Exception) -> str:
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:_LONGEST_REASON]}".rstrip(".: ") + "."
+    """Return an exception as one short sentence."""
+    message = " ".join(str(error).split())[:_LONGEST_REASON]
+    return f"{type(error).__name__}: {message}".rstrip(".: ") + "."

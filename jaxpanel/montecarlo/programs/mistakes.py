@@ -11,7 +11,8 @@ from jaxpanel.core.results import Estimate
 from jaxpanel.core.traces.places import line_name, users_lines
 from jaxpanel.core.traces.walking import equations
 from jaxpanel.errors import InputError, listing
-from jaxpanel.montecarlo.plan.outputs import DESIGN, Output, is_output_of, terms_of
+from jaxpanel.montecarlo.plan.outputs import DESIGN, Output, is_output_of
+from jaxpanel.montecarlo.plan.truth import terms_of
 from jaxpanel.runtime.calls.host import innermost
 from jaxpanel.runtime.checks.frozen_draws import GeneratorLog, line_of_change, line_of_definition
 from jaxpanel.runtime.specs import name_of

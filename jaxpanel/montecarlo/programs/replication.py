@@ -21,9 +21,11 @@ from jaxpanel.core.traces.recording import garbage_left_alone, record
 from jaxpanel.core.trees import in_key_orders, key_orders, map_in_order
 from jaxpanel.forks import refuse_if_forked
 from jaxpanel.montecarlo.plan import keys
-from jaxpanel.montecarlo.plan.outputs import DESIGN, Output, check_truth, pack
+from jaxpanel.montecarlo.plan.outputs import DESIGN, Output
+from jaxpanel.montecarlo.plan.packing import pack
 from jaxpanel.montecarlo.plan.recipe import Recipe
 from jaxpanel.montecarlo.plan.samples import Template, drawn_and_fixed, is_intact, own_copy, template_of
+from jaxpanel.montecarlo.plan.truth import check_truth
 from jaxpanel.montecarlo.programs import mistakes
 from jaxpanel.runtime.backends import disk_cache
 from jaxpanel.runtime.backends.choice import plan_of
@@ -120,15 +122,16 @@ def replication_of(recipe: Recipe, example: Any = None) -> Replication:
         known = _of_built_ins(recipe, call)
         # An array among the first caller's settings may have changed since.
         return known._replace(recipe=recipe)
-    logs = GeneratorLog(), GeneratorLog(shaken=True)
-    first = trace(recipe, example, logs[0])
-    if first.identity in _checked and not any(logs[0].moved.values()):
+    first_log = GeneratorLog()
+    first = trace(recipe, example, first_log)
+    if first.identity in _checked and not any(first_log.moved.values()):
         return first
     # A built-in draws nothing from NumPy, and tracing it is most of the time.
     users = tuple(estimator for estimator in recipe.estimators if not is_built_in(estimator.function))
+    second_log = GeneratorLog(shaken=True)
     with global_generator_kept():
-        second = trace(replace(recipe, estimators=users, whole=False), example, logs[1])
-    mistakes.refuse_frozen_draws(first, second, logs)
+        second = trace(replace(recipe, estimators=users, whole=False), example, second_log)
+    mistakes.refuse_frozen_draws(first, second, (first_log, second_log))
     with recipe.scope():
         refuse_reused_keys(first.closed)
         refuse_rounded_constants(first.closed)
@@ -143,14 +146,15 @@ def _of_built_ins(recipe: Recipe, call: str) -> Replication:
     if recipe.sampler != "fast":  # JAX's own draws depend on settings that another thread would not trace under
         return trace(recipe)
 
-    def dump(found: Replication) -> bytes:
-        return pickle.dumps(_with_work(found)._asdict() | dict.fromkeys(("recipe", "traced", "compilable")))
+    def dump(replication: Replication) -> bytes:
+        left_out = dict.fromkeys(("recipe", "traced", "compilable"))
+        return pickle.dumps(_with_work(replication)._asdict() | left_out)
 
     def load(content: bytes) -> Replication:
-        found = Replication(**pickle.loads(content))
+        kept = Replication(**pickle.loads(content))
         with recipe.scope():
-            compilable = Compilable(lambda: trace(recipe).closed, found.suspects, found.program_key, traits_last=True)
-        return found._replace(recipe=recipe, compilable=compilable)
+            compilable = Compilable(lambda: trace(recipe).closed, kept.suspects, kept.program_key, traits_last=True)
+        return kept._replace(recipe=recipe, compilable=compilable)
 
     return disk_cache.kept(call, lambda: trace(recipe), dump, load)
 
@@ -166,14 +170,22 @@ def trace(recipe: Recipe, example: Any = None, log: GeneratorLog | None = None) 
     body = _Body(recipe, key_orders(example), log)
     with recipe.scope():
         closed, _ = record(body, *recipe.arguments(), example)
-        closed, suspects = (closed, Suspects()) if recipe.call else with_suspects(closed)
+        if recipe.call is None:
+            closed, suspects = with_suspects(closed)
+        else:
+            suspects = Suspects()
     if example is None:
         mistakes.refuse_sorted_truth(recipe.design, closed, body.template.names, body.named_by_truth)
     reasons = tuple(suspect.reason for suspect in suspects.listed)
     outputs = tuple(output._replace(reasons=output.reasons + reasons) for output in body.outputs)
-    (_, *found), checks = suspects.identities_in(closed)
-    estimators = {output.label: combined([own], output.columns) for output, own in zip(outputs, found, strict=False)}
-    design = combined(found[len(outputs) :], body.fixed, recipe.traced)
+    identities, checks = suspects.identities_in(closed)
+    # The trace returns the packed results, each output's by itself, and then the design's arrays.
+    of_outputs = identities[1 : 1 + len(outputs)]
+    of_design = identities[1 + len(outputs) :]
+    estimators = {
+        output.label: combined([identity], output.columns) for output, identity in zip(outputs, of_outputs, strict=True)
+    }
+    design = combined(of_design, body.fixed, recipe.traced)
     whole = combined([design, *estimators.values(), checks], recipe.dtype)
     reusable = whole.complete and not calls_host(closed.jaxpr)
     key = whole.digest if reusable else uuid.uuid4().hex
@@ -213,19 +225,19 @@ class _Body:
 
     def _estimate(self, data: Any, truth: Any, seed: Array, rep: Array, values: Array) -> list[Array]:
         vectors = []
-        own = own_copy(data)
+        given = own_copy(data)
         for number, estimator in enumerate(self._recipe.estimators):
             key = keys.estimator_key(seed, rep, estimator.label) if estimator.takes_key else None
             scope = jax.named_scope(f"{ESTIMATOR_SCOPE}{number}")
             with scope, self._noting(estimator.label, estimator.function, estimator.options):
-                returned = estimator(own, key, self._recipe.settings(values))
-            outputs, packed = pack(data, truth, [(estimator, returned)])
+                returned = estimator(given, key, self._recipe.settings(values))
+            outputs, packed = pack(data, truth, estimator, returned)
             self.outputs += outputs
             self.named_by_truth += mistakes.named_by_truth(data, truth, returned, outputs)
             vectors += packed
             # Estimators share their work only while they get the very same data.
-            if not is_built_in(estimator.function) and not is_intact(own, data):
-                own = own_copy(data)
+            if not is_built_in(estimator.function) and not is_intact(given, data):
+                given = own_copy(data)
         return vectors
 
     def _noting(self, name: str | None, function: Callable[..., Any], options: Any) -> AbstractContextManager[None]:

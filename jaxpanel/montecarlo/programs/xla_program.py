@@ -112,13 +112,15 @@ class Program:
         if replication.suspects.listed and not blaming:
             self._blaming = Program(replication, shape, hardware, portable, lapack_is_safe, blaming=True)
         self._traits = replication.traits
-        self.shape, self.platform, self.dtype = shape, hardware.platform, recipe.dtype
+        self.shape = shape
+        self.platform = hardware.platform
+        self.dtype = recipe.dtype
         self.data_size = replication.data_size
         self.sizes = {name: value for name, value in recipe.static.items() if type(value) is int}
         self.outputs = replication.outputs
         self.width = sum(output.width for output in replication.outputs)
         self._key: Any = (replication.program_key, shape, route, blaming)
-        self._lasting = replication.reusable and not _holds_data(replication)
+        self._kept_on_disk = replication.reusable and not _holds_data(replication)
         usable_folder()  # so that any warning names the caller's line, not a worker's
         counter = jax.ShapeDtypeStruct((), jnp.uint32)
         values = jax.ShapeDtypeStruct((shape.cells, len(recipe.traced)), recipe.dtype)
@@ -129,7 +131,8 @@ class Program:
 
     def unshared(self) -> "Program":
         """This program, made to compile anew, as it would the first time."""
-        self._key, self._lasting = (uuid.uuid4().hex, self.shape), False
+        self._key = (uuid.uuid4().hex, self.shape)
+        self._kept_on_disk = False
         return self
 
     def lower(self, platform: str | None = None, place: Any = None) -> jax.stages.Lowered:
@@ -199,16 +202,19 @@ class Program:
         for first in range(0, len(values), shape.cells):
             if watch.is_stopped:
                 return False
-            own = slice(first, first + shape.cells)
+            block = slice(first, first + shape.cells)
             since = time.time()
             watch.note(first, low, low + count)
-            filled = np.asarray(executable.compiled(seed, np.uint32(low), np.uint32(count), padded[own], watch.switch))
+            filled = np.asarray(
+                executable.compiled(seed, np.uint32(low), np.uint32(count), padded[block], watch.switch)
+            )
             if watch.is_stopped and self._traits.may_never_end:
                 # Its loops were cut short, in the last batch that it reached.
                 reached = max(int((filled[:, 0, 0] != NOT_REACHED).sum()), shape.batch)
                 watch.note(first, low + reached - shape.batch, low + min(reached, count), since)
                 return False
-            results[own] = _in_order(filled, low, shape.batch)[:count, : len(values[own])].transpose(1, 2, 0)
+            unpadded = _in_order(filled, low, shape.batch)[:count, : len(values[block])]
+            results[block] = unpadded.transpose(1, 2, 0)
         return True
 
     def _scope(self) -> Any:
@@ -221,7 +227,8 @@ class Program:
             yield
         except jax.errors.JaxRuntimeError as error:
             if is_out_of_memory(error):
-                if (smaller := sizing.smaller(self.shape)) is not None:
+                smaller = sizing.smaller(self.shape)
+                if smaller is not None:
                     raise DoesNotFit(smaller) from None
                 raise sizing.too_large("ran out of memory", sizing.hardware_of(device), self.sizes) from error
             if not self._traits.calls_host:
@@ -236,20 +243,23 @@ class Program:
                 "of device, for instance with JAX_PLATFORMS=cpu."
             )
         sizing.refuse_if_too_large(sizing.least_bytes(self.data_size), hardware, self.sizes)
+        disk_key = repr(self._key) if self._kept_on_disk else None
         with jax.default_device(device), self._scope():
-            compiled = pipeline.compiled(self.lower, self._traits, device, repr(self._key) if self._lasting else None)
+            compiled = pipeline.compiled(self.lower, self._traits, device, disk_key)
         needed = sizing.compiled_bytes(compiled)
         executable.smaller = sizing.shrunk(self.shape, needed, hardware)
         if executable.smaller is None:
             sizing.refuse_if_too_large(needed, hardware, self.sizes)
             # Threads that share a device's memory take turns if their batches do not all fit.
-            room = hardware.memory // max(needed if hardware.wide else 2 * needed, 1)
-            executable.compiled, executable.turns = compiled, threading.Semaphore(max(room, 1))
+            room = hardware.memory // max(needed if hardware.is_accelerator else 2 * needed, 1)
+            executable.turns = threading.Semaphore(max(room, 1))
+            executable.compiled = compiled
 
     def _portable(self, replication: Replication, route: Route, blaming: bool) -> Callable[..., Array]:
         with self._scope():
-            if (found := shipping.exported(self._chunk, self._arguments, self.platform)) is not None:
-                return found
+            exported = shipping.exported(self._chunk, self._arguments, self.platform)
+        if exported is not None:
+            return exported
         recipe = replication.recipe
         functions = [recipe.design, *(estimator.function for estimator in recipe.estimators)]
         return _TracedThere(parcel_of(recipe, functions), replication.identity, self.shape, route, blaming)

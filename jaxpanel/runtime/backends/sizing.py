@@ -13,24 +13,27 @@ MOST_CELLS_TOGETHER = 6
 _CPU_BATCH_SIZE = 2**13
 _CPU_BLOCK_SIZE = 2**23
 _CPU_CAPACITY = 512
-_LANES, _MOST_IN_A_LANE = 8, 1024
+_MOST_CPU_BATCH = 16
+_LANES = 8
+_MOST_IN_A_LANE = 1024
 _CPU_CHUNK_SIZE = 2**27  # about half a second on one core
 # On a GPU, a kernel should move enough bytes to hide its launch.
-_WIDE_BATCH_SIZE = 2**28
-_WIDE_CHUNK_SIZE = 2**30
-_MOST_WIDE_BATCH = 2**14
+_GPU_BATCH_SIZE = 2**28
+_GPU_CHUNK_SIZE = 2**30
+_MOST_GPU_BATCH = 2**14
 # A first guess at a batch's memory, which saves most second compilations: copies of the data, or of the largest array.
-_DATA_COPIES, _LARGEST_COPIES = 8, 3
+_DATA_COPIES = 8
+_LARGEST_COPIES = 3
 # A GPU has the next batch queued behind the one that runs.
 BATCHES_IN_FLIGHT = 2
 
 
 class Hardware(NamedTuple):
-    """A device's platform, such as "cpu" or "cuda"; its bytes of memory; and whether it wants wide batches."""
+    """A device's platform, such as "cpu" or "cuda"; its bytes of memory; and whether it is anything but a CPU."""
 
     platform: str
     memory: int
-    wide: bool
+    is_accelerator: bool
 
 
 class Shape(NamedTuple):
@@ -63,16 +66,18 @@ def choose_shape(
     data_size: int, cells: int, traits: Traits, hardware: Hardware, share: int, chunk_size: int | None = None
 ) -> Shape:
     """A first shape, which `shrunk` corrects. `share` is the replications that one device can expect."""
-    size, cells = max(data_size, 1), even_share(cells, MOST_CELLS_TOGETHER)
+    size = max(data_size, 1)
+    cells = even_share(cells, MOST_CELLS_TOGETHER)
     if traits.calls_host:
         # A callback need not have a rule for batches.
         return Shape(1, 1, _CPU_CAPACITY)
-    if hardware.wide:
+    if hardware.is_accelerator:
         guess = 8 * max(_DATA_COPIES * size, _LARGEST_COPIES * traits.largest_array)
-        room = max(1, min(_WIDE_BATCH_SIZE // size, _budget(hardware) // guess))
+        room = max(1, min(_GPU_BATCH_SIZE // size, _budget(hardware) // guess))
         cells = even_share(cells, room)
-        batch = _power_of_two(min(room // cells, share), _MOST_WIDE_BATCH)
-        batch = batch if chunk_size is None else even_share(chunk_size, batch)
+        batch = _power_of_two(min(room // cells, share), _MOST_GPU_BATCH)
+        if chunk_size is not None:
+            batch = even_share(chunk_size, batch)
         return Shape(cells, batch, batch)
     if traits.iterates and not traits.lapack and max(size, traits.largest_array // 4) <= _MOST_IN_A_LANE:
         # On arrays this small, a step costs much the same for a few replications as for one.
@@ -81,12 +86,14 @@ def choose_shape(
         # A batched loop waits for its slowest member, and batched LAPACK can deadlock.
         return Shape(1, 1, _CPU_CAPACITY)
     cells = even_share(cells, max(1, _CPU_BLOCK_SIZE // size))
-    return Shape(cells, _power_of_two(_CPU_BATCH_SIZE // (size * cells), 16), _CPU_CAPACITY)
+    return Shape(cells, _power_of_two(_CPU_BATCH_SIZE // (size * cells), _MOST_CPU_BATCH), _CPU_CAPACITY)
 
 
 def shrunk(shape: Shape, needed: int, hardware: Hardware) -> Shape | None:
     """A smaller shape, if this one compiled to more bytes than it may have and is not yet one replication."""
-    return smaller(shape, math.ceil(needed / _budget(hardware))) if needed > _budget(hardware) else None
+    if needed <= _budget(hardware):
+        return None
+    return smaller(shape, math.ceil(needed / _budget(hardware)))
 
 
 def smaller(shape: Shape, factor: int = 2) -> Shape | None:
@@ -99,8 +106,10 @@ def smaller(shape: Shape, factor: int = 2) -> Shape | None:
 
 def chunk_reps(data_size: int, cells: int, loops: bool, hardware: Hardware) -> int:
     """Replications per chunk: long enough to hide the bookkeeping, short enough to lose little in a crash."""
-    size, most = (_WIDE_CHUNK_SIZE, 2**16) if hardware.wide else (_CPU_CHUNK_SIZE, 2**12 if loops else 2**15)
-    return _power_of_two(size // max(data_size * cells, 1), most)
+    per_replication = max(data_size * cells, 1)
+    if hardware.is_accelerator:
+        return _power_of_two(_GPU_CHUNK_SIZE // per_replication, most=2**16)
+    return _power_of_two(_CPU_CHUNK_SIZE // per_replication, most=2**12 if loops else 2**15)
 
 
 def least_bytes(data_size: int) -> int:
@@ -120,8 +129,9 @@ def refuse_if_too_large(needed: int, hardware: Hardware, settings: Mapping[str, 
 
 def too_large(problem: str, hardware: Hardware, settings: Mapping[str, Any]) -> InputError:
     sizes = ", ".join(f"{name}={value:,}" for name, value in settings.items() if type(value) is int)
+    cell = f" of the cell with {sizes}" if sizes else ""
     return InputError(
-        f"One replication{f' of the cell with {sizes}' if sizes else ''} {problem}, and the device has "
+        f"One replication{cell} {problem}, and the device has "
         f"{hardware.memory / 1e9:,.1f} GB. Use a smaller cell or a larger machine."
     )
 

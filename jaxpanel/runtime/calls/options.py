@@ -8,9 +8,13 @@ from jaxpanel.errors import InputError
 
 def split_list(text: str) -> list[str]:
     """Split at the commas that stand outside brackets, so that `lag(y, 2)` stays whole."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for character in text:
-        depth += (character in "([") - (character in ")]")
+        if character in "([":
+            depth += 1
+        elif character in ")]":
+            depth -= 1
         if character == "," and depth == 0:
             parts.append("")
         else:
@@ -20,7 +24,8 @@ def split_list(text: str) -> list[str]:
 
 def read_value(text: str) -> Any:
     """true, false, none, 3, 0.5 or 1/3 as what they say; a list with commas as a tuple; else the text."""
-    if len(parts := split_list(text)) > 1:
+    parts = split_list(text)
+    if len(parts) > 1:
         return tuple(read_value(part) for part in parts)
     words = {"true": True, "false": False, "none": None}
     if parts[0].lower() in words:

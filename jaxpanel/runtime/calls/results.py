@@ -1,6 +1,7 @@
 """Checks what an estimator returned: its shapes and names while it is traced, and whether it failed once it has run."""
 
 from dataclasses import replace
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ def check_result(label: str, result: Any) -> None:
                 )
 
 
-def checked(label: str, result: Estimate, arrays: Any = jnp) -> tuple[Array, Array | None]:
+def checked(label: str, result: Estimate, arrays: ModuleType = jnp) -> tuple[Array, Array | None]:
     """An estimate's coefficients (k,) and covariance (k, k), or an error that says what is misshapen."""
     coef = arrays.atleast_1d(arrays.asarray(result.coef, float))
     k = coef.shape[0]
@@ -48,16 +49,14 @@ def checked(label: str, result: Estimate, arrays: Any = jnp) -> tuple[Array, Arr
     return coef, cov.reshape(k, k)
 
 
-def checked_interval(label: str, result: Estimate, k: int, arrays: Any = jnp) -> Any:
+def checked_interval(label: str, result: Estimate, k: int, arrays: ModuleType = jnp) -> Any:
     """(2, k): the low ends and the high ones. None without an interval."""
-    if (given := result.interval) is None:
+    given = result.interval
+    if given is None:
         return None
-    # A (2, 2) array, as statsmodels gives, could be read either way.
-    if (
-        not isinstance(given, tuple if k == 2 else tuple | list)
-        or len(given) != 2
-        or any(np.size(end) != k for end in given)
-    ):
+    # A (2, 2) array, as statsmodels gives, could be read either way. So could a list of two pairs.
+    is_pair = isinstance(given, tuple if k == 2 else tuple | list) and len(given) == 2
+    if not is_pair or any(np.size(end) != k for end in given):
         raise InputError(
             f"The interval of {label!r} must be a tuple (low, high), each with {counted(k, 'number')}. From a (k, 2) "
             "array, pass tuple(array.T)."
@@ -70,7 +69,7 @@ def is_probability(value: Any) -> Any:
     return (value >= -1e-6) & (value <= 1 + 1e-6)
 
 
-def with_names(label: str, result: Estimate, data: Any, truth: Any = (), arrays: Any = jnp) -> Estimate:
+def with_names(label: str, result: Estimate, data: Any, truth: Any = (), arrays: ModuleType = jnp) -> Estimate:
     """The estimate with its coefficients named, which also puts its labelled parts in their order."""
     if result.names is not None:
         return result
@@ -95,7 +94,7 @@ def _default_names(label: str, result: Estimate, k: int, data: Any, truth: Any) 
     )
 
 
-def one_number(label: str, what: str, value: Any, arrays: Any = jnp) -> Array:
+def one_number(label: str, what: str, value: Any, arrays: ModuleType = jnp) -> Array:
     if isinstance(value, str) or np.size(value) != 1:
         raise InputError(f"{what} of {label!r} has shape {np.shape(value)}, but must be one number. Reduce it to one.")
     return arrays.asarray(value, float).reshape(1)

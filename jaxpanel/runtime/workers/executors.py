@@ -45,14 +45,14 @@ class Job(Protocol):
 class Threads:
     """Each local device has threads of its own, and a task goes to the one with least to do."""
 
-    def __init__(self, count: int, wide: bool, stack: ExitStack) -> None:
+    def __init__(self, count: int, on_accelerator: bool, stack: ExitStack) -> None:
         self.devices = jax.local_devices()[:count]
         shares = [len(range(j, count, len(self.devices))) for j in range(len(self.devices))]
         self._pools = [_thread_pool(share, stack) for share in shares]
         self._tasks: list[list[Future[Any]]] = [[] for _ in shares]
         # Beside a GPU the cores are free to compile.
         self._compilers = self._pools
-        if wide:
+        if on_accelerator:
             self._compilers = [_thread_pool(max(limits.cores(), len(shares)), stack)] * len(shares)
 
     def prepare(self, job: Job) -> None:
@@ -61,9 +61,10 @@ class Threads:
 
     def submit(self, job: Job, *arguments: Any) -> "Future[Any]":
         self._tasks = [[task for task in tasks if not task.done()] for tasks in self._tasks]
-        j = min(range(len(self.devices)), key=lambda j: len(self._tasks[j]))
-        self._tasks[j].append(self._pools[j].submit(job.run, self.devices[j], *arguments))
-        return self._tasks[j][-1]
+        least_busy = min(range(len(self.devices)), key=lambda j: len(self._tasks[j]))
+        task = self._pools[least_busy].submit(job.run, self.devices[least_busy], *arguments)
+        self._tasks[least_busy].append(task)
+        return task
 
 
 def _thread_pool(count: int, stack: ExitStack) -> ThreadPoolExecutor:
@@ -84,7 +85,9 @@ class Workers:
     """
 
     def __init__(self, count: int, remote: Remote | None, stack: ExitStack) -> None:
-        self.count, self.remote, self._stack = count, remote, stack
+        self.count = count
+        self.remote = remote
+        self._stack = stack
         self.devices = count if remote else min(count, jax.local_device_count())
         self._elsewhere = remote
         self._sent: weakref.WeakKeyDictionary[Job, tuple[str, Any]] = weakref.WeakKeyDictionary()
@@ -124,7 +127,9 @@ class Workers:
             self._watches[task] = watch
             self._in_threads.add(task)
             return task
-        remote = self._elsewhere = self._elsewhere or own_processes(self.count, self._stack)
+        if self._elsewhere is None:
+            self._elsewhere = own_processes(self.count, self._stack)
+        remote = self._elsewhere
         watch = remote.new_watch()
         with remote.explained():
             if job not in self._sent:
@@ -151,10 +156,12 @@ class Workers:
 
     def finished(self, tasks: "Collection[Future[Any]]") -> "set[Future[Any]]":
         """Wait for at least one."""
-        while not (done := wait(tasks, 1, FIRST_COMPLETED).done):
+        while True:
+            done = wait(tasks, timeout=1, return_when=FIRST_COMPLETED).done
+            if done:
+                return done
             if self.remote is not None:
                 self.remote.check()
-        return done
 
     def result(self, task: "Future[Any]") -> Any:
         self._watches.pop(task, None)
@@ -163,37 +170,44 @@ class Workers:
 
     @functools.cached_property
     def _threads(self) -> Threads:
-        return Threads(self.count, self.hardware.wide, self._stack)
+        return Threads(self.count, self.hardware.is_accelerator, self._stack)
 
 
 @contextmanager
-def open_workers(workers: int | None, scheduler: Any) -> Iterator[Workers]:
+def open_workers(workers: int | None, scheduler: Scheduler | None) -> Iterator[Workers]:
     """`scheduler` is None, "processes", a Dask address or Client, or any concurrent.futures executor."""
     refuse_if_forked()
     if workers is not None:
         check_count("workers", workers)
     devices = jax.local_devices()
-    wide = sizing.hardware_of(devices[0]).wide
-    count = len(devices) if wide else max(len(devices), limits.cores())
+    on_accelerator = sizing.hardware_of(devices[0]).is_accelerator
+    count = len(devices) if on_accelerator else max(len(devices), limits.cores())
     with ExitStack() as stack:
         remote: Remote | None = None
         if scheduler is None:
-            count *= sizing.BATCHES_IN_FLIGHT if wide else 1
+            if on_accelerator:
+                count *= sizing.BATCHES_IN_FLIGHT
         elif scheduler == "processes":
             remote = own_processes(workers or count, stack)
+        elif isinstance(scheduler, ProcessPoolExecutor):
+            remote = Processes(scheduler, stack)
         elif isinstance(scheduler, Executor):
-            remote = Processes(scheduler, stack) if isinstance(scheduler, ProcessPoolExecutor) else Remote(scheduler)
+            remote = Remote(scheduler)
         else:
-            if isinstance(scheduler, str) and ":" not in scheduler:
-                raise InputError(
-                    f"scheduler must be 'processes', or an address such as tcp://HOST:8786, not {scheduler!r}."
-                )
-            client = stack.enter_context(cluster.connect(scheduler)) if isinstance(scheduler, str) else scheduler
-            if not hasattr(client, "get_executor"):
-                raise InputError(
-                    f"scheduler must be a Dask address, a Client such as Client(cluster), or 'processes', "
-                    f"not {scheduler!r}."
-                )
-            remote = cluster.Cluster(client, patient=workers is not None)
+            remote = cluster.Cluster(_dask_client(scheduler, stack), patient=workers is not None)
             count = remote.threads() or count
         yield Workers(workers or count, remote, stack)
+
+
+def _dask_client(scheduler: str | DaskClient, stack: ExitStack) -> Any:
+    if isinstance(scheduler, str):
+        if ":" not in scheduler:
+            raise InputError(
+                f"scheduler must be 'processes', or an address such as tcp://HOST:8786, not {scheduler!r}."
+            )
+        return stack.enter_context(cluster.connect(scheduler))
+    if not hasattr(scheduler, "get_executor"):
+        raise InputError(
+            f"scheduler must be a Dask address, a Client such as Client(cluster), or 'processes', not {scheduler!r}."
+        )
+    return scheduler
