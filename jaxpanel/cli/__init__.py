@@ -1,4 +1,7 @@
-"""The command line. Each command imports what it needs, so that `--help` loads neither JAX nor pandas."""
+"""The command line, with a file for each command.
+
+A command imports the library inside its functions, so that `--help` loads neither JAX nor pandas.
+"""
 
 import gc
 import io
@@ -13,7 +16,7 @@ from typing import Any
 from cyclopts import App, CycloptsError, Parameter
 
 import jaxpanel
-from jaxpanel.cli import commands
+from jaxpanel.cli import fit, list_names, replicate, simulate, validity
 from jaxpanel.errors import InputError
 
 app = App(
@@ -22,13 +25,15 @@ app = App(
     version=jaxpanel.__version__,
     default_parameter=Parameter(negative=()),
 )
-for command in (commands.fit, commands.simulate, commands.replicate, commands.validity):
-    app.command(command)
-app.command(commands.list_names, name="list")
+app.command(fit.fit)
+app.command(simulate.simulate)
+app.command(replicate.replicate)
+app.command(validity.validity)
+app.command(list_names.list_names, name="list")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Exits with 2 on bad input, 1 if the system fails (a full disk, a lost worker), and 130 on Ctrl-C."""
+    """Run a command. Exit with 2 on bad input, 1 if the system fails (as on a full disk), and 130 on Ctrl-C."""
     for stream in (sys.stdout, sys.stderr):
         # A console without Unicode gets an escape for a letter that it lacks, in place of an error.
         if isinstance(stream, io.TextIOWrapper):
@@ -52,7 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except BrokenExecutor as error:
             _stop(1, f"error: {error}")
         except (OSError, MemoryError) as error:
-            _stop(1, f"error: {getattr(error, 'strerror', None) or str(error) or 'out of memory'}")
+            reason = getattr(error, "strerror", None) or str(error) or "out of memory"
+            _stop(1, f"error: {reason}")
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -60,7 +66,7 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 
 def _interrupted(message: str) -> None:
-    """Python would wait for a thread that is still compiling, or in a long replication."""
+    """Exit with 130 at once, where Python would wait for a thread that is compiling or in a long replication."""
     if any(thread.name.startswith("jaxpanel") for thread in threading.enumerate()):
         print(message, file=sys.stderr, flush=True)
         os._exit(130)

@@ -196,8 +196,6 @@ def test_flags_for_a_wide_file_weights_and_clusters(cli, tmp_path):
 
 
 def test_every_option_of_fit_has_a_flag():
-    from jaxpanel.cli import commands
+    from jaxpanel.cli.fit import fit
 
-    assert set(inspect.signature(jp.fit).parameters) - {"data", "options"} <= set(
-        inspect.signature(commands.fit).parameters
-    )
+    assert set(inspect.signature(jp.fit).parameters) - {"data", "options"} <= set(inspect.signature(fit).parameters)
