@@ -11,7 +11,8 @@ from scipy import special
 
 from jaxpanel.core.declaration import parameters_of
 from jaxpanel.errors import InputError, check_choice, listing, unknown, warn
-from jaxpanel.montecarlo.analysis import statistics, summaries
+from jaxpanel.montecarlo.analysis import definitions, intervals, statistics
+from jaxpanel.montecarlo.analysis.definitions import Kind
 from jaxpanel.montecarlo.analysis.statistics import Figure
 from jaxpanel.montecarlo.plan.grid import declared_type
 from jaxpanel.montecarlo.programs.experiment import PrecisionSpec
@@ -147,14 +148,14 @@ def _figure(study: Study, statistic: str, parameter: str | None, null: float | N
     if parameter is None and len(names) > 1:
         raise InputError(f"The estimator reports {listing(names)}. Say which one you mean, by parameter=.")
     check_choice("parameter", name := names[0] if parameter is None and names else parameter or "", names or [""])
-    if names and statistic in summaries.OF_AN_INTERVAL:
-        reason = summaries.other_level(draws, names.index(name), level)
+    if names and definitions.uses_interval(statistic):
+        reason = intervals.level_mismatch(draws, names.index(name), level)
         if reason:
             raise InputError(reason)
     if statistic == "power":
-        if not names or not summaries.is_testable(draws, names.index(name)):
+        if not names or not intervals.is_testable(draws, names.index(name)):
             raise InputError("Power needs a jp.Test, or an estimate with a covariance or an interval.")
-        return statistics.rate(summaries.rejects_value(draws, names.index(name), null or 0.0, level))
+        return statistics.rate(intervals.rejects_value(draws, names.index(name), null or 0.0, level))
     rows = study.summary(level).query("parameter in [@name, '']").set_index("statistic")
     if statistic not in rows.index:
         raise unknown("statistic", statistic, ["power", *rows.index])
@@ -166,8 +167,8 @@ class _Scale:
 
     def __init__(self, between: tuple[float, float], whole: bool, statistic: str, reps: int) -> None:
         self.limits, self.whole, self._reps = between, whole, reps
-        self._is_rate = statistic in ("power", "size", "coverage") or statistic.endswith("rejection")
-        self._is_spread = statistic in ("rmse", "mse", "sd", "mean_se", "length", "iqr", "median_absolute_error")
+        self._is_rate = definitions.kind_of(statistic) is Kind.RATE
+        self._is_spread = definitions.kind_of(statistic) is Kind.SPREAD
         self._logged = between[0] > 0
 
     def along(self, value: float) -> float:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.errors import InputError, check_choice, check_count, counted, unknown, warn
-from jaxpanel.montecarlo.analysis import summaries
+from jaxpanel.errors import InputError, check_choice, check_count, check_level, counted, unknown, warn
+from jaxpanel.montecarlo.analysis import definitions, intervals, summaries
 from jaxpanel.montecarlo.plan import keys
 from jaxpanel.montecarlo.plan.cells import describe, labels_key
 from jaxpanel.montecarlo.plan.grid import RESERVED
@@ -143,14 +143,14 @@ class Study:
 
         The default offsets span four times the typical standard error on each side. The keywords are `summary`'s.
         """
-        summaries.read_request(level)
+        check_level(level)
         rows = []
         for cell, every, chosen in self._samples(where, estimators, failures):
             testable = [
                 (sample, j, name)
                 for sample in map(every.__getitem__, chosen)
                 for j, name in enumerate(sample.draws.output.parameters)
-                if summaries.is_testable(sample.draws, j) and summaries.has_truth(sample.draws, j) and sample.kept.any()
+                if intervals.is_testable(sample.draws, j) and intervals.has_truth(sample.draws, j) and sample.kept.any()
             ]
             for sample, j, name in testable:
                 typical = np.median([summaries.typical_error(s, i) for s, i, other in testable if other == name])
@@ -192,10 +192,13 @@ class Study:
             **summary_options: Those of `summary`. Its `where` and `estimators` choose what the table holds.
         """
         options = _with_quantiles(summary_options, statistics)
-        summary, figures, wording = self.summary(**options), Figures(digits, scale, mcse), self._wording(labels, math)
-        also = [*map(summaries.quantile_name, options["quantiles"]), *(options.get("custom") or ())]
-        also += ["bias_diff", "rmse_diff", "rejection_diff"]
-        return study_table(summary, self._columns, rows, columns, statistics, parameters, figures, wording, title, also)
+        summary = self.summary(**options)
+        if statistics is None:
+            requested = [*map(summaries.quantile_name, options["quantiles"]), *(options.get("custom") or ())]
+            statistics = summaries.default_statistics(summary, requested)
+        figures = Figures(definitions.display_of, digits, scale, mcse)
+        wording = self._wording(labels, math)
+        return study_table(summary, self._columns, rows, columns, statistics, parameters, figures, wording, title)
 
     def plot(
         self, kind: str = "bias", *, parameter: str | None = None, x: str | None = None, ax: Any = None, **where: Any
@@ -232,7 +235,8 @@ class Study:
             return study_plots.power_curves(source(**options), layout, level)
         if kind == "distribution":
             return study_plots.distributions(source(**options), layout)
-        return study_plots.over_grid(source(**_with_quantiles(options, kind)), layout, kind, x, level)
+        summary = source(**_with_quantiles(options, kind))
+        return study_plots.over_grid(summary, layout, kind, definitions.display_of(kind), x, level)
 
     def data(self, rep: int, **where: Any) -> tuple[Any, Any]:
         """Draw one replication again: the design's data and truth, as NumPy arrays. Keywords pick the cell.
@@ -293,7 +297,7 @@ class Study:
     def _wording(self, labels: Mapping[Any, str] | None, math: bool) -> Wording:
         names = [name for own in self._records() for name in (own.label, *own.parameters, *own.stats)]
         values = [printed(value) for cell in self._cells for value in self._labels(cell)]
-        return Wording(labels or {}, math, [*sorted(summaries.STATISTICS), *names, *values])
+        return Wording(labels or {}, math, [*sorted(definitions.RESERVED_NAMES), *names, *values])
 
     def _samples(
         self, where: Where, estimators: Chosen, failures: str

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpanel.montecarlo.analysis.definitions import Kind, kind_of
 from jaxpanel.runtime.specs import Estimator, name_of, resolve_estimator
 
 Row = Mapping[str, str]
@@ -122,10 +123,15 @@ def first_reason(frame: pd.DataFrame, reasons: Mapping[str, Any]) -> np.ndarray:
     return np.select([np.asarray(applies) for applies in reasons.values()], list(reasons), "")
 
 
-def three_errors(frame: pd.DataFrame, is_rate: Any, reps: int, their_reps: int) -> pd.Series:
+def is_rate(statistic: str) -> bool:
+    """Whether a study's statistic is a share of the replications, which these papers print in per cent."""
+    return kind_of(statistic) is Kind.RATE
+
+
+def three_errors(frame: pd.DataFrame, reps: int, their_reps: int) -> pd.Series:
     """Rounding plus three standard errors of the difference. A rate, in per cent, takes both studies' pooled value."""
     pooled = ((reps * frame["value"] + their_reps * frame["published"]) / (reps + their_reps)).clip(0, 100)
-    error = frame["mcse"].mask(is_rate, np.sqrt(pooled * (100 - pooled) / reps))
+    error = frame["mcse"].mask(frame["statistic"].map(is_rate), np.sqrt(pooled * (100 - pooled) / reps))
     return frame["rounding"] + 3 * error * np.sqrt(1 + reps / their_reps)
 
 

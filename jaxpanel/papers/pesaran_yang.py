@@ -15,6 +15,7 @@ from jaxpanel.papers.paper import (
     Target,
     estimator,
     first_reason,
+    is_rate,
     numbers,
     published,
     three_errors,
@@ -89,14 +90,14 @@ def _locate(row: Row) -> Target | float:
         _PARAMETERS.get(row["parameter"], row["parameter"]),
         _STATISTICS.get(row["statistic"], row["statistic"]),
     )
-    return Target(settings, chosen, parameter, statistic, 100 if statistic == "size" else 1)
+    return Target(settings, chosen, parameter, statistic, 100 if is_rate(statistic) else 1)
 
 
 def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
     (T, p), statistic, name = numbers(frame, "T", "regressors"), frame["statistic"], frame["estimator"]
     trimmed = statistic == "trimmed_pct"
     padded = frame.assign(rounding=frame["rounding"].mask(trimmed, frame["rounding"].clip(lower=0.05)))
-    tolerance = three_errors(padded, statistic.isin(["size", "power"]), reps, REPS) + trimmed * (0.3 + 0.9 * (p > 1))
+    tolerance = three_errors(padded, reps, REPS) + trimmed * (0.3 + 0.9 * (p > 1))
     reasons = {
         "the unit estimates have no finite variance at this T": name.isin(["MG", "MG-TE"])
         & statistic.isin(["bias", "rmse"])

@@ -12,6 +12,7 @@ from jaxpanel.papers.paper import (
     Target,
     estimator,
     first_reason,
+    is_rate,
     numbers,
     published,
     three_errors,
@@ -37,16 +38,16 @@ def _locate(row: Row) -> Target:
         chosen,
         row["parameter"].replace("gamma_", "z"),
         statistic,
-        100 if statistic in ("size", "power") else 1,
+        100 if is_rate(statistic) else 1,
     )
 
 
 def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
-    is_rate, without = frame["statistic"].isin(["size", "power"]), frame["option"] == "without_intercept"
-    tolerance = three_errors(frame, is_rate, reps, REPS) + 0.05 * frame["published"] * (frame["statistic"] == "rmse")
+    without = frame["option"] == "without_intercept"
+    tolerance = three_errors(frame, reps, REPS) + 0.05 * frame["published"] * (frame["statistic"] == "rmse")
     reasons = {
         "the published figure is misprinted": frame["note"].str.contains("misprint"),
-        "it depends on means that the paper seems to have held fixed": without & is_rate,
+        "it depends on means that the paper seems to have held fixed": without & frame["statistic"].map(is_rate),
     }
     return tolerance.mask(without, 1.3 / np.sqrt(numbers(frame, "n")[0])), first_reason(frame, reasons)
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxpanel.errors import InputError, unknown
+from jaxpanel.report.display import Display, no_statistic
 from jaxpanel.report.plots import as_text, axes_or_new, bulk
-from jaxpanel.report.study_table import Wording, labels, no_statistic
+from jaxpanel.report.study_table import Wording, labels
 
 # Lengths with no common factor, so that the combinations do not repeat soon.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7", "#e69f00", "#56b4e9")
@@ -43,17 +43,19 @@ class Layout(NamedTuple):
         return ", ".join(f"{self.text(key)} = " * (key in self.settings) + self.text(value) for key, value in pairs)
 
 
-def over_grid(summary: pd.DataFrame, layout: Layout, statistic: str, x: str | None, level: float) -> Any:
+def over_grid(
+    summary: pd.DataFrame, layout: Layout, statistic: str, display: Display, x: str | None, level: float
+) -> Any:
     """A statistic against one setting, with bars of two Monte Carlo standard errors."""
     if statistic not in set(summary["statistic"]):
-        raise no_statistic(statistic, ["power", "distribution", *summary["statistic"].unique()])
+        raise no_statistic(statistic, display, ["power", "distribution", *summary["statistic"].unique()])
     frame, parameter = _chosen(summary, summary["statistic"] == statistic, layout)
     free = [name for name in layout.settings if name not in layout.facets]
     x = x or max(free, key=lambda name: frame[name].nunique(), default="estimator")
     if x not in (*free, "estimator"):
         raise unknown("setting for x", x, free)
     numeric = pd.api.types.is_numeric_dtype(frame[x]) and not pd.api.types.is_bool_dtype(frame[x])
-    guide = _nominal(statistic, level)
+    guide = None if display.nominal is None else display.nominal(level)
 
     def draw(ax: Axes, line: pd.DataFrame, name: str, style: dict[str, Any]) -> None:
         line = line.sort_values(x) if numeric else line
@@ -95,13 +97,6 @@ def distributions(draws: pd.DataFrame, layout: Layout) -> Any:
 
     titles = f"estimate of {layout.text(parameter)}" if parameter else "test statistic", "density"
     return _panels(frame, layout, draw, titles, None)
-
-
-def _nominal(statistic: str, level: float) -> float | None:
-    """The value that this statistic should have, if there is one."""
-    if re.search("bias|_diff$", statistic):
-        return 0
-    return 1 - level if statistic == "coverage" else level if re.search("size$|rejection|power", statistic) else None
 
 
 def _chosen(frame: pd.DataFrame, wanted: pd.Series, layout: Layout) -> tuple[pd.DataFrame, str]:

@@ -2,17 +2,16 @@
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jaxpanel.errors import InputError, check_count, listing, unknown, warn
+from jaxpanel.report.display import DIFFERENCE_SUFFIX, Display, no_statistic
 from jaxpanel.report.table import Table, number
 
-_USUAL = ("bias", "rmse", "size", "rejection", "power", "size_adjusted_power")
-_COUNTS = ("failed", "reps")
 _NAMED = ("estimator", "parameter", "statistic", "")
 
 
@@ -62,6 +61,7 @@ class Wording(NamedTuple):
 class Figures(NamedTuple):
     """How numbers are written. digits and scale: for all statistics, or by statistic."""
 
+    display_of: Callable[[str], Display]
     digits: int | Mapping[str, int] = 3
     scale: float | Mapping[str, float] = 1
     mcse: bool = False
@@ -70,7 +70,7 @@ class Figures(NamedTuple):
         return _for_statistic(self.scale, statistic, 1)
 
     def text(self, row: Any) -> str:
-        if row.statistic in _COUNTS:
+        if self.display_of(row.statistic).is_count:
             return number(int(row.value))
         digits = _for_statistic(self.digits, row.statistic, 3)
         check_count("digits", digits, 0)
@@ -80,7 +80,7 @@ class Figures(NamedTuple):
     def notes(self, statistics: Sequence[str], wording: Wording) -> list[str]:
         scaled: dict[float, list[str]] = {}
         for name in statistics:
-            if name not in _COUNTS and self.scale_of(name) != 1:
+            if not self.display_of(name).is_count and self.scale_of(name) != 1:
                 scaled.setdefault(self.scale_of(name), []).append(wording(name))
         return [f"Multiplied by {scale:,g}: {listing(names)}." for scale, names in scaled.items()]
 
@@ -89,19 +89,7 @@ def _for_statistic(given: Any, statistic: str, default: float) -> Any:
     """A difference is written as its statistic is."""
     if not isinstance(given, Mapping):
         return given
-    return given.get(statistic, given.get(statistic.removesuffix("_diff"), default))
-
-
-def no_statistic(name: str, known: Sequence[str]) -> InputError:
-    """The error for one that the summary lacks, with what it would take to have it."""
-    needs = {
-        "_diff$": "versus=, the estimator to compare with",
-        "power$": "null=, the settings of the null cell, and standard errors",
-        "^(bias|rmse|mse|median_bias|iqr)$": "a true value from the design, under the name that the estimator reports",
-        "^(size|coverage|length)$": "a true value, and a covariance or an interval",
-    }
-    need = next((need for pattern, need in needs.items() if re.search(pattern, name)), None)
-    return InputError(f"The summary has no {name}, which needs {need}.") if need else unknown("statistic", name, known)
+    return given.get(statistic, given.get(statistic.removesuffix(DIFFERENCE_SUFFIX), default))
 
 
 def pivot(
@@ -140,19 +128,16 @@ def study_table(
     settings: Sequence[str],
     rows: Sequence[str] | None,
     columns: Sequence[str] | None,
-    statistics: Sequence[str] | None,
+    statistics: Sequence[str],
     parameters: Sequence[str] | None,
     figures: Figures,
     wording: Wording,
     title: str = "",
-    also: Sequence[str] = (),
 ) -> Table:
-    """`also` names statistics to show by default, beside the usual ones."""
     if summary.empty:
         raise InputError("The study holds no finished replication yet. Run it first.")
-    rows, columns, statistics, parameters = (
-        [x] if isinstance(x, str) else x for x in (rows, columns, statistics, parameters)
-    )
+    rows, columns, parameters = ([x] if isinstance(x, str) else x for x in (rows, columns, parameters))
+    statistics = [statistics] if isinstance(statistics, str) else statistics
     keys = [*settings, "estimator", "parameter", "statistic"]
     present = list(summary["statistic"].unique())
     for kind, wanted, known in (
@@ -162,15 +147,13 @@ def study_table(
         ("parameter", parameters or (), list(summary["parameter"].unique())),
     ):
         if strangers := [name for name in wanted if name not in known]:
-            raise no_statistic(strangers[0], known) if known is present else unknown(kind, strangers[0], known)
+            if known is present:
+                raise no_statistic(strangers[0], figures.display_of(strangers[0]), known)
+            raise unknown(kind, strangers[0], known)
 
     wording.check(summary, keys)
     failed = summary[(summary["statistic"] == "failed") & (summary["value"] > 0)]
     failed = failed.drop_duplicates([*settings, "estimator"]).groupby("estimator", sort=False)["value"].sum()
-    if statistics is None:
-        statistics = [name for name in (*_USUAL, *also) if name in present]
-        without = not summary["estimator"].isin(summary.loc[summary["statistic"].isin(_USUAL), "estimator"]).all()
-        statistics += [name for name in ("mean", "sd") if without and name in present] + ["failed"] * (len(failed) > 0)
     frame = summary[summary["statistic"].isin(statistics)]
     if parameters is not None:
         frame = frame[frame["parameter"].isin([*parameters, ""])]

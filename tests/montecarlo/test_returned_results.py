@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.montecarlo.analysis import statistics, summaries
+from jaxpanel.montecarlo.analysis import intervals, statistics, summaries
 from jaxpanel.montecarlo.plan import outputs
 from jaxpanel.montecarlo.store.stored import Sample
 from jaxpanel.runtime.specs import Estimator
@@ -90,8 +90,8 @@ def test_a_masked_stat_or_truth_is_nan_and_no_failure():
 def test_each_coefficient_is_tested_on_its_own_degrees_of_freedom(df):
     draws = recorded(jp.Estimate([0, 0], np.eye(2), df=df))
     for j, critical in enumerate([stats.t.ppf(0.975, 2.5), stats.norm.ppf(0.975)]):
-        assert not summaries.rejects_value(draws, j, 0.999 * critical, 0.05)
-        assert summaries.rejects_value(draws, j, 1.001 * critical, 0.05)
+        assert not intervals.rejects_value(draws, j, 0.999 * critical, 0.05)
+        assert intervals.rejects_value(draws, j, 1.001 * critical, 0.05)
 
 
 @pytest.mark.parametrize("df", [0, -1, np.nan, np.ma.masked, [3, 0]])

@@ -23,6 +23,11 @@ def rate(events: np.ndarray) -> Figure:
     return share, float(np.sqrt(share * (1 - share) / len(events)))
 
 
+def count(events: np.ndarray) -> Figure:
+    """Return how many flags are set. A count has no Monte Carlo error."""
+    return float(events.sum()), np.nan
+
+
 def root_mean_square(values: np.ndarray) -> Figure:
     square, error = mean(values**2)
     return float(np.sqrt(square)), error / (2 * np.sqrt(square)) if square else 0.0
