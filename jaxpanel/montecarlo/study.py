@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,13 +23,15 @@ from jaxpanel.montecarlo.provenance.recomputing import Pair, differences
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.montecarlo.store.stored import Sample, StoredCell, label_of, matching, no_cell, read_cell, reasons_in
-from jaxpanel.report.study_table import Figures, Wording, study_table
-from jaxpanel.report.study_table import label as printed
+from jaxpanel.report.study_table import NumberFormat, Selection, study_table
 from jaxpanel.report.table import Table
+from jaxpanel.report.wording import Wording
+from jaxpanel.report.wording import label as printed
 from jaxpanel.runtime.workers.executors import open_workers
 
 Where = Mapping[str, Any] | None
 Chosen = str | Sequence[str] | None
+Names = TypeVar("Names", bound=Sequence[str] | None)
 
 
 class Provenance(NamedTuple):
@@ -196,9 +198,9 @@ class Study:
         if statistics is None:
             requested = [*map(summaries.quantile_name, options["quantiles"]), *(options.get("custom") or ())]
             statistics = summaries.default_statistics(summary, requested)
-        figures = Figures(definitions.display_of, digits, scale, mcse)
-        wording = self._wording(labels, math)
-        return study_table(summary, self._columns, rows, columns, statistics, parameters, figures, wording, title)
+        selection = Selection(_as_names(rows), _as_names(columns), _as_names(statistics), _as_names(parameters))
+        number_format = NumberFormat(definitions.display_of, digits, scale, mcse)
+        return study_table(summary, self._columns, selection, number_format, self._wording(labels, math), title)
 
     def plot(
         self, kind: str = "bias", *, parameter: str | None = None, x: str | None = None, ax: Any = None, **where: Any
@@ -334,6 +336,11 @@ class Study:
             return places[key]
 
         return find
+
+
+def _as_names(names: Names) -> Names | list[str]:
+    """Let one name stand for a list of one."""
+    return [names] if isinstance(names, str) else names
 
 
 def _with_quantiles(options: Mapping[str, Any], statistics: Any) -> dict[str, Any]:

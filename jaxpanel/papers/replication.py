@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxpanel.montecarlo.study import Study
 from jaxpanel.papers.paper import Check, Paper
-from jaxpanel.report.study_table import pivot
+from jaxpanel.report.pivot import pivot
 from jaxpanel.report.table import Table, number, terminal_width
 
 _MARKS = {"differs": " !", "not comparable": " ~"}

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxpanel.errors import InputError
-from jaxpanel.report.study_table import label
+from jaxpanel.report.wording import label
 
 
 def unit_slopes(slopes: pd.Series, weights: pd.Series, average: float, ax: Axes | None) -> Axes:

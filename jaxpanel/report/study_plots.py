@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxpanel.errors import InputError, unknown
 from jaxpanel.report.display import Display, no_statistic
 from jaxpanel.report.plots import as_text, axes_or_new, bulk
-from jaxpanel.report.study_table import Wording, labels
+from jaxpanel.report.wording import Wording, labels
 
 # Lengths with no common factor, so that the combinations do not repeat soon.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7", "#e69f00", "#56b4e9")

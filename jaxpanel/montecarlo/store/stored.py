@@ -10,7 +10,7 @@ from jaxpanel.errors import InputError, unknown
 from jaxpanel.montecarlo.plan.cells import Cell, describe, numbered, shown, value_key
 from jaxpanel.montecarlo.plan.outputs import Draws, is_output_of
 from jaxpanel.montecarlo.store.memory import Store
-from jaxpanel.report.study_table import label as printed
+from jaxpanel.report.wording import label as printed
 from jaxpanel.runtime.identity import Identity
 
 
