@@ -1,7 +1,7 @@
 """`jp.search`: the value of one setting at which a statistic, such as the power, reaches a target."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict, Unpack
 
@@ -104,131 +104,228 @@ def search(
         seed: As for `simulate`.
         **run_options: `simulate`'s static, sampler, dtype, workers, scheduler, progress and backend.
     """
-    fixed, function = dict(settings or {}), resolve_design(design, {})
+    fixed_settings = dict(settings or {})
+    design_function = resolve_design(design, {})
     for name in run_options:
         check_choice("option", name, RunKeywords.__annotations__)
     if np.shape(between) != (2,) or not -np.inf < between[0] < between[1] < np.inf:
         raise InputError(f"between is a pair of finite limits, (low, high), not {between!r}.")
-    if setting in fixed:
+    if setting in fixed_settings:
         raise InputError(f"{setting} is the setting that is searched for. Take it out of settings.")
     if statistic == "power" and not 0 < target < 1:
         raise InputError(f"A power is a share, such as 0.8, not {target}.")
-    kind = declared_type(parameters_of(function).get(setting))
-    whole = kind is int or (kind is None and all(isinstance(end, int) for end in between))
-    tried: dict[tuple[float, int], Figure] = {}
+    is_whole = _is_whole_number(design_function, setting, between)
 
-    def measure(value: float, seed: int = seed) -> Figure:
-        if (value, seed) not in tried:
-            cell = fixed | {setting: int(value) if whole else float(value)}
-            study = simulate(function, [estimator], [cell], reps, seed, **run_options)
-            tried[value, seed] = _figure(study, statistic, parameter, null, level)
-            if not np.isfinite(tried[value, seed]).all():
-                raise InputError(f"The {statistic} is not finite at {setting}={value:g}. Choose other limits.")
-        return tried[value, seed]
+    def run_trial(value: float, trial_seed: int) -> Figure:
+        cell = fixed_settings | {setting: int(value) if is_whole else float(value)}
+        study = simulate(design_function, [estimator], [cell], reps, trial_seed, **run_options)
+        return _read_statistic(study, statistic, parameter, null, level)
 
-    scale = _Scale(between, whole, statistic, reps)
-    low, high = _bracket(measure, scale, target, f"{statistic} is {{:.3g}} at {setting}={{:g}}")
-    value, error = _crossing(measure, scale, target, low, high, (seed + 1) % 2**64)
-    if not error < (between[1] - between[0]) / 4:
+    trials = _Trials(run_trial, setting, statistic, seed)
+    scale = _Scale(between, is_whole, definitions.kind_of(statistic), reps)
+    low, high = _bracket(trials, scale, target)
+    value, mcse = _crossing(trials, scale, target, low, high)
+    if not mcse < (between[1] - between[0]) / 4:
         warn(f"The {statistic} hardly moves with {setting} near its target, so the value is uncertain. Use more reps.")
-    trials = pd.DataFrame(
-        [(x, *figure) for (x, _), figure in sorted(tried.items())], columns=[setting, "value", "mcse"]
-    )
-    return Found(setting, math.ceil(value) if whole else float(value), float(error), statistic, target, trials)
+    value = math.ceil(value) if is_whole else float(value)
+    return Found(setting, value, float(mcse), statistic, target, trials.to_frame())
 
 
-def _figure(study: Study, statistic: str, parameter: str | None, null: float | None, level: float) -> Figure:
-    sample, *more = read_cell(study._store, study._cells[0]).values()
-    if more:
+def _is_whole_number(design: Callable[..., Any], setting: str, limits: tuple[float, float]) -> bool:
+    """Whether the design declares the setting an int, or declares nothing and both limits are ints."""
+    declared = declared_type(parameters_of(design).get(setting))
+    if declared is None:
+        return all(isinstance(limit, int) for limit in limits)
+    return declared is int
+
+
+def _read_statistic(study: Study, statistic: str, parameter: str | None, null: float | None, level: float) -> Figure:
+    """Return the statistic in a study of one cell and one estimator. The other arguments are those of `search`."""
+    sample, *other_results = read_cell(study._store, study._cells[0]).values()
+    if other_results:
         raise InputError("The estimator returns several results. Search with one that returns only the one you want.")
-    draws, names = sample.draws.at(sample.kept), sample.draws.output.parameters
-    statistic = "rejection" if statistic == "power" and draws.output.is_test else statistic
+    draws = sample.draws.at(sample.kept)
+    if statistic == "power" and draws.output.is_test:
+        statistic = "rejection"
     if null is not None and statistic != "power":
         raise InputError("null is for the power of an estimator. Leave it out.")
-    if parameter is None and len(names) > 1:
-        raise InputError(f"The estimator reports {listing(names)}. Say which one you mean, by parameter=.")
-    check_choice("parameter", name := names[0] if parameter is None and names else parameter or "", names or [""])
-    if names and definitions.uses_interval(statistic):
-        reason = intervals.level_mismatch(draws, names.index(name), level)
-        if reason:
-            raise InputError(reason)
+    parameters = draws.output.parameters
+    parameter = _choose_parameter(parameter, parameters)
+    if parameters and definitions.uses_interval(statistic):
+        mismatch = intervals.level_mismatch(draws, parameters.index(parameter), level)
+        if mismatch:
+            raise InputError(mismatch)
+
     if statistic == "power":
-        if not names or not intervals.is_testable(draws, names.index(name)):
+        # A summary's power needs a null cell. Here the null is a value.
+        if not parameters or not intervals.is_testable(draws, parameters.index(parameter)):
             raise InputError("Power needs a jp.Test, or an estimate with a covariance or an interval.")
-        return statistics.rate(intervals.rejects_value(draws, names.index(name), null or 0.0, level))
-    rows = study.summary(level).query("parameter in [@name, '']").set_index("statistic")
+        return statistics.rate(intervals.rejects_value(draws, parameters.index(parameter), null or 0.0, level))
+    summary = study.summary(level)
+    rows = summary[summary["parameter"].isin([parameter, ""])].set_index("statistic")
     if statistic not in rows.index:
         raise unknown("statistic", statistic, ["power", *rows.index])
     return float(rows.loc[statistic, "value"]), float(rows.loc[statistic, "mcse"])
 
 
+def _choose_parameter(parameter: str | None, reported: Sequence[str]) -> str:
+    """Return the parameter that was named, or else the only one; "" if the estimator reports none."""
+    choices = reported or [""]
+    if parameter is None:
+        if len(choices) > 1:
+            raise InputError(f"The estimator reports {listing(choices)}. Say which one you mean, by parameter=.")
+        return choices[0]
+    parameter = parameter or ""
+    check_choice("parameter", parameter, choices)
+    return parameter
+
+
+class _Trials:
+    """The statistic at each value of the setting that is tried. `run(value, seed)` is called once for each."""
+
+    def __init__(self, run: Callable[[float, int], Figure], setting: str, statistic: str, seed: int) -> None:
+        self.setting = setting
+        self.statistic = statistic
+        self._run = run
+        self._seed = seed
+        self._figures: dict[tuple[float, int], Figure] = {}
+
+    def figure_at(self, value: float, *, fresh_draws: bool = False) -> Figure:
+        """Return the statistic and its Monte Carlo error. Fresh draws are those of the next seed."""
+        seed = (self._seed + 1) % 2**64 if fresh_draws else self._seed
+        if (value, seed) not in self._figures:
+            figure = self._run(value, seed)
+            if not np.isfinite(figure).all():
+                raise InputError(
+                    f"The {self.statistic} is not finite at {self.setting}={value:g}. Choose other limits."
+                )
+            self._figures[value, seed] = figure
+        return self._figures[value, seed]
+
+    def statistic_at(self, value: float) -> float:
+        statistic, _ = self.figure_at(value)
+        return statistic
+
+    def to_frame(self) -> pd.DataFrame:
+        rows = [(value, *figure) for (value, _), figure in sorted(self._figures.items())]
+        return pd.DataFrame(rows, columns=[self.setting, "value", "mcse"])
+
+
+@dataclass(frozen=True)
 class _Scale:
-    """Scales on which the curve is nearly straight: logarithms for what is positive, and probits for rates."""
+    """Axes on which the curve is nearly straight: logarithms for what is positive, and probits for rates.
 
-    def __init__(self, between: tuple[float, float], whole: bool, statistic: str, reps: int) -> None:
-        self.limits, self.whole, self._reps = between, whole, reps
-        self._is_rate = definitions.kind_of(statistic) is Kind.RATE
-        self._is_spread = definitions.kind_of(statistic) is Kind.SPREAD
-        self._logged = between[0] > 0
+    x is the setting on its axis, and y the statistic on its own.
+    """
 
-    def along(self, value: float) -> float:
-        return math.log(value) if self._logged else value
+    limits: tuple[float, float]
+    is_whole: bool
+    kind: Kind
+    reps: int
 
-    def back(self, place: float) -> float:
-        place = min(max(place, self.along(self.limits[0])), self.along(self.limits[1]))
-        return math.exp(place) if self._logged else place
+    @property
+    def x_is_logarithmic(self) -> bool:
+        return self.limits[0] > 0
 
-    def allowed(self, place: float) -> float:
-        return round(self.back(place)) if self.whole else self.back(place)
+    def x(self, value: float) -> float:
+        return math.log(value) if self.x_is_logarithmic else value
 
-    def height(self, figure: float) -> float:
-        if self._is_rate:
-            return float(special.ndtri(np.clip(figure, 0.5 / self._reps, 1 - 0.5 / self._reps)))
-        return math.log(max(figure, 1e-300)) if self._is_spread else figure
+    def value_at(self, x: float) -> float:
+        """Return the setting's value at x, kept within the limits."""
+        low, high = self.limits
+        x = min(max(x, self.x(low)), self.x(high))
+        return math.exp(x) if self.x_is_logarithmic else x
 
-    def error(self, figure: Figure) -> float:
-        return (self.height(figure[0] + figure[1]) - self.height(figure[0] - figure[1])) / 2
+    def trial_value_at(self, x: float) -> float:
+        """Return the nearest value that the design accepts."""
+        value = self.value_at(x)
+        return round(value) if self.is_whole else value
+
+    def y(self, statistic: float) -> float:
+        if self.kind is Kind.RATE:
+            # A rate of 0 or 1 has no probit, so it is moved by half a replication.
+            return float(special.ndtri(np.clip(statistic, 0.5 / self.reps, 1 - 0.5 / self.reps)))
+        if self.kind is Kind.SPREAD:
+            return math.log(max(statistic, 1e-300))
+        return statistic
+
+    def y_error(self, figure: Figure) -> float:
+        """Return a figure's Monte Carlo error on the y axis."""
+        statistic, mcse = figure
+        return (self.y(statistic + mcse) - self.y(statistic - mcse)) / 2
 
 
-def _bracket(measure: Callable[..., Figure], scale: _Scale, target: float, wording: str) -> tuple[float, float]:
-    """Values on each side of the target: neighbouring whole numbers, or of which one is within its error."""
-    ends, goal = list(scale.limits), scale.height(target)
-    if (measure(ends[0])[0] > target) == (measure(ends[1])[0] > target):
-        found = ", and ".join(wording.format(measure(end)[0], end) for end in ends)
-        raise InputError(f"The target {target:g} is not between the limits: {found}. Widen them.")
-    for trial in range(_MOST_TRIALS):
-        near = any(abs(measure(end)[0] - target) <= measure(end)[1] for end in ends)
-        if near or (scale.whole and ends[1] - ends[0] <= 1):
+def _bracket(trials: _Trials, scale: _Scale, target: float) -> tuple[float, float]:
+    """Return values on each side of the target: neighbouring whole numbers, or of which one is within its error."""
+
+    def is_above(value: float) -> bool:
+        return trials.statistic_at(value) > target
+
+    def is_within_error(value: float) -> bool:
+        statistic, mcse = trials.figure_at(value)
+        return abs(statistic - target) <= mcse
+
+    low, high = scale.limits
+    if is_above(low) == is_above(high):
+        at_limits = ", and ".join(
+            f"{trials.statistic} is {trials.statistic_at(limit):.3g} at {trials.setting}={limit:g}"
+            for limit in scale.limits
+        )
+        raise InputError(f"The target {target:g} is not between the limits: {at_limits}. Widen them.")
+
+    for step in range(_MOST_TRIALS):
+        are_neighbours = scale.is_whole and high - low <= 1
+        if is_within_error(low) or is_within_error(high) or are_neighbours:
             break
-        (a, b), (low, high) = (scale.height(measure(end)[0]) - goal for end in ends), map(scale.along, ends)
-        # Every third step halves, in case the curve is far from straight.
-        value = scale.allowed(low + (high - low) * (0.5 if trial % 3 == 2 else np.clip(a / (a - b), 0.02, 0.98)))
-        value = int(np.clip(value, ends[0] + 1, ends[1] - 1)) if scale.whole else value
-        ends[(measure(value)[0] > target) == (measure(ends[1])[0] > target)] = value
-    return ends[0], ends[1]
+        if step % 3 == 2:
+            # Every third step halves, in case the curve is far from straight.
+            share = 0.5
+        else:
+            gap_at_low = scale.y(trials.statistic_at(low)) - scale.y(target)
+            gap_at_high = scale.y(trials.statistic_at(high)) - scale.y(target)
+            share = np.clip(gap_at_low / (gap_at_low - gap_at_high), 0.02, 0.98)
+        value = scale.trial_value_at(scale.x(low) + (scale.x(high) - scale.x(low)) * share)
+        if scale.is_whole:
+            value = int(np.clip(value, low + 1, high - 1))
+        if is_above(value) == is_above(high):
+            high = value
+        else:
+            low = value
+    return low, high
 
 
-def _crossing(
-    measure: Callable[..., Figure], scale: _Scale, target: float, low: float, high: float, fresh_seed: int
-) -> tuple[float, float]:
-    """One step along the local slope, from new draws: those that led here were chosen for being near the target."""
-    goal = scale.height(target)
-    centre = min(low, high, key=lambda end: abs(scale.height(measure(end)[0]) - goal))
+def _crossing(trials: _Trials, scale: _Scale, target: float, low: float, high: float) -> tuple[float, float]:
+    """Return the value at which the curve meets the target, and its Monte Carlo error.
 
-    def slope(a: float, b: float) -> float:
-        return (scale.height(measure(b)[0]) - scale.height(measure(a)[0])) / (scale.along(b) - scale.along(a))
+    It is one step along the local slope, from fresh draws: those that led here were chosen for being near the target.
+    """
 
-    noise, rough = scale.error(measure(centre)), slope(*scale.limits)
-    if abs(slope(low, high) * (scale.along(high) - scale.along(low))) > _FLANK * noise:
-        rough = slope(low, high)
-    flanks = [scale.allowed(scale.along(centre) + side * _FLANK * noise / abs(rough)) for side in (-1, 1)]
-    too_close = flanks[1] - flanks[0] <= (1 if scale.whole else 0)
-    steepness = slope(low, high) if too_close else slope(*flanks)
-    if steepness * rough <= 0:
+    def y_at(value: float) -> float:
+        return scale.y(trials.statistic_at(value))
+
+    def slope(start: float, end: float) -> float:
+        return (y_at(end) - y_at(start)) / (scale.x(end) - scale.x(start))
+
+    target_y = scale.y(target)
+    centre = min(low, high, key=lambda end: abs(y_at(end) - target_y))
+    noise = scale.y_error(trials.figure_at(centre))
+
+    # A rough slope places the flanks. The bracket's own serves only if its rise stands out from the noise.
+    rise = slope(low, high) * (scale.x(high) - scale.x(low))
+    rough_slope = slope(low, high) if abs(rise) > _FLANK * noise else slope(*scale.limits)
+    reach = _FLANK * noise / abs(rough_slope)
+    left_flank = scale.trial_value_at(scale.x(centre) - reach)
+    right_flank = scale.trial_value_at(scale.x(centre) + reach)
+
+    least_gap = 1 if scale.is_whole else 0
+    flanks_are_apart = right_flank - left_flank > least_gap
+    local_slope = slope(left_flank, right_flank) if flanks_are_apart else slope(low, high)
+    if local_slope * rough_slope <= 0:
         return centre, math.inf
-    figure = measure(centre, fresh_seed)
-    place, error = (
-        scale.along(centre) + (goal - scale.height(figure[0])) / steepness,
-        scale.error(figure) / abs(steepness),
-    )
-    return scale.back(place), error * (scale.back(place) if scale.limits[0] > 0 else 1)
+
+    fresh_statistic, fresh_mcse = trials.figure_at(centre, fresh_draws=True)
+    value = scale.value_at(scale.x(centre) + (target_y - scale.y(fresh_statistic)) / local_slope)
+    mcse = scale.y_error((fresh_statistic, fresh_mcse)) / abs(local_slope)
+    if scale.x_is_logarithmic:
+        mcse *= value
+    return value, mcse
