@@ -2,9 +2,8 @@
 
 import functools
 import inspect
-import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.errors import InputError, check_choice, check_count, check_level, counted, unknown, warn
-from jaxpanel.montecarlo.analysis import definitions, intervals, summaries
+from jaxpanel.montecarlo.analysis import definitions, summaries
 from jaxpanel.montecarlo.plan import keys
 from jaxpanel.montecarlo.plan.cells import describe, labels_key
 from jaxpanel.montecarlo.plan.grid import RESERVED
@@ -23,15 +22,19 @@ from jaxpanel.montecarlo.provenance.recomputing import Pair, differences
 from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.montecarlo.store.stored import Sample, StoredCell, label_of, matching, no_cell, read_cell, reasons_in
+from jaxpanel.report.display import DIFFERENCE_SUFFIX
 from jaxpanel.report.study_table import NumberFormat, Selection, study_table
 from jaxpanel.report.table import Table
 from jaxpanel.report.wording import Wording
 from jaxpanel.report.wording import label as printed
 from jaxpanel.runtime.workers.executors import open_workers
 
+# Settings that pick cells, each with a value or a list of them.
 Where = Mapping[str, Any] | None
-Chosen = str | Sequence[str] | None
+Estimators = str | Sequence[str] | None
 Names = TypeVar("Names", bound=Sequence[str] | None)
+
+_MOST_REASONS = 12
 
 
 class Provenance(NamedTuple):
@@ -43,6 +46,14 @@ class Provenance(NamedTuple):
     sampler: str
     dtype: str
     stream_version: int
+
+
+class _CellResults(NamedTuple):
+    """A cell, the results of all its estimators by label, and the labels of those that were asked for."""
+
+    cell: StoredCell
+    samples: dict[str, Sample]
+    selected: list[str]
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,7 +78,7 @@ class Study:
         custom: Mapping[str, Callable[[pd.DataFrame], Any]] | None = None,
         versus: str | None = None,
         where: Where = None,
-        estimators: Chosen = None,
+        estimators: Estimators = None,
     ) -> pd.DataFrame:
         """One row per cell, estimator, parameter and statistic, with its Monte Carlo standard error.
 
@@ -82,22 +93,22 @@ class Study:
             where: Only the cells with these settings, each a value or a list.
             estimators: Only these, in this order.
         """
-        request, rows = summaries.read_request(level, quantiles, custom), []
+        request = summaries.read_request(level, quantiles, custom)
         if versus is not None:
             check_choice("estimator in versus", versus, self._outputs())
-        null_of = self._null_finder(null) if null else None
-        read_null = functools.lru_cache(16)(lambda j: read_cell(self._store, self._cells[j], failures))
-        for cell, every, chosen in self._samples(where, estimators, failures):
-            baseline = {} if null_of is None else read_null(null_of(cell))
-            for label in chosen:
-                found = list(summaries.summarise(every[label], request))
-                if label in baseline:
-                    found += summaries.power_rows(every[label], baseline[label], level)
-                if versus in every and label != versus:
-                    found += summaries.difference_rows(every[label], every[versus], request)
-                rows += [(*self._labels(cell), label, *row) for row in found]
+        null_samples_of = self._null_reader(null, failures)
+        rows = []
+        for cell, samples, selected in self._results(where, estimators, failures):
+            null_samples = null_samples_of(cell)
+            for label in selected:
+                figures = list(summaries.summarise(samples[label], request))
+                if label in null_samples:
+                    figures += summaries.power_rows(samples[label], null_samples[label], level)
+                if versus in samples and label != versus:
+                    figures += summaries.difference_rows(samples[label], samples[versus], request)
+                rows += [(*self._setting_labels(cell), label, *figure) for figure in figures]
         frame = pd.DataFrame(rows, columns=[*self._columns, "estimator", *summaries.Row._fields])
-        if versus is not None and not frame["statistic"].str.endswith("_diff").any():
+        if versus is not None and not frame["statistic"].str.endswith(DIFFERENCE_SUFFIX).any():
             warn(f"No estimator here shares a parameter, its truth and replications with {versus!r}. None is compared.")
         return frame
 
@@ -117,20 +128,16 @@ class Study:
         rows: list[tuple[Any, ...]] = []
         for cell in self._cells:
             for label, reasons in reasons_in(self._store, cell).items():
-                head = (*self._labels(cell), label)
+                head = (*self._setting_labels(cell), label)
                 if each:
                     rows += [(*head, rep, reasons[rep]) for rep in sorted(reasons)]
-                    continue
-                counts = Counter(reasons.values()).most_common()
-                texts = [
-                    reason if len(counts) == 1 else f"{counted(count, 'time')}: {reason}"
-                    for reason, count in counts[:12]
-                ]
-                texts += [f"And {len(counts) - 12:,} other reasons."] * (len(counts) > 12)
-                rows.append((*head, len(reasons), " ".join(texts), sorted(reasons)))
-        reason, reps = (f"failed_{name}" if name in self._columns else name for name in ("reason", "reps"))
-        own = ["rep", reason] if each else ["failed", reason, reps]
-        return pd.DataFrame(rows, columns=[*self._columns, "estimator", *own])
+                else:
+                    rows.append((*head, len(reasons), _tally(reasons.values()), sorted(reasons)))
+        # A setting may have either name.
+        reason_column = "failed_reason" if "reason" in self._columns else "reason"
+        reps_column = "failed_reps" if "reps" in self._columns else "reps"
+        details = ["rep", reason_column] if each else ["failed", reason_column, reps_column]
+        return pd.DataFrame(rows, columns=[*self._columns, "estimator", *details])
 
     def power_curve(
         self,
@@ -139,7 +146,7 @@ class Study:
         *,
         failures: str = "own",
         where: Where = None,
-        estimators: Chosen = None,
+        estimators: Estimators = None,
     ) -> pd.DataFrame:
         """How often each estimator rejects "parameter = truth + offset", raw and adjusted for size.
 
@@ -147,21 +154,10 @@ class Study:
         """
         check_level(level)
         rows = []
-        for cell, every, chosen in self._samples(where, estimators, failures):
-            testable = [
-                (sample, j, name)
-                for sample in map(every.__getitem__, chosen)
-                for j, name in enumerate(sample.draws.output.parameters)
-                if intervals.is_testable(sample.draws, j) and intervals.has_truth(sample.draws, j) and sample.kept.any()
-            ]
-            for sample, j, name in testable:
-                typical = np.median([summaries.typical_error(s, i) for s, i, other in testable if other == name])
-                for offset in np.arange(-20, 21) / 5 * typical if offsets is None else offsets:
-                    head = (*self._labels(cell), sample.draws.output.label, name, float(offset))
-                    rows += [(*head, *row[1:]) for row in summaries.curve_rows(sample, j, offset, level)]
-        return pd.DataFrame(
-            rows, columns=[*self._columns, "estimator", "parameter", "offset", "statistic", "value", "mcse"]
-        )
+        for cell, samples, selected in self._results(where, estimators, failures):
+            points = summaries.curve_points([samples[label] for label in selected], offsets, level)
+            rows += [(*self._setting_labels(cell), *point) for point in points]
+        return pd.DataFrame(rows, columns=[*self._columns, *summaries.CurvePoint._fields])
 
     def table(
         self,
@@ -218,26 +214,19 @@ class Study:
         """
         from jaxpanel.report import study_plots
 
-        settings, options = {name for cell in self._cells for name in cell.labels}, dict(where)
-        if "where" not in options or "where" in settings:
-            options["where"] = {name: options.pop(name) for name in list(options) if name in settings}
-        facets, wording = (
-            options.pop("facet", ()),
-            self._wording(options.pop("labels", None), options.pop("math", False)),
-        )
-        layout = study_plots.Layout(
-            self._columns, [facets] if isinstance(facets, str) else facets, parameter, wording, ax
-        )
-        curves, level = kind == "power" and not options.get("null"), options.get("level", 0.05)
-        source: Any = self.power_curve if curves else self._draws if kind == "distribution" else self.summary
-        known = list(inspect.signature(source).parameters)
-        for name in options.keys() - known:
-            raise unknown(f"setting, or option of a plot of {kind},", name, [*self._columns, "facet", "labels", *known])
-        if curves:
-            return study_plots.power_curves(source(**options), layout, level)
+        options = self._settings_as_where(where)
+        facets = _as_names(options.pop("facet", ()))
+        wording = self._wording(options.pop("labels", None), options.pop("math", False))
+        layout = study_plots.Layout(self._columns, facets, parameter, wording, ax)
+        level = options.get("level", 0.05)
+        if kind == "power" and not options.get("null"):
+            self._check_plot_options(kind, options, self.power_curve)
+            return study_plots.power_curves(self.power_curve(**options), layout, level)
         if kind == "distribution":
-            return study_plots.distributions(source(**options), layout)
-        summary = source(**_with_quantiles(options, kind))
+            self._check_plot_options(kind, options, self._draws)
+            return study_plots.distributions(self._draws(**options), layout)
+        self._check_plot_options(kind, options, self.summary)
+        summary = self.summary(**_with_quantiles(options, kind))
         return study_plots.over_grid(summary, layout, kind, definitions.display_of(kind), x, level)
 
     def data(self, rep: int, **where: Any) -> tuple[Any, Any]:
@@ -246,31 +235,28 @@ class Study:
         It is refused if the design, or a value that it reads, has changed since the study ran.
         """
         check_count("rep", rep, 0)
-        stored, *more = matching(self._cells, where, self._columns)
-        if more:
-            raise InputError(
-                f"{len(more) + 1} cells match. Pick one: data({rep}, {describe(stored.labels, self._columns)})."
-            )
-        for source, first in sorted(self._sources, key=lambda each: (-each[1], each[0]._experiment is None)):
-            if first <= rep and (
-                own := [c for c in source._cells if labels_key(c.labels) == labels_key(stored.labels)]
-            ):
-                return replace(source, _cells=own).data(rep - first)
-        if (experiment := self._experiment) is None:
+        stored, *other_matches = matching(self._cells, where, self._columns)
+        if other_matches:
+            example = f"data({rep}, {describe(stored.labels, self._columns)})"
+            raise InputError(f"{len(other_matches) + 1} cells match. Pick one: {example}.")
+        for source, first_rep in self._sources_latest_first():
+            same_cells = [cell for cell in source._cells if labels_key(cell.labels) == labels_key(stored.labels)]
+            if first_rep <= rep and same_cells:
+                return replace(source, _cells=same_cells).data(rep - first_rep)
+
+        experiment = self._experiment
+        if experiment is None:
             raise InputError(
                 "This folder's data cannot be drawn again from here: it was made by a design of your own, or "
                 "by another version of the random stream. Call simulate with that design and out= this folder."
             )
         values = experiment.values([stored.cell.settings])[0]
         drawn, design = draw_again(experiment.recipe(stored.cell), keys.seed_words(experiment.seed), rep, values)
-        changed = stored.design not in (None, design)
-        if not changed and not design.complete:
-            with open_workers(1, None) as workers:
-                part = stored.cell.part(self._store.estimators(stored.ids[0]))
-                changed = any(
-                    differences(Runner(Traces(experiment), workers), self._store, [Pair(part, stored.ids[0])])
-                )
-        if changed:
+        has_changed = stored.design not in (None, design)
+        if not has_changed and not design.complete:
+            # The identity does not cover all that this design reads, so only its results can tell.
+            has_changed = self._recomputes_differently(experiment, stored)
+        if has_changed:
             raise InputError(
                 "The design, or a value that it reads, has changed since this study ran, so it would draw other data. "
                 "Undo the change, or run the study again."
@@ -286,56 +272,119 @@ class Study:
     def _repr_html_(self) -> str:
         return self.table().to_html()
 
-    def _labels(self, cell: StoredCell) -> list[Any]:
+    def _setting_labels(self, cell: StoredCell) -> list[Any]:
+        """Return the cell's entries in the columns that tell cells apart."""
         return [cell.labels.get(name) for name in self._columns]
 
     def _records(self) -> list[Output]:
-        chunks = (chunk for cell in self._cells for key in cell.ids for chunk in self._store.chunks[key][:1])
-        return list(dict.fromkeys(output for chunk in chunks for output in chunk.outputs))
+        """Return what each estimator records, as the first chunk of each cell describes it."""
+        outputs: list[Output] = []
+        for cell in self._cells:
+            for key in cell.ids:
+                for first_chunk in self._store.chunks[key][:1]:
+                    outputs += first_chunk.outputs
+        return list(dict.fromkeys(outputs))
 
     def _outputs(self) -> list[str]:
+        """Return the labels of all results. An estimator that returns a dict has one for each entry."""
         return list(dict.fromkeys(output.label for output in self._records()))
 
     def _wording(self, labels: Mapping[Any, str] | None, math: bool) -> Wording:
-        names = [name for own in self._records() for name in (own.label, *own.parameters, *own.stats)]
-        values = [printed(value) for cell in self._cells for value in self._labels(cell)]
-        return Wording(labels or {}, math, [*sorted(definitions.RESERVED_NAMES), *names, *values])
+        """Return the user's labels, with everything in the study that they may name."""
+        names = [name for output in self._records() for name in (output.label, *output.parameters, *output.stats)]
+        values = [printed(value) for cell in self._cells for value in self._setting_labels(cell)]
+        return Wording(labels or {}, math, elsewhere=[*sorted(definitions.RESERVED_NAMES), *names, *values])
 
-    def _samples(
-        self, where: Where, estimators: Chosen, failures: str
-    ) -> Iterator[tuple[StoredCell, dict[str, Sample], list[str]]]:
-        """Each chosen cell, all its results, and the labels of the chosen ones."""
+    def _results(self, where: Where, estimators: Estimators, failures: str) -> Iterator[_CellResults]:
+        """Read the cells that `where` picks, one at a time."""
         check_choice("failures", failures, ("own", "any"))
-        known, chosen = self._outputs(), []
-        for name in [estimators] if isinstance(estimators, str) else estimators or ():
-            chosen += [name] if name in known else [label for label in known if is_output_of(label, name)] or [name]
-            check_choice("estimator", chosen[-1], known)
+        wanted = self._output_labels(estimators)
         for cell in matching(self._cells, where or {}, self._columns):
-            every = read_cell(self._store, cell, failures)
-            yield cell, every, [label for label in dict.fromkeys(chosen or every) if label in every]
+            samples = read_cell(self._store, cell, failures)
+            selected = [label for label in wanted or samples if label in samples]
+            yield _CellResults(cell, samples, selected)
 
-    def _draws(self, where: Where = None, estimators: Chosen = None, failures: str = "own") -> pd.DataFrame:
+    def _output_labels(self, estimators: Estimators) -> list[str]:
+        """Return the labels of the results that these names stand for: each its own, or all entries of its dict."""
+        known = self._outputs()
+        labels = []
+        for name in _as_names(estimators) or ():
+            entries = [label for label in known if is_output_of(label, name)]
+            if name in known:
+                labels.append(name)
+            elif entries:
+                labels += entries
+            else:
+                raise unknown("estimator", name, known)
+        return list(dict.fromkeys(labels))
+
+    def _draws(self, where: Where = None, estimators: Estimators = None, failures: str = "own") -> pd.DataFrame:
         frames = []
-        for cell, every, chosen in self._samples(where, estimators, failures):
-            for label in chosen:
-                draws, numbers, kept = every[label]
-                head = {**dict(zip(self._columns, self._labels(cell), strict=True)), "rep": numbers, "estimator": label}
-                for j, name in enumerate(draws.output.parameters):
-                    columns = summaries.columns_of(draws, j, cell.labels) | {"failed": ~kept}
-                    frames.append(pd.DataFrame(head | {"parameter": name} | columns))
-        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=[*self._columns, *RESERVED[:7]])
+        for cell, samples, selected in self._results(where, estimators, failures):
+            settings = dict(zip(self._columns, self._setting_labels(cell), strict=True))
+            for label in selected:
+                sample = samples[label]
+                for j, name in enumerate(sample.draws.output.parameters):
+                    head = settings | {"rep": sample.numbers, "estimator": label, "parameter": name}
+                    results = summaries.columns_of(sample.draws, j, cell.labels) | {"failed": ~sample.kept}
+                    frames.append(pd.DataFrame(head | results))
+        if not frames:
+            return pd.DataFrame(columns=[*self._columns, *RESERVED[:7]])
+        return pd.concat(frames, ignore_index=True)
 
-    def _null_finder(self, null: Mapping[str, Any]) -> Callable[[StoredCell], int]:
-        """A function from a cell to the place of its null cell."""
-        labels = {name: label_of(self._cells, name, value) for name, value in null.items()}
-        places = {labels_key(cell.labels): j for j, cell in enumerate(self._cells)}
+    def _null_reader(self, null: Where, failures: str) -> Callable[[StoredCell], dict[str, Sample]]:
+        """Return a function from a cell to the results in its null cell, by estimator; without `null`, to none."""
+        if not null:
+            return lambda cell: {}
+        null_labels = {name: label_of(self._cells, name, value) for name, value in null.items()}
+        place_of = {labels_key(cell.labels): place for place, cell in enumerate(self._cells)}
 
-        def find(cell: StoredCell) -> int:
-            if (key := labels_key(wanted := {**cell.labels, **labels})) not in places:
-                raise no_cell(wanted, self._columns)
-            return places[key]
+        # Many cells share a null.
+        @functools.lru_cache(16)
+        def read(place: int) -> dict[str, Sample]:
+            return read_cell(self._store, self._cells[place], failures)
 
-        return find
+        def null_samples_of(cell: StoredCell) -> dict[str, Sample]:
+            labels = {**cell.labels, **null_labels}
+            if labels_key(labels) not in place_of:
+                raise no_cell(labels, self._columns)
+            return read(place_of[labels_key(labels)])
+
+        return null_samples_of
+
+    def _settings_as_where(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a plot's keywords with those that name settings gathered under `where`, unless that is given."""
+        settings = {name for cell in self._cells for name in cell.labels}
+        if "where" in keywords and "where" not in settings:
+            return dict(keywords)
+        where = {name: value for name, value in keywords.items() if name in settings}
+        options = {name: value for name, value in keywords.items() if name not in settings}
+        return options | {"where": where}
+
+    def _check_plot_options(self, kind: str, options: Iterable[str], source: Callable[..., pd.DataFrame]) -> None:
+        """Refuse an option that `source`, the method that gives the plot's numbers, does not take."""
+        accepted = list(inspect.signature(source).parameters)
+        for name in options:
+            if name not in accepted:
+                choices = [*self._columns, "facet", "labels", *accepted]
+                raise unknown(f"setting, or option of a plot of {kind},", name, choices)
+
+    def _sources_latest_first(self) -> list[tuple["Study", int]]:
+        """Return `_sources` by falling first replication. Of those that tie, one that still has its design leads."""
+
+        def rank(entry: tuple[Study, int]) -> tuple[int, bool]:
+            source, first_rep = entry
+            return -first_rep, source._experiment is None
+
+        return sorted(self._sources, key=rank)
+
+    def _recomputes_differently(self, experiment: Experiment, stored: StoredCell) -> bool:
+        """Run some of a cell's replications again, and say whether their results differ from the stored ones."""
+        part_id = stored.ids[0]
+        with open_workers(1, None) as workers:
+            part = stored.cell.part(self._store.estimators(part_id))
+            runner = Runner(Traces(experiment), workers)
+            return any(differences(runner, self._store, [Pair(part, part_id)]))
 
 
 def _as_names(names: Names) -> Names | list[str]:
@@ -343,8 +392,22 @@ def _as_names(names: Names) -> Names | list[str]:
     return [names] if isinstance(names, str) else names
 
 
-def _with_quantiles(options: Mapping[str, Any], statistics: Any) -> dict[str, Any]:
-    """A quantile that is asked for by its name, such as q5, need not be listed too."""
-    names = [statistics] if isinstance(statistics, str) else statistics or ()
-    named = [float(name[1:]) / 100 for name in names if re.fullmatch(r"q\d\d?(\.\d+)?", name) and float(name[1:])]
-    return {**options, "quantiles": [*np.atleast_1d(options.get("quantiles", ())).tolist(), *named]}
+def _tally(reasons: Iterable[str]) -> str:
+    """Return the reasons for some failures as one text. If they differ, the commonest come first, each counted."""
+    counts = Counter(reasons)
+    if len(counts) == 1:
+        return next(iter(counts))
+    sentences = [f"{counted(count, 'time')}: {reason}" for reason, count in counts.most_common(_MOST_REASONS)]
+    if len(counts) > _MOST_REASONS:
+        sentences.append(f"And {len(counts) - _MOST_REASONS:,} other reasons.")
+    return " ".join(sentences)
+
+
+def _with_quantiles(options: Mapping[str, Any], statistics: Sequence[str] | None) -> dict[str, Any]:
+    """Return the options of `summary`, with `quantiles` extended by any that `statistics` names, such as q5."""
+    quantiles = np.atleast_1d(options.get("quantiles", ())).tolist()
+    for name in _as_names(statistics) or ():
+        probability = summaries.quantile_probability(name)
+        if probability is not None:
+            quantiles.append(probability)
+    return {**options, "quantiles": quantiles}

@@ -3,6 +3,7 @@
 The statistics themselves are in `definitions`. `j` is a parameter's place among the estimator's.
 """
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,11 +23,25 @@ from jaxpanel.report.display import DIFFERENCE_SUFFIX
 
 CustomStatistic = Callable[[pd.DataFrame], Any]
 
+# A power curve spans four standard errors on each side of the truth.
+_OFFSETS_IN_ERRORS = np.arange(-20, 21) / 5
+
 
 class Row(NamedTuple):
     """One figure of a summary. `parameter` is "" for a test and for a diagnostic."""
 
     parameter: str
+    statistic: str
+    value: float
+    mcse: float
+
+
+class CurvePoint(NamedTuple):
+    """How often an estimator rejects "parameter = truth + offset"."""
+
+    estimator: str
+    parameter: str
+    offset: float
     statistic: str
     value: float
     mcse: float
@@ -60,6 +75,14 @@ def read_request(level: float, quantiles: Sequence[float], custom: Mapping[str, 
 def quantile_name(probability: float) -> str:
     """Return q5 for 0.05."""
     return f"q{100 * probability:g}"
+
+
+def quantile_probability(name: str) -> float | None:
+    """Return 0.05 for q5, and None for a name that is no quantile's."""
+    if not re.fullmatch(r"q\d\d?(\.\d+)?", name):
+        return None
+    percent = float(name.removeprefix("q"))
+    return percent / 100 if percent > 0 else None
 
 
 def summarise(sample: Sample, request: Request) -> Iterator[Row]:
@@ -117,7 +140,26 @@ def power_rows(sample: Sample, under_null: Sample, level: float) -> Iterator[Row
             yield from _trial_rows(name, trial)
 
 
-def curve_rows(sample: Sample, j: int, offset: float, level: float) -> Iterator[Row]:
+def curve_points(samples: Sequence[Sample], offsets: Sequence[float] | None, level: float) -> Iterator[CurvePoint]:
+    """Yield the power curves of one cell's estimators. By default a parameter has the same offsets in all of them."""
+    testable = [
+        (sample, j, name)
+        for sample in samples
+        for j, name in enumerate(sample.draws.output.parameters)
+        if intervals.is_testable(sample.draws, j) and intervals.has_truth(sample.draws, j) and sample.kept.any()
+    ]
+    typical_errors: dict[str, list[float]] = {}
+    for sample, j, name in testable:
+        typical_errors.setdefault(name, []).append(_typical_error(sample, j))
+
+    for sample, j, name in testable:
+        default_offsets = _OFFSETS_IN_ERRORS * np.median(typical_errors[name])
+        for offset in default_offsets if offsets is None else offsets:
+            for row in _curve_rows(sample, j, offset, level):
+                yield CurvePoint(sample.draws.output.label, name, float(offset), row.statistic, row.value, row.mcse)
+
+
+def _curve_rows(sample: Sample, j: int, offset: float, level: float) -> Iterator[Row]:
     """Yield one point of a power curve: how often "parameter j = truth + offset" is rejected."""
     draws = sample.draws.at(sample.kept & ~np.isnan(sample.draws.truth[j]))
     truth = draws.truth[j]
@@ -131,7 +173,7 @@ def _trial_rows(parameter_name: str, trial: PowerTrial) -> Iterator[Row]:
     return _rows(parameter_name, _blank_if_mismatched(figures, mismatch))
 
 
-def typical_error(sample: Sample, j: int) -> float:
+def _typical_error(sample: Sample, j: int) -> float:
     """Return the median standard error, or without one, a quarter of the interval's median length."""
     draws = sample.draws.at(sample.kept)
     if draws.output.has_se:
