@@ -1,13 +1,14 @@
 """Plots of a study: a line per estimator, in styles that survive greyscale, in one panel or several."""
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxpanel.errors import InputError, unknown
@@ -19,170 +20,268 @@ from jaxpanel.report.wording import Wording, labels
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7", "#e69f00", "#56b4e9")
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 _MARKERS = ("o", "s", "^", "D", "v", "X", "P", "*")
-_PANEL_INCHES, _MOST_PANELS = (3.6, 2.6), 60
-_INCHES_WITH_LEGEND = 7.2, 4.2
+_PANEL_WIDTH = 3.6
+_PANEL_HEIGHT = 2.6
+_INCHES_WITH_LEGEND = (7.2, 4.2)
+_MOST_PANELS = 60
+_MOST_TRUTHS = 10
 _GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
+
+# The printed values, in some columns, that the rows of one panel or one line share.
+Group = tuple[str, ...]
 
 
 class Layout(NamedTuple):
-    """facets: a panel for each value of one setting; or of two, down and across. They fill `figure`; else use `ax`."""
+    """What a plot shows, and where.
+
+    Attributes:
+        settings: The frame's columns that tell cells apart.
+        facets: One column, for a panel per value; or two, for panels down and across.
+        parameter: The one to plot; by default the first that is not the constant.
+        wording: The user's labels.
+        ax: The axes for a plot without facets; by default new ones.
+        figure: The figure for a plot with facets; by default a new one.
+    """
 
     settings: Sequence[str]
     facets: Sequence[str] = ()
     parameter: str | None = None
     wording: Wording = Wording()
     ax: Axes | None = None
-    figure: Any = None
+    figure: Figure | None = None
 
     def text(self, name: str) -> str:
-        own = self.wording(name)
-        return own if self.wording.math and own != name else as_text(own)
+        """Return what to show for a name or a value. Only the user's own labels may hold mathematics."""
+        text = self.wording(name)
+        if self.wording.math and text != name:
+            return text
+        return as_text(text)
 
-    def naming(self, keys: Sequence[str], values: Sequence[str]) -> str:
-        pairs = zip(keys, values, strict=True)
-        return ", ".join(f"{self.text(key)} = " * (key in self.settings) + self.text(value) for key, value in pairs)
+    def caption(self, columns: Sequence[str], group: Group) -> str:
+        """Return the name of a line or a panel, such as "fe, n = 100"."""
+        parts = []
+        for column, value in zip(columns, group, strict=True):
+            if column in self.settings:
+                parts.append(f"{self.text(column)} = {self.text(value)}")
+            else:
+                parts.append(self.text(value))
+        return ", ".join(parts)
+
+
+class _Style(NamedTuple):
+    colour: str
+    dashes: Any
+    marker: str
+
+
+# Draws one line's rows on some axes, under a name for the legend.
+DrawLine = Callable[[Axes, pd.DataFrame, str, _Style], None]
 
 
 def over_grid(
     summary: pd.DataFrame, layout: Layout, statistic: str, display: Display, x: str | None, level: float
 ) -> Any:
-    """A statistic against one setting, with bars of two Monte Carlo standard errors."""
+    """Draw a statistic against the setting `x`, with bars of two Monte Carlo standard errors."""
     if statistic not in set(summary["statistic"]):
         raise no_statistic(statistic, display, ["power", "distribution", *summary["statistic"].unique()])
-    frame, parameter = _chosen(summary, summary["statistic"] == statistic, layout)
-    free = [name for name in layout.settings if name not in layout.facets]
-    x = x or max(free, key=lambda name: frame[name].nunique(), default="estimator")
-    if x not in (*free, "estimator"):
-        raise unknown("setting for x", x, free)
-    numeric = pd.api.types.is_numeric_dtype(frame[x]) and not pd.api.types.is_bool_dtype(frame[x])
+    frame, parameter = _rows_to_plot(summary, summary["statistic"] == statistic, layout)
+    free_settings = [name for name in layout.settings if name not in layout.facets]
+    if not x:
+        x = max(free_settings, key=lambda name: frame[name].nunique(), default="estimator")
+    if x not in (*free_settings, "estimator"):
+        raise unknown("setting for x", x, free_settings)
+    is_numeric = pd.api.types.is_numeric_dtype(frame[x]) and not pd.api.types.is_bool_dtype(frame[x])
+
+    def draw(ax: Axes, rows: pd.DataFrame, name: str, style: _Style) -> None:
+        if is_numeric:
+            rows = rows.sort_values(x)
+            places = rows[x]
+        else:
+            places = labels(rows[x]).map(layout.text)
+        ax.errorbar(
+            places,
+            rows["value"],
+            yerr=2 * rows["mcse"].fillna(0),
+            capsize=3,
+            label=name,
+            color=style.colour,
+            linestyle="none" if x == "estimator" else style.dashes,
+            marker=style.marker,
+            markersize=4.5,
+        )
+
+    y_title = layout.text(statistic)
+    if parameter:
+        y_title += f" of {layout.text(parameter)}"
     guide = None if display.nominal is None else display.nominal(level)
-
-    def draw(ax: Axes, line: pd.DataFrame, name: str, style: dict[str, Any]) -> None:
-        line = line.sort_values(x) if numeric else line
-        places = line[x] if numeric else labels(line[x]).map(layout.text)
-        style |= {"linestyle": "none"} if x == "estimator" else {}
-        ax.errorbar(places, line["value"], 2 * line["mcse"].fillna(0), capsize=3, label=name, **style)
-
-    title = layout.text(statistic) + f" of {layout.text(parameter)}" * bool(parameter)
-    return _panels(frame, layout, draw, (layout.text(x), title), guide, x)
+    return _draw_panels(frame, layout, draw, layout.text(x), y_title, guide=guide, x_column=x)
 
 
 def power_curves(curves: pd.DataFrame, layout: Layout, level: float) -> Any:
-    frame, parameter = _chosen(curves, curves["statistic"] == "power", layout)
+    """Draw the frame of `Study.power_curve`, with bands of two Monte Carlo standard errors."""
+    frame, parameter = _rows_to_plot(curves, curves["statistic"] == "power", layout)
 
-    def draw(ax: Axes, line: pd.DataFrame, name: str, style: dict[str, Any]) -> None:
-        ax.plot(line["offset"], line["value"], label=name, color=style["color"], linestyle=style["linestyle"])
-        low, high = line["value"] - 2 * line["mcse"], line["value"] + 2 * line["mcse"]
-        ax.fill_between(line["offset"], low, high, color=style["color"], alpha=0.15, linewidth=0)
+    def draw(ax: Axes, rows: pd.DataFrame, name: str, style: _Style) -> None:
+        ax.plot(rows["offset"], rows["value"], label=name, color=style.colour, linestyle=style.dashes)
+        low = rows["value"] - 2 * rows["mcse"]
+        high = rows["value"] + 2 * rows["mcse"]
+        ax.fill_between(rows["offset"], low, high, color=style.colour, alpha=0.15, linewidth=0)
         ax.set_ylim(0, 1.02)
 
-    titles = f"null value of {layout.text(parameter)} less its true value", "rejection rate"
-    return _panels(frame, layout, draw, titles, level)
+    x_title = f"null value of {layout.text(parameter)} less its true value"
+    return _draw_panels(frame, layout, draw, x_title, "rejection rate", guide=level)
 
 
 def distributions(draws: pd.DataFrame, layout: Layout) -> Any:
-    """Histograms of the estimates. Draws beyond the axis are counted in the legend."""
-    frame, parameter = _chosen(draws, ~draws["failed"].astype(bool), layout)
+    """Draw histograms of the estimates. Draws beyond the axis are counted in the legend."""
+    frame, parameter = _rows_to_plot(draws, ~draws["failed"].astype(bool), layout)
     facets = [name for name in layout.facets if name in frame]
-    bins = [(own.index, np.linspace(*bulk(own["estimate"]), 61)) for own in _groups(frame, facets).values()]
+    # The histograms of a panel share their bins.
+    bins_by_panel = [
+        (panel.index, np.linspace(*bulk(panel["estimate"]), 61)) for panel in _groups(frame, facets).values()
+    ]
 
-    def draw(ax: Axes, part: pd.DataFrame, name: str, style: dict[str, Any]) -> None:
-        edges = next(own for rows, own in bins if part.index[0] in rows)
-        counts = np.histogram(part["estimate"], edges)[0]
-        beyond = f" ({len(part) - counts.sum():,} beyond)" if counts.sum() < len(part) else ""
-        line = {key: style[key] for key in ("color", "linestyle")}
-        ax.stairs(counts / (len(part) * np.diff(edges)), edges, label=name + beyond, linewidth=1.3, **line)
-        for truth in part["truth"].dropna().unique() if part["truth"].nunique() <= 10 else ():
-            ax.axvline(truth, **_GUIDE)
+    def draw(ax: Axes, rows: pd.DataFrame, name: str, style: _Style) -> None:
+        edges = next(edges for panel_index, edges in bins_by_panel if rows.index[0] in panel_index)
+        counts, _ = np.histogram(rows["estimate"], edges)
+        beyond = len(rows) - counts.sum()
+        if beyond:
+            name += f" ({beyond:,} beyond)"
+        density = counts / (len(rows) * np.diff(edges))
+        ax.stairs(density, edges, label=name, linewidth=1.3, color=style.colour, linestyle=style.dashes)
+        truths = rows["truth"].dropna().unique()
+        if len(truths) <= _MOST_TRUTHS:
+            for truth in truths:
+                ax.axvline(truth, **_GUIDE)
 
-    titles = f"estimate of {layout.text(parameter)}" if parameter else "test statistic", "density"
-    return _panels(frame, layout, draw, titles, None)
+    x_title = f"estimate of {layout.text(parameter)}" if parameter else "test statistic"
+    return _draw_panels(frame, layout, draw, x_title, "density")
 
 
-def _chosen(frame: pd.DataFrame, wanted: pd.Series, layout: Layout) -> tuple[pd.DataFrame, str]:
-    """The wanted rows of one parameter, and its name."""
-    keys = [key for key in (*layout.settings, "estimator", "parameter", "statistic") if key in frame]
-    layout.wording.check(frame, keys)
-    frame, parameter = frame[wanted], layout.parameter
-    if not (known := list(frame["parameter"].unique())):
+def _rows_to_plot(frame: pd.DataFrame, is_wanted: pd.Series, layout: Layout) -> tuple[pd.DataFrame, str]:
+    """Return the wanted rows of the layout's parameter, and that parameter's name."""
+    columns = [name for name in (*layout.settings, "estimator", "parameter", "statistic") if name in frame]
+    layout.wording.check(frame, columns)
+    frame = frame[is_wanted]
+    parameters = list(frame["parameter"].unique())
+    if not parameters:
         raise InputError("There is nothing to plot: it takes estimates with a truth and standard errors.")
-    if parameter is not None and parameter not in known:
-        raise unknown("parameter", parameter, known)
-    parameter = next((name for name in known if name != "const"), known[0]) if parameter is None else parameter
+    parameter = layout.parameter
+    if parameter is None:
+        parameter = next((name for name in parameters if name != "const"), parameters[0])
+    elif parameter not in parameters:
+        raise unknown("parameter", parameter, parameters)
     return frame[frame["parameter"] == parameter], parameter
 
 
-def _groups(frame: pd.DataFrame, keys: Sequence[str]) -> dict[tuple[str, ...], pd.DataFrame]:
-    return dict(iter(frame.groupby([labels(frame[key]) for key in keys], sort=False))) if keys else {(): frame}
+def _groups(frame: pd.DataFrame, columns: Sequence[str]) -> dict[Group, pd.DataFrame]:
+    """Split the rows by their printed values in these columns, in order of first appearance."""
+    if not columns:
+        return {(): frame}
+    return dict(iter(frame.groupby([labels(frame[name]) for name in columns], sort=False)))
 
 
-def _panels(
+def _draw_panels(
     frame: pd.DataFrame,
     layout: Layout,
-    draw: Callable[[Axes, pd.DataFrame, str, dict[str, Any]], None],
-    titles: tuple[str, str],
-    guide: float | None,
-    along: str | None = None,
+    draw: DrawLine,
+    x_title: str,
+    y_title: str,
+    *,
+    guide: float | None = None,
+    x_column: str | None = None,
 ) -> Any:
-    """Draws each line in its panel; a line has one style in all. Returns the axes, or with facets an array of them."""
-    others = [key for key in ("estimator", *layout.settings) if key not in (along, *layout.facets)]
-    for key in layout.facets:
-        if key not in (*layout.settings, "estimator") or key == along:
-            raise unknown("facet", key, others)
+    """Draw each line in its panel, with a level line at `guide`. Return the axes, or with facets an array of them."""
+    free_columns = [name for name in ("estimator", *layout.settings) if name not in (x_column, *layout.facets)]
+    for name in layout.facets:
+        if name not in (*layout.settings, "estimator") or name == x_column:
+            raise unknown("facet", name, free_columns)
     panels = _groups(frame, layout.facets)
-    keys = [key for key in others if key == "estimator" or any(own[key].nunique(False) > 1 for own in panels.values())]
-    looks = zip(*map(itertools.cycle, (_COLOURS, _DASHES, _MARKERS)), strict=True)
-    styles = dict(zip(_groups(frame, keys), looks, strict=False))
-    grid, axes = _axes_for(list(panels), layout)
-    for (values, panel), ax in zip(panels.items(), axes, strict=True):
-        for line, part in _groups(panel, keys).items():
-            style = dict(zip(("color", "linestyle", "marker"), styles[line], strict=True), markersize=4.5)
+    line_columns = [name for name in free_columns if name == "estimator" or _varies_within(name, panels.values())]
+    # A line has the same style in every panel.
+    styles = {line: _style(place) for place, line in enumerate(_groups(frame, line_columns))}
+
+    def draw_panel(ax: Axes, panel: pd.DataFrame) -> None:
+        for line, rows in _groups(panel, line_columns).items():
             # A legend skips labels that start with an underscore.
-            draw(ax, part, layout.naming(keys, line).lstrip("_"), style)
+            name = layout.caption(line_columns, line).lstrip("_")
+            draw(ax, rows, name, styles[line])
         if guide is not None:
             ax.axhline(guide, **_GUIDE)
-        if layout.facets:
-            ax.set_title(layout.naming(layout.facets, values), fontsize="medium")
-            if isinstance(ticks := ax.xaxis.get_major_locator(), MaxNLocator):
-                ticks.set_params(nbins=5)
-    lines = {name: line for ax in axes for line, name in zip(*ax.get_legend_handles_labels(), strict=True)}
-    own_legends = not layout.facets or len(lines) > len(styles)
-    for ax in axes:
-        if own_legends and ax.get_legend_handles_labels()[1]:
-            ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), handlelength=3)
+
     if not layout.facets:
-        axes[0].set(xlabel=titles[0], ylabel=titles[1])
-        return axes[0]
+        ax = axes_or_new(layout.ax, _INCHES_WITH_LEGEND)
+        draw_panel(ax, frame)
+        _legend_beside(ax)
+        ax.set(xlabel=x_title, ylabel=y_title)
+        return ax
+
+    grid, axes = _facet_axes(list(panels), layout)
+    for (group, panel), ax in zip(panels.items(), axes, strict=True):
+        draw_panel(ax, panel)
+        ax.set_title(layout.caption(layout.facets, group), fontsize="medium")
+        ticks = ax.xaxis.get_major_locator()
+        if isinstance(ticks, MaxNLocator):
+            ticks.set_params(nbins=5)
     figure = axes[0].figure
-    figure.supxlabel(titles[0], fontsize="medium")
-    figure.supylabel(titles[1], fontsize="medium")
-    if lines and not own_legends:
-        place: Any = {"loc": "outside upper center", "ncols": min(len(lines), 2 * grid.shape[1])}
-        figure.legend(list(lines.values()), list(lines), frameon=False, handlelength=3, **place)
+    figure.supxlabel(x_title, fontsize="medium")
+    figure.supylabel(y_title, fontsize="medium")
+    _facet_legends(axes, line_count=len(styles), most_columns=2 * grid.shape[1])
     return grid
 
 
-def _axes_for(panels: list[tuple[str, ...]], layout: Layout) -> tuple[Any, list[Axes]]:
-    """The array of all axes, and each panel's own."""
-    if not layout.facets:
-        return None, [axes_or_new(layout.ax, _INCHES_WITH_LEGEND)]
+def _varies_within(column: str, panels: Iterable[pd.DataFrame]) -> bool:
+    return any(panel[column].nunique(dropna=False) > 1 for panel in panels)
+
+
+def _style(place: int) -> _Style:
+    return _Style(_COLOURS[place % len(_COLOURS)], _DASHES[place % len(_DASHES)], _MARKERS[place % len(_MARKERS)])
+
+
+def _legend_beside(ax: Axes) -> None:
+    _, names = ax.get_legend_handles_labels()
+    if names:
+        ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), handlelength=3)
+
+
+def _facet_legends(axes: Sequence[Axes], line_count: int, most_columns: int) -> None:
+    """Put one legend above all panels, or one beside each if a line's name differs between them."""
+    handle_of: dict[str, Artist] = {}
+    for ax in axes:
+        handles, names = ax.get_legend_handles_labels()
+        handle_of.update(zip(names, handles, strict=True))
+    if len(handle_of) > line_count:
+        for ax in axes:
+            _legend_beside(ax)
+    elif handle_of:
+        placement: dict[str, Any] = {"loc": "outside upper center", "ncols": min(len(handle_of), most_columns)}
+        axes[0].figure.legend(list(handle_of.values()), list(handle_of), frameon=False, handlelength=3, **placement)
+
+
+def _facet_axes(panels: Sequence[Group], layout: Layout) -> tuple[np.ndarray, list[Axes]]:
+    """Return the grid of all axes, with those that no panel uses hidden, and the axes of each panel."""
     if layout.ax is not None or len(layout.facets) > 2 or len(panels) > _MOST_PANELS:
         raise InputError(f"facet takes one or two settings, for up to {_MOST_PANELS} panels, and no ax.")
-    if len(layout.facets) == 2:
-        down, across = (list(dict.fromkeys(values)) for values in zip(*panels, strict=True))
-        places = [(down.index(row), across.index(column)) for row, column in panels]
-    else:
-        places = [
-            divmod(j, len(panels) if len(panels) < 4 else math.ceil(len(panels) ** 0.5)) for j in range(len(panels))
-        ]
-    rows, columns = np.max(places, 0) + 1
+    places = _grid_places(panels, layout.facets)
+    rows, columns = np.max(places, axis=0) + 1
     figure = layout.figure
     if figure is None:
         import matplotlib.pyplot as plt
 
         figure = plt.figure(layout="constrained")
-    figure.set_size_inches(columns * _PANEL_INCHES[0] + 0.5, rows * _PANEL_INCHES[1] + 0.8)
+    figure.set_size_inches(columns * _PANEL_WIDTH + 0.5, rows * _PANEL_HEIGHT + 0.8)
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
-    for place in set(np.ndindex(rows, columns)) - set(places):
-        grid[place].set_visible(False)
+    for place, ax in np.ndenumerate(grid):
+        ax.set_visible(place in places)
     return grid, [grid[place] for place in places]
+
+
+def _grid_places(panels: Sequence[Group], facets: Sequence[str]) -> list[tuple[int, int]]:
+    """Return each panel's row and column. Those of a single facet fill one row, or from four on, a square."""
+    if len(facets) == 2:
+        down = list(dict.fromkeys(row for row, _ in panels))
+        across = list(dict.fromkeys(column for _, column in panels))
+        return [(down.index(row), across.index(column)) for row, column in panels]
+    count = len(panels)
+    width = count if count < 4 else math.ceil(count**0.5)
+    return [divmod(place, width) for place in range(count)]
