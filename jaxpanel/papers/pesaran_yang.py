@@ -33,7 +33,8 @@ _OPTIONS = {
 }
 _PARAMETERS = {"beta_1": "x1", "alpha_p": "tail_index"}
 _STATISTICS = {"estimate": "mean", "se": "mean_se"}
-_HILL_TABLES, _TEST_TABLES = ("1", "S.3", "S.4"), ("5", "S.24", "S.25", "S.26", "S.27", "S.28")
+_HILL_TABLES = ("1", "S.3", "S.4")
+_TEST_TABLES = ("5", "S.24", "S.25", "S.26", "S.27", "S.28")
 
 
 def _figures() -> pd.DataFrame:
@@ -43,10 +44,14 @@ def _figures() -> pd.DataFrame:
 
 @functools.cache
 def _estimator(name: str, option: str, time_effects: bool, shortest: bool) -> Estimator:
-    parts = [_NAMES[name.removesuffix("-TE")], _OPTIONS.get(option, option), "time_effects=true" * time_effects]
+    parts = [_NAMES[name.removesuffix("-TE")], _OPTIONS.get(option, option)]
+    if time_effects:
+        parts.append("time_effects=true")
     spec = ":".join(filter(None, parts))
     # The tables show the first slope, and at T = k the first two time effects. The rest is never computed.
-    only = ("x1", "tail_index", *(("phi_1", "phi_2") if shortest else ()))
+    only: tuple[str, ...] = ("x1", "tail_index")
+    if shortest:
+        only += ("phi_1", "phi_2")
     return estimator(spec, spec, only)
 
 
@@ -54,7 +59,9 @@ def _estimator(name: str, option: str, time_effects: bool, shortest: bool) -> Es
 def _kappa_squared(psi: float, sigma2_beta: float, pr2: float, T: int, x_process: str) -> float:
     with jax.enable_x64(True):
         path = _authors_path(x_process)
-        return float(kappa_squared(psi, sigma2_beta, pr2, None if path is None else path[:, : BURN_IN + T], x_process))
+        if path is not None:
+            path = path[:, : BURN_IN + T]
+        return float(kappa_squared(psi, sigma2_beta, pr2, path, x_process))
 
 
 @functools.cache
@@ -64,8 +71,12 @@ def _authors_path(x_process: str) -> Any:
 
 def _locate(row: Row) -> Target | float:
     # Hill's cells depend on x alone, so any slopes will do: the baseline's let them share a simulation.
-    psi, sigma2_beta, pr2 = (float(row["psi_beta"] or 0.5), float(row["sigma2_beta"] or 0.75), float(row["pr2"] or 0.2))
-    T, k, time_effects = int(row["T"]), int(row["regressors"]), row["time_effects"] == "1"
+    psi = float(row["psi_beta"] or 0.5)
+    sigma2_beta = float(row["sigma2_beta"] or 0.75)
+    pr2 = float(row["pr2"] or 0.2)
+    T = int(row["T"])
+    k = int(row["regressors"])
+    time_effects = row["time_effects"] == "1"
     if row["statistic"] == "calibration":
         return _kappa_squared(psi, sigma2_beta, pr2, T, row["x_process"])
     settings = {
@@ -81,20 +92,21 @@ def _locate(row: Row) -> Target | float:
         "variances": "stand_in",
         "factor": "authors",
     }
-    chosen = _estimator(row["estimator"], row["option"], time_effects, k + 1 == T)
+    row_estimator = _estimator(row["estimator"], row["option"], time_effects, k + 1 == T)
     if row["estimator"] == "Hausman":
-        return Target(settings, chosen, "", "rejection", 100)
+        return Target(settings, row_estimator, "", "rejection", 100)
     if row["statistic"] == "trimmed_pct":
-        return Target(settings, chosen, "", "share_trimmed", 100)
-    parameter, statistic = (
-        _PARAMETERS.get(row["parameter"], row["parameter"]),
-        _STATISTICS.get(row["statistic"], row["statistic"]),
-    )
-    return Target(settings, chosen, parameter, statistic, 100 if is_rate(statistic) else 1)
+        return Target(settings, row_estimator, "", "share_trimmed", 100)
+    parameter = _PARAMETERS.get(row["parameter"], row["parameter"])
+    statistic = _STATISTICS.get(row["statistic"], row["statistic"])
+    scale = 100 if is_rate(statistic) else 1
+    return Target(settings, row_estimator, parameter, statistic, scale)
 
 
 def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
-    (T, p), statistic, name = numbers(frame, "T", "regressors"), frame["statistic"], frame["estimator"]
+    T, p = numbers(frame, "T", "regressors")
+    statistic = frame["statistic"]
+    name = frame["estimator"]
     trimmed = statistic == "trimmed_pct"
     padded = frame.assign(rounding=frame["rounding"].mask(trimmed, frame["rounding"].clip(lower=0.05)))
     tolerance = three_errors(padded, reps, REPS) + trimmed * (0.3 + 0.9 * (p > 1))
@@ -116,7 +128,9 @@ def _across(table: str) -> tuple[str, ...]:
         return ("T",)
     if table in _HILL_TABLES:
         return ("regressors", "option")
-    return ("psi_beta", "sigma2_beta", "statistic") if table in _TEST_TABLES else ("statistic", "estimator")
+    if table in _TEST_TABLES:
+        return ("psi_beta", "sigma2_beta", "statistic")
+    return ("statistic", "estimator")
 
 
 def _notes(overrides: Mapping[str, Any]) -> list[str]:

@@ -32,24 +32,21 @@ _ESTIMATORS = {key: estimator(spec, spec, ("z1", "z2")) for key, spec in _SPECS.
 
 def _locate(row: Row) -> Target:
     settings = {"n": int(row["n"]), "T": int(row["T"]), "dgp": row["dgp"], "error_case": int(row["error_case"])}
-    chosen, statistic = _ESTIMATORS[row["estimator"], row["option"]], row["statistic"]
-    return Target(
-        settings,
-        chosen,
-        row["parameter"].replace("gamma_", "z"),
-        statistic,
-        100 if is_rate(statistic) else 1,
-    )
+    row_estimator = _ESTIMATORS[row["estimator"], row["option"]]
+    parameter = row["parameter"].replace("gamma_", "z")
+    scale = 100 if is_rate(row["statistic"]) else 1
+    return Target(settings, row_estimator, parameter, row["statistic"], scale)
 
 
 def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
-    without = frame["option"] == "without_intercept"
+    without_intercept = frame["option"] == "without_intercept"
     tolerance = three_errors(frame, reps, REPS) + 0.05 * frame["published"] * (frame["statistic"] == "rmse")
     reasons = {
         "the published figure is misprinted": frame["note"].str.contains("misprint"),
-        "it depends on means that the paper seems to have held fixed": without & frame["statistic"].map(is_rate),
+        "it depends on means that the paper seems to have held fixed": without_intercept
+        & frame["statistic"].map(is_rate),
     }
-    return tolerance.mask(without, 1.3 / np.sqrt(numbers(frame, "n")[0])), first_reason(frame, reasons)
+    return tolerance.mask(without_intercept, 1.3 / np.sqrt(numbers(frame, "n")[0])), first_reason(frame, reasons)
 
 
 PAPER = Paper(
