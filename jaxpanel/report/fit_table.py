@@ -18,6 +18,7 @@ def fit_table(
     digits: int,
     letter: str,
 ) -> Table:
+    """`letter` heads the test statistics: t or z. A test has no coefficients, and gives only its `lines`."""
     if tidy.empty:
         rows = []
         for line in lines:
@@ -25,11 +26,7 @@ def fit_table(
             if line.tested:
                 rows.append([f"{line.label}, p-value", number(line.p_value, digits)])
         return Table([["", "value"]], rows, 1, title, notes)
-    body = [
-        [row.term, *(number(v, digits) for v in (row.estimate, row.std_error)), number(row.statistic, 2, True),
-         number(row.p_value, 3, True), *(number(v, digits) for v in (row.conf_low, row.conf_high))]
-        for row in tidy.itertuples()
-    ]  # fmt: skip
+    body = [_coefficient_row(row, digits) for row in tidy.itertuples()]
     rules = [len(body)]
     if effects is not None:
         periods = zip(effects.index, effects["estimate"], effects["std_error"], strict=True)
@@ -39,9 +36,21 @@ def fit_table(
         ]
         rules.append(len(body))
     for line in lines:
-        p_value = number(line.p_value, 3, True) if line.tested else ""
+        p_value = number(line.p_value, 3, tiny_as_zero=True) if line.tested else ""
         body.append([_heading(line), number(line.value, digits), "", "", p_value, "", ""])
     return Table([["term", "estimate", "std. error", letter, "p", "2.5%", "97.5%"]], body, 1, title, notes, rules)
+
+
+def _coefficient_row(row: Any, digits: int) -> list[str]:
+    return [
+        row.term,
+        number(row.estimate, digits),
+        number(row.std_error, digits),
+        number(row.statistic, 2, tiny_as_zero=True),
+        number(row.p_value, 3, tiny_as_zero=True),
+        number(row.conf_low, digits),
+        number(row.conf_high, digits),
+    ]
 
 
 def _heading(line: Line) -> str:

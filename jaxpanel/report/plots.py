@@ -12,9 +12,11 @@ from jaxpanel.report.wording import label
 
 def unit_slopes(slopes: pd.Series, weights: pd.Series, average: float, ax: Axes | None) -> Axes:
     """Each unit's slope by rank, the trimmed units marked. Slopes beyond the axis sit on its edge."""
-    ax, order = axes_or_new(ax), np.argsort(slopes.to_numpy())
+    ax = axes_or_new(ax)
+    order = np.argsort(slopes.to_numpy())
     low, high = bulk(slopes)
-    values, trimmed = slopes.to_numpy()[order], weights.to_numpy()[order] < 1
+    values = slopes.to_numpy()[order]
+    trimmed = weights.to_numpy()[order] < 1
     for chosen, name, marker, size in ((~trimmed, "full weight", "o", 8), (trimmed, "trimmed", "x", 14)):
         if chosen.any():
             ax.scatter(
@@ -27,7 +29,10 @@ def unit_slopes(slopes: pd.Series, weights: pd.Series, average: float, ax: Axes 
             )
     ax.axhline(average, color="black", linewidth=0.8, label="estimate")
     beyond = np.count_nonzero((values < low) | (values > high))
-    return _finish(ax, "units, by slope" + f" ({beyond:,} drawn at the edge)" * bool(beyond), f"slope of {slopes.name}")
+    x_label = "units, by slope"
+    if beyond:
+        x_label += f" ({beyond:,} drawn at the edge)"
+    return _finish(ax, x_label, f"slope of {slopes.name}")
 
 
 def coefficients(tidy: pd.DataFrame, ax: Axes | None) -> Axes:
@@ -42,11 +47,13 @@ def coefficients(tidy: pd.DataFrame, ax: Axes | None) -> Axes:
 
 def against_published(frame: pd.DataFrame, ax: Axes | None) -> Axes:
     """Our figures against the paper's, by verdict. The axes turn logarithmic away from zero."""
-    ax, frame = axes_or_new(ax), frame.dropna(subset=["published", "value"])
+    ax = axes_or_new(ax)
+    frame = frame.dropna(subset=["published", "value"])
     if frame.empty:
         raise InputError("None of these cells has a published figure to plot against. Choose other cells.")
     for verdict, colour in (("not comparable", "lightgrey"), ("agrees", "tab:blue"), ("differs", "tab:red")):
-        if len(part := frame[frame["verdict"] == verdict]):
+        part = frame[frame["verdict"] == verdict]
+        if not part.empty:
             ax.scatter(part["published"], part["value"], 10, colour, label=f"{verdict} ({len(part):,})")
     ends = [frame["published"].min(), frame["published"].max()]
     ax.plot(ends, ends, color="black", linewidth=0.6)

@@ -9,7 +9,7 @@ import shutil
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -19,12 +19,32 @@ from jaxpanel.report.workbook import save_sheet
 
 _SHEET_NAME = re.compile(r"(?!')[^\\/?*\[\]:\x00-\x1f]{1,31}(?<!')")
 _NUMBER = re.compile(r"[(\[]?-?[\d.,]+(e[-+]?\d+)?[)\]]?\**")
+_PLAIN_NUMBER = re.compile(r"-?\d[\d,]*(?P<decimals>\.\d+)?(?P<exponent>e[-+]\d+)?")
+_GAP = "  "
+
+
+class _Heading(NamedTuple):
+    """A cell of the header, over the columns start..stop-1."""
+
+    text: str
+    start: int
+    stop: int
+
+    @property
+    def columns(self) -> int:
+        return self.stop - self.start
+
+    def width(self, widths: Sequence[int]) -> int:
+        """Return its room in plain text, given each column's."""
+        return sum(widths[self.start : self.stop]) + len(_GAP) * (self.columns - 1)
 
 
 @dataclass(frozen=True, repr=False)
 class Table:
-    """header: rows in which equal neighbours, under equal cells above, span. stubs: how many columns label rows.
+    """Rows of text under a header.
 
+    header: rows in which equal neighbours, under equal cells above, span. stubs: how many columns label rows.
+    rules: the rows of the body that have a line above them.
     mathematics: the pieces of text, such as $\\beta$, that LaTeX and Markdown are to typeset.
     """
 
@@ -45,47 +65,57 @@ class Table:
         return "\n".join([*title, "\n\n".join("\n".join(lines) for lines in blocks), *notes])
 
     def _blocks(self, width: int) -> list[list[str]]:
-        """Each repeats the rows' labels, and ends where the widest heading that it can hold does."""
-        blocks, start, count = [], self.stubs, len(self.header[0])
-        if count == start or len((whole := self._lines())[-1]) <= width:
-            return [self._lines() if count == start else whole]
-        ends = [[stop for _, _, stop in row] for row in self._spans()]
-
-        def lines(stop: int) -> list[str]:
-            header, body = ([[*r[: self.stubs], *r[start:stop]] for r in rows] for rows in (self.header, self.body))
-            return replace(self, header=header, body=body)._lines()
-
+        """Return the lines of each block. It repeats the rows' labels, and splits as few headings as it can."""
+        count = len(self.header[0])
+        whole = self._lines()
+        if count == self.stubs or len(whole[-1]) <= width:
+            return [whole]
+        ends_by_level = [[heading.stop for heading in row] for row in self._headings()]
+        blocks = []
+        start = self.stubs
         while start < count:
-            most = start + 1
-            while most < count and len(lines(most + 1)[-1]) <= width:
-                most += 1
-            stop = next(max(fitting) for own in ends if (fitting := [end for end in own if start < end <= most]))
-            blocks.append(lines(stop))
+            farthest = start + 1
+            while farthest < count and len(self._only(start, farthest + 1)._lines()[-1]) <= width:
+                farthest += 1
+            fitting_by_level = [[end for end in ends if start < end <= farthest] for ends in ends_by_level]
+            stop = next(max(fitting) for fitting in fitting_by_level if fitting)
+            blocks.append(self._only(start, stop)._lines())
             start = stop
         return blocks
 
+    def _only(self, start: int, stop: int) -> "Table":
+        """Return the rows' labels, and these columns."""
+
+        def cut(rows: Sequence[Sequence[str]]) -> list[list[str]]:
+            return [[*row[: self.stubs], *row[start:stop]] for row in rows]
+
+        return replace(self, header=cut(self.header), body=cut(self.body))
+
     def _lines(self) -> list[str]:
-        """The last is a rule, as wide as the table."""
+        """Return the header and the body as plain text. The last line is a rule, as wide as the table."""
         body = [[_one_line(cell) for cell in row] for row in self.body]
-        spans = self._spans()
+        headings = self._headings()
         widths = [max((len(row[j]) for row in body), default=0) for j in range(len(self.header[0]))]
-        for row in reversed(spans):
-            for text, start, stop in row:
-                widths[stop - 1] += max(0, len(text) - self._span_width(widths, start, stop))
-        lines = []
-        for level, row in enumerate(spans):
-            cells = []
-            for text, start, stop in row:
-                width = self._span_width(widths, start, stop)
-                spanning = level < len(spans) - 1 and stop - start > 1 and text
-                padded = f" {text} " if len(text) + 2 <= width else text
-                cells.append(padded.center(width, "-") if spanning else self._aligned(text, start, width))
-            lines.append("  ".join(cells))
-        rule = "-" * self._span_width(widths, 0, len(widths))
+        # A heading that is too long widens its last column.
+        for row in reversed(headings):
+            for heading in row:
+                widths[heading.stop - 1] += max(0, len(heading.text) - heading.width(widths))
+
+        lines = [_GAP.join(self._heading_text(heading, widths) for heading in row) for row in headings]
+        rule = "-" * _Heading("", 0, len(widths)).width(widths)
         for i, cells in enumerate(body):
-            lines += [rule] * (i == 0 or i in self.rules)
-            lines.append("  ".join(self._aligned(text, j, widths[j]) for j, text in enumerate(cells)))
+            if i == 0 or i in self.rules:
+                lines.append(rule)
+            lines.append(_GAP.join(self._aligned(text, j, widths[j]) for j, text in enumerate(cells)))
         return [line.rstrip() for line in [*lines, rule]]
+
+    def _heading_text(self, heading: _Heading, widths: Sequence[int]) -> str:
+        width = heading.width(widths)
+        if heading.columns == 1 or not heading.text:
+            return self._aligned(heading.text, heading.start, width)
+        has_room = len(heading.text) + 2 <= width
+        text = f" {heading.text} " if has_room else heading.text
+        return text.center(width, "-")
 
     def to_markdown(self) -> str:
         markdown = self._escaping(_markdown)
@@ -98,16 +128,24 @@ class Table:
 
     def to_latex(self) -> str:
         """A tabular for the booktabs package. Characters that pdfLaTeX lacks without others stay as they are."""
-        width, spans, latex = len(self.header[0]), self._spans(), self._escaping(_latex)
+        width = len(self.header[0])
+        latex = self._escaping(_latex)
+
+        def heading_cell(heading: _Heading) -> str:
+            if heading.columns == 1:
+                return latex(heading.text)
+            return rf"\multicolumn{{{heading.columns}}}{{c}}{{{latex(heading.text)}}}"
+
         lines = [f"% {_one_line(self.title)}"] if self.title else []
-        lines += [rf"\begin{{tabular}}{{{'l' * self.stubs}{'r' * (width - self.stubs)}}}", r"\toprule"]
-        for level, row in enumerate(spans):
-            cells = [latex(t) if b - a == 1 else rf"\multicolumn{{{b - a}}}{{c}}{{{latex(t)}}}" for t, a, b in row]
-            lines.append(" & ".join(cells) + r" \\")
-            if level < len(spans) - 1:
-                lines.append("".join(rf"\cmidrule(lr){{{a + 1}-{b}}}" for text, a, b in row if text))
+        alignment = "l" * self.stubs + "r" * (width - self.stubs)
+        lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
+        for level, row in enumerate(self._headings(), 1):
+            lines.append(" & ".join(map(heading_cell, row)) + r" \\")
+            if level < len(self.header):
+                lines.append("".join(rf"\cmidrule(lr){{{start + 1}-{stop}}}" for text, start, stop in row if text))
         for i, texts in enumerate(self.body):
-            lines += [r"\midrule"] * (i == 0 or i in self.rules)
+            if i == 0 or i in self.rules:
+                lines.append(r"\midrule")
             lines.append(" & ".join(map(latex, texts)) + r" \\")
         lines.append(r"\bottomrule")
         wrapped = [line for note in self.notes for line in textwrap.wrap(note, 90)]
@@ -116,21 +154,18 @@ class Table:
 
     def to_html(self) -> str:
         caption = f"<caption>{html.escape(self.title)}</caption>" if self.title else ""
-        head = "".join(
-            "<tr>"
-            + "".join(f'<th colspan="{b - a}" style="text-align:center">{html.escape(text)}</th>' for text, a, b in row)
-            + "</tr>"
-            for row in self._spans()
-        )
-        body = "".join(
-            ('<tr style="border-top:1px solid">' if i in self.rules else "<tr>")
-            + "".join(
-                f'<td style="text-align:{"left" if j < self.stubs else "right"}">{html.escape(text)}</td>'
-                for j, text in enumerate(row)
-            )
-            + "</tr>"
-            for i, row in enumerate(self.body)
-        )
+        head = ""
+        for headings in self._headings():
+            head += "<tr>"
+            for heading in headings:
+                head += f'<th colspan="{heading.columns}" style="text-align:center">{html.escape(heading.text)}</th>'
+            head += "</tr>"
+        rows = []
+        for i, texts in enumerate(self.body):
+            opening = '<tr style="border-top:1px solid">' if i in self.rules else "<tr>"
+            cells = [f'<td style="text-align:{self._side(j)}">{html.escape(text)}</td>' for j, text in enumerate(texts)]
+            rows.append(f"{opening}{''.join(cells)}</tr>")
+        body = "".join(rows)
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
         return f"<table>{caption}<thead>{head}</thead><tbody>{body}</tbody></table>{notes}"
 
@@ -146,21 +181,23 @@ class Table:
             raise InputError(f"A workbook's name ends in .xlsx, and {path} does not.")
         if not isinstance(sheet, str) or not _SHEET_NAME.fullmatch(sheet):
             raise InputError(f"A sheet's name has 1 to 31 characters, and none of \\ / ? * [ ] :. Change {sheet!r}.")
-        top = [[self.title]] * bool(self.title) + list(self.header)
+        top = [[self.title], *self.header] if self.title else list(self.header)
         book = Workbook()
         worksheet = book.active
         worksheet.title = sheet
         for i, row in enumerate([*top, *self.body, *([note] for note in self.notes)]):
             for j, text in enumerate(row):
                 cell = worksheet.cell(i + 1, j + 1)
-                plain = re.fullmatch(r"-?\d[\d,]*(\.\d+)?(e[-+]\d+)?", text)
-                if plain and i >= len(top) and j >= self.stubs:
-                    cell.value, decimals = float(text.replace(",", "")), re.sub(r"\d", "0", plain[1] or "")
-                    cell.number_format = f"0{decimals}E+00" if plain[2] else f"#,##0{decimals}"
+                figure = _PLAIN_NUMBER.fullmatch(text)
+                if figure and i >= len(top) and j >= self.stubs:
+                    cell.value = float(text.replace(",", ""))
+                    cell.number_format = _excel_format(figure)
                 elif text:
                     cell.value = _one_line(text)
-                    cell.data_type, cell.quotePrefix = "s", True
-                cell.font, cell.alignment = Font(bold=i < len(top)), Alignment("left" if j < self.stubs else "right")
+                    cell.data_type = "s"
+                    cell.quotePrefix = True
+                cell.font = Font(bold=i < len(top))
+                cell.alignment = Alignment(self._side(j))
         for j, column in enumerate(zip(*self.header, *self.body, strict=True)):
             worksheet.column_dimensions[worksheet.cell(1, j + 1).column_letter].width = 3 + max(map(len, column))
         save_sheet(book, path)
@@ -174,24 +211,39 @@ class Table:
         if not self.mathematics:
             return escape
         pattern = re.compile(f"({'|'.join(map(re.escape, self.mathematics))})")
-        return lambda text: "".join(part if j % 2 else escape(part) for j, part in enumerate(pattern.split(text)))
 
-    def _spans(self) -> list[list[tuple[str, int, int]]]:
-        """Each header row as (text, first column, column after the last)."""
-        spans = []
-        for level, row in enumerate(self.header):
-            last = level == len(self.header) - 1
-            paths = [j if last or j < self.stubs else [r[j] for r in self.header[: level + 1]] for j in range(len(row))]
-            groups = [[j for j, _ in group] for _, group in itertools.groupby(enumerate(paths), lambda item: item[1])]
-            spans.append([(_one_line(row[group[0]]), group[0], group[-1] + 1) for group in groups])
-        return spans
+        def escape_around_mathematics(text: str) -> str:
+            pieces = pattern.split(text)
+            # Every second piece is one that the pattern matched.
+            pieces[::2] = map(escape, pieces[::2])
+            return "".join(pieces)
 
-    @staticmethod
-    def _span_width(widths: list[int], start: int, stop: int) -> int:
-        return sum(widths[start:stop]) + 2 * (stop - start - 1)
+        return escape_around_mathematics
+
+    def _headings(self) -> list[list[_Heading]]:
+        return [self._headings_at(level) for level in range(len(self.header))]
+
+    def _headings_at(self, level: int) -> list[_Heading]:
+        def group_of(column: int) -> int | list[str]:
+            if level == len(self.header) - 1 or column < self.stubs:
+                return column  # these never span
+            return [row[column] for row in self.header[: level + 1]]
+
+        texts = self.header[level]
+        groups = [list(columns) for _, columns in itertools.groupby(range(len(texts)), group_of)]
+        return [_Heading(_one_line(texts[columns[0]]), columns[0], columns[-1] + 1) for columns in groups]
+
+    def _side(self, column: int) -> str:
+        return "left" if column < self.stubs else "right"
 
     def _aligned(self, text: str, column: int, width: int) -> str:
         return text.ljust(width) if column < self.stubs else text.rjust(width)
+
+
+def _excel_format(figure: re.Match[str]) -> str:
+    """Return the number format under which a spreadsheet shows the figure as it was written."""
+    decimals = re.sub(r"\d", "0", figure["decimals"] or "")
+    return f"0{decimals}E+00" if figure["exponent"] else f"#,##0{decimals}"
 
 
 def terminal_width() -> int:
@@ -206,8 +258,10 @@ def number(value: Any, digits: int = 4, tiny_as_zero: bool = False) -> str:
         return f"{value:,}"
     if value is None or math.isnan(value):
         return "n/a"
-    hidden = value and not tiny_as_zero and abs(value) < 10.0 ** (1 - digits)
-    return f"{value:.{max(digits - 1, 1)}e}" if hidden or abs(value) >= 1e7 else f"{value:z.{digits}f}"
+    is_tiny = 0 < abs(value) < 10.0 ** (1 - digits)
+    if (is_tiny and not tiny_as_zero) or abs(value) >= 1e7:
+        return f"{value:.{max(digits - 1, 1)}e}"
+    return f"{value:z.{digits}f}"
 
 
 def to_csv(frame: pd.DataFrame) -> str:
