@@ -1,6 +1,7 @@
 """Runs the cells behind a paper's tables, each once, and sets the results beside the published figures."""
 
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
@@ -101,7 +102,8 @@ def replicate(
         figure: The number of a figure, to compute in place of tables. The result's `plot()` draws it.
         data: The file or frame behind the paper's empirical tables, which are then the default.
     """
-    source, overrides = find_paper(paper), dict(settings or {})
+    source = find_paper(paper)
+    overrides = dict(settings or {})
     tables = [tables] if isinstance(tables, str | int) else list(tables)
     if figure is not None:
         if tables or data is not None:
@@ -117,18 +119,14 @@ def replicate(
     frame = select(source.figures(), tables, where or {})
     targets = [source.locate(row) for row in frame.to_dict("records")]
     simulated = [target for target in targets if isinstance(target, Target)]
-    study, figures = None, {}
+    study = None
+    figures = {}
     if simulated:
         columns, traced, cells = plan(source, simulated, overrides)
         folder = None if out is None else Path(out) / paper
         options = RunOptions(reps, folder, workers=workers, scheduler=scheduler, progress=progress, backend=backend)
-        study = run_study(
-            Traces(new_experiment(source.design, traced, seed, sampler, dtype)),
-            columns,
-            cells,
-            options,
-            estimators_by_cell=True,
-        )
+        traces = Traces(new_experiment(source.design, traced, seed, sampler, dtype))
+        study = run_study(traces, columns, cells, options, estimators_by_cell=True)
         figures = _figures_by_key(study, source, columns)
 
     def located(target: Target | float) -> tuple[float, float]:
@@ -140,7 +138,9 @@ def replicate(
 
     values, errors = zip(*map(located, targets), strict=True)
     frame = _judged(frame.assign(value=values, mcse=errors), source, reps)
-    notes = [*source.notes(overrides), *[f"{reps:,} replications per cell, seed {seed}."] * (data is None)]
+    notes = list(source.notes(overrides))
+    if data is None:
+        notes.append(f"{reps:,} replications per cell, seed {seed}.")
     return Replication(_typed(frame), study, notes, source.checks(frame, reps), source)
 
 
@@ -156,8 +156,9 @@ def _spelling(kind: str, number: str | int, known: Iterable[str]) -> str:
     return spellings[_plain(number)]
 
 
-def _simulated_or_empirical(paper: Paper, tables: Sequence[str | int], data: Any) -> Paper:
-    if (application := paper.application) is None:
+def _simulated_or_empirical(paper: Paper, tables: Sequence[str | int], data: DataSource | None) -> Paper:
+    application = paper.application
+    if application is None:
         if data is not None:
             raise InputError("This paper has no empirical tables to compute. Leave out the data.")
         return paper
@@ -177,10 +178,9 @@ def select(frame: pd.DataFrame, tables: Sequence[str | int], where: Mapping[str,
         if name not in keys:
             raise unknown("column", name, keys)
         values = list(value) if isinstance(value, list | tuple | set) else [value]
-        texts, figures = [str(v).lower() for v in values], [v for v in values if not isinstance(v, str)]
-        matches = frame[name].str.lower().isin(texts) | pd.to_numeric(frame[name], errors="coerce").isin(
-            [*map(float, figures)]
-        )
+        texts = [str(each).lower() for each in values]
+        numbers = [float(each) for each in values if not isinstance(each, str)]
+        matches = frame[name].str.lower().isin(texts) | pd.to_numeric(frame[name], errors="coerce").isin(numbers)
         if not matches.any():
             raise InputError(
                 f"No chosen cell has {name}={listing(values)}. Its values are: "
@@ -195,20 +195,23 @@ def plan(
 ) -> tuple[tuple[str, ...], tuple[str, ...], list[Cell]]:
     """The grid's columns, its traced settings, and its cells. Cells that can share a compilation and their
     draws all get every estimator that any of them needs."""
-    needs: dict[tuple[Any, ...], dict[str, Estimator]] = {}
+    # By a cell's settings as pairs, and then by label.
+    needed: dict[tuple[Any, ...], dict[str, Estimator]] = defaultdict(dict)
     for target in targets:
-        needs.setdefault(tuple({**target.settings, **overrides}.items()), {})[target.estimator.label] = target.estimator
-    settings = expand(paper.design, [dict(cell) for cell in needs])
-    shared: dict[tuple[Any, ...], dict[str, Estimator]] = {}
-    groups = [tuple(value for name, value in cell if name not in settings.traced) for cell in needs]
-    for group, estimators in zip(groups, needs.values(), strict=True):
-        shared.setdefault(group, {}).update(estimators)
-    together = {group: tuple(found[label] for label in sorted(found)) for group, found in shared.items()}
-    return (
-        settings.columns,
-        settings.traced,
-        [new_cell(cell, together[group]) for cell, group in zip(settings.cells, groups, strict=True)],
-    )
+        pairs = tuple({**target.settings, **overrides}.items())
+        needed[pairs][target.estimator.label] = target.estimator
+    settings = expand(paper.design, [dict(pairs) for pairs in needed])
+
+    # Cells share a compilation if their static settings are equal.
+    groups = [tuple(value for name, value in pairs if name not in settings.traced) for pairs in needed]
+    needed_by_group: dict[tuple[Any, ...], dict[str, Estimator]] = defaultdict(dict)
+    for group, by_label in zip(groups, needed.values(), strict=True):
+        needed_by_group[group].update(by_label)
+    estimators = {
+        group: tuple(by_label[label] for label in sorted(by_label)) for group, by_label in needed_by_group.items()
+    }
+    cells = [new_cell(cell, estimators[group]) for cell, group in zip(settings.cells, groups, strict=True)]
+    return settings.columns, settings.traced, cells
 
 
 def _figures_by_key(study: Study, paper: Paper, columns: Sequence[str]) -> dict[tuple[Any, ...], tuple[float, float]]:

@@ -14,6 +14,8 @@ from jaxpanel.report.pivot import pivot
 from jaxpanel.report.table import Table, number, terminal_width
 
 _MARKS = {"differs": " !", "not comparable": " ~"}
+# The labels of a table's rows, after any settings of the design.
+_INNER_KEYS = ("n", "T", "parameter", "estimator", "statistic")
 _LEGEND = "Ours (published). ! outside the tolerance; ~ not comparable."
 
 
@@ -56,40 +58,55 @@ class Replication:
         return plots.against_published(self.frame, ax)
 
     def __repr__(self) -> str:
-        citation, *ending = (
-            textwrap.fill(text, terminal_width()) for text in (self._paper.citation, *self.conclusion())
-        )
+        citation = textwrap.fill(self._paper.citation, terminal_width())
+        ending = [textwrap.fill(line, terminal_width()) for line in self.conclusion()]
         return "\n\n".join([citation, *map(str, self.tables()), "\n".join(ending)])
 
     def _table(self, name: str, part: pd.DataFrame) -> Table:
-        keys = list(part.columns[1 : list(part.columns).index("value")])
         across = list(self._paper.across(name))
-        labels = part[keys].astype(str).where(part[keys].notna(), "").replace(r"\.0$", "", regex=True)
-        if "option" not in across:
-            # An option that an estimator has throughout the table says nothing in a heading.
-            telling = labels.groupby("estimator")["option"].transform("nunique") > 1
-            labels["estimator"] = (labels["estimator"] + " " + labels["option"].where(telling, "")).str.strip()
-            keys.remove("option")
-        varying = [key for key in keys if len(set(labels[key]) - {""}) > 1]
-        fixed = [f"{key} = {value}" for key in keys if key not in varying + across for value in set(labels[key]) - {""}]
-        settings = [key for key in varying if key not in (*across, "n", "T", "estimator", "parameter", "statistic")]
-        down = [
-            key
-            for key in (*settings, "n", "T", "parameter", "estimator", "statistic")
-            if key in varying and key not in across
-        ]
-        order = part.assign(block=labels.groupby(settings, sort=False).ngroup() if settings else 0)
-        order = order.sort_values(["block", "n", "T"], kind="stable").index
+        labels = _labels_of(part, across)
+        values = {key: set(labels[key]) - {""} for key in labels.columns if key not in across}
+        varying = [key for key in values if len(values[key]) > 1]
+        fixed = [f"{key} = {value}" for key in values if key not in varying for value in values[key]]
+        settings = [key for key in varying if key not in _INNER_KEYS]
+        down = [*settings, *(key for key in _INNER_KEYS if key in varying)]
+
+        # Blocks of settings keep the paper's order. Within each, n and T rise.
+        block = labels.groupby(settings, sort=False).ngroup() if settings else 0
+        order = part.assign(block=block).sort_values(["block", "n", "T"], kind="stable").index
         texts = labels.assign(text=[_figure(row) for row in part.itertuples()]).loc[order]
-        compared = part["verdict"].isin(["agrees", "differs"]).sum()
-        notes = [f"{_LEGEND} {(part['verdict'] == 'agrees').sum()} of {compared} agree."] * bool(
-            part["published"].notna().any()
-        )
-        notes += [f"~ {reason}." for reason in part.loc[part["verdict"] == "not comparable", "reason"].unique()]
-        return pivot(texts, down, across, f"Table {name}: {', '.join(fixed)}", notes)
+        return pivot(texts, down, across, f"Table {name}: {', '.join(fixed)}", _notes_on(part))
+
+
+def _labels_of(part: pd.DataFrame, across: Sequence[str]) -> pd.DataFrame:
+    """Return, as text, the columns that say which figure each row is: those between `table` and `value`."""
+    keys = part.iloc[:, 1 : part.columns.get_loc("value")]
+    labels = keys.astype(str).where(keys.notna(), "").replace(r"\.0$", "", regex=True)
+    if "option" in across:
+        return labels
+    # An option that an estimator has throughout the table says nothing in a heading.
+    is_telling = labels.groupby("estimator")["option"].transform("nunique") > 1
+    with_option = labels["estimator"] + " " + labels["option"].where(is_telling, "")
+    return labels.assign(estimator=with_option.str.strip()).drop(columns="option")
+
+
+def _notes_on(part: pd.DataFrame) -> list[str]:
+    verdict = part["verdict"]
+    notes = []
+    if part["published"].notna().any():
+        compared = verdict.isin(["agrees", "differs"]).sum()
+        notes.append(f"{_LEGEND} {(verdict == 'agrees').sum()} of {compared} agree.")
+    reasons = part.loc[verdict == "not comparable", "reason"].unique()
+    return notes + [f"~ {reason}." for reason in reasons]
 
 
 def _figure(row: Any) -> str:
-    digits = 2 if math.isnan(row.rounding) else min(4, max(1, round(-math.log10(2 * row.rounding))))
-    theirs = "" if math.isnan(row.published) else f" ({number(row.published, digits, True)})"
-    return number(row.value, digits, True) + theirs + _MARKS.get(row.verdict, "")
+    """Return our figure with the paper's beside it, in as many decimals as the paper prints."""
+    digits = 2
+    if not math.isnan(row.rounding):
+        printed_decimals = round(-math.log10(2 * row.rounding))
+        digits = min(4, max(1, printed_decimals))
+    text = number(row.value, digits, tiny_as_zero=True)
+    if not math.isnan(row.published):
+        text += f" ({number(row.published, digits, tiny_as_zero=True)})"
+    return text + _MARKS.get(row.verdict, "")

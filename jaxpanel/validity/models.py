@@ -21,11 +21,12 @@ _UNEQUAL_GROUPS = 20
 _COHORTS = 20
 
 
-class Draws:
+class Sampling:
     """Standard normal or uniform arrays, each from the next key."""
 
     def __init__(self, key: Array) -> None:
-        self._key, self._drawn = key, 0
+        self._key = key
+        self._drawn = 0
 
     def _next(self) -> Array:
         self._drawn += 1
@@ -62,13 +63,14 @@ class Conditions(NamedTuple):
         """The errors' standard deviation, from two standard normals. Its square has mean 1."""
         return jnp.sqrt(1 + self.heteroskedastic * ((1 + by_unit**2) * (1 + by_row**2) / 4 - 1))
 
-    def presence(self, draw: Draws, periods: int, level: Array) -> Array | None:
+    def presence(self, draw: Sampling, periods: int, level: Array) -> Array | None:
         """(periods, n). Half enter late, in the first half of the panel; half leave in the second, more often if the
         regressor's `level` is high; and a tenth of the other rows are missing.
         """
         if not self.unbalanced:
             return None
-        by_unit, by_row = draw.uniform(4, len(level)), draw.uniform(periods, len(level))
+        by_unit = draw.uniform(4, len(level))
+        by_row = draw.uniform(periods, len(level))
         return presence(by_unit, by_row, 0.5, jax.nn.sigmoid(level), 0.1)
 
 
@@ -107,14 +109,13 @@ class Model:
         large: float = 0.0,
         heteroskedastic: float = 0.0,
     ) -> tuple[Panel, dict[str, float]]:
-        given, draw, k = (
-            Conditions(unbalanced, time_effects, trend, large, heteroskedastic),
-            Draws(key),
-            self.regressors,
-        )
+        given = Conditions(unbalanced, time_effects, trend, large, heteroskedastic)
+        draw = Sampling(key)
+        k = self.regressors
         kept = self.T + bool(self.lag)
         time = jnp.arange(-_BURN_IN if self.lag else 0, kept, dtype=float)[:, None]
-        effect, x_effects = draw.normal(n) * (self.effects != "none"), draw.normal(max(k, 1), n)
+        effect = draw.normal(n) * (self.effects != "none")
+        x_effects = draw.normal(max(k, 1), n)
         moves = autoregress(0.5, 0.75**0.5 * draw.normal(len(time), max(k, 1), n), draw.normal(max(k, 1), n))
         errors = draw.normal(len(time), n) * given.spread(draw.normal(n), moves[:, 0])
         shared_by_x, shared_by_errors = self._shocks(draw, len(time), n)
@@ -126,10 +127,12 @@ class Model:
         slopes = self.slope + (0.5 * draw.normal(k, 1, n) if self.own_slopes else jnp.zeros((k, 1, 1)))
         lag = self.lag + (0.4 * draw.uniform(n) - 0.2 if self.own_slopes and self.lag else 0)
         y = (slopes * x[:k]).sum(0) + 2 * given.shock(time) + errors + shared_by_errors
-        y = autoregress(lag, y) if self.lag else y
+        if self.lag:
+            y = autoregress(lag, y)
         y = y[-kept:] + given.levels(effect) + (slopes[:, 0] * x_levels[:k]).sum(0) / (1 - lag)
 
-        z, instruments = None, None if outside is None else outside.T
+        z = None
+        instruments = None if outside is None else outside.T
         if self.invariant != "none":
             z = x_effects[0] + draw.normal(n)
             if self.invariant == "instrumented":
@@ -147,10 +150,10 @@ class Model:
             columns=self._columns(n, draw),
         )
         # For normal x, a unit's sum of squares is near zero as a chi-squared on T - 1 degrees of freedom is.
-        slopes_by_name = {"x": self.slope, "x2": self.slope}
-        return panel, {**slopes_by_name, "z": 1.0, "lag(y)": self.lag, "tail_index": (self.T - 1) / 2}
+        tail_index = (self.T - 1) / 2
+        return panel, {"x": self.slope, "x2": self.slope, "z": 1.0, "lag(y)": self.lag, "tail_index": tail_index}
 
-    def _shocks(self, draw: Draws, T: int, n: int) -> Any:
+    def _shocks(self, draw: Sampling, T: int, n: int) -> Any:
         if self.shocks == "groups":
             return draw.normal(2, T, _GROUPS)[..., np.arange(n) % _GROUPS]
         if self.shocks == "unequal groups":
@@ -161,7 +164,7 @@ class Model:
             return (1 + 0.5 * draw.normal(2, 1, n)) * factors
         return 0.0, 0.0
 
-    def _columns(self, n: int, draw: Draws) -> dict[str, Any] | None:
+    def _columns(self, n: int, draw: Sampling) -> dict[str, Any] | None:
         if self.shocks == "unequal groups":
             return {"group": _unequal_groups(n)}
         if self.shocks != "groups":
@@ -196,8 +199,10 @@ class Cohorts:
         large: float = 0.0,
         heteroskedastic: float = 0.0,
     ) -> tuple[PseudoPanel, dict[str, float]]:
-        given, draw = Conditions(unbalanced, time_effects, trend, large, heteroskedastic), Draws(key)
-        time, (effect, level) = jnp.arange(self.T, dtype=float)[:, None], draw.normal(2, _COHORTS)
+        given = Conditions(unbalanced, time_effects, trend, large, heteroskedastic)
+        draw = Sampling(key)
+        time = jnp.arange(self.T, dtype=float)[:, None]
+        effect, level = draw.normal(2, _COHORTS)
         moves = draw.normal(self.T, _COHORTS)
         x = given.levels(level + effect) + moves + given.shock(time) + given.rise(time, self.T)
         path = 1 + 0.5 * draw.normal(self.T, 1) if self.factor else 1

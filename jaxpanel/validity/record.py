@@ -52,15 +52,15 @@ def record(
         check_count("n", n, min(SIZES))
     rows = []
     for model, cases in chosen_cases(names).items():
-        found: list[dict[str, Any]] = []
+        model_rows: list[dict[str, Any]] = []
         # Cases that meet the same cells are one study, and share its draws.
         alike = defaultdict(list)
         for case in cases:
             alike[case.without, case.measure == COVERAGE, sizes_of(model, case, sizes)].append(case)
-        for (_, _, own_sizes), group in alike.items():
-            found += _run(model, group, own_sizes, conditions, {"reps": reps, "seed": seed, **run_options})
+        for (_, _, group_sizes), group in alike.items():
+            model_rows += _run(model, group, group_sizes, conditions, {"reps": reps, "seed": seed, **run_options})
         place = {(case.spec, case.measure): j for j, case in enumerate(cases)}
-        rows += sorted(found, key=lambda row: place[row["estimator"], row["measure"]])
+        rows += sorted(model_rows, key=lambda row: place[row["estimator"], row["measure"]])
     if not rows:
         raise InputError(
             f"The assumptions of {listing(names)} rule out {listing(conditions)} at n = {listing(map(str, sizes))}. "
@@ -71,7 +71,8 @@ def record(
 
 def chosen_cases(names: Sequence[str]) -> dict[Model | Cohorts, list[Case]]:
     covered = {_name(case) for cases in CASES.values() for case in cases}
-    if lacking := REGISTRY.keys() - covered:
+    lacking = REGISTRY.keys() - covered
+    if lacking:
         raise NotImplementedError(f"{listing(sorted(lacking))} has no row in jaxpanel/validity/cases.py. Add one.")
     for name in names:
         if name not in covered:
@@ -123,29 +124,39 @@ def _run(
             here = summary[(summary[list(cell)] == pd.Series(cell)).all(axis=1)]
             for case in cases:
                 about = {"design": model.title, "T": model.T, "estimator": case.spec, "measure": case.measure}
-                own = here[here["estimator"] == case.spec].set_index(["parameter", "statistic"])
+                of_case = here[here["estimator"] == case.spec].set_index(["parameter", "statistic"])
                 for figure in case.figures:
-                    yield {**about, "figure": figure, "n": n, "condition": condition, **_figures(own, case, figure)}
+                    yield {**about, "figure": figure, "n": n, "condition": condition, **_figures(of_case, case, figure)}
 
 
 def _figures(summary: pd.DataFrame, case: Case, figure: str) -> dict[str, Any]:
-    def of(parameter: str, statistic: str) -> Any:
+    def with_error(parameter: str, statistic: str) -> Any:
         return summary.loc[(parameter, statistic), ["value", "mcse"]].to_numpy(float)
 
     if (figure, "bias") in summary.index:
-        rate, bias = of(figure, "coverage" if case.measure == COVERAGE else "size"), of(figure, "bias")
+        rate, rate_mcse = with_error(figure, "coverage" if case.measure == COVERAGE else "size")
+        bias, bias_mcse = with_error(figure, "bias")
     else:
-        rate, bias = of("", f"{figure}_rejection" if figure else "rejection"), (float("nan"),) * 2
+        # A test, or the test among an estimator's diagnostics that the figure names.
+        rate, rate_mcse = with_error("", f"{figure}_rejection" if figure else "rejection")
+        bias = bias_mcse = float("nan")
+    cautioned, _ = with_error("", _CAUTIONED)
     return {
-        **dict(zip(("rate", "rate_mcse", "bias", "bias_mcse"), (*rate, *bias), strict=True)),
-        _CAUTIONED: of("", _CAUTIONED)[0],
+        "rate": rate,
+        "rate_mcse": rate_mcse,
+        "bias": bias,
+        "bias_mcse": bias_mcse,
+        _CAUTIONED: cautioned,
         "failed": int(summary.xs("failed", level="statistic")["value"].iloc[0]),
     }
 
 
 def _function(case: Case, time_effects: bool) -> Callable[..., Any]:
     """The case's estimator, which also reports whether a fit would have cautioned."""
-    estimator = resolve_estimator(f"{case.spec}:{case.for_periods}" if time_effects and case.for_periods else case.spec)
+    spec = case.spec
+    if time_effects and case.for_periods:
+        spec += f":{case.for_periods}"
+    estimator = resolve_estimator(spec)
 
     def watched(data: Any, key: Array) -> Any:
         result = estimator(data, key)

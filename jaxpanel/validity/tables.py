@@ -10,7 +10,8 @@ from jaxpanel.report.table import Table
 from jaxpanel.validity.cases import SIZE
 from jaxpanel.validity.record import CONDITIONS
 
-LEAST_SIZE, MOST_SIZE = 0.03, 0.08
+LEAST_SIZE = 0.03
+MOST_SIZE = 0.08
 _HEADINGS = {"time_effects": "time effects", "large": "large effects", "heteroskedastic": "heterosk."}
 _MARKS = (
     f"!: outside {100 * LEAST_SIZE:.0f} to {100 * MOST_SIZE:.0f}%. c: a fit cautions in most replications. "
@@ -28,15 +29,23 @@ def tables(record: pd.DataFrame, reps: int) -> Iterator[Table]:
         about = f"n = {n:,}, {counted(reps, 'replication')}"
         notes = [_MARKS, *_failures(part, reps)]
         yield rate_table(part, f"Size of 5% tests, in per cent (Monte Carlo error): {about}", notes, errors=True)
-        if len(estimates := part.dropna(subset="bias")):
+        estimates = part.dropna(subset="bias")
+        if not estimates.empty:
             title = f"Bias, times 100 (Monte Carlo error): {about}"
             yield _table(estimates, lambda row: f"{100 * row.bias:.2f} ({100 * row.bias_mcse:.2f})", title, [])
 
 
 def rate_table(record: pd.DataFrame, title: str, notes: list[str], errors: bool) -> Table:
     def cell(row: Any) -> str:
-        marks = "!" * row.missed + "c" * (row.cautioned > 0.5)
-        return f"{marks} {100 * row.rate:.1f}".strip() + (f" ({100 * row.rate_mcse:.1f})" if errors else "")
+        marks = ""
+        if row.missed:
+            marks += "!"
+        if row.cautioned > 0.5:
+            marks += "c"
+        text = f"{marks} {100 * row.rate:.1f}".strip()
+        if errors:
+            text += f" ({100 * row.rate_mcse:.1f})"
+        return text
 
     return _table(record.assign(missed=misses(record)), cell, title, notes)
 
@@ -52,9 +61,8 @@ def _table(record: pd.DataFrame, cell: Callable[[Any], str], title: str, notes: 
             cells = {row.condition: cell(row) for row in line.itertuples()}
             what = ", ".join(filter(None, [figure, "" if measure == SIZE else measure]))
             body.append([f"  {estimator}", what, *(cells.get(name, "") for name in conditions)])
-    return Table(
-        [["estimator", "figure", *(_HEADINGS.get(name, name) for name in conditions)]], body, 2, title, notes, rules
-    )
+    header = ["estimator", "figure", *(_HEADINGS.get(name, name) for name in conditions)]
+    return Table([header], body, stubs=2, title=title, notes=notes, rules=rules)
 
 
 def _failures(record: pd.DataFrame, reps: int) -> list[str]:
