@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_DF, _P_VALUE = "_df", "_p_value"
+_DF = "_df"
+_P_VALUE = "_p_value"
 # The stat by which a result says that its tests and intervals use a t distribution.
 T_DF = "df_t"
 # The stats that a comparison of fits shows unasked.
@@ -69,11 +70,14 @@ def split_labels(stats: Mapping[str, Any]) -> tuple[OrderedDict[str, Any], dict[
         if not isinstance(stat, Diagnostic):
             figures[name] = stat
             continue
-        figures[name], labels[name] = stat.value, Label(str(stat.label), bool(stat.count))
+        figures[name] = stat.value
+        labels[name] = Label(str(stat.label), is_count=bool(stat.count))
         if stat.df is not None:
-            figures[name + _DF], labels[name + _DF] = stat.df, Label(f"{stat.label}, df", True)
+            figures[name + _DF] = stat.df
+            labels[name + _DF] = Label(f"{stat.label}, df", is_count=True)
         if stat.p_value is not None:
-            figures[name + _P_VALUE], labels[name + _P_VALUE] = stat.p_value, Label(f"{stat.label}, p-value")
+            figures[name + _P_VALUE] = stat.p_value
+            labels[name + _P_VALUE] = Label(f"{stat.label}, p-value")
     return figures, labels
 
 
@@ -84,8 +88,10 @@ def plain_stats(stats: Mapping[str, Any], labels: Mapping[str, Label]) -> dict[s
         value = np.asarray(value).tolist()
         if not isinstance(value, float):
             return value
-        count = name in labels and labels[name].is_count
-        return None if np.isnan(value) else int(value) if count and value.is_integer() else value
+        if np.isnan(value):
+            return None
+        is_count = name in labels and labels[name].is_count
+        return int(value) if is_count and value.is_integer() else value
 
     return {name: plain(name, value) for name, value in stats.items()}
 
@@ -115,10 +121,13 @@ def rejection_name(stat: str) -> str | None:
 def worded(sentence: str, stats: Mapping[str, Any]) -> str:
     """The sentence with each `{name}` or `{name:.2f}` of a stat replaced by its value. Other braces stay."""
 
-    def figure(found: re.Match[str]) -> str:
-        if (value := stats.get(found[1], found[0])) is None:
+    def figure(placeholder: re.Match[str]) -> str:
+        value = stats.get(placeholder["name"], placeholder[0])
+        if value is None:
             return "n/a"
-        usual = ".4g" if isinstance(value, float) else ""
-        return format(value, found[2] or usual) if isinstance(value, int | float) else str(value)
+        if not isinstance(value, int | float):
+            return str(value)
+        usual_format = ".4g" if isinstance(value, float) else ""
+        return format(value, placeholder["format"] or usual_format)
 
-    return re.sub(r"\{([^{}]+?)(?::(,?(?:\.\d+)?[efg%]))?\}", figure, sentence)
+    return re.sub(r"\{(?P<name>[^{}]+?)(?::(?P<format>,?(?:\.\d+)?[efg%]))?\}", figure, sentence)

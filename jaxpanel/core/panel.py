@@ -119,7 +119,8 @@ class Panel:
         panel = cls(outcome, regressors, unit_regressors, outside, observed, None, extras, x_names, z_names, w_names)
         panel = replace(panel, columns=columns_from(columns, n, T), extras_by=read_declaration(extras, extras_by, n, T))
         check_count("y_lags", y_lags, 0)
-        panel = _with_lags(panel, y_lags) if y_lags else panel
+        if y_lags:
+            panel = _with_lags(panel, y_lags)
         terms = panel.names + z_names
         if len(set(terms)) < len(terms):
             raise InputError(f"Each term needs a name of its own, but the names are {listing(terms)}.")
@@ -235,8 +236,13 @@ def _default_names(prefix: str, count: int) -> tuple[str, ...]:
     return (prefix,) if count == 1 else tuple(f"{prefix}{j + 1}" for j in range(count))
 
 
-def _varying(label: str, columns: Any, n: int, T: int, prefix: str = "x") -> tuple[Array, tuple[str, ...]]:
-    if columns is None or (isinstance(columns, Mapping) and not columns):
+def _is_empty(columns: Columns | None) -> bool:
+    return columns is None or (isinstance(columns, Mapping) and not columns)
+
+
+def _varying(label: str, columns: Columns | None, n: int, T: int, prefix: str = "x") -> tuple[Array, tuple[str, ...]]:
+    """Return the argument called `label` as (k, T, n), with its columns' names."""
+    if _is_empty(columns):
         return jnp.zeros((0, T, n)), ()
     if isinstance(columns, Mapping):
         parts = [_varying(f"{label}[{name!r}]", column, n, T)[0] for name, column in columns.items()]
@@ -251,8 +257,9 @@ def _varying(label: str, columns: Any, n: int, T: int, prefix: str = "x") -> tup
     return array, _default_names(prefix, array.shape[0])
 
 
-def _constant(label: str, columns: Any, n: int, prefix: str) -> tuple[Any, tuple[str, ...]]:
-    if columns is None or (isinstance(columns, Mapping) and not columns):
+def _constant(label: str, columns: Columns | None, n: int, prefix: str) -> tuple[Any, tuple[str, ...]]:
+    """Return the argument called `label` as (m, n), with its columns' names; None if it has none."""
+    if _is_empty(columns):
         return None, ()
     if isinstance(columns, Mapping):
         parts = [_constant(f"{label}[{name!r}]", column, n, prefix)[0] for name, column in columns.items()]
@@ -271,7 +278,7 @@ def _one_each(label: str, parts: list[Array]) -> Array:
 
 
 def _instruments(columns: Any, n: int, T: int) -> tuple[Array | None, tuple[str, ...]]:
-    if columns is None or (isinstance(columns, Mapping) and not columns):
+    if _is_empty(columns):
         return None, ()
     if isinstance(columns, Mapping):
         columns = {
@@ -292,6 +299,7 @@ def _instruments(columns: Any, n: int, T: int) -> tuple[Array | None, tuple[str,
 def _share_names(
     names: tuple[str, ...], x_names: tuple[str, ...], z_names: tuple[str, ...]
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the names of x and of the invariant terms, with the user's `names` in place of these defaults."""
     k = len(x_names)
     if len(names) not in (k, k + len(z_names)):
         raise InputError(
@@ -307,7 +315,8 @@ def _with_lags(panel: Panel, lags: int) -> Panel:
     windows = [slice(lags - lag, panel.T - lag) for lag in range(lags + 1)]
     lagged = [panel.outcome[None, window] for window in windows[1:]]
     regressors = jnp.concatenate([*lagged, panel.regressors[:, lags:]])
-    outcome, observed = panel.outcome[lags:], None
+    outcome = panel.outcome[lags:]
+    observed = None
     outside = None if panel.outside is None else panel.outside[:, lags:]
     if panel.observed is not None:
         observed = jnp.stack([panel.observed[window] for window in windows]).all(0)

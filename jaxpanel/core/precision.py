@@ -90,8 +90,8 @@ def _is_tracing() -> bool:
 
 def _is_float32_by_choice(values: Any) -> bool:
     leaves = jax.tree.leaves(values)
-    has_wide = any(getattr(leaf, "dtype", None) == np.float64 for leaf in leaves)
-    return not has_wide and any(isinstance(leaf, jax.Array) and leaf.dtype == np.float32 for leaf in leaves)
+    has_float64_leaf = any(getattr(leaf, "dtype", None) == np.float64 for leaf in leaves)
+    return not has_float64_leaf and any(isinstance(leaf, jax.Array) and leaf.dtype == np.float32 for leaf in leaves)
 
 
 def _for_jax(data: Any) -> Any:
@@ -108,6 +108,6 @@ def _for_numpy(leaf: Any) -> Any:
 
 def _with_arrays(data: Any, convert: Callable[[Any], Any]) -> Any:
     """The panel with its own arrays converted. Its `extras` are the user's, and stay as they came."""
-    own = [field.name for field in dataclasses.fields(data) if not field.metadata.get("static")]
-    changes = {name: jax.tree.map(convert, getattr(data, name)) for name in own if name != "extras"}
+    array_fields = [field.name for field in dataclasses.fields(data) if not field.metadata.get("static")]
+    changes = {name: jax.tree.map(convert, getattr(data, name)) for name in array_fields if name != "extras"}
     return dataclasses.replace(data, **changes)

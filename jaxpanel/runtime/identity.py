@@ -43,7 +43,8 @@ class Identity(NamedTuple):
 
 def combined(parts: Iterable[Identity], *facts: Any) -> Identity:
     """The identity of these values together, and of plain `facts` about them."""
-    digests, complete = [], True
+    digests = []
+    complete = True
     for part in parts:
         digests.append(part.digest)
         complete &= part.complete
@@ -121,7 +122,8 @@ def _of_values(jaxpr: Jaxpr, constants: Sequence[Identity], values: Sequence[Any
     for equation in jaxpr.eqns:
         operands = [*map(read, equation.invars), *_of_operation(equation)]
         if any("Debug" not in type(effect).__name__ for effect in equation.effects):
-            effects = operands = [combined([*operands, *effects])]
+            effects = [combined([*operands, *effects])]
+            operands = effects
         digest, complete = combined(operands)
         for j, variable in enumerate(equation.outvars):
             known[variable] = Identity(f"{digest}.{j}", complete)
@@ -161,19 +163,20 @@ def _described(value: Any, unseen: list[Identity]) -> str:
         items = sorted(value.items()) if isinstance(value, Mapping) else value
         return f"({','.join([_described(item, unseen) for item in items])})"
     if isinstance(value, ClosedJaxpr):
-        found = combined([_of_jaxpr(value.jaxpr), *map(of_array, value.consts)])
+        identity = combined([_of_jaxpr(value.jaxpr), *map(of_array, value.consts)])
     elif isinstance(value, Jaxpr):
-        found = _of_jaxpr(value)
+        identity = _of_jaxpr(value)
     elif isinstance(value, np.ndarray | jax.Array):
-        found = of_array(value)
+        identity = of_array(value)
     else:
         # JAX's own records, such as shardings, print all that they hold. A function does not.
-        text, function = repr(value), callable(value) and not isinstance(value, jax.sharding.Mesh)
-        record = type(value).__module__.startswith("jax") and not function and " at 0x" not in text
-        found = Identity(text if record else type(value).__name__, record)
-    if not found.complete:
-        unseen.append(found)
-    return found.digest
+        text = repr(value)
+        is_function = callable(value) and not isinstance(value, jax.sharding.Mesh)
+        is_record = type(value).__module__.startswith("jax") and not is_function and " at 0x" not in text
+        identity = Identity(text) if is_record else Identity(type(value).__name__, complete=False)
+    if not identity.complete:
+        unseen.append(identity)
+    return identity.digest
 
 
 # JAX hands out the same jaxpr for every call of a jitted function, and a jaxpr never changes.
@@ -181,7 +184,9 @@ _inner: "weakref.WeakKeyDictionary[Jaxpr, Identity]" = weakref.WeakKeyDictionary
 
 
 def _of_jaxpr(jaxpr: Jaxpr) -> Identity:
-    if (found := _inner.get(jaxpr)) is None:
+    identity = _inner.get(jaxpr)
+    if identity is None:
         constants = [Identity(f"constant {j}") for j in range(len(jaxpr.constvars))]
-        found = _inner[jaxpr] = combined(_of_values(jaxpr, constants, jaxpr.outvars))
-    return found
+        identity = combined(_of_values(jaxpr, constants, jaxpr.outvars))
+        _inner[jaxpr] = identity
+    return identity

@@ -10,6 +10,7 @@ from scipy import stats
 import jaxpanel as jp
 from jaxpanel.montecarlo.analysis import intervals, statistics, summaries
 from jaxpanel.montecarlo.plan import outputs, packing
+from jaxpanel.montecarlo.plan.truth import check_truth, split_design_result
 from jaxpanel.montecarlo.store.stored import Sample
 from jaxpanel.runtime.specs import Estimator
 
@@ -20,9 +21,9 @@ BACKWARDS_COV = pd.DataFrame(np.diag([100.0, 1.0]), ["b", "a"], ["b", "a"])
 
 def recorded(result, truth=TRUTH):
     """The draws of one replication."""
-    data, truth = outputs.split_design_result((None, truth), np)
+    data, truth = split_design_result((None, truth), np)
     estimator = Estimator("e", lambda data: result)
-    records, vectors = outputs.pack(data, truth, [(estimator, estimator(data))], np)
+    records, vectors = packing.pack(data, truth, estimator, estimator(data), np)
     return outputs.unpack(records, np.concatenate(vectors)[:, None])[0]
 
 
@@ -159,6 +160,6 @@ def test_a_discrete_test_is_randomised_and_its_error_is_its_spread():
 def test_a_truth_is_named_if_it_seems_to_miss_its_coefficient(truth, reported, named, recwarn):
     records = [outputs.Output(names, False, tuple(names.split()), False, ()) for names in reported]
     panel = SimpleNamespace(names=("x1", "x2"))
-    outputs.check_truth(panel, dict.fromkeys(truth.split(), np.zeros(())), records)
+    check_truth(panel, dict.fromkeys(truth.split(), np.zeros(())), records)
     assert len(recwarn) == (named is not None)
     assert all(f"the truth of {named}," in str(warning.message) for warning in recwarn)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpanel.errors import InputError, unknown
-from jaxpanel.montecarlo.plan.cells import Cell, describe, numbered, shown, value_key
+from jaxpanel.montecarlo.plan.cells import Cell, describe, is_plain, numbered, shown, value_key
 from jaxpanel.montecarlo.plan.outputs import Draws, is_output_of
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.report.wording import label as printed
@@ -31,8 +31,11 @@ class StoredCell(NamedTuple):
         return self.cell.labels
 
     def place_of(self, output: str) -> int:
-        own = (j for j, label in enumerate(self.order) if is_output_of(output, label))
-        return self.order.index(output) if output in self.order else next(own, len(self.order))
+        """Return where an output stands in tables: at the place of its estimator, or else last."""
+        if output in self.order:
+            return self.order.index(output)
+        places = (j for j, label in enumerate(self.order) if is_output_of(output, label))
+        return next(places, len(self.order))
 
 
 class Sample(NamedTuple):
@@ -44,51 +47,67 @@ class Sample(NamedTuple):
 
 
 def read_cell(store: Store, cell: StoredCell, failures: str = "own") -> dict[str, Sample]:
-    """By estimator. A replication that is stored under several ids counts once."""
-    found: dict[str, tuple[Draws, np.ndarray]] = {}
-    for key in cell.ids:
-        numbers, every = store.read(key, cell.reps)
-        for draws in every:
+    """Return each estimator's results. With `failures="any"`, a replication in which any failed counts for none."""
+    results: dict[str, tuple[Draws, np.ndarray]] = {}
+    for part_id in cell.ids:
+        numbers, part_results = store.read(part_id, cell.reps)
+        for draws in part_results:
             label = draws.output.label
-            if label not in found:
-                found[label] = draws, numbers
-            elif found[label][0].output.columns == draws.output.columns:
-                both, places = np.unique(np.r_[found[label][1], numbers], return_index=True)
-                joined = (np.concatenate(pair, -1) for pair in zip(found[label][0][1:], draws[1:], strict=True))
-                found[label] = Draws(draws.output, *joined).at(places), both
-    spoilt = np.concatenate([[], *(numbers[draws.failed] for draws, numbers in found.values())])
-    return {
-        label: Sample(draws, numbers, ~draws.failed if failures == "own" else ~np.isin(numbers, spoilt))
-        for label, (draws, numbers) in sorted(found.items(), key=lambda item: cell.place_of(item[0]))
-    }
+            if label in results:
+                results[label] = _merged(*results[label], draws, numbers)
+            else:
+                results[label] = draws, numbers
+
+    failed_in_any = np.concatenate([[], *(numbers[draws.failed] for draws, numbers in results.values())])
+    samples = {}
+    for label in sorted(results, key=cell.place_of):
+        draws, numbers = results[label]
+        left_out = draws.failed if failures == "own" else np.isin(numbers, failed_in_any)
+        samples[label] = Sample(draws, numbers, ~left_out)
+    return samples
+
+
+def _merged(
+    first: Draws, first_numbers: np.ndarray, second: Draws, second_numbers: np.ndarray
+) -> tuple[Draws, np.ndarray]:
+    """Return two parts' results under one label, with their numbers. A replication that both have counts once."""
+    if first.output.columns != second.output.columns:
+        return first, first_numbers
+    numbers, places = np.unique(np.concatenate([first_numbers, second_numbers]), return_index=True)
+    arrays = [np.concatenate(pair, axis=-1) for pair in zip(first[1:], second[1:], strict=True)]
+    return Draws(first.output, *arrays).at(places), numbers
 
 
 def reasons_in(store: Store, cell: StoredCell) -> dict[str, dict[int, str]]:
     """By estimator, the reason of each failed replication."""
-    found: dict[str, dict[int, str]] = defaultdict(dict)
-    for key in reversed(cell.ids):
-        for label, reason, reps in store.failures(key, cell.reps):
-            found[label] |= dict.fromkeys(reps.tolist(), reason)
-    return {label: found[label] for label in sorted(found, key=cell.place_of)}
+    reasons: dict[str, dict[int, str]] = defaultdict(dict)
+    # The first part's reason comes last, and stays, as its results do in `read_cell`.
+    for part_id in reversed(cell.ids):
+        for label, reason, reps in store.failures(part_id, cell.reps):
+            reasons[label] |= dict.fromkeys(reps.tolist(), reason)
+    return {label: reasons[label] for label in sorted(reasons, key=cell.place_of)}
 
 
 def matching(cells: Sequence[StoredCell], where: Mapping[str, Any], columns: Sequence[str]) -> list[StoredCell]:
-    """Those with these values of some settings. A list, unless it is itself a value, offers several."""
-    wanted = {}
-    for name, value in where.items():
-        several = isinstance(value, list | tuple | set | range | np.ndarray) and np.iterable(value)
-        if several and not any(cell.labels.get(name) == shown(value) for cell in cells):
-            wanted[name] = [label_of(cells, name, each) for each in value]
-        else:
-            wanted[name] = [label_of(cells, name, value)]
-    found = [cell for cell in cells if all(cell.labels.get(name) in own for name, own in wanted.items())]
-    for name, own in wanted.items():
-        for label in own:
-            if not any(cell.labels.get(name) == label for cell in found):
-                raise no_cell({**{name: own[0] for name, own in wanted.items()}, name: label}, columns)
-    if not found:
+    """Return the cells with these values of some settings. Each value must be met by one."""
+    wanted = {name: _labels_offered(cells, name, value) for name, value in where.items()}
+    chosen = [cell for cell in cells if all(cell.labels.get(name) in labels for name, labels in wanted.items())]
+    for name, labels in wanted.items():
+        for label in labels:
+            if not any(cell.labels.get(name) == label for cell in chosen):
+                example = {other: other_labels[0] for other, other_labels in wanted.items()}
+                raise no_cell(example | {name: label}, columns)
+    if not chosen:
         raise InputError("A list in the choice of cells is empty. Give it at least one value.")
-    return found
+    return chosen
+
+
+def _labels_offered(cells: Sequence[StoredCell], name: str, value: Any) -> list[Any]:
+    """A list offers several values, unless it is itself a value of the setting."""
+    is_list = isinstance(value, list | tuple | set | range | np.ndarray) and np.iterable(value)
+    if is_list and not any(cell.labels.get(name) == shown(value) for cell in cells):
+        return [label_of(cells, name, each) for each in value]
+    return [label_of(cells, name, value)]
 
 
 def no_cell(labels: Mapping[str, Any], columns: Sequence[str]) -> InputError:
@@ -101,11 +120,13 @@ def label_of(cells: Sequence[StoredCell], name: str, value: Any) -> Any:
     holders = [stored.cell for stored in cells if name in stored.labels]
     if not holders:
         raise unknown("setting", name, cells[0].labels)
-    value = value.item() if isinstance(value, np.generic) else value
-    if (label := shown(value)) is value:
+    if isinstance(value, np.generic):
+        value = value.item()
+    label = shown(value)
+    if is_plain(value):
         labels = {cell.labels[name] for cell in holders}
         # 0.1 * 3 prints as 0.3, and is found by that too.
-        alike = [own for own in labels if isinstance(own, float) and printed(own) == printed(value)]
+        alike = [other for other in labels if isinstance(other, float) and printed(other) == printed(value)]
         return alike[0] if label not in labels and len(alike) == 1 else label
     key = value_key(value)
     for cell in holders:
