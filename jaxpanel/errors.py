@@ -20,9 +20,11 @@ class JaxpanelWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the user's own line."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, JaxpanelWarning, stacklevel=level)
 
 

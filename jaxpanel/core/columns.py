@@ -158,7 +158,8 @@ def by_period(T: int) -> Grouping:
 
 
 def crossed(a: Grouping, b: Grouping) -> Grouping:
-    name, rows = f"{a.name}:{b.name}", np.prod(np.broadcast_shapes(a.codes.shape, b.codes.shape))
+    name = f"{a.name}:{b.name}"
+    rows = np.prod(np.broadcast_shapes(a.codes.shape, b.codes.shape))
     if a.size * b.size <= rows:
         return Grouping(a.codes * b.size + b.codes, a.size * b.size, name)
     return relabelled(a.codes.astype(int) * b.size + b.codes, name)

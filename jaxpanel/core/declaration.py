@@ -257,9 +257,10 @@ def chooses_distribution(function: Callable[..., Any], options: Options) -> bool
 
 
 def shared_options(function: Callable[..., Any], options: Options) -> dict[str, Any]:
-    """Those that the function does not take itself, and that are applied to its result."""
-    from_influence = options.get(_VCOV) in (CLUSTER, "robust", DRISCOLL_KRAAY)
-    names = [CLUSTER, _DISTRIBUTION, *[_VCOV, _BANDWIDTH] * from_influence]
+    """Return the options, such as `cluster`, that jaxpanel applies to the influence after the estimator has run."""
+    names = [CLUSTER, _DISTRIBUTION]
+    if options.get(_VCOV) in (CLUSTER, "robust", DRISCOLL_KRAAY):
+        names += [_VCOV, _BANDWIDTH]
     if not options.keys() & names or takes_any_keyword(function):
         return {}
     return {name: options[name] for name in names if name in options and name not in parameters_of(function)}
@@ -289,8 +290,8 @@ def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Paramete
     """A wrapper has those of the function that it wraps, and any keywords that it adds."""
     parameters = dict(inspect.signature(function).parameters)
     if inspect.isfunction(function) and hasattr(function, "__wrapped__"):
-        own = list(inspect.signature(function, follow_wrapped=False).parameters.values())[1:]
-        parameters |= {p.name: p for p in own if p.default is not p.empty and p.name not in parameters}
+        outer = list(inspect.signature(function, follow_wrapped=False).parameters.values())[1:]
+        parameters |= {p.name: p for p in outer if p.default is not p.empty and p.name not in parameters}
     return parameters
 
 

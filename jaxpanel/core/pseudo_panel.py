@@ -46,7 +46,8 @@ class PseudoPanel:
         """From each cell's count, means and covariance."""
         sizes = jnp.asarray(counts, float)
         means = Panel.from_arrays(y, x, names=names, mask=sizes > 0)
-        spread, wanted = jnp.asarray(cov, float), (means.n, means.T, means.k + 1, means.k + 1)
+        spread = jnp.asarray(cov, float)
+        wanted = (means.n, means.T, means.k + 1, means.k + 1)
         if spread.shape != wanted:
             raise InputError(f"cov must have shape (S, T, k + 1, k + 1) = {wanted}, y first, not {spread.shape}.")
         check_count("y_lags", y_lags, 0)
@@ -72,13 +73,17 @@ class PseudoPanel:
 
         A number outside `shape` makes the cells NaN, so that no estimate is made without those people.
         """
-        y, x, cohort, period = (jnp.asarray(y, float), jnp.asarray(x, float), jnp.asarray(cohort), jnp.asarray(period))
+        y = jnp.asarray(y, float)
+        x = jnp.asarray(x, float)
+        cohort = jnp.asarray(cohort)
+        period = jnp.asarray(period)
         if y.ndim != 1 or x.ndim > 2 or {x.shape[:1], cohort.shape, period.shape} != {y.shape}:
             raise InputError(
                 f"y, cohort and period must have shape (N,) and x (N, k), not {y.shape}, {cohort.shape}, "
                 f"{period.shape} and {x.shape}."
             )
-        (S, T), values = shape, jnp.column_stack([y, x])
+        S, T = shape
+        values = jnp.column_stack([y, x])
         stray = ((cohort < 0) | (cohort >= S) | (period < 0) | (period >= T)).any()
         cell = cohort * T + period
 

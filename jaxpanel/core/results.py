@@ -202,10 +202,11 @@ class Test:
 
 def _settle(result: Estimate | Test, *stat_fields: str) -> None:
     """Take the labels out of the stats, and let the faults decide `ok`."""
-    state, labels = vars(result), dict(result._labels)
+    state = vars(result)
+    labels = dict(result._labels)
     for name in stat_fields:
-        state[name], found = split_labels(state[name] or {})
-        labels |= found
+        state[name], new_labels = split_labels(state[name] or {})
+        labels |= new_labels
     state["_labels"] = tuple(labels.items())
     for name in ("faults", "cautions"):
         if not isinstance(state[name] or {}, Mapping):
@@ -215,7 +216,8 @@ def _settle(result: Estimate | Test, *stat_fields: str) -> None:
     # A masked flag becomes NaN, which is a true fault and a false `ok`.
     for name in (*stat_fields, "faults", "ok"):
         state[name] = unmasked(state[name])
-    if isinstance(ok := state["ok"], float) or getattr(getattr(ok, "dtype", None), "kind", "") == "f":
+    ok = state["ok"]
+    if isinstance(ok, float) or getattr(getattr(ok, "dtype", None), "kind", "") == "f":
         state["ok"] = abs(ok) > 0  # NaN would count as true
     for flag in result.faults.values():
         arrays = jnp if isinstance(flag, Array) or isinstance(state["ok"], Array) else np

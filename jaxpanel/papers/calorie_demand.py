@@ -24,8 +24,11 @@ _SOURCE = (
 def _long(data: Any) -> pd.DataFrame:
     frame = data if isinstance(data, pd.DataFrame) else read(data)
     if set(_WIDE) <= set(frame):
-        years = ((range(len(frame)), year, frame[f"Y{j}"], frame[f"X{j}"]) for j, year in enumerate(_YEARS))
-        return pd.concat((pd.DataFrame(dict(zip(_LONG, own, strict=True))) for own in years), ignore_index=True)
+        years = []
+        for j, year in enumerate(_YEARS):
+            columns = (range(len(frame)), year, frame[f"Y{j}"], frame[f"X{j}"])
+            years.append(pd.DataFrame(dict(zip(_LONG, columns, strict=True))))
+        return pd.concat(years, ignore_index=True)
     if not set(_LONG) <= set(frame) or set(frame["year"]) != set(_YEARS):
         raise InputError(f"These are not the data of 2000 to 2002 that the tables need. Give {_SOURCE}")
     return frame
@@ -44,7 +47,8 @@ def _paper(data: Any) -> Paper:
 
     def locate(row: Row) -> float:
         name = {"TWFE": "fe", "Hausman": "tmg"}.get(row["estimator"], row["estimator"].removesuffix("-TE").lower())
-        result, statistic = fitted(name, int(row["period"][:4]), row["time_effects"] == "1"), row["statistic"]
+        result = fitted(name, first_year=int(row["period"][:4]), time_effects=row["time_effects"] == "1")
+        statistic = row["statistic"]
         if row["estimator"] == "Hausman":
             return result.stats["hausman" if statistic == "statistic" else "hausman_p_value"]
         if statistic == "trimmed_pct":
@@ -54,14 +58,19 @@ def _paper(data: Any) -> Paper:
         return figures["estimate" if statistic == "estimate" else "std_error"]
 
     return Paper(
-        "Pesaran and Yang, Estimation of Average Effects in Short T Heterogeneous Panels: calorie demand in Nicaragua",
-        None, 0, lambda: published("pesaran_yang_empirical"), locate, _judge,
+        citation="Pesaran and Yang, Estimation of Average Effects in Short T Heterogeneous Panels: calorie demand in "
+        "Nicaragua",
+        design=None,
+        reps=0,
+        figures=lambda: published("pesaran_yang_empirical"),
+        locate=locate,
+        judge=_judge,
         across=lambda table: ("statistic",),
         notes=lambda overrides: [
             "A figure agrees if it matches to the last printed digit. TMG-TE has the published variance here, which "
             "leaves out the error in the time effects."
         ],
-    )  # fmt: skip
+    )
 
 
 def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:

@@ -45,18 +45,22 @@ def replicate_figure(
     seed: int,
     **run_options: Any,
 ) -> ReplicatedFigure:
-    figure, reps = paper.plots[name], paper.reps if reps is None else reps
+    figure = paper.plots[name]
+    if reps is None:
+        reps = paper.reps
     cells = list(figure.cells)
     for setting, wanted in where.items():
         if setting not in figure.facets:
             raise unknown("panel setting", setting, figure.facets)
         values = listing(dict.fromkeys(cell[setting] for cell in cells))
-        if not (cells := [cell for cell in cells if cell[setting] in np.atleast_1d(wanted).tolist()]):
+        cells = [cell for cell in cells if cell[setting] in np.atleast_1d(wanted).tolist()]
+        if not cells:
             raise InputError(f"No panel has {setting}={wanted}. Its values are {values}; for another, use --set.")
     grid = [{**cell, **overrides} for cell in cells]
     estimators = {label: _as_published(label, spec) for label, spec in figure.estimators.items()}
     study = simulate(paper.design, estimators, grid, reps, seed, **run_options)
-    curves, biases = _rows(study.power_curve(), "power", figure), _rows(study.summary(), "median_bias", figure)
+    curves = _rows(study.power_curve(), "power", figure)
+    biases = _rows(study.summary(), "median_bias", figure)
     # One range for all panels, which holds a biased estimator's trough too.
     reach = max(curves["offset"].max(), 1.6 * biases["value"].abs().max())
     frame = _rows(study.power_curve(list(np.arange(-80, 81) / 80 * reach)), "power", figure)
@@ -75,5 +79,5 @@ def _rows(frame: pd.DataFrame, statistic: str, figure: PowerFigure) -> pd.DataFr
 
 
 def _as_published(label: str, spec: str) -> partial[Any]:
-    chosen = estimator(label, spec)
-    return partial(chosen.function, **chosen.options)
+    resolved = estimator(label, spec)
+    return partial(resolved.function, **resolved.options)

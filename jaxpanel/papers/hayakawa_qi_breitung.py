@@ -21,7 +21,8 @@ from jaxpanel.papers.paper import (
 from jaxpanel.runtime.specs import Estimator
 
 REPS = 2000
-_ERRORS_ALLOWED, _MOST_RMS = 5, 1.6
+_ERRORS_ALLOWED = 5
+_MOST_RMS = 1.6
 _SPECS = {
     "GMM-L1": "gmm-l",
     "GMM-L3": "gmm-l:lags=3",
@@ -35,7 +36,9 @@ _CELL = ["n", "T", "model", "alpha", "sigma2_eta", "estimator", "parameter"]
 
 @functools.cache
 def _estimator(name: str, trend: bool) -> Estimator:
-    spec = _SPECS.get(name, name.lower()) + ":trend=true" * trend
+    spec = _SPECS.get(name, name.lower())
+    if trend:
+        spec += ":trend=true"
     return estimator(spec, spec)
 
 
@@ -47,11 +50,9 @@ def _locate(row: Row) -> Target:
         "alpha": float(row["alpha"]),
         "sigma2_eta": float(row["sigma2_eta"]),
     }
-    parameter, statistic = (
-        "lag(y)" if row["parameter"] == "alpha" else "x",
-        _STATISTICS.get(row["statistic"], row["statistic"]),
-    )
-    return Target(settings, _estimator(row["estimator"], row["model"] == "trend"), parameter, statistic, 100)
+    parameter = "lag(y)" if row["parameter"] == "alpha" else "x"
+    statistic = _STATISTICS.get(row["statistic"], row["statistic"])
+    return Target(settings, _estimator(row["estimator"], row["model"] == "trend"), parameter, statistic, scale=100)
 
 
 def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
@@ -64,9 +65,8 @@ def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
         factor * iqr * np.sqrt(1 / reps + 1 / REPS),
     )
     in_levels = (frame["model"] == "trend") & frame["estimator"].str.contains("-L")
-    return _ERRORS_ALLOWED * error, first_reason(
-        frame, {"it depends on trend settings that the paper omits": in_levels}
-    )
+    reasons = {"it depends on trend settings that the paper omits": in_levels}
+    return _ERRORS_ALLOWED * error, first_reason(frame, reasons)
 
 
 def _checks(frame: pd.DataFrame, reps: int) -> list[Check]:
@@ -84,9 +84,13 @@ def _checks(frame: pd.DataFrame, reps: int) -> list[Check]:
 
 
 PAPER = Paper(
-    "Hayakawa, Qi and Breitung (2019), Double Filter Instrumental Variable Estimation of Panel Data Models "
+    citation="Hayakawa, Qi and Breitung (2019), Double Filter Instrumental Variable Estimation of Panel Data Models "
     "with Weakly Exogenous Variables, supplement",
-    hayakawa_qi_breitung, REPS, lambda: published("hayakawa_qi_breitung"), _locate, _judge,
+    design=hayakawa_qi_breitung,
+    reps=REPS,
+    figures=lambda: published("hayakawa_qi_breitung"),
+    locate=_locate,
+    judge=_judge,
     across=lambda table: ("estimator",),
     notes=lambda overrides: [
         "Figures are times 100; bias and mae are medians. The process of x, the statistics and several variances "
@@ -94,4 +98,4 @@ PAPER = Paper(
         "published variance here, which is too small."
     ],
     checks=_checks,
-)  # fmt: skip
+)

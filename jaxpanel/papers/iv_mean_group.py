@@ -86,12 +86,16 @@ def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
 
 
 PAPER = Paper(
-    "Dynamic Heterogeneous Panels, an unfinished draft on IV mean group estimation",
-    iv_mean_group, REPS, _figures, _locate, _judge,
+    citation="Dynamic Heterogeneous Panels, an unfinished draft on IV mean group estimation",
+    design=iv_mean_group,
+    reps=REPS,
+    figures=_figures,
+    locate=_locate,
+    judge=_judge,
     across=lambda table: ("parameter", "statistic"),
     notes=lambda overrides: [
         "Figures are times 100. The draft prints no results. Table 1 is its design; in Table 2 the regressor is "
         "strictly exogenous, as its theory assumes. Options: a has one lag of x, c two, and opt averages one to four."
     ],
     checks=_checks,
-)  # fmt: skip
+)

@@ -40,14 +40,16 @@ def _locate(row: Row) -> Target:
         "sigma2_lambda": float(row["sigma2_f_lambda"] or 1),
         "delta_f2": float(row["delta_f2"] or 0),
     }
-    chosen = _ESTIMATORS[row["estimator"] or row["statistic"]]
+    column = _ESTIMATORS[row["estimator"] or row["statistic"]]
     if row["statistic"] == "share_one_factor":
-        return Target(settings, chosen, "", "factors", -1, 2)
-    return Target(settings, chosen, *_PLACES.get(row["statistic"], ("", "rejection")))
+        # The criterion picks one factor or two, so the share of ones is 2 less their mean.
+        return Target(settings, column, "", "factors", scale=-1, shift=2)
+    return Target(settings, column, *_PLACES.get(row["statistic"], ("", "rejection")))
 
 
 def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
-    statistic, linear = frame["statistic"], frame["estimator"].str.startswith("GMMl")
+    statistic = frame["statistic"]
+    linear = frame["estimator"].str.startswith("GMMl")
     rmse = published_beside(frame, "juodis", "rmse", _CELL)
     tolerance = np.select(
         [(statistic == "bias") & linear, statistic == "bias", statistic == "rmse"],
@@ -64,12 +66,16 @@ def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
 
 
 PAPER = Paper(
-    "Juodis (2018), Pseudo Panel Data Models with Cohort Interactive Effects, supplement",
-    juodis, REPS, lambda: published("juodis"), _locate, _judge,
+    citation="Juodis (2018), Pseudo Panel Data Models with Cohort Interactive Effects, supplement",
+    design=juodis,
+    reps=REPS,
+    figures=lambda: published("juodis"),
+    locate=_locate,
+    judge=_judge,
     across=lambda table: ("estimator",),
     notes=lambda overrides: [
         "The regressor process is ours: the supplement omits it. It, the cell sizes and the tests' definitions were "
         "inferred from these tables, so agreement is not independent evidence. Tables 9-10 use our own scaling: "
         "loadings of variance sigma2_f_lambda, and sigma2_eps = 0.5."
     ],
-)  # fmt: skip
+)

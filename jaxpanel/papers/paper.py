@@ -64,7 +64,7 @@ class Application(NamedTuple):
     paper: Callable[[Any], "Paper"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Paper:
     """figures: every row of every table, with settings as text and `published` NaN where there is none.
     locate: a row's `Target`, or its value if that takes no simulation.

@@ -148,7 +148,14 @@ def _notes(overrides: Mapping[str, Any]) -> list[str]:
 
 
 PAPER = Paper(
-    "Pesaran and Yang, Estimation of Average Effects in Short T Heterogeneous Panels",
-    pesaran_yang, REPS, _figures, _locate, _judge, _across, _notes,
-    plots=pesaran_yang_figures.FIGURES, application=calorie_demand.APPLICATION,
-)  # fmt: skip
+    citation="Pesaran and Yang, Estimation of Average Effects in Short T Heterogeneous Panels",
+    design=pesaran_yang,
+    reps=REPS,
+    figures=_figures,
+    locate=_locate,
+    judge=_judge,
+    across=_across,
+    notes=_notes,
+    plots=pesaran_yang_figures.FIGURES,
+    application=calorie_demand.APPLICATION,
+)

@@ -50,12 +50,16 @@ def _judge(frame: pd.DataFrame, reps: int) -> tuple[Any, Any]:
 
 
 PAPER = Paper(
-    "Pesaran and Zhou (2018), Estimation of Time-invariant Effects in Static Panel Data Models, supplement",
-    pesaran_zhou, REPS, lambda: published("pesaran_zhou"), _locate, _judge,
+    citation="Pesaran and Zhou (2018), Estimation of Time-invariant Effects in Static Panel Data Models, supplement",
+    design=pesaran_zhou,
+    reps=REPS,
+    figures=lambda: published("pesaran_zhou"),
+    locate=_locate,
+    judge=_judge,
     across=lambda table: ("T",),
     notes=lambda overrides: [
         "Size tests a coefficient against 1 and power against 0.95. In Tables C1-C6 the instrument takes seven "
         "values, not the text's six: that was inferred from the tables, so agreement there is not independent evidence."
     ],
     power_offset=-0.05,
-)  # fmt: skip
+)

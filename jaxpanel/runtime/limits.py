@@ -7,7 +7,8 @@ from pathlib import Path
 import loky
 import psutil
 
-_MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_MOUNT = Path("/sys/fs/cgroup")
 
 
 def cores() -> int:
@@ -29,9 +30,9 @@ def _groups(controller: str) -> Iterator[Path]:
         _, controllers, path = line.split(":", 2)
         if controller in controllers.split(","):
             # A container often sees its own group as the root, whatever the path says.
-            own = Path(path.lstrip("/"))
+            innermost = Path(path.lstrip("/"))
             for mount in dict.fromkeys((controllers, controller)):
-                yield from (_MOUNT / mount / group for group in (own, *own.parents))
+                yield from (_MOUNT / mount / group for group in (innermost, *innermost.parents))
 
 
 def _numbers(group: Path, *files: str) -> list[int]:

@@ -113,7 +113,9 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 def _read(path: Path) -> bytes:
     with path.open("rb") as file:
-        private, checksum, content = _is_private(os.fstat(file.fileno())), file.read(32), file.read()
+        private = _is_private(os.fstat(file.fileno()))
+        checksum = file.read(32)
+        content = file.read()
     if not private or checksum != _checksum(path, content):
         raise ValueError(f"{path} is not as it was written.")
     with contextlib.suppress(OSError):

@@ -80,7 +80,8 @@ def _are_alternatives(first: _Draw, second: _Draw) -> bool:
     """Whether one choice takes either draw and never both, as when `vmap` has written out the branches of a `cond`."""
     for ours, theirs, jaxpr in zip(first.path, second.path, first.within, strict=False):
         if ours is not theirs:
-            our_cases, their_cases = _cases_reached(jaxpr, ours), _cases_reached(jaxpr, theirs)
+            our_cases = _cases_reached(jaxpr, ours)
+            their_cases = _cases_reached(jaxpr, theirs)
             in_the_same_choices = bool(our_cases) and our_cases.keys() == their_cases.keys()
             return in_the_same_choices and all(their_cases[choice] != case for choice, case in our_cases.items())
     return False
@@ -255,7 +256,8 @@ def _lines(draw: _Draw) -> list[str]:
 
 
 def _message(first: _Draw, second: _Draw) -> str:
-    lines, other_lines = _lines(first), _lines(second)
+    lines = _lines(first)
+    other_lines = _lines(second)
     differing = [pair for pair in zip(lines, other_lines, strict=False) if pair[0] != pair[1]]
     if differing:
         problem = "The draws at {}, and at {}, use one key, and so read the same random numbers.".format(*differing[0])

@@ -19,7 +19,8 @@ from jaxpanel.runtime.workers import worker
 from jaxpanel.runtime.workers.remote import Remote
 
 # Seconds without any worker, until a warning and until an error.
-WARN_AFTER, GIVE_UP_AFTER = 5, 30
+WARN_AFTER = 5
+GIVE_UP_AFTER = 30
 _MISMATCH = "A Dask worker has "
 _RESUME = "With out= (--out), the same call resumes."
 
@@ -29,8 +30,10 @@ class Cluster(Remote):
 
     def __init__(self, client: Any, patient: bool) -> None:
         super().__init__(client.get_executor(pure=False))
-        self.client, self.address = client, getattr(client.scheduler, "address", "its address")
-        self._patient, self._warned = patient, False
+        self.client = client
+        self.address = getattr(client.scheduler, "address", "its address")
+        self._patient = patient
+        self._warned = False
         self._alone_since: float | None = None
         self._call = _checked_call()
 
@@ -108,23 +111,27 @@ class Cluster(Remote):
 
 def _checked_call() -> Callable[..., Any]:
     """A function that is pickled whole, so that even a worker without jaxpanel can say what it lacks."""
-    wanted, build = {package.__name__: package.__version__ for package in (jaxpanel, jax, jaxlib)}, versions.build()
+    wanted = {package.__name__: package.__version__ for package in (jaxpanel, jax, jaxlib)}
+    build = versions.build()
 
     def jaxpanel_chunk(function: bytes, *arguments: Any) -> Any:
         import importlib.util
 
-        def refuse(found: str, own: str) -> ImportError:
+        def refuse(theirs: str, ours: str) -> ImportError:
             return ImportError(
-                f"{_MISMATCH}{found}, where this process has {own}. Install the same versions everywhere, and "
+                f"{_MISMATCH}{theirs}, where this process has {ours}. Install the same versions everywhere, and "
                 "restart the workers."
             )
 
         for name, version in wanted.items():
-            found = importlib.util.find_spec(name) and importlib.import_module(name).__version__
-            if found != version:
-                raise refuse(f"{name} {found}" if found else f"no {name}", f"{name} {version}")
-        if (found := importlib.import_module("jaxpanel.runtime.versions").build()) != build:
-            raise refuse(f"the build {found} of jaxpanel", build)
+            if importlib.util.find_spec(name) is None:
+                raise refuse(f"no {name}", f"{name} {version}")
+            installed = importlib.import_module(name).__version__
+            if installed != version:
+                raise refuse(f"{name} {installed}", f"{name} {version}")
+        installed_build = importlib.import_module("jaxpanel.runtime.versions").build()
+        if installed_build != build:
+            raise refuse(f"the build {installed_build} of jaxpanel", build)
         return pickle.loads(function)(*arguments)
 
     return jaxpanel_chunk

@@ -50,14 +50,14 @@ def parcel_of(value: Any, functions: Iterable[Callable[..., Any]]) -> Parcel:
     """Pickle with the code of the user's modules, and of those that define these functions."""
     homes = (inspect.getmodule(innermost(function)) for function in functions)
     defining = {module.__name__: module for module in homes if module is not None and _may_be_sent(module.__name__)}
-    own = _users_modules()
+    users = _users_modules()
     try:
-        content = _pickled(value, {**defining, **own}, own)
+        content = _pickled(value, {**defining, **users}, users)
     except Exception:  # an object may raise anything when it is pickled
         # A module that holds something such as a connection goes by name, and each worker imports its file anew.
-        whole = {name: module for name, module in own.items() if _can_be_pickled(module)}
+        whole = {name: module for name, module in users.items() if _can_be_pickled(module)}
         content = _pickled(value, {**defining, **whole}, whole)
-    return Parcel(content, tuple(own), _THIS_PROCESS)
+    return Parcel(content, tuple(users), _THIS_PROCESS)
 
 
 class _Deferred:
@@ -135,7 +135,7 @@ def _pickling_by_value(modules: Iterable[ModuleType]) -> Iterator[None]:
 def _users_modules() -> dict[str, ModuleType]:
     """Those that are neither Python's own nor installed, from packages of plain Python."""
     installed = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-    found = {}
+    plain_python = {}
     compiled = set()
     for name, module in list(sys.modules.items()):
         members = vars(module) if type(module) is ModuleType else {}
@@ -143,10 +143,10 @@ def _users_modules() -> dict[str, ModuleType]:
         if not file or members.get("__name__") != name or not _may_be_sent(name) or _lies_in(file, installed):
             continue
         if Path(file).suffix == ".py":
-            found[name] = module
+            plain_python[name] = module
         else:
             compiled.add(name.partition(".")[0])
-    return {name: module for name, module in found.items() if name.partition(".")[0] not in compiled}
+    return {name: module for name, module in plain_python.items() if name.partition(".")[0] not in compiled}
 
 
 def _lies_in(file: str, folders: tuple[str, ...]) -> bool:

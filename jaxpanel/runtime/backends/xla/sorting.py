@@ -72,10 +72,11 @@ def _sorted_along(keys: list[Array], axis: int) -> list[Array]:
     if length > _LONGEST_NETWORK:
         return [lax.sort(keys[0], axis, is_stable=False)]
     if length <= _LONGEST_SIDE_BY_SIDE or keys[0].ndim == 1:
-        return [jnp.moveaxis(own, 0, axis) for own in _network([jnp.moveaxis(own, axis, 0) for own in keys])]
-    rows = [jnp.moveaxis(own, axis, -1) for own in keys]
-    found = lax.map(_network, [own.reshape(-1, length) for own in rows])
-    return [jnp.moveaxis(own.reshape(rows[0].shape), -1, axis) for own in found]
+        columns = [jnp.moveaxis(array, axis, 0) for array in keys]
+        return [jnp.moveaxis(array, 0, axis) for array in _network(columns)]
+    rows = [jnp.moveaxis(array, axis, -1) for array in keys]
+    sorted_rows = lax.map(_network, [array.reshape(-1, length) for array in rows])
+    return [jnp.moveaxis(array.reshape(rows[0].shape), -1, axis) for array in sorted_rows]
 
 
 def _network(keys: list[Array]) -> list[Array]:
@@ -103,10 +104,10 @@ def _network(keys: list[Array]) -> list[Array]:
         theirs = [jnp.where(is_lower, shifted(array, distance), shifted(array, -distance)) for array in arrays]
         takes_smaller = is_lower == ((place & run) == 0)
         stays = _is_before(ours, theirs) == takes_smaller
-        moved = materialise([jnp.where(stays, own, other) for own, other in zip(ours, theirs, strict=True)])
+        moved = materialise([jnp.where(stays, here, there) for here, there in zip(ours, theirs, strict=True)])
         return [lax.dynamic_update_slice_in_dim(*pair, margin, 0) for pair in zip(arrays, moved, strict=True)], None
 
-    padded = [lax.pad(own, _largest(own), padding) for own in keys]
+    padded = [lax.pad(array, _largest(array), padding) for array in keys]
     return [array[margin : margin + length] for array in lax.scan(one_pass, padded, passes)[0]]
 
 

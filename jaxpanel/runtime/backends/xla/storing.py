@@ -24,12 +24,14 @@ _COSTLY = {"div", "exp", "logistic", "pow", "rsqrt", "sqrt", "tanh"}
 # XLA computes narrower floats in a wider type, so to store one would round it.
 _TYPES = {"float32", "float64"}
 # Measured: below these, one more kernel costs more than it saves.
-_LEAST_SIZE, _LEAST_REPEATED = 64, 4
+_LEAST_SIZE = 64
+_LEAST_REPEATED = 4
 
 
 def with_storage(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same computation, with the effect of `materialise` wherever that pays."""
-    stored, equations = _worth_storing(closed.jaxpr), []
+    stored = _worth_storing(closed.jaxpr)
+    equations = []
     for equation in closed.jaxpr.eqns:
         equation = with_bodies(equation, with_storage)
         if len(equation.outvars) == 1 and equation.outvars[0] in stored:
@@ -41,14 +43,19 @@ def with_storage(closed: ClosedJaxpr) -> ClosedJaxpr:
 
 
 def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
-    reads, stored = _entries_read(jaxpr), set()
+    reads = _entries_read(jaxpr)
+    stored = set()
     # The steps between each value and stored ones. One that depends on no input is left for XLA to fold.
     steps: dict[Any, int] = dict.fromkeys(jaxpr.invars, 0)
     for equation in jaxpr.eqns:
-        name, before = _name(equation), [steps[atom] for atom in _variables(equation.invars) if atom in steps]
-        results: list[Any] = equation.outvars if before else []
+        name = _name(equation)
+        before = [steps[atom] for atom in _variables(equation.invars) if atom in steps]
+        if not before:
+            continue
+        is_fused = name in _STEPS or name in VIEWS
+        results: list[Any] = equation.outvars
         for result in results:
-            steps[result] = sum(before) + _STEPS.get(name, 0) if name in _STEPS or name in VIEWS else 0
+            steps[result] = sum(before) + _STEPS.get(name, 0) if is_fused else 0
             is_large = _size(result) >= _LEAST_SIZE and result.aval.dtype.name in _TYPES
             if is_large and _is_worth_storing(name, result, steps[result], reads[result] / _size(result) - 1):
                 stored.add(result)
@@ -66,13 +73,20 @@ def _is_worth_storing(name: str, result: Any, steps: int, further_readings: floa
 
 
 def _entries_read(jaxpr: Jaxpr) -> Counter[Var]:
-    """Of each value, by all that the results depend on."""
+    """Count how many of each value's entries are read, by the steps that the results depend on."""
     reads = Counter({variable: _size(variable) for variable in _variables(jaxpr.outvars)})
     for equation in reversed(jaxpr.eqns):
-        name, passed_on = _name(equation), sum(reads[result] for result in equation.outvars)
-        for variable in _variables(equation.invars) if passed_on else ():
-            own = _size(equation.outvars[0] if name in _BROADCASTING else variable)
-            reads[variable] += passed_on if name in VIEWS else own
+        name = _name(equation)
+        passed_on = sum(reads[result] for result in equation.outvars)
+        if not passed_on:
+            continue
+        for variable in _variables(equation.invars):
+            if name in VIEWS:
+                reads[variable] += passed_on
+            elif name in _BROADCASTING:
+                reads[variable] += _size(equation.outvars[0])
+            else:
+                reads[variable] += _size(variable)
     return reads
 
 
