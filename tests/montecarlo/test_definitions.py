@@ -14,3 +14,8 @@ def test_the_manual_names_every_statistic_and_difference():
     for name, statistic in definitions.STATISTICS.items():
         assert f"`{name}`" in page
         assert statistic.difference is None or f"`{name}_diff`" in page
+
+
+def test_a_diagnostic_that_is_a_size_but_no_rate_gets_no_guide_line():
+    assert definitions.display_of("cell_size").nominal is None
+    assert definitions.display_of("j_rejection").nominal(0.1) == 0.1

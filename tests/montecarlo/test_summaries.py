@@ -120,6 +120,8 @@ def test_edge_cases_of_tests_flags_and_names():
     own = null.loc["e: far", "value"]
     assert own[["coverage", "bias", "stat_bias", "stat_mse", "mse"]].tolist() == [0, 9, 5, 7, 81]
     close(own["truth_undefined"], 4000, 0.05)
+    table = study.table(statistics=["bias", "truth_undefined"], scale=100, where={"shift": 0}, estimators="e: far")
+    assert table.body[0][-2:] == ["900.000", f"{own['truth_undefined']:,.0f}"]
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,6 @@ class Statistic(Generic[Subject]):
         display: How tables and plots show it.
         uses_interval: It is NaN if the estimator returns an interval at another level than the summary's.
         difference: How a parameter's statistic is compared between two estimators, if it can be.
-        reserves_name: A custom statistic may not take its name, and a diagnostic of that name becomes stat_NAME.
     """
 
     name: str
@@ -75,7 +74,6 @@ class Statistic(Generic[Subject]):
     display: Display = field(default_factory=Display)
     uses_interval: bool = False
     difference: Difference[Subject] | None = None
-    reserves_name: bool = True
 
 
 def _is_test(parameter: Parameter) -> bool:
@@ -189,6 +187,7 @@ OF_A_PARAMETER: tuple[Statistic[Parameter], ...] = (
         compute=lambda parameter: statistics.median(np.sort(np.abs(parameter.errors))),
         applies=_has_truth,
         kind=Kind.SPREAD,
+        display=Display(needs=_NEEDS_TRUTH),
     ),
     Statistic(
         "rejection",
@@ -230,7 +229,7 @@ OF_A_PARAMETER: tuple[Statistic[Parameter], ...] = (
         compute=lambda parameter: statistics.mean(parameter.lengths),
         applies=_has_interval,
         kind=Kind.SPREAD,
-        display=Display(needs=_NEEDS_INTERVAL),
+        display=Display(needs="a covariance or an interval"),
         uses_interval=True,
         difference=Difference(_mean_difference(lambda parameter: parameter.lengths), order=5),
     ),
@@ -238,13 +237,14 @@ OF_A_PARAMETER: tuple[Statistic[Parameter], ...] = (
         "median_length",
         compute=lambda parameter: statistics.median(np.sort(parameter.lengths)),
         applies=_returns_interval,
+        display=Display(needs="an interval that the estimator returns itself"),
         uses_interval=True,
     ),
     Statistic(
         "truth_undefined",
         compute=lambda parameter: statistics.count(~parameter.with_truth),
         applies=lambda parameter: _has_truth(parameter) and not parameter.with_truth.all(),
-        reserves_name=False,
+        display=Display(is_count=True),
     ),
     Statistic(
         "median",
@@ -291,7 +291,8 @@ OF_AN_ESTIMATOR: tuple[Statistic[Sample], ...] = (
 STATISTICS: dict[str, Statistic] = {
     statistic.name: statistic for section in (OF_A_PARAMETER, AGAINST_A_NULL, OF_AN_ESTIMATOR) for statistic in section
 }
-RESERVED_NAMES = {name for name, statistic in STATISTICS.items() if statistic.reserves_name}
+# A custom statistic may not take one of these, and a diagnostic of such a name becomes stat_NAME.
+RESERVED_NAMES = set(STATISTICS)
 
 
 def uses_interval(name: str) -> bool:
@@ -317,6 +318,6 @@ def display_of(name: str) -> Display:
     needs = _NEEDS_NULL if name.endswith("power") else ""
     if "bias" in name:
         return Display(nominal=_zero, needs=needs)
-    if name.endswith("size") or "rejection" in name or "power" in name:
+    if "rejection" in name or "power" in name:
         return Display(nominal=_level, needs=needs)
     return Display()
