@@ -163,9 +163,10 @@ def _new_program(replication: Replication, shape: sizing.Shape, hardware: sizing
 def _gaps(draws: Draws, first: Draws) -> tuple[float, float]:
     """Return the largest differences in estimates and in standard errors; NaN if the two share no parameter."""
     neither_failed = ~(draws.failed | first.failed)
-    shared = [name for name in draws.output.parameters if name in first.output.parameters]
-    our_rows = [draws.output.parameters.index(name) for name in shared]
-    their_rows = [first.output.parameters.index(name) for name in shared]
+    our_names = draws.output.parameters
+    their_names = first.output.parameters
+    our_rows = [j for j, name in enumerate(our_names) if name in their_names]
+    their_rows = [their_names.index(our_names[j]) for j in our_rows]
 
     def largest_gap(ours: np.ndarray, theirs: np.ndarray) -> float:
         gaps = np.abs(ours[our_rows] - theirs[their_rows])[:, neither_failed]

@@ -136,7 +136,7 @@ def resolve_estimator(
     if isinstance(spec, str):
         named = _from_text(spec, {} if files is None else files)
     elif callable(spec):
-        named = _from_callable(spec)
+        named = _from_callable(spec, label)
     else:
         raise InputError(f"An estimator is a name or a function of a panel, not {spec!r}.")
     all_options = {**named.needs.presets, **named.options, **(options or {})}
@@ -158,14 +158,16 @@ def _from_text(spec: str, files: Files) -> Estimator:
     return Estimator(label, function, read_options(assignments))
 
 
-def _from_callable(function: Callable[..., Any]) -> Estimator:
+def _from_callable(function: Callable[..., Any], label: str | None) -> Estimator:
     """A partial's keywords become options, so that a built-in stays one."""
     options = {}
     if isinstance(function, functools.partial) and not function.args:
         options = dict(function.keywords)
         function = function.func
-    assignments = [f"{name}={value}" for name, value in options.items()]
-    return Estimator(":".join([name_of(function), *assignments]), function, options)
+    if not label:
+        assignments = [f"{name}={value}" for name, value in options.items()]
+        label = ":".join([name_of(function), *assignments])
+    return Estimator(label, function, options)
 
 
 def _check_options(function: Callable[..., Any], options: Mapping[str, Any]) -> None:
