@@ -11,7 +11,7 @@ class Basis(NamedTuple):
     Attributes:
         origin: (k,).
         matrix: (k, k).
-        inverse: That of the matrix.
+        inverse: The inverse of `matrix`, (k, k).
         rounding: The error of the moments, in standard errors, that comes from the large terms which cancel in them.
     """
 
@@ -21,11 +21,13 @@ class Basis(NamedTuple):
     rounding: Any
 
     def parameters(self, coordinates: Array) -> Array:
+        """Return the parameters at these coordinates, (k,)."""
         return self.origin + self.matrix @ coordinates
 
     def coordinates(self, parameters: Array) -> Array:
-        """Of one point, (k,), or of several, (s, k)."""
+        """Return the coordinates of one point, (k,), or of several, (s, k)."""
         return (parameters - self.origin) @ self.inverse.T
 
     def covariance(self, of_coordinates: Array) -> Array:
+        """Return the parameters' covariance, given that of the coordinates."""
         return self.matrix @ of_coordinates @ self.matrix.T

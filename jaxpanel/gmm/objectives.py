@@ -13,26 +13,40 @@ from jaxpanel.gmm.problem import Problem, RowProblem
 
 
 class FixedWeight(NamedTuple):
+    """g'Wg for a constant W. With G the Jacobian of g, half its gradient is G'Wg and its Gauss-Newton matrix G'WG."""
+
     problem: Problem
     weight: Array
 
     def first_order(self, theta: Array) -> tuple[Array, Array]:
-        """The value and the gradient, for about the cost of the moments alone."""
-        moment, pull_back = self.problem.derivatives.pulled(self.problem.sums, theta)
-        pull = apply(self.weight, moment)
-        return moment @ pull, pull_back(pull)
+        """Return the value and the gradient, for about the cost of the moments alone."""
+        moment, pull_back = self.problem.derivatives.value_and_pull_back(self.problem.sums, theta)
+        weighted_moment = apply(self.weight, moment)
+        return moment @ weighted_moment, pull_back(weighted_moment)
 
     def local(self, theta: Array, exact: bool) -> Local:
-        """Unless `exact`, the Gauss-Newton matrix stands for the Hessian."""
+        """Return the value and its derivatives. Unless `exact`, the Gauss-Newton matrix stands for the Hessian."""
         problem = self.problem
-        moment, slopes = problem.sums(theta), problem.slopes(theta)
-        pull, gauss_newton = apply(self.weight, moment), slopes @ self.weight @ slopes.T
-        found = Local(moment @ pull, apply(slopes, pull), gauss_newton, gauss_newton, problem.scale(theta, self.weight))
-        return _with_curvature(problem, found, lambda at: problem.projected(at, pull), theta) if exact else found
+        moment = problem.sums(theta)
+        slopes = problem.slopes(theta)
+        weighted_moment = apply(self.weight, moment)
+        gauss_newton = slopes @ self.weight @ slopes.T
+        local = Local(
+            value=moment @ weighted_moment,
+            gradient=apply(slopes, weighted_moment),
+            hessian=gauss_newton,
+            gauss_newton=gauss_newton,
+            scale=problem.scale(theta, self.weight),
+        )
+        if not exact:
+            return local
+        return _with_curvature(problem, local, lambda at: problem.projected(at, weighted_moment), theta)
 
 
 class UpdatedWeight(NamedTuple):
-    """Half of g' inv(V) g is the maximum over w of w'g - w'Vw / 2, so no derivative need pass through an inverse.
+    """g' inv(V) g, where the moments' covariance V moves with the parameters.
+
+    Half of it is the maximum over w of the dual w'g - w'Vw / 2, so no derivative need pass through an inverse.
 
     padding: a constant that is added to V, for any moments without variance.
     """
@@ -41,31 +55,39 @@ class UpdatedWeight(NamedTuple):
     padding: Array | float = 0.0
 
     def first_order(self, theta: Array) -> tuple[Array, Array]:
-        value, _, pull = self._at(theta)
-        return value, self.problem.derivatives.gradient(self._dual(pull), theta)
+        value, _, weighted_moment = self._evaluate(theta)
+        return value, self.problem.derivatives.gradient(self._dual(weighted_moment), theta)
 
     def local(self, theta: Array, exact: bool) -> Local:
-        problem, (value, weight, pull) = self.problem, self._at(theta)
-        slopes = independent_slopes(problem, theta, pull)
+        problem = self.problem
+        value, weight, weighted_moment = self._evaluate(theta)
+        slopes = independent_slopes(problem, theta, weighted_moment)
         gauss_newton = slopes @ weight @ slopes.T
+        local = Local(value, apply(slopes, weighted_moment), gauss_newton, gauss_newton, scale=jnp.ones(()))
         if not exact:
-            return Local(value, apply(slopes, pull), gauss_newton, gauss_newton, jnp.ones(()))
-        mixed = problem.derivatives.jacobian(lambda at: problem.sums(at) - problem.meat_times(at, pull), theta)
-        found = Local(value, apply(slopes, pull), mixed @ weight @ mixed.T, gauss_newton, jnp.ones(()))
-        return _with_curvature(problem, found, self._dual(pull), theta)
+            return local
 
-    def _at(self, theta: Array) -> tuple[Array, Array, Array]:
-        """The value, inv(V), and inv(V) g."""
+        # The dual's second derivative in the parameters and w.
+        mixed = problem.derivatives.jacobian(
+            lambda at: problem.sums(at) - problem.meat_times(at, weighted_moment), theta
+        )
+        local = local._replace(hessian=mixed @ weight @ mixed.T)
+        return _with_curvature(problem, local, self._dual(weighted_moment), theta)
+
+    def _evaluate(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return the value, inv(V), and inv(V) g."""
         moment = self.problem.sums(theta)
         meat = self.problem.meat(theta) + self.padding
         weight = invert(meat).matrix
-        pull = apply(weight, moment)
+        weighted_moment = apply(weight, moment)
         # A variance whose square overflows would drop out of the weight, and look like a perfect fit.
-        return jnp.where(jnp.isfinite(jnp.sum(meat**2)), moment @ pull, jnp.nan), weight, pull
+        return jnp.where(jnp.isfinite(jnp.sum(meat**2)), moment @ weighted_moment, jnp.nan), weight, weighted_moment
 
-    def _dual(self, pull: Array) -> Callable[[Array], Array]:
+    def _dual(self, weighted_moment: Array) -> Callable[[Array], Array]:
+        """Return w'g - w'Vw / 2 as a function of the parameters, with w held at `weighted_moment`."""
+
         def dual(theta: Array) -> Array:
-            series = self.problem.combined(theta, pull)
+            series = self.problem.combined(theta, weighted_moment)
             return series.sum() - self.problem.covariance(series[None])[0, 0] / 2
 
         return dual
@@ -74,12 +96,13 @@ class UpdatedWeight(NamedTuple):
 Objective = FixedWeight | UpdatedWeight
 
 
-def independent_slopes(problem: RowProblem, theta: Array, pull: Array) -> Array:
-    """Kleibergen's (2005) D', (k, q): the Jacobian less its regression on g. `pull` is inv(V) g."""
-    return problem.slopes(theta, 1 - problem.covariance.smoothed(problem.combined(theta, pull)))
+def independent_slopes(problem: RowProblem, theta: Array, weighted_moment: Array) -> Array:
+    """Return Kleibergen's (2005) D', (k, q): the Jacobian less its regression on g. `weighted_moment` is inv(V) g."""
+    return problem.slopes(theta, 1 - problem.covariance.smoothed(problem.combined(theta, weighted_moment)))
 
 
 def _with_curvature(problem: Problem, local: Local, function: Callable[[Array], Array], theta: Array) -> Local:
+    """Return `local` with the Hessian of `function` added to its own: the term that Gauss-Newton leaves out."""
     errors = jnp.sqrt((local.value + local.scale) / diagonal(local.gauss_newton))
     curvature = problem.derivatives.hessian(function, theta, errors, problem.bounds)
     # Far out, the two terms cancel. What rounding leaves of them must not pass for a minimum's curvature.
