@@ -34,7 +34,10 @@ NOT_IDENTIFIED = (
     "The statistic does not move with every setting that is estimated, or has no variance. Add statistics, or estimate "
     "fewer settings. A simulated choice, as from `>`, has no derivative: smooth it, as by a sigmoid."
 )
+# What the solver's faults mean for a simulated statistic.
+_REWORDED = {solver.NOT_FINITE: NOT_FINITE, solver.NOT_IDENTIFIED: NOT_IDENTIFIED}
 _MOST_AT_ONCE = 32
+_USUAL_VARIANCE_DRAWS = 200
 
 
 @jax.tree_util.register_dataclass
@@ -56,7 +59,7 @@ class _SimulatedVariance(Problem):
 
 
 class _Statistic(NamedTuple):
-    """value (q,), NaN if it failed; its covariance and that one's degrees of freedom, if it came with them."""
+    """A statistic's value, (q,), which is NaN if it failed; and its covariance and df, if it came with them."""
 
     value: Array
     cov: Array | None
@@ -102,8 +105,10 @@ def indirect(
     _check_arguments(design, statistic, start, settings)
     check_count("simulations", simulations)
     check_count("max_iterations", max_iterations)
-    parameters, observed = read_parameters(start, None, bounds, starts), _read_statistic(statistic(data))
-    first, q = parameters.starts[0], len(observed.value)
+    parameters = read_parameters(start, None, bounds, starts)
+    observed = _read_statistic(statistic(data))
+    first = parameters.starts[0]
+    q = len(observed.value)
     if q < len(first):
         raise InputError(
             f"{counted(q, 'statistic')} cannot identify {len(first)} parameters. Match more, or move a parameter from "
@@ -115,38 +120,45 @@ def indirect(
         settings.setdefault("fixed_key", fixed_key)
 
     def simulated(theta: Array, key: Array) -> Array:
-        returned = design(key, **settings, **dict(zip(start, parameters.present(theta), strict=True)))
-        return _read_statistic(statistic(_like(data, returned))).value
+        estimated = dict(zip(start, parameters.present(theta), strict=True))
+        sample = _checked_sample(design(key, **settings, **estimated), data)
+        return _read_statistic(statistic(sample)).value
 
     def gap(theta: Array) -> Array:
-        return observed.value - jax.vmap(simulated, (None, 0))(theta, random.split(mean_key, simulations)).mean(0)
+        values = jax.vmap(simulated, (None, 0))(theta, random.split(mean_key, simulations))
+        return observed.value - values.mean(0)
 
-    given, inflation = (close_over(gap, first), parameters.starts, parameters.bounds), 1 + 1 / simulations
+    moments = close_over(gap, first)
+    inflation = 1 + 1 / simulations
+    problem: Problem
+    method: Method
     if observed.cov is not None and variance_draws is None:
         variance = inflation * observed.cov
-        problem: Problem = _KnownVariance(*given, invert(variance).matrix, variance)
-        method: Method = "one_step"
+        problem = _KnownVariance(moments, parameters.starts, parameters.bounds, invert(variance).matrix, variance)
+        method = "one_step"
         df = observed.df
     else:
-        draws = 200 if variance_draws is None else variance_draws
+        draws = _USUAL_VARIANCE_DRAWS if variance_draws is None else variance_draws
         check_count("variance_draws", draws, q + 3)
 
-        def spread(theta: Array) -> Array:
+        def simulated_variance(theta: Array) -> Array:
             values = map_rows(lambda key: simulated(theta, key), random.split(variance_key, draws), _MOST_AT_ONCE)
             # With this divisor the inverse, which is the weight, is unbiased.
             return inflation * gram((values - values.mean(0)).T) / (draws - q - 2)
 
-        own = close_over(spread, first)
-        problem = _SimulatedVariance(*given, invert(own(first)).matrix, own)
+        variance_at = close_over(simulated_variance, first)
+        first_weight = invert(variance_at(first)).matrix
+        problem = _SimulatedVariance(moments, parameters.starts, parameters.bounds, first_weight, variance_at)
         method = "two_step" if q > len(first) else "one_step"
         df = draws - q
 
-    found = find(problem, method, max_iterations)
-    point = found.solution.point
-    efficient, information = efficient_weight_and_covariance(problem.slopes(point), found.solution.meat)
-    stats, faults, cautions = solver.outcome(problem, found, found.solution.value, efficient, information)
-    own_words = {solver.NOT_FINITE: NOT_FINITE, solver.NOT_IDENTIFIED: NOT_IDENTIFIED}
-    faults = {NO_STATISTIC: ~jnp.isfinite(observed.value).all()} | {own_words.get(s, s): f for s, f in faults.items()}
+    result = find(problem, method, max_iterations)
+    point = result.solution.point
+    efficient, information = efficient_weight_and_covariance(problem.slopes(point), result.solution.meat)
+    stats, search_faults, cautions = solver.outcome(problem, result, result.solution.value, efficient, information)
+    faults = {NO_STATISTIC: ~jnp.isfinite(observed.value).all()}
+    for message, has_occurred in search_faults.items():
+        faults[_REWORDED.get(message, message)] = has_occurred
     return Estimate(
         point,
         information.matrix,
@@ -165,7 +177,8 @@ def _check_arguments(design: Any, statistic: Any, start: Any, settings: Mapping[
         raise InputError("The design and the statistic are functions here, such as jp.estimators.fe, and not names.")
     if not isinstance(start, Mapping):
         raise InputError("start must name the design's settings to estimate, as in {'rho': 0.5}.")
-    if twice := start.keys() & settings.keys():
+    twice = start.keys() & settings.keys()
+    if twice:
         raise InputError(f"{listing(twice)} is in both start and settings. Estimate it, or hold it fixed.")
     known = option_names(design)
     for name in (*start, *settings):
@@ -177,6 +190,7 @@ def _check_arguments(design: Any, statistic: Any, start: Any, settings: Mapping[
 
 
 def _read_statistic(result: Any) -> _Statistic:
+    """Read what the user's statistic returned: an `Estimate`, a vector, or (n, q) rows whose means are matched."""
     if isinstance(result, Estimate):
         value = jnp.where(result.ok, jnp.atleast_1d(jnp.asarray(result.coef, float)), jnp.nan)
         cov = None if result.cov is None else jnp.atleast_2d(jnp.asarray(result.cov, float))
@@ -186,8 +200,9 @@ def _read_statistic(result: Any) -> _Statistic:
     except (TypeError, ValueError):
         values = None
     if values is None or values.ndim > 2 or (values.ndim == 2 and len(values) <= values.shape[1]):
+        returned = type(result).__name__ if values is None else f"shape {values.shape}"
         raise InputError(
-            f"The statistic returned {type(result).__name__ if values is None else f'shape {values.shape}'}. Return a "
+            f"The statistic returned {returned}. Return a "
             "jp.Estimate; a vector; or (n, q) rows, with more rows than columns, as from jnp.stack(columns, axis=1)."
         )
     if values.ndim == 1:
@@ -197,8 +212,8 @@ def _read_statistic(result: Any) -> _Statistic:
     return _Statistic(mean, gram((values - mean).T) / (n * (n - 1)), n - q)
 
 
-def _like(data: Any, returned: Any) -> Any:
-    """The data that a design returned, if they have the sizes of the real ones."""
+def _checked_sample(returned: Any, data: Any) -> Any:
+    """Return the data that a design returned, if they have the sizes of the real `data`."""
     if type(returned) not in (tuple, list) or len(returned) != 2:
         raise InputError("A design must return two things, the data and the truth. End it with: return data, None")
 
@@ -207,14 +222,15 @@ def _like(data: Any, returned: Any) -> Any:
             return {"n": sample.n, "T": sample.T, "regressors": sample.k}
         return [jnp.shape(leaf) for leaf in jax.tree.leaves(sample)]
 
-    if sizes(returned[0]) != sizes(data):
+    sample, _ = returned
+    if sizes(sample) != sizes(data):
         raise InputError(
-            f"The simulated data have the sizes {sizes(returned[0])}, and the real ones {sizes(data)}. The statistic's "
+            f"The simulated data have the sizes {sizes(sample)}, and the real ones {sizes(data)}. The statistic's "
             "bias and variance depend on them, so make them equal, through settings."
         )
-    if isinstance(data, Panel) and data.mask is not None and returned[0].mask is None:
+    if isinstance(data, Panel) and data.mask is not None and sample.mask is None:
         raise InputError(
             "The real panel lacks some rows, and the simulated ones lack none, so the statistic's bias would differ. "
             "Give the design a setting that it passes on as Panel.from_arrays(..., mask=), and set it to panel.mask."
         )
-    return returned[0]
+    return sample

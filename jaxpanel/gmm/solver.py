@@ -16,7 +16,7 @@ from jaxpanel.errors import InputError, check_choice, check_count
 from jaxpanel.gmm import reliability
 from jaxpanel.gmm.parameters import Bounds, Point, Starts, read_parameters
 from jaxpanel.gmm.problem import InstrumentArrays, MomentFunction, Problem, RowProblem, read_problem
-from jaxpanel.gmm.steps import Found, Method, find
+from jaxpanel.gmm.steps import Method, SearchResult, find
 from jaxpanel.inference.exact_moments import ISOLATED, isolated_parameters, without_variances
 from jaxpanel.inference.moments import MomentWeight, moment_covariance
 from jaxpanel.inference.overidentification import after_efficient_step, j_test
@@ -119,35 +119,41 @@ def estimate(
     suspect: Any = None,
     max_iterations: int = 200,
 ) -> Estimate:
+    """Return the estimate of a problem that has been read. The options are those of `solve`."""
     check_choice("method", method, get_args(Method))
     check_count("max_iterations", max_iterations)
     if windmeijer and method != "two_step":
         raise InputError(f"Windmeijer's correction is for method='two_step', not {method!r}. Leave one of them out.")
-    k, q = problem.starts.shape[1], len(problem.first_weight)
-    flags = None if suspect is None else reliability.read_suspects(suspect, q, k)
+    k = problem.starts.shape[1]
+    q = len(problem.first_weight)
+    is_suspect = None if suspect is None else reliability.read_suspects(suspect, q, k)
 
-    found = find(problem, method, max_iterations)
-    _, point, j, meat, padding = found.solution
+    result = find(problem, method, max_iterations)
+    solution = result.solution
+    point = solution.point
     slopes = problem.slopes(point)
-    efficient, information = reliability.efficient_weight_and_covariance(slopes, meat)
+    efficient, information = reliability.efficient_weight_and_covariance(slopes, solution.meat)
+    j = solution.value
     if corrects_for_the_weight(method, windmeijer, overidentified=q > k):
-        cov = reliability.windmeijer_covariance(problem, found, slopes)
+        cov = reliability.windmeijer_covariance(problem, result, slopes)
     elif method == "one_step":
-        cov = reliability.one_step_covariance(slopes, problem.first_weight, meat - padding)
+        cov = reliability.one_step_covariance(slopes, problem.first_weight, solution.meat - solution.padding)
         j = after_efficient_step(problem.sums(point), slopes.T, efficient.matrix, information.matrix)
     else:
-        cov = information.matrix - found.excess
-    stats, faults, cautions = outcome(problem, found, j, efficient, information)
+        cov = information.matrix - result.excess
+
+    stats, faults, cautions = outcome(problem, result, j, efficient, information)
     if method == "iterated":
-        stats["steps"] = Diagnostic("Steps", found.steps)
-    if flags is not None:
-        stats["c"] = reliability.subset_test(problem, found.solution, flags, max_iterations)
+        stats["steps"] = Diagnostic("Steps", result.steps)
+    if is_suspect is not None:
+        stats["c"] = reliability.subset_test(problem, solution, is_suspect, max_iterations)
         cautions[NO_SUBSET_TEST] = jnp.isnan(stats["c"].p_value)
-    strength = reliability.least_f(problem, point, slopes, efficient.matrix, information)
+    least_f = reliability.least_f(problem, point, slopes, efficient.matrix, information)
+    cautions[WEAK] = least_f < LEAST_F
     # Moments whose Jacobian has no noise, as a mean's has not, would have an F of infinity.
-    gauge = Diagnostic("Least F of identification", jnp.minimum(strength, 1e6))
-    groups = problem.covariance.groups_used()
-    excess = found.excess
+    gauge = Diagnostic("Least F of identification", jnp.minimum(least_f, 1e6))
+
+    excess = result.excess
     if problem.basis is not None:
         point = problem.basis.parameters(point)
         cov = problem.basis.covariance(cov)
@@ -159,12 +165,21 @@ def estimate(
         names=names,
         stats=stats,
         faults=faults,
-        cautions=cautions | {WEAK: strength < LEAST_F},
+        cautions=cautions,
         fit_stats={"least_f": gauge},
         clustered=False,
         missing_se=ISOLATED_OR_NEGATIVE if problem.covariance.is_two_way else ISOLATED,
-        df=problem.function.shape[1] - k if groups is None else groups - 1,
+        df=_degrees_of_freedom(problem),
     )
+
+
+def _degrees_of_freedom(problem: RowProblem) -> Array | int:
+    """Return the clusters or periods less one, or without them the rows less the parameters."""
+    groups = problem.covariance.groups_used()
+    if groups is not None:
+        return groups - 1
+    _, rows = problem.function.shape
+    return rows - problem.starts.shape[1]
 
 
 def is_overidentified(estimate: Estimate) -> bool:
@@ -177,27 +192,32 @@ def corrects_for_the_weight(method: str, windmeijer: bool | None, overidentified
 
 
 def outcome(
-    problem: Problem, found: Found, j: Array, efficient: Inverse, information: Inverse
+    problem: Problem, result: SearchResult, j: Array, efficient: Inverse, information: Inverse
 ) -> tuple[dict[str, Diagnostic], dict[str, Array], dict[str, Array]]:
-    """The stats, faults and cautions of any search."""
-    _, point, value, meat, _ = found.solution
+    """Return the stats, faults and cautions of any search.
+
+    `efficient` is inv(V), and `information` is inv(G' inv(V) G).
+    """
+    solution = result.solution
     k = len(information.matrix)
     q = len(efficient.matrix)
     stats = {
-        "converged": Diagnostic("Converged", found.converged),
+        "converged": Diagnostic("Converged", result.converged),
         "moments_used": Diagnostic("Moments used", efficient.rank),
     }
     cautions = {}
     if q > k:
         stats["j"] = j_test(j, efficient.rank - k, most_df=q - k)
     if problem.bounds is not None:
-        at_bound = ((point <= problem.bounds[0]) | (point >= problem.bounds[1])).sum()
-        stats["at_bound"], cautions[ON_BOUND] = Diagnostic("Parameters on a bound", at_bound), at_bound > 0
+        low, high = problem.bounds
+        at_bound = ((solution.point <= low) | (solution.point >= high)).sum()
+        stats["at_bound"] = Diagnostic("Parameters on a bound", at_bound)
+        cautions[ON_BOUND] = at_bound > 0
     cautions[REDUNDANT] = efficient.rank < q
     faults = {
-        NO_DERIVATIVE: found.no_derivative,
-        NOT_FINITE: ~jnp.isfinite(value + meat.sum()),
+        NO_DERIVATIVE: result.no_derivative,
+        NOT_FINITE: ~jnp.isfinite(solution.value + solution.meat.sum()),
         NOT_IDENTIFIED: information.singular,
-        NOT_CONVERGED: ~found.converged,
+        NOT_CONVERGED: ~result.converged,
     }
     return stats, faults, cautions

@@ -1,26 +1,27 @@
 """The steps of GMM, each a search under the last one's weight; and the derivative of where they end."""
 
 import functools
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpanel.core.algebra.linalg import invert, invert_general, quadratic
-from jaxpanel.gmm.descent import search
-from jaxpanel.gmm.minimise import ROUNDING_MARGIN, Minimum, best_of
+from jaxpanel.gmm.descent import search, unsearched, until_converged
+from jaxpanel.gmm.minimise import ROUNDING_MARGIN, Minimum, best_of, select
 from jaxpanel.gmm.objectives import FixedWeight, Objective, UpdatedWeight
 from jaxpanel.gmm.problem import Problem, RowProblem
 from jaxpanel.inference.exact_moments import ExactMoments, no_exact_moments
 
 Method = Literal["one_step", "two_step", "iterated", "cue"]
-# The searches under a fixed weight.
+# The most searches that each method makes under a fixed weight.
 STEPS: dict[Method, int] = {"one_step": 1, "two_step": 2, "iterated": 500, "cue": 2}
+# A failed continuously updated search resumes at most this many times max(1, |estimate|) from the two-step estimate.
 _FAR_SIDE = 30
 
 
-class Solution(NamedTuple):
+class GmmSolution(NamedTuple):
     """Where the steps ended.
 
     Attributes:
@@ -38,13 +39,18 @@ class Solution(NamedTuple):
     padding: Array
 
 
-class Found(NamedTuple):
-    """excess: what the solution's padding adds to an efficient covariance of the estimate, (k, k).
+class SearchResult(NamedTuple):
+    """The solution, and how the search for it went.
 
-    no_derivative: the search failed where the moments are finite and their derivatives are not.
+    Attributes:
+        solution: The part that can be differentiated.
+        converged: Whether the last search ended at a minimum, and iterated steps have stopped moving.
+        steps: How many searches were made under a fixed weight.
+        excess: What the solution's padding adds to an efficient covariance of the estimate, (k, k).
+        no_derivative: The search failed where the moments are finite and their derivatives are not.
     """
 
-    solution: Solution
+    solution: GmmSolution
     converged: Array
     steps: Array
     excess: Array
@@ -52,6 +58,8 @@ class Found(NamedTuple):
 
 
 class _Progress(NamedTuple):
+    """The state after a step: its `minimum`, the estimate `before` it, and the padded `meat` for the next weight."""
+
     minimum: Minimum
     before: Array
     meat: Array
@@ -60,70 +68,104 @@ class _Progress(NamedTuple):
     moving: Array
 
 
-def find(problem: Problem, method: Method, most_iterations: int) -> Found:
-    """The solution can be differentiated in any of the problem's arrays. The search itself never is."""
-    found = _run(lax.stop_gradient(problem), method, most_iterations)
-    return found._replace(solution=_implicitly(method, found.solution, problem))
+def find(problem: Problem, method: Method, most_iterations: int) -> SearchResult:
+    """Solve the problem. The solution can be differentiated in any of its arrays, though the search never is."""
+    result = _run(lax.stop_gradient(problem), method, most_iterations)
+    return result._replace(solution=_implicitly(method, result.solution, problem))
 
 
 def lowest(objective: Objective, previous: Array, most_iterations: int, confirm: Array | bool = True) -> Minimum:
-    """From the last step's estimate, and from all the starts if there are several."""
+    """Return the lowest minimum from the last step's estimate, and from all the starts if there are several."""
     starts = objective.problem.starts
     points = previous[None] if len(starts) == 1 else jnp.concatenate([previous[None], starts])
-    return best_of(lambda point: search(objective, point, most_iterations, confirm), points)[0]
+    best, _ = best_of(lambda point: search(objective, point, most_iterations, confirm), points)
+    return best
 
 
-def _run(problem: Problem, method: Method, most_iterations: int) -> Found:
-    def step(state: _Progress) -> _Progress:
-        before, is_first = state.minimum.point, state.steps == 0
-        weight = problem.first_weight
-        if STEPS[method] > 1:
-            weight = lax.cond(is_first, lambda: problem.first_weight, lambda: invert(state.meat).matrix)
-        confirm = ~is_first if method == "two_step" else method != "cue"
-        found = lowest(FixedWeight(problem, weight), before, most_iterations, confirm)
-        change = jnp.abs(found.point - before)
-        least_change = jnp.finfo(change.dtype).eps ** 0.6 * jnp.abs(found.point).max()
-        moving = is_first | (change > jnp.maximum(least_change, ROUNDING_MARGIN * problem.rounding)).any()
-        meat = problem.meat(found.point) + state.exact.padding
-        exact = problem.exact_moments(found.point, weight, meat)
-        return _Progress(found, before, meat + exact.padding, state.exact.joined(exact), state.steps + 1, moving)
-
-    start = problem.starts[0]
-    nothing = Minimum(start, jnp.zeros(()), jnp.asarray(False), jnp.int32(0))
-    none_exact = no_exact_moments(len(start), len(problem.first_weight))
-    begin = _Progress(nothing, start, problem.first_weight, none_exact, jnp.int32(0), jnp.asarray(True))
-    if STEPS[method] == 1:
-        last = step(begin)
-    else:
-        last = lax.while_loop(lambda state: state.moving & (state.steps < STEPS[method]), step, begin)
-    found = last.minimum
+def _run(problem: Problem, method: Method, most_iterations: int) -> SearchResult:
+    last = _fixed_weight_steps(problem, method, most_iterations)
+    minimum = last.minimum
     meat = last.meat
     padding = last.exact.padding
     if method == "cue":
         assert isinstance(problem, RowProblem)
-        found = _continuously_updated(UpdatedWeight(problem, padding), found, most_iterations)
-        meat = problem.meat(found.point) + padding
-    first = last.before if method == "two_step" else found.point
-    converged = found.converged & ~(last.moving & (method == "iterated"))
-    solution = Solution(first, found.point, found.value, meat, padding)
-    return Found(solution, converged, last.steps, last.exact.excess, ~converged & found.no_derivative)
+        minimum = _continuously_updated(UpdatedWeight(problem, padding), minimum, most_iterations)
+        meat = problem.meat(minimum.point) + padding
+
+    first = last.before if method == "two_step" else minimum.point
+    converged = minimum.converged & ~(last.moving & (method == "iterated"))
+    return SearchResult(
+        solution=GmmSolution(first, minimum.point, minimum.value, meat, padding),
+        converged=converged,
+        steps=last.steps,
+        excess=last.exact.excess,
+        no_derivative=~converged & minimum.no_derivative,
+    )
+
+
+def _fixed_weight_steps(problem: Problem, method: Method, most_iterations: int) -> _Progress:
+    """Take the method's steps under a fixed weight, and stop early if the estimate no longer moves."""
+    start = problem.starts[0]
+    begin = _Progress(
+        minimum=unsearched(start, jnp.zeros(())),
+        before=start,
+        meat=problem.first_weight,  # only its shape matters
+        exact=no_exact_moments(len(start), len(problem.first_weight)),
+        steps=jnp.int32(0),
+        moving=jnp.asarray(True),
+    )
+    step = functools.partial(_one_step, problem, method, most_iterations)
+    if STEPS[method] == 1:
+        return step(begin)
+    return lax.while_loop(lambda state: state.moving & (state.steps < STEPS[method]), step, begin)
+
+
+def _one_step(problem: Problem, method: Method, most_iterations: int, state: _Progress) -> _Progress:
+    """Minimise g'Wg, where W is the first weight, or else the inverse of the last step's covariance."""
+    before = state.minimum.point
+    is_first = state.steps == 0
+    weight = problem.first_weight
+    if STEPS[method] > 1:
+        weight = lax.cond(is_first, lambda: problem.first_weight, lambda: invert(state.meat).matrix)
+    # A step that only supplies the next one's weight or start need not be confirmed as a minimum.
+    confirm: Array | bool = method != "cue"
+    if method == "two_step":
+        confirm = ~is_first
+    minimum = lowest(FixedWeight(problem, weight), before, most_iterations, confirm)
+
+    change = jnp.abs(minimum.point - before)
+    least_change = jnp.finfo(change.dtype).eps ** 0.6 * jnp.abs(minimum.point).max()
+    has_moved = (change > jnp.maximum(least_change, ROUNDING_MARGIN * problem.rounding)).any()
+
+    meat = problem.meat(minimum.point) + state.exact.padding
+    newly_exact = problem.exact_moments(minimum.point, weight, meat)
+    return _Progress(
+        minimum=minimum,
+        before=before,
+        meat=meat + newly_exact.padding,
+        exact=state.exact.joined(newly_exact),
+        steps=state.steps + 1,
+        moving=is_first | has_moved,
+    )
 
 
 def _continuously_updated(objective: UpdatedWeight, two_step: Minimum, most_iterations: int) -> Minimum:
-    """In a linear model this objective is equal at opposite infinities, so a failed search resumes from each side."""
-    centre, eps = two_step.point, jnp.finfo(two_step.value.dtype).eps
+    """Minimise g' inv(V) g from the two-step estimate.
 
-    def attempt(state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
-        attempts, last = state
+    In a linear model this objective is equal at opposite infinities, so a failed search resumes from each side.
+    """
+    centre = two_step.point
+    eps = jnp.finfo(two_step.value.dtype).eps
+
+    def attempt(attempts: Array, last: Minimum) -> Minimum:
         # Far out, steps are so long that the sign of where they end says nothing.
         away = jnp.where(attempts == 1, -1, 1) * (last.point - centre)
         distance = (jnp.abs(away) / jnp.maximum(jnp.abs(centre), 1)).max()
-        found = lowest(objective, centre + away / jnp.maximum(distance / _FAR_SIDE, 1), most_iterations)
-        better = (attempts == 0) | (found.converged & (found.value <= last.value * (1 + eps**0.5)))
-        return attempts + 1, jax.tree.map(lambda new, old: jnp.where(better, new, old), found, last)
+        minimum = lowest(objective, centre + away / jnp.maximum(distance / _FAR_SIDE, 1), most_iterations)
+        is_as_low = minimum.value <= last.value * (1 + eps**0.5)
+        return select((attempts == 0) | (minimum.converged & is_as_low), minimum, last)
 
-    begin = jnp.int32(0), two_step._replace(converged=jnp.asarray(False))
-    return lax.while_loop(lambda state: (state[0] < 3) & ~state[1].converged, attempt, begin)[1]
+    return until_converged(attempt, two_step._replace(converged=jnp.asarray(False)), most_attempts=3)
 
 
 def _last_objective(problem: Problem, method: Method, first: Array, padding: Array) -> Objective:
@@ -136,40 +178,53 @@ def _last_objective(problem: Problem, method: Method, first: Array, padding: Arr
 
 
 def _conditions(method: Method, padding: Array, points: Array, problem: Problem) -> Array:
-    """What is zero at the solution, given its `first` and its `point`, end to end."""
+    """Return the first-order conditions, (2k,), at `points`: a solution's `first` and its `point`, end to end."""
 
     def stationary(objective: Objective, point: Array) -> Array:
-        gradient = objective.first_order(point)[1]
+        _, gradient = objective.first_order(point)
         if problem.bounds is None:
             return gradient
         low, high = problem.bounds
         return jnp.where(point <= low, point - low, jnp.where(point >= high, point - high, gradient))
 
     first, point = jnp.split(points, 2)
-    early = stationary(FixedWeight(problem, problem.first_weight), first) if method == "two_step" else first - point
-    return jnp.concatenate([early, stationary(_last_objective(problem, method, first, padding), point)])
+    conditions = []
+    if method == "two_step":
+        conditions.append(stationary(FixedWeight(problem, problem.first_weight), first))
+    else:
+        # The other methods keep no first estimate of their own.
+        conditions.append(first - point)
+    conditions.append(stationary(_last_objective(problem, method, first, padding), point))
+    return jnp.concatenate(conditions)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicitly(method: Method, solution: Solution, problem: Problem) -> Solution:
+def _implicitly(method: Method, solution: GmmSolution, problem: Problem) -> GmmSolution:
+    """Return the solution as it is, with a derivative in the problem's arrays."""
     return solution
 
 
 @_implicitly.defjvp
-def _implicit_derivative(method: Method, given: tuple[Solution, Problem], changes: Any) -> tuple[Solution, Solution]:
-    """By the implicit function theorem: dx = -inv(dF/dx) dF, where F is the conditions."""
-    solution, problem = _implicitly(method, *given), given[1]
+def _implicit_derivative(
+    method: Method, primals: tuple[GmmSolution, Problem], tangents: tuple[GmmSolution, Problem]
+) -> tuple[GmmSolution, GmmSolution]:
+    """Differentiate by the implicit function theorem: dx = -inv(dF/dx) dF, where F is the first-order conditions."""
+    solution, problem = primals
+    _, problem_change = tangents
+    solution = _implicitly(method, solution, problem)
     points = jnp.concatenate([solution.first, solution.point])
     padding = lax.stop_gradient(solution.padding)  # the estimate does not depend on its size
     conditions = functools.partial(_conditions, method, padding)
     slopes = problem.derivatives.jacobian(lambda at: conditions(at, problem), points).T
-    shift = jax.jvp(functools.partial(conditions, points), (problem,), (changes[1],))[1]
+    _, conditions_change = jax.jvp(functools.partial(conditions, points), (problem,), (problem_change,))
+    points_change = -invert_general(slopes).matrix @ conditions_change
 
-    def completed(points: Array, problem: Problem) -> Solution:
+    def completed(points: Array, problem: Problem) -> GmmSolution:
         first, point = jnp.split(points, 2)
         objective = _last_objective(problem, method, first, padding)
         meat = problem.meat(point) + padding
         weight = objective.weight if isinstance(objective, FixedWeight) else invert(meat).matrix
-        return Solution(first, point, quadratic(problem.sums(point), weight), meat, padding)
+        return GmmSolution(first, point, quadratic(problem.sums(point), weight), meat, padding)
 
-    return solution, jax.jvp(completed, (points, problem), (-invert_general(slopes).matrix @ shift, changes[1]))[1]
+    _, solution_change = jax.jvp(completed, (points, problem), (points_change, problem_change))
+    return solution, solution_change
