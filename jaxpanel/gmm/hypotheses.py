@@ -36,6 +36,7 @@ def wald(estimate: Estimate, restrictions: RestrictionSpec | Callable[[Any], Num
     coef = jnp.asarray(estimate.coef, float)
     names = tuple(estimate.names or (f"b{j + 1}" for j in range(len(coef))))
     gap, slopes = restriction_slopes(restrictions, coef, names)
+    # W = gap' inv(R cov R') gap, for the slopes R.
     # A coefficient without a standard error spoils only the restrictions that involve it.
     cov = jnp.asarray(estimate.cov)
     unknown = ~(jnp.diagonal(cov) >= 0)
@@ -53,7 +54,7 @@ def wald(estimate: Estimate, restrictions: RestrictionSpec | Callable[[Any], Num
 
 
 def restriction_slopes(restrictions: Any, coef: Any, names: tuple[str, ...]) -> tuple[jax.Array, jax.Array]:
-    """How far the coefficients are from m restrictions, (m,), and the derivatives of that, (m, k)."""
+    """Return how far the coefficients are from m restrictions, (m,), and the derivatives of that, (m, k)."""
     if callable(restrictions):
         return linearised(restrictions, coef, names)
     matrix, target, _ = read_restrictions(restrictions, names)
@@ -62,7 +63,7 @@ def restriction_slopes(restrictions: Any, coef: Any, names: tuple[str, ...]) -> 
 
 
 def linearised(function: Callable[[Any], Any], coef: Any, names: tuple[str, ...]) -> tuple[jax.Array, jax.Array]:
-    """The values, (m,), and the derivatives, (m, k), of a function that reads coefficients by name or position."""
+    """Return the values, (m,), and derivatives, (m, k), of a function that reads coefficients by name or position."""
 
     def flat(theta: jax.Array) -> jax.Array:
         return jnp.ravel(jnp.asarray(function(by_name(theta, names)), float))

@@ -44,10 +44,16 @@ class NullOptions(TypedDict, total=False):
 
 
 class Restricted(NamedTuple):
-    """A problem at the null: the point, with its `free` parameters, so many, at their best values.
+    """A problem at the null hypothesis.
 
-    padded: whether some moments have no variance there, and are made to hold exactly. no_derivative: whether the
-    moments are finite there, and a derivative that is needed is not.
+    Attributes:
+        problem: The problem without the restriction.
+        point: The values under test, with the free parameters at their best values.
+        meat: The moments' covariance there.
+        free: How many parameters are free.
+        converged: Whether the search for those converged.
+        padded: Whether some moments have no variance there, and are made to hold exactly.
+        no_derivative: Whether the moments are finite there, and a derivative that is needed is not.
     """
 
     problem: RowProblem
@@ -60,32 +66,40 @@ class Restricted(NamedTuple):
 
 
 def restricted(problem: RowProblem, tested: Array, free: int, most_iterations: int) -> Restricted:
-    """The `tested` parameters, (k,) flags, are held at the first start. The others are continuously updated."""
+    """Hold the `tested` parameters, (k,) flags, at the first start, and estimate the `free` others by CUE."""
     theta = problem.starts[0]
     if not free:
-        return Restricted(problem, theta, problem.meat(theta), 0, True)
+        return Restricted(problem, theta, problem.meat(theta), free=0, converged=True)
     low, high = problem.bounds or (-jnp.inf, jnp.inf)
     held = replace(problem, bounds=(jnp.where(tested, theta, low), jnp.where(tested, theta, high)))
-    found = find(held, "cue", most_iterations)
-    solution = found.solution
+    result = find(held, "cue", most_iterations)
+    solution = result.solution
     return Restricted(
-        problem, solution.point, solution.meat, free, found.converged, found.excess.any(), found.no_derivative
+        problem,
+        solution.point,
+        solution.meat,
+        free,
+        converged=result.converged,
+        padded=result.excess.any(),
+        no_derivative=result.no_derivative,
     )
 
 
 def s_test(null: Restricted) -> Test:
+    """Return the test by S = g' inv(V) g."""
     weight = invert(null.meat)
     statistic = quadratic(null.problem.sums(null.point), weight.matrix)
     return _test("Anderson-Rubin test", null, statistic, weight.rank - null.free, weight.rank <= null.free)
 
 
 def k_test(null: Restricted) -> Test:
+    """Return the test by K = s' inv(D' inv(V) D) s, where s = D' inv(V) g and D' is `independent_slopes`."""
     weight = invert(null.meat).matrix
-    pull = weight @ null.problem.sums(null.point)
-    slopes = independent_slopes(null.problem, null.point, pull)
+    weighted_moment = weight @ null.problem.sums(null.point)
+    slopes = independent_slopes(null.problem, null.point, weighted_moment)
     information = invert(sandwich(slopes, weight))
     has_slopes = jnp.isfinite(slopes).all()
-    statistic = jnp.where(has_slopes, quadratic(slopes @ pull, information.matrix), jnp.nan)
+    statistic = jnp.where(has_slopes, quadratic(slopes @ weighted_moment, information.matrix), jnp.nan)
     null = null._replace(no_derivative=null.no_derivative | (jnp.isfinite(null.meat).all() & ~has_slopes))
     return _test("Kleibergen's test", null, statistic, len(slopes) - null.free, information.singular)
 
@@ -158,8 +172,9 @@ def _read_null(
     for option in searching.keys() - {"bounds", "starts", "max_iterations"}:
         raise InputError(f"The test has no option {option!r}. It takes those that its documentation lists.")
     parameters = read_parameters(theta, names, searching.get("bounds"), searching.get("starts", 1))
-    check_count("max_iterations", most := searching.get("max_iterations", 200))
-    tested = ~parameters.chosen(free, "free")
+    most_iterations = searching.get("max_iterations", 200)
+    check_count("max_iterations", most_iterations)
+    tested = ~parameters.flags_of(free, "free")
     if not tested.any():
         raise InputError("Every parameter is free, so nothing is tested. Leave at least one out of free.")
     if tested.all() and (searching or len(parameters.starts) > 1):
@@ -174,4 +189,4 @@ def _read_null(
         lambda n: moment_covariance(n, weight, clusters, lags, periods, center),
         labels=(clusters, periods),
     )
-    return restricted(problem, jnp.asarray(tested), int(np.sum(~tested)), most)
+    return restricted(problem, jnp.asarray(tested), int(np.sum(~tested)), most_iterations)
