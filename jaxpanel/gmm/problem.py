@@ -52,27 +52,27 @@ class Problem:
         return self.function.derivatives
 
     def sums(self, theta: Array) -> Array:
-        """g, (q,)."""
+        """Return the moments g, (q,)."""
         return self.function(theta)
 
     def slopes(self, theta: Array) -> Array:
-        """G', (k, q)."""
+        """Return G', (k, q), where G is the Jacobian of g."""
         return self.derivatives.jacobian(self.sums, theta)
 
     def projected(self, theta: Array, weights: Array) -> Array:
-        """w'g."""
+        """Return w'g, for (q,) weights w."""
         return weights @ self.sums(theta)
 
     def meat(self, theta: Array) -> Array:
-        """The covariance of g, (q, q)."""
+        """Return V, the covariance of g, (q, q)."""
         raise NotImplementedError
 
     def scale(self, theta: Array, weight: Array) -> Array:
-        """A size of g'Wg that chance alone would give."""
+        """Return a size of g'Wg that chance alone would give."""
         return jnp.ones(())
 
     def exact_moments(self, theta: Array, weight: Array, meat: Array) -> ExactMoments:
-        """The moments that have no variance at `theta`, where a step under this weight has ended."""
+        """Return the moments that have no variance at `theta`, where a step under this weight has ended."""
         return no_exact_moments(len(theta), len(meat))
 
 
@@ -85,12 +85,14 @@ class RowProblem(Problem):
     instruments: tuple[Array, ...] = field(default=())
 
     def rows(self, theta: Array) -> Array:
+        """Return each row's moments g_i, (q, n)."""
         values = self.function(theta)
         if not self.instruments:
             return values
         return jnp.concatenate([z * errors for z, errors in zip(self.instruments, materialise(values), strict=True)])
 
     def sums(self, theta: Array, weights: Array | float = 1.0) -> Array:
+        """Return the sum of the rows' moments, (q,), each row under its weight."""
         values = self.function(theta) * weights
         if not self.instruments:
             return total(values)
@@ -107,18 +109,18 @@ class RowProblem(Problem):
         return total(self.combined(theta, weights))
 
     def combined(self, theta: Array, weights: Array) -> Array:
-        """w'g_i for each row, (n,)."""
+        """Return w'g_i for each row, (n,)."""
         if not self.instruments:
             return combine(weights, self.function(theta))
-        parts = jnp.split(weights, np.cumsum([len(z) for z in self.instruments])[:-1])
-        terms = zip(parts, self.instruments, self.function(theta), strict=True)
-        return add_up(combine(own, z) * errors for own, z, errors in terms)
+        by_equation = jnp.split(weights, np.cumsum([len(z) for z in self.instruments])[:-1])
+        terms = zip(by_equation, self.instruments, self.function(theta), strict=True)
+        return add_up(combine(w, z) * errors for w, z, errors in terms)
 
     def meat(self, theta: Array) -> Array:
         return self.covariance(materialise(self.rows(theta)))
 
     def meat_times(self, theta: Array, weights: Array) -> Array:
-        """V w, without forming V."""
+        """Return V w, without forming V."""
         return self.sums(theta, self.covariance.smoothed(self.combined(theta, weights)))
 
     def scale(self, theta: Array, weight: Array) -> Array:
@@ -141,7 +143,9 @@ class RowProblem(Problem):
         added = invert(meat).pivots * diagonal(weight)
         suspicious = added.min() <= jnp.finfo(meat.dtype).eps ** 0.4 * added.max()
         # Under vmap a `cond` runs both ways, but a loop of no steps is free.
-        return lax.while_loop(lambda state: state[0], look, (suspicious, no_exact_moments(len(theta), len(meat))))[1]
+        none_exact = no_exact_moments(len(theta), len(meat))
+        _, exact = lax.while_loop(lambda state: state[0], look, (suspicious, none_exact))
+        return exact
 
 
 def read_problem(
@@ -153,65 +157,88 @@ def read_problem(
     initial_weight: Any = None,
     labels: Sequence[Any] = (),
 ) -> RowProblem:
-    """`covariance` takes the number of rows. `labels` are the rows' clusters and periods, or None for either."""
-    k = parameters.starts.shape[1]
+    """Trace the user's function, check its shape against the other arguments, and return the problem.
+
+    `covariance` takes the number of rows. `labels` are the rows' clusters and periods, or None for either.
+    """
 
     def rows_last(theta: Array) -> Array:
         return as_columns(moments, moments(parameters.present(theta), data)).T
 
     function = close_over(rows_last, parameters.starts[0])
     equations, n = function.shape
-    rows_are_declared = any(np.shape(given)[:1] == (n,) for given in (*labels, *jax.tree.leaves(instruments)))
+    rows_are_declared = any(np.shape(array)[:1] == (n,) for array in (*labels, *jax.tree.leaves(instruments)))
     if equations == 1 and not rows_are_declared:
         refuse_averages(moments, parameters.present(parameters.starts[0]), data, n)
     columns = () if instruments is None else _read_instruments(instruments, n, equations)
     q = sum(map(len, columns)) if columns else equations
+    _check_moment_count(moments, n, q, k=parameters.starts.shape[1], has_instruments=bool(columns))
+
+    if initial_weight is not None:
+        first_weight = _read_weight(initial_weight, q)
+    elif columns:
+        first_weight = _two_stage_weight(columns)
+    else:
+        first_weight = jnp.eye(q)
+    return RowProblem(function, parameters.starts, parameters.bounds, first_weight, covariance(n), columns)
+
+
+def _check_moment_count(moments: MomentFunction, n: int, q: int, k: int, has_instruments: bool) -> None:
+    """Refuse q moments that are more than the n rows, or fewer than the k parameters."""
     if q > n:
         raise InputError(
             f"There are {q:,} moments and only {counted(n, 'row')}. The function's result must be (n, q), a row per "
             "observation: if it is transposed, use jnp.stack(columns, axis=1); else use fewer moments."
         )
-    if q == 1 < k and not columns:
+    if q == 1 and k > 1 and not has_instruments:
         raise InputError(
             f"{described(moments)} returned one column, of {n:,} rows, and 1 moment cannot identify {k} parameters. "
             f"It must return (n, q), with q at least {k}. {KEEP_THE_ROWS}"
         )
     if q < k:
-        cure = "Add instruments" if columns else "The result must be (n, q), with q at least that: add moments"
+        cure = "Add instruments" if has_instruments else "The result must be (n, q), with q at least that: add moments"
         raise InputError(f"{counted(q, 'moment')} cannot identify {k} parameters. {cure}, or hold a parameter fixed.")
-    first = _first_weight(initial_weight, q) if initial_weight is not None or not columns else _two_stage(columns)
-    return RowProblem(function, parameters.starts, parameters.bounds, first, covariance(n), columns)
 
 
-def _read_instruments(given: Any, n: int, equations: int) -> tuple[Array, ...]:
-    """One (q, n) array for each equation."""
-    listed = isinstance(given, list | tuple)
-    if any(isinstance(z, str) for z in (given if listed else [given])):
+def _read_instruments(instruments: Any, n: int, equations: int) -> tuple[Array, ...]:
+    """Return one (q, n) array for each equation, from a list of them or from one array that all share."""
+    is_list = isinstance(instruments, list | tuple)
+    arrays = instruments if is_list else [instruments]
+    if any(isinstance(z, str) for z in arrays):
         raise InputError("Only fit_gmm takes instruments by name. Here, give their values as an (n, q) array.")
-    if listed and (len(given) != equations or any(np.ndim(z) != 2 for z in given)):
+    if not is_list:
+        return (_with_rows_last(instruments, n),) * equations
+    if len(arrays) != equations or any(np.ndim(z) != 2 for z in arrays):
         raise InputError(
             f"A list of instruments holds one (n, q) array for each equation, and there are {equations}. To join "
             "columns, use jnp.stack(columns, axis=1)."
         )
-    found = []
-    for z in given if listed else [given]:
-        if np.ndim(z) not in (1, 2) or np.shape(z)[0] != n or not np.size(z):
-            raise InputError(f"instruments must be ({n}, q), a row for each of the residuals', not {np.shape(z)}.")
-        if not is_traced(z) and not np.isfinite(np.asarray(z, float)).all():
+    return tuple(_with_rows_last(z, n) for z in arrays)
+
+
+def _with_rows_last(z: Any, n: int) -> Array:
+    """Check one equation's instruments, (n,) or (n, q), and return them as (q, n)."""
+    if np.ndim(z) not in (1, 2) or np.shape(z)[0] != n or not np.size(z):
+        raise InputError(f"instruments must be ({n}, q), a row for each of the residuals', not {np.shape(z)}.")
+    if not is_traced(z):
+        if not np.isfinite(np.asarray(z, float)).all():
             raise InputError("Some instruments are not finite. Drop those rows, or set those entries to zero.")
-        found.append(transposed(jnp.asarray(z if is_traced(z) else np.asarray(z), float).reshape(n, -1)))
-    return tuple(found if listed else found * equations)
+        z = np.asarray(z)
+    return transposed(jnp.asarray(z, float).reshape(n, -1))
 
 
-def _first_weight(given: Any, q: int) -> Array:
-    weight = jnp.eye(q) if given is None else jnp.asarray(given, float)
+def _read_weight(initial_weight: Matrix, q: int) -> Array:
+    """Return the symmetric part of the user's weight, which is all that g'Wg depends on."""
+    weight = jnp.asarray(initial_weight, float)
     if weight.shape != (q, q):
         raise InputError(f"initial_weight must be ({q}, {q}), one row and column per moment, not {weight.shape}.")
-    return weight if given is None else (weight + weight.T) / 2
+    return (weight + weight.T) / 2
 
 
-def _two_stage(instruments: tuple[Array, ...]) -> Array:
-    """inv(Z'Z) for each equation."""
+def _two_stage_weight(instruments: tuple[Array, ...]) -> Array:
+    """Return the weight of 2SLS: a block inv(Z'Z) for each equation."""
     if all(z is instruments[0] for z in instruments):
-        return block_diag(*[invert(gram(instruments[0])).matrix] * len(instruments))
-    return block_diag(*(invert(gram(z)).matrix for z in instruments))
+        blocks = [invert(gram(instruments[0])).matrix] * len(instruments)
+    else:
+        blocks = [invert(gram(z)).matrix for z in instruments]
+    return block_diag(*blocks)

@@ -24,17 +24,18 @@ KEEP_THE_ROWS = (
 
 
 def described(moments: Callable[..., Any]) -> str:
-    """The start of a message about the user's function: its name, and where it is defined."""
+    """Return the start of a message about the user's function: its name, and where it is defined."""
     function = inspect.unwrap(getattr(moments, "func", moments))
     name = getattr(function, "__name__", type(function).__name__)
-    code = getattr(function if inspect.isroutine(function) else type(function).__call__, "__code__", None)
+    routine = function if inspect.isroutine(function) else type(function).__call__
+    code = getattr(routine, "__code__", None)
     if code is None:
         return f"The moment function {name!r}"
     return f"The moment function {name!r} at {line_name(code.co_filename, code.co_firstlineno)},"
 
 
 def as_columns(moments: Callable[..., Any], returned: Any) -> Array:
-    """What the function `moments` returned, as (n, q)."""
+    """Check what the function `moments` returned, and return it as (n, q)."""
     try:
         values = jnp.asarray(returned, float)
     except (TypeError, ValueError):
@@ -55,7 +56,7 @@ def wrong_shape(moments: Callable[..., Any], shape: tuple[int, ...], cure: str) 
 
 
 def refuse_averages(moments: Callable[[Any, Any], Any], theta: Any, data: Any, rows: int) -> None:
-    """A single column of so many `rows` may be the means of as many moments. The data and the trace tell."""
+    """Refuse a single column of so many `rows` if the data and the trace show it to be the means of as many moments."""
     leaves = jax.tree.leaves(data, is_leaf=lambda leaf: isinstance(leaf, Panel))
     arrays = [leaf.y if isinstance(leaf, Panel) else leaf for leaf in leaves]
     lengths = _lengths(arrays)
@@ -79,12 +80,15 @@ def _lengths(arrays: list[Any]) -> set[int]:
 
 
 def _are_too_few(rows: int, lengths: set[int]) -> bool:
-    """Lags cost some rows, but not half. Units with more than one row each leave half at most."""
+    """Return whether so many rows are at most half the data's, and the length of none of its arrays.
+
+    Lags cost some rows, but not half. Units with more than one row each leave half at most.
+    """
     return rows not in lengths and 2 * rows <= max(lengths, default=0)
 
 
 def _trace(moments: Callable[[Any, Any], Any], theta: Any, data: Any) -> ClosedJaxpr:
-    """With the data as JAX's arrays if the function allows, since a mean that NumPy takes leaves no trace."""
+    """Trace with the data as JAX's arrays if the function allows, since a mean that NumPy takes leaves no trace."""
 
     def for_jax(leaf: Any) -> Any:
         return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
@@ -96,14 +100,17 @@ def _trace(moments: Callable[[Any, Any], Any], theta: Any, data: Any) -> ClosedJ
 
 
 def _held_arrays(closed: ClosedJaxpr) -> list[Any]:
-    """The data of a function that holds its own. A factor of a product may be transposed, as in z.T @ u."""
+    """Return the shapes and types of the arrays that a function closes over.
+
+    Factors of products are left out, since they may be transposed, as in z.T @ u.
+    """
     products = (step for step in closed.jaxpr.eqns if step.primitive.name == "dot_general")
     factors = [atom for step in products for atom in step.invars]
     return [held.aval for held in closed.jaxpr.constvars if held not in factors]
 
 
 def _origins(jaxpr: Jaxpr, n: int) -> Iterator[str]:
-    """Walks back from the results. Each path may meet a "sum" over most of the n rows, or the "rows" themselves."""
+    """Walk back from the results, and yield what each path meets: a "sum" over most of the n rows, or the "rows"."""
     makers = {result: step for step in jaxpr.eqns for result in step.outvars}
     pending: list[Any] = list(jaxpr.outvars)
     while pending:
@@ -122,11 +129,11 @@ def _origins(jaxpr: Jaxpr, n: int) -> Iterator[str]:
 
 
 def _terms_summed(step: JaxprEqn) -> int:
-    """How many terms each entry of this step's result adds up."""
+    """Return how many terms each entry of this step's result adds up, or 0 if the step is no sum."""
     if step.primitive.name == "reduce_sum":
         axes = step.params["axes"]
     elif step.primitive.name == "dot_general":
-        axes = step.params["dimension_numbers"][0][0]
+        (axes, _), _ = step.params["dimension_numbers"]  # the left factor's contracted axes
     else:
         return 0
     operand: Any = step.invars[0].aval
