@@ -44,9 +44,14 @@ _FACTORS = {"plm": "plm's", "stata": "Stata's", "fixest": "fixest's"}
 
 
 class Counts(NamedTuple):
-    """used (T, n): the rows. k: the coefficients. absorbed: the effects that were removed.
+    """What the small-sample factors and the degrees of freedom are made from.
 
-    unnested: of those, how many Stata and fixest count, given the clusters and whether nested trends count.
+    Attributes:
+        used: (T, n), true for the rows in the sample.
+        rows: How many those are.
+        k: The number of coefficients.
+        absorbed: The number of effects that were removed.
+        unnested: How many of those Stata and fixest count, given the clusters and whether nested trends count.
     """
 
     used: Mask
@@ -87,22 +92,31 @@ class Variance(NamedTuple):
         return self._replace(clusters=tuple(grouping.from_row(first) for grouping in self.clusters))
 
     def meat(self, by_unit: Array, by_row: Callable[[], Array]) -> Array:
-        """The covariance of the scores' sum, (k, k), from each unit's, (k, n), or if need be each row's, (k, T, n)."""
+        """Return the covariance of the scores' sum, (k, k).
+
+        Args:
+            by_unit: Each unit's score, (k, n).
+            by_row: Gives each row's score, (k, T, n). It is called only if the units' scores will not do.
+        """
         if self.by_unit:
             return gram(by_unit)
-        if self.kind in BY_ROW:
+        if self.kind == "robust":
             rows = by_row()
-            return gram(rows.reshape(len(rows), -1)) if self.kind == "robust" else bartlett(total(rows), self.bandwidth)
+            return gram(rows.reshape(len(rows), -1))
+        if self.kind == DRISCOLL_KRAAY:
+            return bartlett(total(by_row()), self.bandwidth)
 
         def clustered(grouping: Grouping) -> Array:
-            return gram(grouping.sums(by_unit[:, None] if len(grouping.codes) == 1 else by_row()))
+            is_constant_within_units = len(grouping.codes) == 1
+            scores = by_unit[:, None] if is_constant_within_units else by_row()
+            return gram(grouping.sums(scores))
 
         if len(self.clusters) == 1:
             return clustered(self.clusters[0])
         return clustered(self.clusters[0]) + clustered(self.clusters[1]) - clustered(crossed(*self.clusters))
 
     def groups(self, used: Mask) -> Any:
-        """How many independent pieces the variance rests on: periods, or the clusters of the coarser way."""
+        """Return how many independent pieces the variance rests on: periods, or the clusters of the coarser way."""
         if self.kind == DRISCOLL_KRAAY:
             return count(cast(Array, used.any(1)))
         if not self.clusters:
@@ -110,6 +124,7 @@ class Variance(NamedTuple):
         return jnp.array([grouping.occupied(used) for grouping in self.clusters]).min()
 
     def factor(self, counts: Counts) -> Any:
+        """Return the small-sample factor: N / (N - k) by row, and G / (G - 1) (N - 1) / (N - k) with G clusters."""
         if self.kind in BY_ROW:
             return counts.rows / (counts.rows - counts.k - counts.absorbed)
         groups = self.groups(counts.used)
@@ -119,12 +134,13 @@ class Variance(NamedTuple):
         return groups / (groups - 1) * (counts.rows - 1) / (counts.rows - k)
 
     def df(self, counts: Counts) -> Any:
-        """Those of a t statistic, as Stata and fixest have them."""
+        """Return the degrees of freedom of a t statistic, as Stata and fixest have them."""
         if self.kind in ("classical", "robust"):
             return counts.rows - counts.k - counts.absorbed
         return self.groups(counts.used) - 1
 
     def scaled(self, cov: Array, counts: Counts) -> Array:
+        """Return the covariance times its small-sample factor. The kind "cluster" has none."""
         return cov if self.kind == "cluster" else cov * self.factor(counts)
 
     @property
@@ -142,14 +158,13 @@ class Variance(NamedTuple):
         return f"clustered by {names}"
 
     def stats(self, used: Mask) -> dict[str, Diagnostic]:
+        """Return the counts of clusters that a result reports."""
         if not self.is_clustered:
             return {}
-        stats = {
-            "n_clusters": Diagnostic(
-                "Clusters" if len(self.clusters) < 2 else "Clusters, the fewer", self.groups(used), count=True
-            )
-        }
-        for way in self.clusters if len(self.clusters) == 2 else ():
+        if len(self.clusters) < 2:
+            return {"n_clusters": Diagnostic("Clusters", self.groups(used), count=True)}
+        stats = {"n_clusters": Diagnostic("Clusters, the fewer", self.groups(used), count=True)}
+        for way in self.clusters:
             stats[f"n_clusters[{way.name}]"] = Diagnostic(f"Clusters by {way.name}", way.occupied(used), count=True)
         return stats
 
@@ -167,7 +182,7 @@ class Variance(NamedTuple):
         return {few_clusters: groups < LEAST_CLUSTERS} if self.is_clustered else {}
 
     def effective_clusters(self, leverages: Array) -> Array:
-        """Carter, Schnepel and Steigerwald's (2017) G* for each coefficient, (k,); of two ways, the lesser.
+        """Return Carter, Schnepel and Steigerwald's (2017) G* for each coefficient, (k,); of two ways, the lesser.
 
         With g_c the sum of a coefficient's partial leverages, (k, T, n), in cluster c: G* = (sum g_c)^2 / sum g_c^2,
         which is the number of clusters if all weigh the same.
@@ -185,6 +200,7 @@ def read_variance(
     *,
     has_jackknife: bool = False,
 ) -> Variance:
+    """Check an estimator's options on its covariance against each other and the panel, and return them as one."""
     if vcov == JACKKNIFE and not has_jackknife:
         raise InputError("vcov='jackknife' is for fe, pooled and fd. With this estimator, use result.bootstrap().")
     check_choice("vcov", vcov, get_args(Vcov))
@@ -203,12 +219,15 @@ def read_variance(
 
 
 def usual_bandwidth(periods: int) -> int:
-    """Newey and West's (1994) rule."""
+    """Return the number of lags by Newey and West's (1994) rule."""
     return int(4 * (periods / 100) ** (2 / 9))
 
 
 def bartlett(by_period: Array, lags: int) -> Array:
-    """Newey and West's covariance of the sum of (k, T) scores."""
+    """Return Newey and West's covariance of the sum of (k, T) scores s_t.
+
+    It is C_0 + sum_l (1 - l / (lags + 1)) (C_l + C_l'), where C_l is the sum over t of s_t s_(t-l)'.
+    """
     meat = gram(by_period)
     for lag in range(1, min(lags, by_period.shape[1] - 1) + 1):
         product = gram(by_period[:, lag:], by_period[:, :-lag])

@@ -37,12 +37,12 @@ def no_exact_moments(k: int, q: int) -> ExactMoments:
 
 
 def isolated_parameters(excess: Array, cov: Array) -> Array:
-    """(k,) flags of those that U spans. For any other, its entry in U is rounding error beside its variance."""
+    """Return (k,) flags of the parameters that U spans. Any other's entry in U is rounding beside its variance."""
     return diagonal(excess) > jnp.finfo(cov.dtype).eps ** 0.5 * jnp.abs(diagonal(cov))
 
 
 def without_variances(cov: Array, flags: Array) -> Array:
-    """With NaN for the variances of the flagged parameters, and for their covariances with each other."""
+    """Return `cov` with NaN for the variances of the flagged parameters, and for their covariances with each other."""
     return jnp.where(flags[:, None] & flags, jnp.nan, cov)
 
 
@@ -61,7 +61,7 @@ def find_exact_moments(slopes: Array, weighted: Array, meat: Array, pieces: Any)
 
 
 def _isolated_directions(slopes: Array, weighted: Array, meat: Array, pieces: Any) -> Array:
-    """A root of U, (k, k), with a column for each exact moment and zeros elsewhere."""
+    """Return a root of U, (k, k), with a column for each exact moment and zeros elsewhere."""
     negligible = 1e-10 if meat.dtype == jnp.float64 else 1e-5
     information = weighted.T @ slopes
     root, pivots = whitener(information)

@@ -34,7 +34,7 @@ def with_inference(
     bandwidth: int | None = None,
     distribution: str | None = None,
 ) -> Any:
-    """The result with the covariance that the options ask for, and with the distribution of its tests.
+    """Return the result with the covariance that the options ask for, and with the distribution of its tests.
 
     Without `distribution`, an estimate that has degrees of freedom gets t, and any other result stays as it is.
     """
@@ -44,7 +44,7 @@ def with_inference(
         options = (cluster, vcov, bandwidth, distribution)
         return {name: with_inference(entry, panel, label, *options) for name, entry in result.items()}
 
-    keeps_covariance = cluster is None and bandwidth is None and _is_own_kind(vcov, result)
+    keeps_covariance = cluster is None and bandwidth is None and _asks_for_its_covariance(vcov, result)
     if not isinstance(result, Estimate):
         if not keeps_covariance:
             raise _not_for_a_test(label, "vcov" if cluster is None else "cluster")
@@ -70,8 +70,8 @@ def with_inference(
     return _with_t(result, Variance().groups(_used(result, panel)) - 1)
 
 
-def _is_own_kind(vcov: str | None, result: Any) -> bool:
-    """An estimator's own covariance stands for vcov="cluster" only if that is what it is."""
+def _asks_for_its_covariance(vcov: str | None, result: Any) -> bool:
+    """Return whether `vcov` asks for the covariance that the result has: if left out, or "cluster" and it is that."""
     return vcov is None or (vcov == "cluster" and getattr(result, "clustered", False))
 
 
@@ -89,23 +89,41 @@ def _with_t(result: Estimate, df: Any) -> Estimate:
 
 
 def _used(result: Estimate, panel: Any) -> Any:
+    """Return the (T, n) mask of the rows that the estimate rests on."""
     if result.used is not None:
         return jnp.asarray(result.used).T
     return full_mask(panel.observed, panel.outcome.shape)
 
 
-def _from_influence(result: Estimate, panel: Any, label: str, variance: Variance) -> Estimate:
+def _check_influence(result: Estimate, panel: Panel, label: str, variance: Variance) -> None:
+    """Refuse a result that lacks the influence that this covariance needs: by row, or at least by unit."""
     k = jnp.size(result.coef)
-    shapes = [(panel.n, panel.T, k)] if variance.kind in BY_ROW else [(panel.n, k), (panel.n, panel.T, k)]
+    shapes: list[tuple[int, ...]]
+    if variance.kind in BY_ROW:
+        option = "that vcov"
+        shapes = [(panel.n, panel.T, k)]
+    else:
+        option = "cluster"
+        shapes = [(panel.n, k), (panel.n, panel.T, k)]
     if getattr(result.influence, "shape", None) not in shapes:
         raise InputError(
-            f"{label} cannot take {'that vcov' if variance.kind in BY_ROW else 'cluster'}. Leave it out, or use "
-            f"pooled, fe, re or fd. A function of your own can, if it returns influence= of shape "
-            f"{' or '.join(map(str, shapes))}."
+            f"{label} cannot take {option}. Leave it out, or use pooled, fe, re or fd. A function of your own can, if "
+            f"it returns influence= of shape {' or '.join(map(str, shapes))}."
         )
-    influence, used = result.influence.T, _used(result, panel)
-    variance, faults = over_whole_units(variance, used) if influence.ndim == 2 else (variance, {})
-    cov = variance.meat(influence if influence.ndim == 2 else sum_periods(influence), lambda: influence)
+
+
+def _from_influence(result: Estimate, panel: Any, label: str, variance: Variance) -> Estimate:
+    """Return the result with its covariance, and all that goes with it, recomputed from its influence."""
+    _check_influence(result, panel, label, variance)
+    influence = result.influence.T
+    used = _used(result, panel)
+    if influence.ndim == 2:
+        variance, faults = over_whole_units(variance, used)
+        unit_influence = influence
+    else:
+        faults = {}
+        unit_influence = sum_periods(influence)
+    cov = variance.meat(unit_influence, lambda: influence)
     effects = result.time_effects
     return replace(
         result,
@@ -117,12 +135,12 @@ def _from_influence(result: Estimate, panel: Any, label: str, variance: Variance
         faults={**result.faults, **faults, **variance.faults(used)},
         cautions={**result.cautions, TOO_LARGE: False, **variance.cautions(used)},
         fit_stats={**result.fit_stats, **variance.stats(used)},
-        time_effects=effects and replace(effects, cov=None),
+        time_effects=None if effects is None else replace(effects, cov=None),
     )
 
 
 def over_whole_units(variance: Variance, used: Any) -> tuple[Variance, dict[str, Any]]:
-    """The same clusters for an estimator that has one score per unit, and a fault if they cut across units."""
+    """Return the same clusters for an estimator that has one score per unit, and a fault if they cut across units."""
     if variance.kind == DRISCOLL_KRAAY:
         raise InputError("Driscoll-Kraay needs a score for each period, and this estimator has one for each unit.")
     if not variance.clusters:

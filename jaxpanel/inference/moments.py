@@ -22,9 +22,12 @@ WEIGHTS = get_args(MomentWeight)
 class MomentCovariance:
     """A function from the moments (q, n) to the (q, q) covariance of their sum.
 
-    groups: for each way of clustering, the rows' codes. The third of three is the crossing of the others, and is
-    subtracted. kernel: the weights of pairs 1, 2, ... apart. counts: in a bootstrap, how often each row was drawn; its
-    moments come multiplied by that.
+    Attributes:
+        groups: For each way of clustering, the rows' codes. The third of three is the crossing of the others, and is
+            subtracted.
+        kernel: The weights of the pairs that are 1, 2, ... apart.
+        center: Whether the moments' mean is taken out.
+        counts: In a bootstrap, how often each row was drawn. Its moments come multiplied by that.
     """
 
     groups: tuple[Array, ...]
@@ -40,29 +43,35 @@ class MomentCovariance:
             values *= divide(1.0, jnp.sqrt(self.counts))
         if not self.groups:
             return self._of_sums(values)
-        sums = (jax.ops.segment_sum(values.T, codes, len(codes)).T for codes in self.groups)
-        return add_up(sign * self._of_sums(own) for sign, own in zip((1, 1, -1), sums, strict=False))
+        terms = []
+        for sign, codes in zip((1, 1, -1), self.groups, strict=False):
+            group_sums = jax.ops.segment_sum(values.T, codes, len(codes)).T
+            terms.append(sign * self._of_sums(group_sums))
+        return add_up(terms)
 
     @property
     def is_two_way(self) -> bool:
         return len(self.groups) > 1
 
     def groups_used(self) -> Array | None:
-        """How many clusters or periods the covariance sums over, of two ways the fewer. None if it sums over rows."""
+        """Return how many clusters or periods the covariance sums over, of two ways the fewer; None if over rows."""
         if not self.groups:
             return None
         return jnp.stack([codes.max() + 1 for codes in self.groups[:2]]).min()
 
     def smoothed(self, series: Array) -> Array:
-        """The (n,) weights by which any moment's rows sum to its covariance with this series."""
+        """Return the (n,) weights by which any moment's rows sum to its covariance with this series."""
         if not (self.groups or self.kernel or self.center or self.counts is not None):
             return series
-        return jax.grad(lambda own: self(own[None])[0, 0] / 2)(series)
+        return jax.grad(lambda rows: self(rows[None])[0, 0] / 2)(series)
 
     def _of_sums(self, values: Array) -> Array:
+        """Return the sum over t of v_t v_t', and over lags l of kernel_lt (v_t v_(t-l)' + v_(t-l) v_t')."""
         if not self.kernel:
             return gram(values)
-        earlier = (jnp.pad(values[:, :-lag] * own, ((0, 0), (lag, 0))) for lag, own in enumerate(self.kernel, 1))
+        earlier = (
+            jnp.pad(values[:, :-lag] * weights, ((0, 0), (lag, 0))) for lag, weights in enumerate(self.kernel, 1)
+        )
         half = gram(values, values / 2 + add_up(earlier))
         return half + half.T
 
@@ -70,7 +79,37 @@ class MomentCovariance:
 def moment_covariance(
     n: int, weight: str | None, clusters: Any, lags: int | None, periods: Any, center: bool
 ) -> MomentCovariance:
-    weight = weight or ("hac" if lags is not None else "robust" if clusters is None else "cluster")
+    """Check the options of `gmm.solve` that have these names, and return the covariance of n rows that they ask for."""
+    weight = weight or _implied_weight(clusters, lags)
+    _check_options(n, weight, clusters, lags, periods)
+    ways: list[Grouping] = []
+    kernel: list[Array] = []
+    if weight == "cluster":
+        if clusters is None:
+            raise InputError("weight='cluster' needs clusters, one number per row.")
+        ways = [relabelled(labels[:, None], "") for labels in jnp.asarray(clusters).reshape(n, -1).T]
+        if len(ways) == 2:
+            ways.append(crossed(ways[0], ways[1]))
+    elif weight == "hac":
+        kernel = _bartlett(n, lags, clusters, periods)
+    elif weight == DRISCOLL_KRAAY:
+        if periods is None or lags is None:
+            raise InputError(f"weight={weight!r} needs periods, one number per row, and lags.")
+        by_period = relabelled(jnp.asarray(periods)[:, None], "")
+        ways = [by_period]
+        dates_of_sums = jnp.zeros(n).at[by_period.codes[:, 0]].set(jnp.asarray(periods, float))
+        kernel = _bartlett(n, lags, clusters, dates_of_sums)
+    return MomentCovariance(tuple(way.codes[:, 0] for way in ways), tuple(kernel), bool(center))
+
+
+def _implied_weight(clusters: Any, lags: int | None) -> MomentWeight:
+    if lags is not None:
+        return "hac"
+    return "robust" if clusters is None else "cluster"
+
+
+def _check_options(n: int, weight: str, clusters: Any, lags: int | None, periods: Any) -> None:
+    """Refuse an option that the weight has no use for, and labels of the wrong shape."""
     check_choice("weight", weight, WEIGHTS)
     for name, value, users in (
         ("lags", lags, ["hac", DRISCOLL_KRAAY]),
@@ -79,33 +118,26 @@ def moment_covariance(
     ):
         if value is not None and weight not in users:
             raise InputError(f"{name} has no use with weight={weight!r}. Leave it out, or use weight={users[0]!r}.")
-    two_ways = weight == "cluster" and clusters is not None and jnp.shape(clusters) == (n, 2)
-    for name, labels in (("clusters", None if two_ways else clusters), ("periods", periods)):
-        if labels is not None and jnp.shape(labels) != (n,):
-            raise InputError(f"{name} needs one number per row of the moments, shape ({n},), not {jnp.shape(labels)}.")
-    ways: list[Grouping] = []
-    if weight == "cluster":
-        if clusters is None:
-            raise InputError("weight='cluster' needs clusters, one number per row.")
-        ways = [relabelled(labels[:, None], "") for labels in jnp.asarray(clusters).reshape(n, -1).T]
-        ways += [crossed(ways[0], ways[1])] if two_ways else []
-    elif weight == DRISCOLL_KRAAY:
-        if periods is None or lags is None:
-            raise InputError(f"weight={weight!r} needs periods, one number per row, and lags.")
-        ways = [relabelled(jnp.asarray(periods)[:, None], "")]
-        periods = jnp.zeros(n).at[ways[0].codes[:, 0]].set(jnp.asarray(periods, float))
-    kernel = _bartlett(n, lags, clusters, periods) if weight in ("hac", DRISCOLL_KRAAY) else []
-    return MomentCovariance(tuple(way.codes[:, 0] for way in ways), tuple(kernel), bool(center))
+    is_two_way = weight == "cluster" and clusters is not None and jnp.shape(clusters) == (n, 2)
+    if not is_two_way:
+        _check_labels("clusters", clusters, n)
+    _check_labels("periods", periods, n)
+
+
+def _check_labels(name: str, labels: Any, n: int) -> None:
+    if labels is not None and jnp.shape(labels) != (n,):
+        raise InputError(f"{name} needs one number per row of the moments, shape ({n},), not {jnp.shape(labels)}.")
 
 
 def _bartlett(n: int, lags: int | None, clusters: Any, periods: Any) -> list[Array]:
-    """Newey and West's weight for each pair of rows 1, 2, ... apart, by their distance in time within a cluster."""
+    """Return the weight of each pair of rows 1, 2, ... apart: 1 - |t - s| / (lags + 1) within a cluster, at least 0."""
     lags = usual_bandwidth(n) if lags is None else lags
     check_count("lags", lags, 0)
     periods = jnp.arange(n) if periods is None else jnp.asarray(periods)
     clusters = jnp.zeros(n) if clusters is None else jnp.asarray(clusters)
-    return [
-        jnp.maximum(1 - jnp.abs(periods[lag:] - periods[:-lag]).astype(float) / (lags + 1), 0)
-        * (clusters[lag:] == clusters[:-lag])
-        for lag in range(1, min(lags, n - 1) + 1)
-    ]
+    kernel = []
+    for lag in range(1, min(lags, n - 1) + 1):
+        distance = jnp.abs(periods[lag:] - periods[:-lag]).astype(float)
+        is_same_cluster = clusters[lag:] == clusters[:-lag]
+        kernel.append(jnp.maximum(1 - distance / (lags + 1), 0) * is_same_cluster)
+    return kernel
