@@ -52,7 +52,7 @@ class FirstStage(NamedTuple):
         return self.n_instruments - len(self.endogenous) + 1
 
     def errors(self) -> Array:
-        """V, (m, T, n)."""
+        """Return V, (m, T, n)."""
         raw_slopes = self.slopes.T @ self.basis
         fitted = jnp.stack([combine(row, self.instruments) for row in raw_slopes])
         return self.endogenous - fitted
@@ -60,7 +60,7 @@ class FirstStage(NamedTuple):
 
 @_traced_once
 def first_stage(endogenous: Array, outside: Array, exogenous: Array) -> FirstStage:
-    """Fit it to columns of shape (., T, n), with zeros in absent rows. There may be no exogenous one."""
+    """Fit X = Z Pi + V to columns of shape (., T, n), with zeros in absent rows. There may be no exogenous one."""
     instruments = outside
     if len(exogenous):
         endogenous = _net_of(exogenous, endogenous)
@@ -79,7 +79,7 @@ def first_stage(endogenous: Array, outside: Array, exogenous: Array) -> FirstSta
     )
 
 
-class Spread(NamedTuple):
+class MomentSpread(NamedTuple):
     """How the moments Z'E vary, for p columns of errors E.
 
     Attributes:
@@ -90,39 +90,39 @@ class Spread(NamedTuple):
     moment_cov: Array
     error_cov: Array
 
-    def times(self, factor: Any) -> "Spread":
+    def times(self, factor: Any) -> "MomentSpread":
         return self._replace(moment_cov=self.moment_cov * factor)
 
-    def combined(self, weights: Array) -> "Spread":
-        """That of the one column E w."""
+    def combined(self, weights: Array) -> "MomentSpread":
+        """Return the spread of the one column of errors E w."""
         moment_cov = jnp.einsum("a,aibj,b->ij", weights, self.moment_cov, weights)
         error_variance = weights @ self.error_cov @ weights
-        return Spread(moment_cov[None, :, None, :], error_variance[None, None])
+        return MomentSpread(moment_cov[None, :, None, :], error_variance[None, None])
 
 
-def spread_of(stage: FirstStage, errors: Array, variance: Variance, rows: Any) -> Spread:
-    """Estimate it from (p, T, n) errors in so many rows, with no small-sample factor."""
+def spread_of(stage: FirstStage, errors: Array, variance: Variance, rows: Any) -> MomentSpread:
+    """Estimate the spread of Z'E from (p, T, n) errors in so many rows, with no small-sample factor."""
     p = len(errors)
     q = len(stage.instruments)
     error_cov = _products(errors, errors) / rows
     if variance.kind == "classical":
         identity = jnp.diag(stage.kept.astype(errors.dtype))
-        return Spread(jnp.einsum("ab,ij->aibj", error_cov, identity), error_cov)
+        return MomentSpread(jnp.einsum("ab,ij->aibj", error_cov, identity), error_cov)
 
     scores = (errors[:, None] * stage.instruments[None]).reshape(p * q, *errors.shape[1:])
     meat = variance.meat(sum_periods(scores), lambda: scores).reshape(p, q, p, q)
-    return Spread(jnp.einsum("ik,akbl,jl->aibj", stage.basis, meat, stage.basis), error_cov)
+    return MomentSpread(jnp.einsum("ik,akbl,jl->aibj", stage.basis, meat, stage.basis), error_cov)
 
 
 @_traced_once
-def first_stage_f(stage: FirstStage, spread: Spread) -> Array:
-    """For each endogenous term, (m,): the Wald statistic of the instruments, over q. `spread` is that of Z'V."""
-    own_terms = jnp.eye(len(stage.endogenous), dtype=stage.slopes.dtype)
-    return jnp.stack([_wald(stage, spread, term) for term in own_terms]) / stage.n_instruments
+def first_stage_f(stage: FirstStage, spread: MomentSpread) -> Array:
+    """Return each endogenous term's Wald statistic of the instruments, over q, (m,). `spread` is that of Z'V."""
+    single_terms = jnp.eye(len(stage.endogenous), dtype=stage.slopes.dtype)
+    return jnp.stack([_wald(stage, spread, term) for term in single_terms]) / stage.n_instruments
 
 
 @_traced_once
-def conditional_f(stage: FirstStage, spread: Spread) -> Array:
+def conditional_f(stage: FirstStage, spread: MomentSpread) -> Array:
     """Sanderson and Windmeijer's (2016) F for each of several terms, (m,). `spread` is that of Z'V.
 
     With d from the 2SLS of x_j on the other endogenous terms, it is the Wald statistic of the instruments in a
@@ -138,7 +138,7 @@ def conditional_f(stage: FirstStage, spread: Spread) -> Array:
     return jnp.stack(statistics) / stage.n_spare
 
 
-def effective_f(stage: FirstStage, spread: Spread) -> Array:
+def effective_f(stage: FirstStage, spread: MomentSpread) -> Array:
     """Montiel Olea and Pflueger's (2013) F for one term: pi' Z'Z pi / trace(Var(pi) Z'Z). `spread` is that of Z'V."""
     noise = jnp.trace(spread.moment_cov[0, :, 0, :])
     return jnp.where(noise > _least_variance(spread), jnp.sum(stage.slopes**2) / noise, jnp.nan)
@@ -165,7 +165,7 @@ def overidentification(stage: FirstStage, errors: Array, variance: Variance, row
 
 
 def _net_of(exogenous: Array, columns: Array) -> Array:
-    """What least squares on the exogenous columns leaves of each of these."""
+    """Return what least squares on the exogenous columns leaves of each of these columns."""
     if len(exogenous) > FEW_REGRESSORS:
         return columns - project(columns, exogenous)
 
@@ -178,7 +178,7 @@ def _net_of(exogenous: Array, columns: Array) -> Array:
 
 @_traced_once
 def _canonical_combinations(stage: FirstStage) -> Array:
-    """(m, m): in its columns the combinations of X, in rising order of their canonical correlation with Z."""
+    """Return (m, m), whose columns combine X, in rising order of their canonical correlation with Z."""
     if len(stage.endogenous) == 1:
         return jnp.ones((1, 1), stage.slopes.dtype)
     to_orthonormal = whitener(_products(stage.endogenous, stage.endogenous)).matrix.T
@@ -191,14 +191,14 @@ def _eigenvectors(matrix: Array) -> Array:
     return jnp.linalg.eigh(matrix)[1]
 
 
-def _wald(stage: FirstStage, spread: Spread, weights: Array) -> Array:
-    """The statistic for the hypothesis that the instruments explain nothing of X w."""
+def _wald(stage: FirstStage, spread: MomentSpread, weights: Array) -> Array:
+    """Return the Wald statistic for the hypothesis that the instruments explain nothing of X w."""
     return _standardised_square(stage, spread.combined(weights), stage.slopes @ weights)
 
 
 @_traced_once
-def _j(stage: FirstStage, spread: Spread, moments: Array, slopes: Array) -> Array:
-    """The least of (g - G b)' inv(S) (g - G b) over b, for moments g, (q,), and slopes G, (q, .).
+def _j(stage: FirstStage, spread: MomentSpread, moments: Array, slopes: Array) -> Array:
+    """Return the least of (g - G b)' inv(S) (g - G b) over b, for moments g, (q,), and slopes G, (q, .).
 
     That is (M g)' pinv(M S M) (M g), where M projects off G. This form needs a variance only where b cannot reach.
     """
@@ -211,8 +211,8 @@ def _j(stage: FirstStage, spread: Spread, moments: Array, slopes: Array) -> Arra
     return _standardised_square(stage, spread._replace(moment_cov=filled[None, :, None, :]), off_slopes @ moments)
 
 
-def _standardised_square(stage: FirstStage, spread: Spread, moments: Array) -> Array:
-    """g' inv(S) g, for the moments of one column of errors.
+def _standardised_square(stage: FirstStage, spread: MomentSpread, moments: Array) -> Array:
+    """Return g' inv(S) g, for the moments of one column of errors.
 
     It is NaN if a combination of them has no positive variance, as with more instruments than clusters, or two ways of
     clustering. Leaving some moments out instead would make it depend on the order of the instruments.
@@ -221,13 +221,13 @@ def _standardised_square(stage: FirstStage, spread: Spread, moments: Array) -> A
     return jnp.where(inverse.rank == stage.n_instruments, quadratic(moments, inverse.matrix), jnp.nan)
 
 
-def _least_variance(spread: Spread) -> Array:
-    """Below this, a moment's variance is rounding error. Making the instruments orthonormal costs some digits."""
+def _least_variance(spread: MomentSpread) -> Array:
+    """Return the variance below which a moment's is rounding error. Orthonormal instruments cost some digits."""
     return rank_tolerance(spread.error_cov) ** (2 / 3) * spread.error_cov[0, 0]
 
 
 def _products(a: Array, b: Array) -> Array:
-    """The sum over all rows of a b': (p, T, n), (q, T, n) -> (p, q)."""
+    """Return the sum over all rows of a b': (p, T, n), (q, T, n) -> (p, q)."""
     if len(a) * len(b) <= _FEW_PRODUCTS:
         return total(unit_cross(a, b))
     return cross(a, b)

@@ -14,7 +14,9 @@ def j_test(statistic: Array, df: Any, label: str = "Hansen's J", most_df: int | 
 
 
 def after_efficient_step(moment: Array, slopes: Array, weight: Array, bread: Array) -> Array:
-    """The J that one efficient step from any estimate would leave; with linear moments, the two-step minimum.
+    """Return the J that one efficient step from any estimate would leave; with linear moments, the two-step minimum.
+
+    It is g'Wg - (G'Wg)' inv(G'WG) (G'Wg).
 
     moment g, (q,); slopes G, (q, k); the efficient weight W, (q, q); bread inv(G'WG), (k, k).
     """

@@ -39,13 +39,16 @@ def too_uneven(effective_clusters: Any, clusters: Any, options: Options) -> Any:
     """
     is_cured = options.get("vcov") == JACKKNIFE or bool(options.get("wild"))
     most = _MOST_UNEVEN_UNITS if options.get(CLUSTER) is None else _MOST_UNEVEN_GROUPS
-    return ((effective_clusters - 1) * (most + 1 / (clusters - 1)) < 1) & (not is_cured)
+    # That is 1 / (effective_clusters - 1) - 1 / (clusters - 1) > most.
+    is_uneven = (effective_clusters - 1) * (most + 1 / (clusters - 1)) < 1
+    return is_uneven & (not is_cured)
 
 
 def bias_matters(bias: Array, cov: Array, spread: Array | float = 1.0) -> Array:
     """Whether any of these rough biases, (k,), would distort a test. `spread`: the true error over the reported one."""
     shift = bias / jnp.sqrt(diagonal(cov))
-    return (special.ndtr((shift - 1.96) / spread) + special.ndtr((-shift - 1.96) / spread) > _MOST_SIZE).any()
+    rejection_rate = special.ndtr((shift - 1.96) / spread) + special.ndtr((-shift - 1.96) / spread)
+    return (rejection_rate > _MOST_SIZE).any()
 
 
 def overstated(cov: Array, influence: Array) -> Array:
@@ -59,19 +62,30 @@ def dominate(units: Array, influence: Array) -> Array:
     return (divide(total(jnp.where(units, squares, 0)), total(squares)) > 1 / 2).any()
 
 
-def weak_exact(own: Array, units: Array) -> Array:
-    """For exact identification. own (k, n): the diagonal of inv(Z'X) Z_i'X_i, whose sum has the variance 1 / F."""
-    return (total(own**2) - 1 / count(units) > 1 / _LEAST_EXACT_F).any()
+def weak_exact(shares: Array, units: Array) -> Array:
+    """Whether the instruments are weak, under exact identification.
+
+    Args:
+        shares: (k, n), the diagonal of inv(Z'X) Z_i'X_i for each unit i. Its sum over units has the variance 1 / F.
+        units: (n,), true for those in the sample.
+    """
+    inverse_f = total(shares**2) - 1 / count(units)
+    return (inverse_f > 1 / _LEAST_EXACT_F).any()
 
 
 def weak_gmm(jacobians: Array, scores: Array, weigh: Callable[[Array], Array], bread: Array, cov: Array) -> Array:
     """Whether GMM's instruments are weak, or so many that each unit's pull on its own first stage biases it.
 
-    For k of the coefficients: jacobians (k, L, n), Z_i'X_i times their columns of the bread; bread (k,), its diagonal.
-    `weigh` multiplies (L, m) columns by the weight.
+    Args:
+        jacobians: (k, L, n), each unit's Z_i'X_i times the bread's columns for k of the coefficients.
+        scores: (L, n), each unit's moments.
+        weigh: Multiplies (L, m) columns by the weight.
+        bread: (k,), the bread's diagonal for those coefficients.
+        cov: Their covariance, (k, k).
     """
     centred = jacobians - jacobians.mean(-1, keepdims=True)
     by_instrument = centred.swapaxes(0, 1)
     weighted = weigh(by_instrument.reshape(len(scores), -1)).reshape(by_instrument.shape).swapaxes(0, 1)
-    noise, bias = (weighted * centred).sum((1, 2)), (weighted * scores).sum((1, 2))
+    noise = (weighted * centred).sum((1, 2))
+    bias = (weighted * scores).sum((1, 2))
     return (noise * LEAST_F > bread).any() | bias_matters(bias, cov)
