@@ -27,6 +27,8 @@ _FUNCTIONS = {"exp": jnp.exp, "log": jnp.log, "ln": jnp.log, "sqrt": jnp.sqrt, "
 
 
 class Restrictions(NamedTuple):
+    """m restrictions R b = r: the `matrix` R, (m, k), the `target` r, (m,), and a label for each."""
+
     matrix: np.ndarray
     target: np.ndarray
     labels: tuple[str, ...]
@@ -50,7 +52,8 @@ def _from_arrays(pair: Any, names: Sequence[str]) -> Restrictions:
         "and r has one entry for each row of R."
     )
     try:
-        matrix, target = np.atleast_2d(np.asarray(pair[0], float)), np.atleast_1d(np.asarray(pair[1], float))
+        matrix = np.atleast_2d(np.asarray(pair[0], float))
+        target = np.atleast_1d(np.asarray(pair[1], float))
     except (IndexError, TypeError, ValueError):
         raise wrong from None
     if len(pair) != 2 or matrix.shape != (len(target), len(names)):
@@ -58,31 +61,61 @@ def _from_arrays(pair: Any, names: Sequence[str]) -> Restrictions:
     return Restrictions(matrix, target, tuple(f"restriction {j + 1}" for j in range(len(target))))
 
 
-def _coded(text: str, names: Sequence[str]) -> str:
-    """Terms such as lag(y, 2) are not identifiers, so each is replaced by one, however it is spaced."""
-    order = sorted(range(len(names)), key=lambda j: -len(names[j]))
-    spelt = (r"\s*".join(map(re.escape, re.findall(r"\w+|\S", names[j]))) for j in order)
-    pattern = r"(?<![\w.])(?:" + "|".join(f"({name})" for name in spelt) + r")(?![\w(\[:])"
-    return re.sub(pattern, lambda found: f"_b{order[(found.lastindex or 1) - 1]}_", text.replace("`", ""))
+def _with_codes(text: str, names: Sequence[str]) -> str:
+    """Return the text with the j-th name, however it is spaced, replaced by the code _bj_.
+
+    Terms such as lag(y, 2) are not identifiers, so Python could not parse them as they are.
+    """
+    longest_first = sorted(range(len(names)), key=lambda j: -len(names[j]))
+    groups = []
+    for j in longest_first:
+        tokens = re.findall(r"\w+|\S", names[j])
+        groups.append("(" + r"\s*".join(map(re.escape, tokens)) + ")")
+    pattern = r"(?<![\w.])(?:" + "|".join(groups) + r")(?![\w(\[:])"
+
+    def code(match: re.Match[str]) -> str:
+        group = match.lastindex or 1
+        return f"_b{longest_first[group - 1]}_"
+
+    return re.sub(pattern, code, text.replace("`", ""))
 
 
-def _whole_terms(text: str, names: Sequence[str]) -> str:
-    """With each term that has several columns, such as C(year), written as all of them, set equal."""
-    columns: dict[str, list[str]] = {}
+def _with_names(coded: str, names: Sequence[str]) -> str:
+    """Return the text with its codes turned back into names. A code that is past the names becomes a question mark."""
+
+    def name(match: re.Match[str]) -> str:
+        j = int(match[1])
+        return names[j] if j < len(names) else "?"
+
+    return re.sub(r"_b(\d+)_", name, coded)
+
+
+def _equations(text: str, names: Sequence[str]) -> list[list[str]]:
+    """Return the sides of each equation, in codes. One without an equals sign is set to zero.
+
+    A side that is a term with several columns, such as C(year), stands for all of them, set equal.
+    """
+    columns_by_term: dict[str, list[str]] = {}
     for j, name in enumerate(names):
-        if (term := re.sub(r"\[.*?\](?=:|$)", "", name)) not in names:
-            columns.setdefault(term, []).append(f"_b{j}_")
-    coded, equations = _coded(text, [*names, *columns]), []
+        term = re.sub(r"\[.*?\](?=:|$)", "", name)
+        if term not in names:
+            columns_by_term.setdefault(term, []).append(f"_b{j}_")
+    coded = _with_codes(text, [*names, *columns_by_term])
+    columns_by_code = {f"_b{j}_": columns for j, columns in enumerate(columns_by_term.values(), len(names))}
+
+    equations = []
     for equation in coded.replace("==", "=").split(","):
-        sides = [side.strip() for side in equation.split("=")]
-        for j, own in enumerate(columns.values(), len(names)):
-            sides = [part for side in sides for part in (own if side == f"_b{j}_" else [side])]
-        equations.append("=".join([*sides, "0"] if "=" not in equation else sides))
-    return ",".join(equations)
+        sides = []
+        for side in map(str.strip, equation.split("=")):
+            sides += columns_by_code.get(side, [side])
+        if "=" not in equation:
+            sides.append("0")
+        equations.append(sides)
+    return equations
 
 
 def read_function(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
-    """Arithmetic on the coefficients, such as "x / (1 - lag(y))", as a function of them in the order of `names`."""
+    """Return arithmetic such as "x / (1 - lag(y))" as a function of the coefficients, in the order of `names`."""
 
     def value(node: ast.expr, coef: Any) -> Any:
         match node:
@@ -100,18 +133,18 @@ def read_function(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
 
     wrong = InputError(f"Cannot read {text!r}. Use + - * / ** and {listing(_FUNCTIONS)} on the terms {listing(names)}.")
     try:
-        tree = ast.parse(_coded(text, names).replace("^", "**").strip(), mode="eval").body
+        tree = ast.parse(_with_codes(text, names).replace("^", "**").strip(), mode="eval").body
     except SyntaxError:
         raise wrong from None
     return functools.partial(value, tree)
 
 
 def _from_text(text: str, names: Sequence[str]) -> Restrictions:
-    rows, labels = [], []
-    for equation in _whole_terms(text, names).split(","):
-        *lefts, right = equation.split("=")
+    rows = []
+    labels = []
+    for *lefts, right in _equations(text, names):
         for left in lefts:
-            label = re.sub(r"_b(\d+)_", lambda m: [*names, "?"][min(int(m[1]), len(names))], f"{left} = {right}")
+            label = _with_names(f"{left} = {right}", names)
             try:
                 rows.append(_linear(ast.parse(f"({left}) - ({right})", mode="eval").body, len(names)))
             except (SyntaxError, ValueError):
@@ -121,14 +154,15 @@ def _from_text(text: str, names: Sequence[str]) -> Restrictions:
                 ) from None
             labels.append(label)
     # A single equation keeps the user's own spacing as its label.
-    typed = [re.sub(r"_b(\d+)_", lambda m: names[int(m[1])], part.strip()) for part in _coded(text, names).split(",")]
-    labels = typed if len(typed) == len(labels) else labels
+    typed = [_with_names(part.strip(), names) for part in _with_codes(text, names).split(",")]
+    if len(typed) == len(labels):
+        labels = typed
     table = np.array(rows)
     return Restrictions(table[:, :-1], -table[:, -1], tuple(labels))
 
 
 def _linear(node: ast.expr, k: int) -> np.ndarray:
-    """The k weights and the constant of a linear expression."""
+    """Return the k weights and then the constant of a linear expression, (k + 1,). Any other is a ValueError."""
     match node:
         case ast.Constant(value=int() | float() as value):
             return np.eye(k + 1)[k] * value
@@ -137,11 +171,23 @@ def _linear(node: ast.expr, k: int) -> np.ndarray:
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
             return _linear(node.operand, k) * (-1 if isinstance(sign, ast.USub) else 1)
         case ast.BinOp():
-            a, b = _linear(node.left, k), _linear(node.right, k)
-            if isinstance(node.op, ast.Add | ast.Sub):
-                return a + b if isinstance(node.op, ast.Add) else a - b
-            if isinstance(node.op, ast.Mult) and not (a[:k].any() and b[:k].any()):
-                return a * b[k] if a[:k].any() else b * a[k]
-            if isinstance(node.op, ast.Div) and not b[:k].any() and b[k]:
-                return a / b[k]
+            return _linear_operation(node.op, _linear(node.left, k), _linear(node.right, k))
+    raise ValueError("not linear")
+
+
+def _linear_operation(operation: ast.operator, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Combine two linear expressions, each given as its weights and then its constant."""
+    left_is_constant = not left[:-1].any()
+    right_is_constant = not right[:-1].any()
+    match operation:
+        case ast.Add():
+            return left + right
+        case ast.Sub():
+            return left - right
+        case ast.Mult() if left_is_constant:
+            return right * left[-1]
+        case ast.Mult() if right_is_constant:
+            return left * right[-1]
+        case ast.Div() if right_is_constant and right[-1] != 0:
+            return left / right[-1]
     raise ValueError("not linear")
