@@ -17,7 +17,8 @@ from jaxpanel import random
 from jaxpanel.core.columns import Grouping
 from jaxpanel.errors import InputError, check_count
 
-MOST_CLUSTERS, MOST_TERMS = 500, 30
+MOST_CLUSTERS = 500
+MOST_TERMS = 30
 _MOST_SIGNS = 10**7
 _LEVEL = 0.05
 # Webb's (2023) six points: with two, few clusters would give only a few distinct resamples.
@@ -44,10 +45,17 @@ def wild_bootstrap(
     reps: int,
     seed: int,
 ) -> Wild:
-    """coef (m,) is the sum over rows of `maps` (m, T, n) times the outcome. `errors` (T, n) are the residuals.
+    """Return the p-value and the interval of each of m coefficients.
 
-    `residualise` gives what all regressors and effects leave of (j, T, n) outcomes. `has_rows` (G,) is false for a
-    cluster that the sample has left empty.
+    Args:
+        coef: (m,), the sum over rows of `maps` times the outcome.
+        maps: (m, T, n).
+        errors: The residuals, (T, n).
+        residualise: Gives what all regressors and effects leave of (j, T, n) outcomes.
+        clusters: G of them, each of which gets one sign in a resample.
+        has_rows: (G,), false for a cluster that the sample has left empty.
+        reps: The number of resamples.
+        seed: For the signs.
     """
     check_count("wild", reps, 99)
     G = clusters.size
@@ -62,17 +70,17 @@ def wild_bootstrap(
     partialled = maps / (maps**2).sum((1, 2), keepdims=True)
     parts = jnp.concatenate([errors[None], partialled])
 
-    def answer_to(cluster: Array) -> Array:
-        left = residualise(jnp.where(clusters.codes == cluster, parts, 0))
-        return jnp.stack([clusters.sums(maps * left[0]), clusters.sums(maps * left[1:])], axis=1)
+    def score_changes_from(cluster: Array) -> Array:
+        residuals = residualise(jnp.where(clusters.codes == cluster, parts, 0))
+        return jnp.stack([clusters.sums(maps * residuals[0]), clusters.sums(maps * residuals[1:])], axis=1)
 
-    answers = lax.map(answer_to, jnp.arange(G)).transpose(1, 2, 3, 0)
-    moves = jnp.stack([clusters.sums(maps * errors), clusters.sums(maps * partialled)], axis=1)
-    return lax.map(lambda own: _one_term(own[0], own[1], own[2], signs), (coef, moves, answers))
+    score_changes = lax.map(score_changes_from, jnp.arange(G)).transpose(1, 2, 3, 0)
+    coef_changes = jnp.stack([clusters.sums(maps * errors), clusters.sums(maps * partialled)], axis=1)
+    return lax.map(lambda term: _one_term(*term, signs=signs), (coef, coef_changes, score_changes))
 
 
 def _signs(seed: int, has_rows: Array, reps: int) -> Array:
-    """(G, reps). Where few clusters have rows, they get the very signs that they would without the empty ones."""
+    """Return the signs, (G, reps). Where few clusters have rows, they get those they would without the empty ones."""
     place = jnp.maximum(jnp.cumsum(has_rows) - 1, 0)
 
     def drawn_from(points: np.ndarray, clusters: int) -> Array:
@@ -90,29 +98,43 @@ def _signs(seed: int, has_rows: Array, reps: int) -> Array:
     return lax.switch(jnp.clip(has_rows.sum() - 1, 0, len(few)), branches)
 
 
-def _one_term(coef: Array, moves: Array, answers: Array, signs: Array) -> Wild:
-    """moves (2, G): what a cluster's sign adds to the estimate; answers (2, G, G): to each cluster's score.
+def _one_term(coef: Array, coef_changes: Array, score_changes: Array, *, signs: Array) -> Wild:
+    """Return one coefficient's test and interval.
 
-    Along the first axis: at the estimate, and per unit of the null's distance from it.
+    Under a null at the distance d below the estimate, a resample with signs v has the t statistic
+    (a0 + d a1)'v / |(B0 + d B1) v|. The sample's is d over its standard error.
+
+    Args:
+        coef: The estimate.
+        coef_changes: a0 and a1, (2, G): what each cluster's sign adds to the estimate.
+        score_changes: B0 and B1, (2, G, G): what it adds to each cluster's score.
+        signs: (G, reps).
     """
-    (shift, extra_shift), (scores, extra) = moves @ signs, answers @ signs
-    squares, mixed, extra_squares = (scores**2).sum(0), (scores * extra).sum(0), (extra**2).sum(0)
-    error = jnp.sqrt((moves[0] ** 2).sum())
+    shift, shift_per_distance = coef_changes @ signs
+    scores, scores_per_distance = score_changes @ signs
+    constant = (scores**2).sum(0)
+    linear = (scores * scores_per_distance).sum(0)
+    quadratic = (scores_per_distance**2).sum(0)
+    error = jnp.sqrt((coef_changes[0] ** 2).sum())
 
     def p_value(distance: Array) -> Array:
-        variance = squares + 2 * distance * mixed + distance**2 * extra_squares
+        variance = constant + 2 * distance * linear + distance**2 * quadratic
+        numerator = shift + distance * shift_per_distance
         # A resample whose signs are all alike ties with the sample, and counts as at least as extreme.
-        return jnp.mean(
-            (shift + distance * extra_shift) ** 2 * error**2 >= (1 - 1e-6) * distance**2 * variance, dtype=float
-        )
+        is_as_extreme = numerator**2 * error**2 >= (1 - 1e-6) * distance**2 * variance
+        return jnp.mean(is_as_extreme, dtype=float)
 
     def reach(direction: Array) -> Array:
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            inside = p_value(direction * error * jnp.tan(middle)) > _LEVEL
-            return jnp.where(inside, middle, ends[0]), jnp.where(inside, ends[1], middle)
+        """Return how far the interval goes on one side. Bisecting the distance's arctangent covers the half line."""
 
-        distance = jnp.tan(lax.fori_loop(0, 24, halve, (jnp.zeros(()), jnp.full((), np.pi / 2)))[0])
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            accepted, rejected = ends
+            middle = (accepted + rejected) / 2
+            inside = p_value(direction * error * jnp.tan(middle)) > _LEVEL
+            return jnp.where(inside, middle, accepted), jnp.where(inside, rejected, middle)
+
+        angle, _ = lax.fori_loop(0, 24, halve, (jnp.zeros(()), jnp.full((), np.pi / 2)))
+        distance = jnp.tan(angle)
         return jnp.where(distance > 1e4, jnp.inf, error * distance)
 
     below, above = jax.vmap(reach)(jnp.array([1.0, -1.0]))
