@@ -21,7 +21,7 @@ _STATIONARY = Range("A 'stationary' start needs rho between -1 and 1", lambda rh
 def autoregression(
     rho: Scalar | Vector, shocks: VectorOrMatrix, start: Scalar | Vector | Literal["stationary"] = 0.0
 ) -> Array:
-    """v_t = rho v_(t-1) + shock_t, for shocks (n, T), or (T,) for one series.
+    """Return v_t = rho v_(t-1) + shock_t, for shocks (n, T), or (T,) for one series.
 
     Args:
         rho: A number, or one for each unit.
@@ -40,7 +40,9 @@ def autoregression(
         first = _STATIONARY.marked(rows[0] / jnp.sqrt(1 - persistence**2), persistence if is_traced(rho) else rho)
         rows = rows.at[0].set(first)
         start = 0.0
-    return autoregress(_by_unit("rho", rho, units), rows, jnp.broadcast_to(_by_unit("start", start, units), units)).T
+    persistence = _by_unit("rho", rho, units)
+    before_first = jnp.broadcast_to(_by_unit("start", start, units), units)
+    return autoregress(persistence, rows, before_first).T
 
 
 @overload
@@ -90,15 +92,15 @@ def factor_structure(
     factor_key, loading_key = random.split(key)
     if np.ndim(factors) == 0:
         check_count("factors", factors)
-        shocks = (
-            jnp.sqrt(1 - jnp.reshape(jnp.asarray(rho, float), (-1, 1)) ** 2) * random.normal(factor_key, (T, factors)).T
-        )
+        shock_sd = jnp.sqrt(1 - jnp.reshape(jnp.asarray(rho, float), (-1, 1)) ** 2)
+        shocks = shock_sd * random.normal(factor_key, (T, factors)).T
         factors = autoregression(rho, shocks, "stationary").T
     elif np.ndim(factors) != 2 or len(factors) != T:
         raise InputError(f"factors is their number, or an array of shape ({T}, r), not {np.shape(factors)}.")
     paths = jnp.asarray(factors, float)
     loadings = jnp.asarray(loading_mean) + jnp.asarray(loading_sd) * random.normal(loading_key, (n, paths.shape[1]))
-    return sum_axis(paths.T[:, :, None] * loadings.T[:, None], 0).T, paths, loadings
+    common = sum_axis(paths.T[:, :, None] * loadings.T[:, None], 0).T
+    return common, paths, loadings
 
 
 def observed(
@@ -124,21 +126,24 @@ def observed(
     by_row = jnp.asarray(gaps).T if np.shape(gaps) == (n, T) else _by_unit("gaps", gaps, (n,))
     chances = {"late": _by_unit("late", late, (n,)), "early": _by_unit("early", early, (n,)), "gaps": by_row}
     mask = presence(random.uniform(unit_key, (n, 4)).T, random.uniform(row_key, (n, T)).T, **chances)
-    for name, given in (("late", late), ("early", early), ("gaps", gaps)):
+    for name, argument in (("late", late), ("early", early), ("gaps", gaps)):
         allowed = Range(f"{name} is a probability, from 0 to 1", is_probability)
-        mask = allowed.marked(mask, chances[name] if is_traced(given) else given)
+        mask = allowed.marked(mask, chances[name] if is_traced(argument) else argument)
     return mask.T
 
 
 def presence(by_unit: Array, by_row: Array, late: Any, early: Any, gaps: Any) -> Array:
-    """`observed` with units last, from uniforms (4, n) and (T, n)."""
-    (delayed, entry, lost, leaving), T = by_unit, len(by_row)
-    first, last = jnp.where(delayed < late, entry * T / 2, 0), jnp.where(lost < early, (1 + leaving) * T / 2, T)
+    """Return the mask of `observed` with units last, (T, n), from uniforms (4, n) and (T, n)."""
+    T = len(by_row)
+    late_draw, entry_draw, early_draw, exit_draw = by_unit
+    entry_time = jnp.where(late_draw < late, entry_draw * T / 2, 0)
+    exit_time = jnp.where(early_draw < early, (1 + exit_draw) * T / 2, T)
     middle = jnp.arange(T)[:, None] + 0.5
-    return (first < middle) & (middle < last) & (by_row > gaps)
+    return (entry_time < middle) & (middle < exit_time) & (by_row > gaps)
 
 
 def _by_unit(name: str, value: Any, units: tuple[int, ...]) -> Array:
+    """Check an argument that is a number or has an entry for each unit, and return it with shape () or `units`."""
     if np.shape(value) not in ((), units, (*units, 1)):
         raise InputError(f"{name} must be a number or have one entry for each unit, {units}, not {np.shape(value)}.")
     return jnp.asarray(value, float).reshape(units if np.ndim(value) else ())

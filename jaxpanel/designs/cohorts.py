@@ -51,12 +51,13 @@ def juodis(
     shape = (cohorts, T)
     shares = random.uniform(cell_key, shape)
     counts = jnp.ceil(n * cohorts * T * shares / shares.sum())
-    w, mu, first, second, below = jnp.moveaxis(random.normal(apart(cell_key, 1), (*shape, 5)), -1, 0)
+    normals = random.normal(apart(cell_key, 1), (*shape, 5))
+    w, mu, first_noise, second_noise, off_diagonal = jnp.moveaxis(normals, -1, 0)
 
     shocks = random.normal(factor_key, (2, T + 1)).T
     moves = sigma_f * autoregress(0.5, math.sqrt(0.75) * shocks[1:], shocks[0])
     loadings = jnp.sqrt(sigma2_lambda) * random.normal(loading_key, (cohorts, 2))
-    if (factors, dgp) == (2, 2):
+    if factors == 2 and dgp == 2:
         common = loadings @ (1 + moves).T
     else:
         level = math.sqrt(11 / 9) if dgp == 1 else jnp.arange(1, T + 1) / 3
@@ -65,18 +66,27 @@ def juodis(
             common += delta_f2 * random.uniform(apart(loading_key, 1), (cohorts, 1))
 
     # (y, w, z) about their cell's expectation, in terms of two independent standard normals per person.
-    own = jnp.sqrt(sigma2_eps - rho**2)
-    mixing = jnp.array([[zeta + rho, own], [0, 0], [1, 0]])
-    noise = jnp.stack([first, second], axis=-1) @ mixing.T / jnp.sqrt(counts)[..., None]
+    eps_sd_given_z = jnp.sqrt(sigma2_eps - rho**2)
+    mixing = jnp.array([[zeta + rho, eps_sd_given_z], [0, 0], [1, 0]])
+    noise = jnp.stack([first_noise, second_noise], axis=-1) @ mixing.T / jnp.sqrt(counts)[..., None]
     z = 1 + jnp.sqrt(sigma2_mu) * mu
     means = jnp.stack([w + zeta * z + common, w, z], axis=-1) + noise
+    cov = _cell_covariances(apart(cell_key, 2), counts, mixing, off_diagonal)
 
-    # Bartlett's factor of a Wishart on counts - 1 degrees of freedom.
+    cells = PseudoPanel.from_cells(counts, means[..., 0], means[..., 1:], cov, names=["w", "z"])
+    return cells, {"w": 1.0, "z": zeta}
+
+
+def _cell_covariances(key: Array, counts: Array, mixing: Array, off_diagonal: Array) -> Array:
+    """Return each cell's sample covariance of (y, w, z): M L L' M' / count, for the (3, 2) `mixing` M.
+
+    L is Bartlett's factor of a Wishart on count - 1 degrees of freedom. It has roots of chi-squared draws on its
+    diagonal, and the standard normal `off_diagonal` below.
+    """
     df = counts[..., None] - jnp.array([1, 2])
-    roots = jnp.where(df > 0, jnp.sqrt(random.chisquare(apart(cell_key, 2), jnp.maximum(df, 1))), 0)
+    roots = jnp.where(df > 0, jnp.sqrt(random.chisquare(key, jnp.maximum(df, 1))), 0)
     columns = (
-        roots[..., :1] * mixing[:, 0] + jnp.where(counts > 1, below, 0)[..., None] * mixing[:, 1],
+        roots[..., :1] * mixing[:, 0] + jnp.where(counts > 1, off_diagonal, 0)[..., None] * mixing[:, 1],
         roots[..., 1:] * mixing[:, 1],
     )
-    cov = sum(column[..., None] * column[..., None, :] for column in columns) / counts[..., None, None]
-    return PseudoPanel.from_cells(counts, means[..., 0], means[..., 1:], cov, names=["w", "z"]), {"w": 1.0, "z": zeta}
+    return sum(column[..., None] * column[..., None, :] for column in columns) / counts[..., None, None]

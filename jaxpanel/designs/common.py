@@ -37,6 +37,6 @@ def also_traced(*names: str) -> Callable[[Function], Function]:
 
 
 def autoregress(rho: Any, shocks: Array, start: Array | None = None) -> Array:
-    """v_t = rho v_(t-1) + shock_t along the first axis, from `start` or zero."""
+    """Return v_t = rho v_(t-1) + shock_t along the first axis, from `start` or zero."""
     start = jnp.zeros(shocks.shape[1:]) if start is None else start
     return recur(lambda previous, shock: rho * previous + shock, start, shocks)

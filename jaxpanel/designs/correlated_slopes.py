@@ -25,6 +25,7 @@ FactorPath = Literal["drawn", "authors"]
 
 BURN_IN = 50
 _MOST_RHO = 0.95
+_QUADRATURE_NODES = 40
 # The paper drew the first regressor's variances once per n and does not print them. This stand-in,
 # (A, P) for each n and one large value, was fitted to its tables.
 _STAND_IN = {1000: (1.010, 0.958), 2000: (0.959, 0.994), 5000: (0.977, 0.984), 10000: (0.990, 0.989)}
@@ -69,8 +70,9 @@ def pesaran_yang(
     factor: drawn once per study, or the authors' path as far as it is known.
     reading: tables, as the paper's figures were made, or text, as it describes them.
     """
-    for name, value in (("n", n), ("T", T), ("regressors", regressors)):
-        check_count(name, value)
+    check_count("n", n)
+    check_count("T", T)
+    check_count("regressors", regressors)
     check_choice("heteroskedasticity", heteroskedasticity, get_args(Heteroskedasticity))
     check_choice("errors", errors, get_args(Errors))
     check_choice("x_errors", x_errors, get_args(XErrors))
@@ -78,7 +80,11 @@ def pesaran_yang(
     k = regressors
     unit_key, x_key, error_key, spare_key = random.split(key, 4)
     unit_draws = random.normal(unit_key, (n, 2 + 3 * k)).T
-    level, scale, slope = (unit_draws[2 + j * k : 2 + (j + 1) * k] for j in range(3))
+    effect_draw = unit_draws[0]
+    sigma_draw = unit_draws[1]
+    level = unit_draws[2 : 2 + k]
+    scale = unit_draws[2 + k : 2 + 2 * k]
+    slope = unit_draws[2 + 2 * k :]
     variance = _variances(scale, variances, fixed_key)
     path = factor_path(fixed_key, k, T, x_process, factor)
     x, innovations = _regressors(x_key, 1 + level, variance, path, T, x_process, x_errors)
@@ -87,49 +93,62 @@ def pesaran_yang(
     spread = _slope_spread(psi, sigma2_beta, reading)
     signal = (beta + psi * tie + spread * slope[0]) * x[0]
     if k > 1:
-        signal += combine(1 + (0.5 if reading == "tables" else math.sqrt(0.5)) * slope[1:], x[1:])
+        other_spread = 0.5 if reading == "tables" else math.sqrt(0.5)
+        signal += combine(1 + other_spread * slope[1:], x[1:])
 
     if heteroskedasticity == "random":
-        sigma = materialise(jnp.sqrt((1 + unit_draws[1] ** 2) / 2))
+        sigma = materialise(jnp.sqrt((1 + sigma_draw**2) / 2))
     elif heteroskedasticity == "a":
         sigma = _tied_to_movement(innovations[0], x_errors)
     else:
         sigma = jnp.abs(random.normal(spare_key, (n, T)).T if reading == "tables" else innovations[0])
     kappa = jnp.sqrt(kappa_squared(psi, sigma2_beta, pr2, path, x_process, reading))
-    y = 1 + 0.5 * tie + 0.5 * unit_draws[0] + signal + kappa * sigma * _errors(error_key, n, T, errors, serial)
+    effect = 1 + 0.5 * tie + 0.5 * effect_draw
+    y = effect + signal + kappa * sigma * _errors(error_key, n, T, errors, serial)
 
     names = [f"x{j + 1}" for j in range(k)]
-    truth: dict[str, Any] = {name: beta if j == 0 else 1.0 for j, name in enumerate(names)}
+    truth: dict[str, Any] = dict.fromkeys(names, 1.0)
+    truth["x1"] = beta
     if time_effects:
         phi = [*range(1, T), -T * (T - 1) / 2]
         y += jnp.asarray(phi, y.dtype)[:, None]
-        truth |= {f"phi_{t + 1}": float(effect) for t, effect in enumerate(phi)}
+        truth |= {f"phi_{t + 1}": float(phi_t) for t, phi_t in enumerate(phi)}
     return Panel.from_arrays(y.T, x.T, names=names), truth
 
 
 def kappa_squared(
     psi: Any, sigma2_beta: Any, pr2: Any, path: Array | None, x_process: str, reading: str = "tables"
 ) -> Array:
-    """The error variance that gives a pooled R-squared of pr2: (1/pr2 - 1) Var(beta_i x_it), S.2.1.3.
+    """Return the error variance that gives a pooled R-squared of pr2: (1/pr2 - 1) Var(beta_i x_it), S.2.1.3.
 
     The paper simulates that variance; here it is exact. `path` is from `factor_path`. Under both
     dynamics and a factor, the mean over rho is taken by Gauss-Legendre quadrature.
     """
-    first, second = jnp.zeros(()), jnp.zeros(())
-    if path is not None:
-        carried, weights = path[0, BURN_IN:, None], np.ones(1)
-        if "ar1" in x_process:
-            nodes, weights = np.polynomial.legendre.leggauss(40)
-            rho, weights = jnp.asarray(_MOST_RHO * (nodes + 1) / 2), weights / 2
-            carried = autoregress(rho, jnp.broadcast_to(path[0, :, None], (path.shape[1], 40)))[BURN_IN:]
-        first, second = (carried @ weights).mean(), (carried**2 @ weights).mean()
+    factor_mean, factor_square = _factor_moments(path, x_process)
     slope_square = 1 + psi**2 + _slope_spread(psi, sigma2_beta, reading) ** 2
-    product_square = slope_square * (3 + 2 * first + 4 * second / 3) + math.sqrt(2) * psi + 2 * psi**2
-    return materialise((1 / pr2 - 1) * (product_square - (1 + first) ** 2))
+    x_square = 3 + 2 * factor_mean + 4 * factor_square / 3
+    product_square = slope_square * x_square + math.sqrt(2) * psi + 2 * psi**2
+    return materialise((1 / pr2 - 1) * (product_square - (1 + factor_mean) ** 2))
+
+
+def _factor_moments(path: Array | None, x_process: str) -> tuple[Array, Array]:
+    """Return the mean and the mean square, over periods and rho, of what the factor adds to x at a loading of 1."""
+    if path is None:
+        return jnp.zeros(()), jnp.zeros(())
+    if "ar1" in x_process:
+        nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
+        weights = weights / 2
+        rho = jnp.asarray(_MOST_RHO * (nodes + 1) / 2)
+        by_node = jnp.broadcast_to(path[0, :, None], (path.shape[1], _QUADRATURE_NODES))
+        carried = autoregress(rho, by_node)[BURN_IN:]
+    else:
+        weights = np.ones(1)
+        carried = path[0, BURN_IN:, None]
+    return (carried @ weights).mean(), (carried**2 @ weights).mean()
 
 
 def factor_path(fixed_key: Array, k: int, T: int, x_process: str, factor: str) -> Array | None:
-    """Each regressor's common factor over the burn-in and the sample, (k, BURN_IN + T); None without one."""
+    """Return each regressor's common factor over the burn-in and the sample, (k, BURN_IN + T); None without one."""
     check_choice("x_process", x_process, get_args(XProcess))
     check_choice("factor", factor, get_args(FactorPath))
     if "interactive" not in x_process:
@@ -152,8 +171,10 @@ def _slope_spread(psi: Any, sigma2_beta: Any, reading: str) -> Array:
 
 
 def _variances(draws: Array, variances: str, fixed_key: Array) -> Array:
+    """Return the regressors' variances, (k, n), from as many normal draws. The first regressor's may be held fixed."""
     check_choice("variances", variances, get_args(XVariances))
-    variance, n = (1 + draws**2) / 2, draws.shape[1]
+    n = draws.shape[1]
+    variance = (1 + draws**2) / 2
     if variances == "redrawn":
         return variance
     if variances == "fixed":
@@ -170,19 +191,29 @@ def _variances(draws: Array, variances: str, fixed_key: Array) -> Array:
 def _regressors(
     key: Array, mean: Array, variance: Array, path: Array | None, T: int, x_process: str, x_errors: str
 ) -> tuple[Array, Array]:
-    """x and its standardised innovations, each (k, T, n)."""
+    """Return x and its standardised innovations e, each (k, T, n).
+
+    x_it = mean_i (1 - rho_i) + rho_i x_i,t-1 + loading_i f_t + sqrt((1 - rho_i^2) variance_i) e_it.
+    """
     k, n = mean.shape
     dynamic = "ar1" in x_process
-    shape = (n, T + BURN_IN * dynamic, k)
-    root3 = math.sqrt(3)
-    e = (random.normal(key, shape) if x_errors == "gaussian" else random.uniform(key, shape, None, -root3, root3)).T
-    rho, common = jnp.zeros(()), jnp.zeros(())
+    periods = BURN_IN + T if dynamic else T
+    if x_errors == "gaussian":
+        e = random.normal(key, (n, periods, k)).T
+    else:
+        e = random.uniform(key, (n, periods, k), minval=-math.sqrt(3), maxval=math.sqrt(3)).T
+
+    rho = jnp.zeros(())
+    common = jnp.zeros(())
     if x_process != "static":
-        rho_draw, loading = random.uniform(random.fold_in(key, 1), (n, k, 2)).T
-        rho = _MOST_RHO * rho_draw if dynamic else rho
-    if path is not None:
-        common = 2 * loading[:, None] * path[:, -shape[1] :, None]
-    x = (mean * (1 - rho))[:, None] + common + materialise(jnp.sqrt((1 - rho**2) * variance))[:, None] * e
+        rho_draw, loading_draw = random.uniform(random.fold_in(key, 1), (n, k, 2)).T
+        if dynamic:
+            rho = _MOST_RHO * rho_draw
+        if path is not None:
+            common = 2 * loading_draw[:, None] * path[:, -periods:, None]
+
+    innovation_sd = materialise(jnp.sqrt((1 - rho**2) * variance))
+    x = (mean * (1 - rho))[:, None] + common + innovation_sd[:, None] * e
     if dynamic:
         x = autoregress(rho, x.swapaxes(0, 1))[BURN_IN:].swapaxes(0, 1)
     return materialise(x), e[:, -T:]
@@ -193,12 +224,16 @@ def _tied_to_movement(innovations: Array, x_errors: str) -> Array:
     T = innovations.shape[0]
     if T < 2:
         raise InputError("heteroskedasticity=a needs T of at least 2.")
-    variance = 2 * (T - 1) - (1.2 * (T - 1) ** 2 / T if x_errors == "uniform" else 0)
+    variance: float = 2 * (T - 1)
+    if x_errors == "uniform":
+        variance -= 1.2 * (T - 1) ** 2 / T  # a uniform's excess kurtosis is -1.2
     return jnp.abs(sum_periods(within(innovations, None) ** 2) - (T - 1)) / math.sqrt(variance)
 
 
 def _errors(key: Array, n: int, T: int, errors: str, serial: bool) -> Array:
-    shocks = (random.exponential(key, (n, T)) - 1 if errors == "chisquare" else random.normal(key, (n, T))).T
+    """Return (T, n) errors with mean 0 and variance 1. A chi-squared on 2 degrees of freedom is an exponential."""
+    draws = random.exponential(key, (n, T)) - 1 if errors == "chisquare" else random.normal(key, (n, T))
+    shocks = draws.T
     if not serial:
         return shocks
     rho_key, start_key = random.split(key)

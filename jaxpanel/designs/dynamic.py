@@ -1,7 +1,7 @@
 """The dynamic designs: Hayakawa, Qi and Breitung's with common slopes, and the IV mean group paper's."""
 
 import math
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,21 +56,40 @@ def hayakawa_qi_breitung(
         return Panel.from_arrays(materialise(y).T, y_lags=1), {"lag(y)": alpha}
 
     e, v = random.normal(shock_key, (n, T, 2)).T
-    (x_scale, on_x, y_scale), x_trend, y_trend = _after_burn_in(alpha, beta, T)
-    x0, y0 = x_scale * start[0], on_x * start[0] + y_scale * start[1]
+    burn_in = _after_burn_in(alpha, beta, T)
+    x0 = burn_in.x_scale * start[0]
+    y0 = burn_in.y_on_x * start[0] + burn_in.y_scale * start[1]
+    # First about the units' means, which are then added.
     x = jnp.concatenate([x0[None], autoregress(_X_PERSISTENCE, math.sqrt(_X_VARIANCE) * e, x0)])
     y = jnp.concatenate([y0[None], autoregress(alpha, beta * x[1:] + v, y0)])
-    x, y = x + eta, y + eta * ((1 + beta) / (1 - alpha))
+    x = x + eta
+    y = y + eta * ((1 + beta) / (1 - alpha))
     if model == "trend":
-        x, y = x + x_trend[:, None] * trend, y + y_trend[:, None] * trend
+        x = x + burn_in.x_trend[:, None] * trend
+        y = y + burn_in.y_trend[:, None] * trend
     y, x = materialise((y, x))
     return Panel.from_arrays(y.T, x.T, names=["x"], y_lags=1), {"lag(y)": alpha, "x": beta}
 
 
-def _after_burn_in(alpha: Any, beta: Any, T: int) -> tuple[tuple[Any, ...], Array, Array]:
-    """The process starts at its unit means 50 periods early. It is linear and Gaussian, so rather than
-    simulate those periods this gives the Cholesky factor of (x_0, y_0) about the means, and the paths
-    that a unit trend of 1 adds over periods 0..T."""
+class _BurnIn(NamedTuple):
+    """What the periods before the sample leave behind.
+
+    [[x_scale, 0], [y_on_x, y_scale]] is the Cholesky factor of (x_0, y_0) about the unit's means. `x_trend` and
+    `y_trend`, each (T + 1,), are the paths that a unit trend of 1 adds over periods 0..T.
+    """
+
+    x_scale: float
+    y_on_x: Array
+    y_scale: Array
+    x_trend: Array
+    y_trend: Array
+
+
+def _after_burn_in(alpha: Any, beta: Any, T: int) -> _BurnIn:
+    """Return the law of the process 50 periods after a start at its unit means.
+
+    It is linear and Gaussian, so those periods need not be simulated.
+    """
     ages = np.arange(_BURN_IN + T)
     gap = np.subtract.outer(ages, ages)
     x_response = np.tril(_X_PERSISTENCE ** np.abs(gap))
@@ -78,12 +97,13 @@ def _after_burn_in(alpha: Any, beta: Any, T: int) -> tuple[tuple[Any, ...], Arra
     x_on_e = math.sqrt(_X_VARIANCE) * x_response[:_BURN_IN, 0]
     y_on_e = beta * math.sqrt(_X_VARIANCE) * (jnp.asarray(x_response[:_BURN_IN, :_BURN_IN]) @ decay[:_BURN_IN])
     x_scale = float(np.linalg.norm(x_on_e))
-    on_x = y_on_e @ jnp.asarray(x_on_e) / x_scale
-    y_scale = jnp.sqrt(y_on_e @ y_on_e + decay[:_BURN_IN] @ decay[:_BURN_IN] - on_x**2)
+    y_on_x = y_on_e @ jnp.asarray(x_on_e) / x_scale
+    y_scale = jnp.sqrt(y_on_e @ y_on_e + decay[:_BURN_IN] @ decay[:_BURN_IN] - y_on_x**2)
     dates = ages - _BURN_IN + 1.0
     x_trend = jnp.asarray(x_response @ (0.5 * dates))
     y_trend = autoregress(alpha, beta * x_trend + jnp.asarray(dates))
-    return materialise((x_scale, on_x, y_scale)), x_trend[_BURN_IN - 1 :], y_trend[_BURN_IN - 1 :]
+    x_scale, y_on_x, y_scale = materialise((x_scale, y_on_x, y_scale))
+    return _BurnIn(x_scale, y_on_x, y_scale, x_trend[_BURN_IN - 1 :], y_trend[_BURN_IN - 1 :])
 
 
 @limits(("spread must lie in [0, 0.5), or some units are not stationary", lambda spread: 0 <= spread < 0.5))
@@ -100,9 +120,11 @@ def iv_mean_group(
     unit_key, shock_key = random.split(key)
     effect = random.normal(unit_key, (n,))
     deviation = spread * random.uniform(apart(unit_key, 1), (n,), None, -1, 1)
-    phi, beta = 0.5 + deviation, 3 + math.sqrt(0.84) * deviation
+    phi = 0.5 + deviation
+    beta = 3 + math.sqrt(0.84) * deviation
     u, v = random.normal(shock_key, (n, _BURN_IN + 1 + PRESAMPLE + T, 2)).T
-    x = autoregress(_X_PERSISTENCE, 0.5 * effect + theta_u * jnp.pad(u[:-1], ((1, 0), (0, 0))) + v)
+    lagged_u = jnp.pad(u[:-1], ((1, 0), (0, 0)))
+    x = autoregress(_X_PERSISTENCE, 0.5 * effect + theta_u * lagged_u + v)
     y = autoregress(phi, beta * x + effect + u)
     kept = slice(-T - PRESAMPLE, None)
     return Panel.from_arrays(y[kept].T, x[kept].T, names=["x"], y_lags=1), {"lag(y)": 0.5, "x": 3.0}

@@ -49,7 +49,9 @@ def pesaran_zhou(
     effect -= 1
     uniforms = random.uniform(apart(unit_key, 1), (n, 4)).T
     normals = random.normal(apart(unit_key, 2), (n, 6)).T
-    mu, start, zeta = math.sqrt(2) * normals[:2], normals[2:4], normals[4:]
+    mu = math.sqrt(2) * normals[:2]
+    start = normals[2:4]
+    zeta = normals[4:]
 
     rho, sigma = materialise((_MOST_RHO * uniforms[:2], jnp.sqrt((1 + x_spread) / 2)))
     shocks = materialise(jnp.sqrt(1 - rho**2) * sigma) * random.normal(x_key, (n, 2, T)).T
@@ -72,12 +74,14 @@ def pesaran_zhou(
             instruments = jnp.broadcast_to(instruments, (4, T, n)).T
 
     x, z = materialise((x, z))
-    y = 1 + effect + x[0] + x[1] + gamma * (z[0] + z[1]) + _errors(error_key, T, error_case, error_spread, uniforms[2])
+    errors = _errors(error_key, T, error_case, error_spread, uniforms[2])
+    y = 1 + effect + x[0] + x[1] + gamma * (z[0] + z[1]) + errors
     panel = Panel.from_arrays(y.T, x.T, names=["x1", "x2", "z1", "z2"], invariant=z.T, instruments=instruments)
     return panel, {"const": 1.0, "x1": 1.0, "x2": 1.0, "z1": gamma, "z2": gamma}
 
 
 def _errors(key: Array, T: int, case: int, spread: Array, persistence: Array) -> Array:
+    """Return the (T, n) errors: AR(1) with a unit's own scale from case 2 on, and its own rho in case 3."""
     draws = random.normal(key, (len(spread), T + 1)).T
     sigma = materialise(jnp.where(case == 1, 1, jnp.sqrt((1 + spread) / 2)))
     rho = jnp.where(case == 3, _MOST_RHO * persistence, 0)
