@@ -125,9 +125,9 @@ def t(key: Array, df: ArrayLike, shape: Shape | None = None, dtype: DTypeLike | 
 
 
 def gamma_parts(key: Array, a: Array) -> tuple[Array, Array]:
-    """A gamma draw is the first of these times exp(second), by Marsaglia and Tsang's (2000) rejection sampler.
+    """Return (value, boost), where value * exp(boost) is a gamma draw, by Marsaglia and Tsang's (2000) rejection.
 
-    The second is zero but for a shape below 1, which is boosted by a power of a uniform.
+    The boost is zero unless the shape is below 1. Then the value has shape a + 1, and the boost is log(uniform) / a.
     """
     d = jnp.where(a < 1, a + 1, a) - 1 / 3
 
@@ -152,6 +152,7 @@ def is_pending(state: tuple[Array, Array, Array]) -> Array:
 
 
 def _draw(key: Array, stream: np.uint32, shape: Shape, transform: Callable[[Array], Array]) -> Array:
+    """Return draws of this shape, first axis fastest, by a `transform` from (m, 2) words to 2m values."""
     sizes = as_sizes(shape)
     count = math.prod(sizes)
     if count >= _MOST_DRAWS:
@@ -165,10 +166,12 @@ def _draw(key: Array, stream: np.uint32, shape: Shape, transform: Callable[[Arra
 
 
 def derived(key: Array, stream: np.uint32, index: ArrayLike) -> Array:
+    """Return a new key: the block at this index in one stream of `key`."""
     return _as_key(threefry.block_at(key_words(key), stream, jnp.asarray(index, jnp.uint32)))
 
 
 def key_words(key: Array) -> Array:
+    """Return the two words of a key, which may be typed or raw."""
     typed = hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     words = jax.random.key_data(key) if typed or getattr(key, "dtype", None) == np.uint32 else None
     if words is None or words.shape != (2,):

@@ -119,7 +119,7 @@ def multivariate_normal(
 
 
 def _cholesky_factor(cov: Any, dtype: np.dtype) -> tuple[Array, Any]:
-    """Return it, and whether a traced matrix is no covariance. A known one that is none is refused."""
+    """Return the factor, and whether a traced `cov` is no covariance. A known `cov` that is none is refused."""
     if any(map(is_traced, jax.tree.leaves(cov))):
         matrix = jnp.asarray(cov, dtype)
         factor = jnp.linalg.cholesky(matrix)
@@ -131,7 +131,7 @@ def _cholesky_factor(cov: Any, dtype: np.dtype) -> tuple[Array, Any]:
 
 
 def _is_symmetric(matrix: Any) -> Any:
-    """But for rounding, in the units of a correlation."""
+    """Return whether the matrix is symmetric, allowing for rounding in the units of a correlation."""
     variances = matrix.diagonal()
     return ((matrix - matrix.T) ** 2 <= 1e-10 * variances[:, None] * variances).all()
 
@@ -163,36 +163,51 @@ _gamma = jax.custom_jvp(gamma_parts)
 
 
 @_gamma.defjvp
-def _gamma_derivative(given: tuple[Array, Array], changes: Any) -> tuple[Any, Any]:
-    """That of the quantile at the draw's own probability (Figurnov, Mohamed and Mnih 2018)."""
-    value, boost = parts = _gamma(*given)
+def _gamma_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    """Differentiate the quantile at the draw's own probability (Figurnov, Mohamed and Mnih 2018)."""
+    key, a = primals
+    _, a_change = tangents
+    value, boost = _gamma(key, a)
     draw = jnp.maximum(value * jnp.exp(boost), jnp.finfo(value.dtype).tiny)
-    return parts, (jnp.zeros_like(value), changes[1] * lax.random_gamma_grad(given[1], draw) / draw)
+    # The whole change of log(draw) is put on the boost.
+    boost_change = a_change * lax.random_gamma_grad(a, draw) / draw
+    return (value, boost), (jnp.zeros_like(value), boost_change)
 
 
 def _by_inversion(key: Array, means: Array) -> Array:
-    """Counts the cumulative probabilities that a uniform exceeds."""
+    """Return Poisson draws: how many of the cumulative probabilities a uniform exceeds.
 
-    def advance(state: Any) -> Any:
+    The loop holds a count j, the draw so far, the probability `term` of j, and the `rest` of the uniform above P(<= j).
+    """
+
+    def advance(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         j, count, term, rest = state
         for _ in range(_COUNTS_PER_PASS):
-            j, count = j + 1, count + (rest > 0)
+            j = j + 1
+            count = count + (rest > 0)
             term = term * means / j
             rest = rest - term
         return j, count, term, rest
 
-    term = jnp.exp(-means)
-    start = jnp.zeros((), means.dtype), jnp.zeros_like(means), term, uniform(key, means.shape) - term
-    # Rounding may leave a sliver that no term would use up.
-    return lax.while_loop(lambda state: ((state[3] > 0) & (state[2] > 1e-12)).any(), advance, start)[1]
+    def goes_on(state: tuple[Array, Array, Array, Array]) -> Array:
+        _, _, term, rest = state
+        # Rounding may leave a sliver that no term would use up.
+        return ((rest > 0) & (term > 1e-12)).any()
+
+    chance_of_zero = jnp.exp(-means)
+    rest = uniform(key, means.shape) - chance_of_zero
+    start = jnp.zeros((), means.dtype), jnp.zeros_like(means), chance_of_zero, rest
+    _, count, _, _ = lax.while_loop(goes_on, advance, start)
+    return count
 
 
 def _by_rejection(key: Array, means: Array) -> Array:
-    """Hörmann's (1993) transformed rejection, where the mean is large."""
+    """Return Poisson draws by Hörmann's (1993) transformed rejection where the mean is large, and -1 elsewhere."""
     wanted = means >= _LARGE_MEAN
     means = jnp.where(wanted, means, _LARGE_MEAN)
     b = 0.931 + 2.53 * jnp.sqrt(means)
-    a, scale = -0.059 + 0.02483 * b, 1.1239 + 1.1328 / (b - 3.4)
+    a = -0.059 + 0.02483 * b
+    scale = 1.1239 + 1.1328 / (b - 3.4)
 
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         attempt, value, pending = state
@@ -203,11 +218,12 @@ def _by_rejection(key: Array, means: Array) -> Array:
         accepted = pending & (k >= 0) & under
         return attempt + 1, jnp.where(accepted, k, materialise(value)), pending & ~accepted
 
-    return lax.while_loop(is_pending, propose, (jnp.uint32(0), jnp.full_like(means, -1), wanted))[1]
+    _, counts, _ = lax.while_loop(is_pending, propose, (jnp.uint32(0), jnp.full_like(means, -1), wanted))
+    return counts
 
 
 def _probability(k: Array, means: Array) -> Array:
-    """Of the count k, by Stirling's series at k + 1, in a form that keeps its digits at large means."""
+    """Return the Poisson probability of k, by Stirling's series at k + 1, which keeps its digits at large means."""
     m = k + 1
     inverse = materialise(1 / m)
     series = (1 / 12 - (1 / 360 - (1 / 1260 - inverse**2 / 1680) * inverse**2) * inverse**2) * inverse

@@ -41,7 +41,11 @@ class Range(NamedTuple):
         wrong = self.broken(*parameters)
         if wrong is False:
             return sample(*parameters)
-        values = sample(*(jnp.where(wrong, 1, jnp.asarray(own)) if _holds_traced(own) else own for own in parameters))
+
+        def made_safe(parameter: Any) -> Any:
+            return jnp.where(wrong, 1, jnp.asarray(parameter)) if _holds_traced(parameter) else parameter
+
+        values = sample(*map(made_safe, parameters))
         filled = jnp.where(wrong, np.array(otherwise).astype(values.dtype), values)
         return meaningless_where(wrong, filled, self.rule)
 
@@ -51,7 +55,7 @@ def is_positive(value: Any) -> Any:
 
 
 def is_probability(value: Any) -> Any:
-    """But for the rounding of a sum of shares."""
+    """Return where the value lies from 0 to 1, allowing for the rounding of a sum of shares."""
     slack = 16 * jnp.finfo(jnp.result_type(value, float)).eps
     return (value >= -slack) & (value <= 1 + slack)
 
@@ -76,7 +80,7 @@ def sizes_of_draws(shape: Shape | None, *parameter_shapes: tuple[int, ...], wide
 
 
 def shape_of(parameter: Any) -> tuple[int, ...]:
-    """Also of a list that holds traced numbers."""
+    """Return the parameter's shape, even if it is a list that holds traced numbers."""
     return jnp.shape(jnp.asarray(parameter)) if isinstance(parameter, list | tuple) else np.shape(parameter)
 
 

@@ -20,15 +20,17 @@ def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
 
 
 def _side_by_side(key: Array, first: Array, seconds: list[Array]) -> list[tuple[Array, Array]]:
+    """Encrypt (first, second) for each of the `seconds`, with their rounds interleaved."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
 
     def mixed(a: Array, b: Array, step: int) -> tuple[Array, Array]:
         bits = _ROTATIONS[step % 8]
         a = lax.add(a, b)
-        rotated = lax.shift_left(b, np.uint32(bits)), lax.shift_right_logical(b, np.uint32(32 - bits))
-        b = lax.bitwise_xor(lax.bitwise_or(*rotated), a)
+        rotated = lax.bitwise_or(lax.shift_left(b, np.uint32(bits)), lax.shift_right_logical(b, np.uint32(32 - bits)))
+        b = lax.bitwise_xor(rotated, a)
         if step % 4 < 3:
             return a, b
+        # Every fourth round adds the key.
         turn = step // 4 + 1
         return lax.add(a, schedule[turn % 3]), lax.add(b, lax.add(schedule[(turn + 1) % 3], np.uint32(turn)))
 
@@ -45,14 +47,15 @@ def _side_by_side(key: Array, first: Array, seconds: list[Array]) -> list[tuple[
 
 def interleave(first: Array, *others: Array) -> Array:
     """(m,) each -> (m, columns). A select vectorises; `jnp.stack` of fused producers does not."""
-    column, result = lax.broadcasted_iota(jnp.uint32, (len(first), 1 + len(others)), 1), first[:, None]
+    column = lax.broadcasted_iota(jnp.uint32, (len(first), 1 + len(others)), 1)
+    result = first[:, None]
     for j, other in enumerate(others, 1):
         result = jnp.where(column == j, other[:, None], result)
     return result
 
 
 def blocks(key: Array, stream: ArrayLike, count: int) -> Array:
-    """The first `count` output blocks of one stream of a key, as (count, 2) words."""
+    """Return the first `count` output blocks of one stream of a key, as (count, 2) words."""
     return _blocks_primitive.bind(key, jnp.asarray(stream, jnp.uint32), count=count)
 
 
@@ -74,7 +77,7 @@ _blocks_primitive = staged(
 
 
 def block_at(key: Array, stream: ArrayLike, index: ArrayLike) -> Array:
-    """One output block, of shape (2,), to serve as a new key."""
+    """Return one output block, of shape (2,), to serve as a new key."""
     return _block_primitive.bind(key, jnp.asarray(stream, jnp.uint32), jnp.asarray(index, jnp.uint32).reshape(1))
 
 

@@ -58,7 +58,8 @@ def _normals(words: Array) -> Array:
     # The top bit picks a half of the circle; the others give an angle in [-pi/2, pi/2).
     turn = words[:, 1]
     angle = _signed(turn << 1).astype(jnp.float32) * (math.pi / 2**32)
-    sine, cosine = angle * _horner(_SINE, angle * angle), _horner(_COSINE, angle * angle)
+    sine = angle * _horner(_SINE, angle * angle)
+    cosine = _horner(_COSINE, angle * angle)
     return interleave(radius * jnp.where(_signed(turn) < 0, -cosine, cosine), radius * sine)
 
 
