@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxpanel.core.algebra.linalg import diagonal, identity
 from jaxpanel.core.algebra.sums import sum_axis
@@ -22,32 +22,46 @@ Rule = Callable[..., list[Value]]
 
 
 def library_rule(call: JaxprEqn, operands: Sequence[Value]) -> Rule | None:
-    """The rule for a jitted call, if it has the very trace of one of these functions. A name proves nothing."""
-    candidates, shape = _FUNCTIONS.get(call.params["name"], ()), operands[0].shape
-    if not candidates or not solvers.is_small(shape, square=call.params["name"] != "_lstsq"):
+    """Return the rule for a jitted call, if it has the very trace of one of these functions. A name proves nothing."""
+    name = call.params["name"]
+    if name not in _FUNCTIONS or not solvers.is_small(operands[0].shape, square=name != "_lstsq"):
         return None
-    shapes = [operand.one_unit for operand in operands]
-    if {given.dtype.name for given in shapes[:2]} not in ({"float32"}, {"float64"}) or any(
-        0 in s.shape for s in shapes
-    ):
+    types = [operand.one_unit for operand in operands]
+    if not _are_supported(types):
         return None
-    if shapes[0].weak_type:  # JAX's own functions differ in which results stay weak
-        return None
-    if len(shapes) > 1 and (shapes[1].ndim not in (1, 2) or shapes[1].shape[0] != shape[0]):
-        return None
-    return next((rule for function, rule in candidates if _traces_to(function, shapes, call.params["jaxpr"])), None)
+    for function, rule in _FUNCTIONS[name]:
+        if _traces_to(function, types, call.params["jaxpr"]):
+            return rule
+    return None
 
 
-def _traces_to(function: Callable[..., Any], shapes: Sequence[Any], wanted: Any) -> bool:
+def _are_supported(types: Sequence[jax.ShapeDtypeStruct]) -> bool:
+    """Return whether the operands are a matrix and perhaps a right-hand side, of one floating type, and not empty."""
+    if {operand.dtype.name for operand in types[:2]} not in ({"float32"}, {"float64"}):
+        return False
+    if any(0 in operand.shape for operand in types):
+        return False
+    matrix = types[0]
+    if matrix.weak_type:  # JAX's own functions differ in which results stay weak
+        return False
+    if len(types) == 1:
+        return True
+    known = types[1]
+    return known.ndim in (1, 2) and known.shape[0] == matrix.shape[0]
+
+
+def _traces_to(function: Callable[..., Any], types: Sequence[jax.ShapeDtypeStruct], wanted: ClosedJaxpr) -> bool:
     try:
-        found = jax.make_jaxpr(function)(*shapes).eqns[-1].params["jaxpr"]
+        traced = jax.make_jaxpr(function)(*types).eqns[-1].params["jaxpr"]
     except (TypeError, ValueError, KeyError):  # it does not take such arguments
         return False
-    return found is wanted or (not wanted.consts and str(found) == str(wanted))
+    return traced is wanted or (not wanted.consts and str(traced) == str(wanted))
 
 
 def _columns(known: Value, n: int) -> Array:
-    return known.wide(n).reshape(known.shape[0], known.shape[1] if len(known.shape) > 1 else 1, n)
+    """Return a right-hand side, (k,) or (k, m) for each unit, as (k, m, n)."""
+    columns = known.shape[1] if len(known.shape) > 1 else 1
+    return known.wide(n).reshape(known.shape[0], columns, n)
 
 
 def _solve(matrix: Value, known: Value) -> list[Value]:
@@ -58,10 +72,12 @@ def _solve(matrix: Value, known: Value) -> list[Value]:
 
 
 def _solve_definite(matrix: Value, known: Value) -> list[Value]:
-    """SciPy's reads the upper triangle."""
+    """Solve by Cholesky's factor. Like SciPy's function, this reads the upper triangle."""
     n = units_in([matrix, known])
     factor = materialise(solvers.cholesky(matrix.wide(n).swapaxes(0, 1)))
-    solved = solvers.substitute(factor.swapaxes(0, 1), solvers.substitute(factor, _columns(known, n), True), False)
+    upper = factor.swapaxes(0, 1)
+    halfway = solvers.substitute(factor, _columns(known, n), lower=True)
+    solved = solvers.substitute(upper, halfway, lower=False)
     return [Value(solved.reshape(*known.shape, n), True)]
 
 
@@ -71,7 +87,7 @@ def _inverse(matrix: Value) -> list[Value]:
 
 def _pivots(matrix: Value) -> list[Array]:
     if matrix.pivots is None:
-        matrix.pivots = solvers.eliminate(matrix.array, None)[1]
+        _, matrix.pivots = solvers.eliminate(matrix.array, None)
     return matrix.pivots
 
 
@@ -85,8 +101,9 @@ def _log_determinant(matrix: Value) -> list[Value]:
 
 
 def _least_squares(matrix: Value, known: Value, cutoff: Value | None = None) -> list[Value]:
-    n = units_in([matrix, known, *([cutoff] if cutoff else [])])
-    a, b = matrix.stored().wide(n), _columns(known.stored(), n)
+    n = units_in([matrix, known] if cutoff is None else [matrix, known, cutoff])
+    a = matrix.stored().wide(n)
+    b = _columns(known.stored(), n)
     eps = jnp.finfo(a.dtype).eps
     share = eps * max(matrix.shape) if cutoff is None else jnp.where(cutoff.wide() < 0, eps, cutoff.wide())
     solved, rank, singular_values = solvers.least_squares(a, b, jnp.asarray(share, a.dtype))

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxpanel.core.algebra.units.evaluation import evaluate
 from jaxpanel.core.algebra.units.step import fits_in_one_step, in_one_step
@@ -40,17 +41,23 @@ def over_units(
         try:
             axes = _leaf_axes((in_axes, 0), (arguments, keywords))
             columns = {j: _units_last(leaves[j], axis) for j, axis in enumerate(axes) if axis is not None}
-            (n,) = {column.array.shape[-1] for column in columns.values()} | ({axis_size} - {None})
+            sizes = {column.array.shape[-1] for column in columns.values()}
+            if axis_size is not None:
+                sizes.add(axis_size)
+            (n,) = sizes
         except (TypeError, ValueError):
             return plain(*arguments, **keywords)  # which says what is wrong with them
 
-        def one_unit(*own: Any) -> Any:
-            given = dict(zip(columns, own, strict=True))
-            arguments, keywords = jax.tree.unflatten(structure, [given.get(j, leaf) for j, leaf in enumerate(leaves)])
+        def one_unit(*unit_arrays: Array) -> Any:
+            unit_leaves = list(leaves)
+            for j, array in zip(columns, unit_arrays, strict=True):
+                unit_leaves[j] = array
+            arguments, keywords = jax.tree.unflatten(structure, unit_leaves)
             return function(*arguments, **keywords)
 
         try:
-            closed, shapes = jax.make_jaxpr(one_unit, return_shape=True)(*(c.one_unit for c in columns.values()))
+            unit_types = [column.one_unit for column in columns.values()]
+            closed, shapes = jax.make_jaxpr(one_unit, return_shape=True)(*unit_types)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
             return plain(*arguments, **keywords)  # outside `jit`, it knows the values that all units share
         tree = jax.tree.structure(shapes)
@@ -62,7 +69,8 @@ def over_units(
             results = evaluate(gated(written_out(closed)), list(columns.values()))
             arrays = [result.stored().array for result in results]
             axes = [-1 if result.varies else None for result in results]
-        return jax.vmap(lambda *own: jax.tree.unflatten(tree, own), tuple(axes), out_axes, axis_size=n)(*arrays)
+        # This map computes nothing. It moves the units to `out_axes`, and checks those as `vmap` does.
+        return jax.vmap(lambda *outputs: jax.tree.unflatten(tree, outputs), tuple(axes), out_axes, axis_size=n)(*arrays)
 
     return mapped
 
@@ -73,13 +81,14 @@ def each_unit(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _leaf_axes(axes: Any, tree: Any) -> list[int | None]:
-    found: list[int | None] = []
+    """Return an axis for each leaf of `tree`, from `axes`, in which one entry may stand for a whole branch."""
+    by_leaf: list[int | None] = []
 
     def spread(axis: int | None, branch: Any) -> None:
-        found.extend([axis] * len(jax.tree.leaves(branch)))
+        by_leaf.extend([axis] * len(jax.tree.leaves(branch)))
 
     jax.tree.map(spread, axes, tree, is_leaf=lambda axis: axis is None)
-    return found
+    return by_leaf
 
 
 def _units_last(array: Any, axis: int) -> Value:

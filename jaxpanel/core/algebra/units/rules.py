@@ -35,16 +35,19 @@ def _is_real(equation: JaxprEqn) -> bool:
 
 def _elementwise(equation: JaxprEqn, *operands: Value) -> Value:
     shape = (*_result(equation).shape, units_in(operands))
-    arrays = (
-        jnp.broadcast_to(value.wide(), shape) if value.varies or value.shape else value.array for value in operands
-    )
-    if equation.primitive.name in ("select_n", "clamp"):  # which take no scalar in place of an array
-        arrays = (jnp.broadcast_to(array, shape) for array in arrays)
+    arrays = []
+    for value in operands:
+        is_shared_scalar = not value.varies and not value.shape
+        array = value.array if is_shared_scalar else jnp.broadcast_to(value.wide(), shape)
+        if equation.primitive.name in ("select_n", "clamp"):  # which take no scalar in place of an array
+            array = jnp.broadcast_to(array, shape)
+        arrays.append(array)
     return Value(bind(equation, *arrays)[0], True)
 
 
 def _broadcast(equation: JaxprEqn, operand: Value) -> Value:
-    shape, kept = _result(equation).shape, equation.params["broadcast_dimensions"]
+    shape = _result(equation).shape
+    kept = equation.params["broadcast_dimensions"]
     return operand.view(lambda array: lax.broadcast_in_dim(array, (*shape, array.shape[-1]), (*kept, len(shape))))
 
 
@@ -59,15 +62,19 @@ def _transpose(equation: JaxprEqn, operand: Value) -> Value:
 
 
 def _slice(equation: JaxprEqn, operand: Value) -> Value:
-    starts, stops, strides = (equation.params[name] for name in ("start_indices", "limit_indices", "strides"))
-    strides = None if strides is None else (*strides, 1)
+    starts = equation.params["start_indices"]
+    stops = equation.params["limit_indices"]
+    strides = equation.params["strides"]
+    if strides is not None:
+        strides = (*strides, 1)
     return operand.view(lambda array: lax.slice(array, (*starts, 0), (*stops, array.shape[-1]), strides))
 
 
 def _dynamic_slice(equation: JaxprEqn, operand: Value, *starts: Value) -> Value | None:
     if any(start.varies for start in starts):
         return None
-    corner, sizes = [start.array for start in starts], (*equation.params["slice_sizes"], operand.array.shape[-1])
+    sizes = (*equation.params["slice_sizes"], operand.array.shape[-1])
+    corner = [start.array for start in starts]
     corner.append(jnp.zeros_like(corner[0]) if corner else 0)
     return Value(lax.dynamic_slice(operand.array, corner, sizes, allow_negative_indices=False), True)
 
@@ -82,17 +89,24 @@ def _stack(equation: JaxprEqn, *operands: Value) -> Value:
 
 
 def _sum(equation: JaxprEqn, operand: Value) -> Value | None:
-    return Value(sum_axes(operand.array, equation.params["axes"]), True).stored() if _is_real(equation) else None
+    if not _is_real(equation):
+        return None
+    return Value(sum_axes(operand.array, equation.params["axes"]), True).stored()
 
 
 def _product(equation: JaxprEqn, a: Value, b: Value) -> Value | None:
-    (summed, _), (paired, _) = dimensions = equation.params["dimension_numbers"]
-    terms, repeats = (math.prod(a.shape[axis] for axis in axes) for axes in (summed, paired))
+    dimensions = equation.params["dimension_numbers"]
+    (summed, _), (paired, _) = dimensions
+    terms = math.prod(a.shape[axis] for axis in summed)
+    repeats = math.prod(a.shape[axis] for axis in paired)
     size = _result(equation).size
     if not _is_real(equation) or not size or not is_short_product(terms, size // repeats):
         return None
     # An operand is stored if each of its entries is read more than once.
-    a, b = (value.stored() if math.prod(value.shape) < size * terms else value for value in (a, b))
+    if math.prod(a.shape) < size * terms:
+        a = a.stored()
+    if math.prod(b.shape) < size * terms:
+        b = b.stored()
     return Value(contract(a.wide(), b.wide(), dimensions, trailing=1), True).stored()
 
 
@@ -105,13 +119,20 @@ def _cholesky(equation: JaxprEqn, matrix: Value) -> Value | None:
 def _triangular_solve(equation: JaxprEqn, matrix: Value, known: Value) -> Value | None:
     if not _is_real(equation) or not solvers.is_small(matrix.shape):
         return None
-    given, n = equation.params, units_in([matrix, known])
-    a, b = matrix.stored().wide(), known.wide(n)
+    options = equation.params
+    n = units_in([matrix, known])
+    a = matrix.stored().wide()
+    b = known.wide(n)
     # X A = B is A'X' = B'.
-    flipped = given["transpose_a"] == given["left_side"]
-    a, b = a.swapaxes(0, 1) if flipped else a, b if given["left_side"] else b.swapaxes(0, 1)
-    solved = solvers.substitute(a, b, given["lower"] != flipped, given["unit_diagonal"])
-    return Value(solved if given["left_side"] else solved.swapaxes(0, 1), True)
+    is_transposed = options["transpose_a"] == options["left_side"]
+    if is_transposed:
+        a = a.swapaxes(0, 1)
+    if not options["left_side"]:
+        b = b.swapaxes(0, 1)
+    solved = solvers.substitute(a, b, lower=options["lower"] != is_transposed, unit_diagonal=options["unit_diagonal"])
+    if not options["left_side"]:
+        solved = solved.swapaxes(0, 1)
+    return Value(solved, True)
 
 
 RULES: dict[str, Callable[..., Value | None]] = {

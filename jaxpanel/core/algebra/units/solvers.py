@@ -22,53 +22,62 @@ _MOST_ROWS_AT_ONCE = 6
 
 
 def is_small(shape: tuple[int, ...], square: bool = True) -> bool:
-    return (
-        len(shape) == 2 and 0 < shape[1] <= MOST_COLUMNS and (shape[0] == shape[1] if square else shape[0] >= shape[1])
-    )
+    """Return whether these rules take a matrix of this shape: few columns, and square, or else no wider than tall."""
+    if len(shape) != 2 or not 0 < shape[1] <= MOST_COLUMNS:
+        return False
+    rows, columns = shape
+    return rows == columns if square else rows >= columns
 
 
 def eliminate(matrix: Array, known: Array | None) -> tuple[Array, list[Array]]:
-    """Gauss-Jordan with row pivoting: inv(matrix) known, (k, m, n), and k pivots whose product is the determinant."""
-    k, pivots = len(matrix), []
+    """Return inv(matrix) known, (k, m, n), and k pivots whose product is the determinant.
+
+    This is Gauss-Jordan elimination with row pivoting. Without `known`, only the pivots are of use.
+    """
+    k = len(matrix)
+    pivots = []
     rows = matrix if known is None else materialise(jnp.concatenate([matrix, known], 1))
     for p in range(k):
         # Each step drops the column that it clears, and for a determinant alone the row too.
         first = 0 if known is None else p
         index = np.arange(len(rows))[:, None, None]
-        chosen, row = _pivot_row(rows, first)
-        pivots.append(jnp.where(chosen == first, row[0], -row[0]))
+        best, row = _pivot_row(rows, first)
+        pivots.append(jnp.where(best == first, row[0], -row[0]))
         scaled = materialise(divide(row[1:], row[0], row[0] != 0))
-        exchanged = rows if p == k - 1 else jnp.where(chosen == index, rows[first], rows)
+        exchanged = rows if p == k - 1 else jnp.where(best == index, rows[first], rows)
         rows = exchanged[:, 1:] - exchanged[:, :1] * scaled
         rows = materialise(rows[1:] if known is None else jnp.where(index == first, scaled, rows))
-    return jnp.where(functools.reduce(operator.or_, (pivot == 0 for pivot in pivots)), jnp.nan, rows), pivots
+    is_singular = functools.reduce(operator.or_, (pivot == 0 for pivot in pivots))
+    return jnp.where(is_singular, jnp.nan, rows), pivots
 
 
 def _pivot_row(rows: Array, first: int) -> tuple[Array, Array]:
-    """Of the rows from `first` on, the number and the entries of the one whose leading entry is largest."""
-    chosen, row = jnp.asarray(first, rows.dtype), rows[first]
+    """Return the number and the entries of the row, from `first` on, whose leading entry is largest."""
+    best = jnp.asarray(first, rows.dtype)
+    row = rows[first]
     if first == len(rows) - 1:
-        return chosen, row
+        return best, row
     sizes = jnp.abs(lax.stop_gradient(rows[:, 0]))
     largest = sizes[first]
     for i in range(first + 1, len(rows)):
-        chosen, largest = (jnp.where(sizes[i] > largest, new, old) for new, old in ((i, chosen), (sizes[i], largest)))
-    chosen = materialise(chosen)
+        best = jnp.where(sizes[i] > largest, i, best)
+        largest = jnp.where(sizes[i] > largest, sizes[i], largest)
+    best = materialise(best)
     for i in range(first + 1, len(rows)):
-        row = jnp.where(chosen == i, rows[i], row)
-    return chosen, row
+        row = jnp.where(best == i, rows[i], row)
+    return best, row
 
 
 @jax.custom_jvp
 def determinant(matrix: Array, pivots: list[Array]) -> Array:
-    """The product of the matrix's pivots, (n,)."""
+    """Return the product of the matrix's pivots, (n,). The matrix itself serves only the derivative."""
     return functools.reduce(operator.mul, pivots)
 
 
 @determinant.defjvp
-def _determinant_derivative(given: tuple[Array, list[Array]], changes: Any) -> tuple[Array, Array]:
+def _determinant_derivative(primals: tuple[Array, list[Array]], changes: Any) -> tuple[Array, Array]:
     """d det(A) = sum_ij C_ij dA_ij. The pivots give that far sooner than the cofactors C, unless one is near zero."""
-    matrix, pivots = given
+    matrix, pivots = primals
     matrix_change, pivot_changes = changes
     _, by_pivots = jax.jvp(functools.partial(functools.reduce, operator.mul), (pivots,), (pivot_changes,))
     if len(matrix) == 1:
@@ -96,8 +105,9 @@ def _cofactors(matrix: Array) -> Array:
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower factor, from the lower triangle. It is NaN for a matrix that is not positive definite."""
-    columns, rest = [], matrix
+    """Return the lower factor, from the lower triangle. It is NaN for a matrix that is not positive definite."""
+    columns = []
+    rest = matrix
     for p in range(len(matrix)):
         column = materialise(rest[:, 0] * lax.rsqrt(rest[0, 0]))
         rest = materialise(rest[1:, 1:] - column[1:, None] * column[None, 1:])
@@ -107,16 +117,17 @@ def cholesky(matrix: Array) -> Array:
 
 
 def substitute(matrix: Array, known: Array, lower: bool, unit_diagonal: bool = False) -> Array:
-    """inv(matrix) known, (k, m, n), reading one triangle of the matrix."""
+    """Return inv(matrix) known, (k, m, n), reading one triangle of the matrix."""
+    order = range(len(matrix)) if lower else reversed(range(len(matrix)))
     solved: dict[int, Array] = {}
-    for i in range(len(matrix)) if lower else reversed(range(len(matrix))):
+    for i in order:
         rest = functools.reduce(operator.sub, (matrix[i, j] * row for j, row in solved.items()), known[i])
         solved[i] = materialise(rest if unit_diagonal else rest / matrix[i, i])
     return jnp.stack([solved[i] for i in sorted(solved)])
 
 
 def least_squares(matrix: Array, known: Array, cutoff: Array) -> tuple[Array, Array, Array]:
-    """For (T, k, n) and (T, m, n): the shortest solution (k, m, n), the rank (n,), and the singular values (k, n).
+    """Return the shortest solution (k, m, n), the rank (n,) and the singular values (k, n), of (T, k, n) and (T, m, n).
 
     Singular values below `cutoff` times the largest count as zero. They are found only if a unit may have such a one.
     """
@@ -127,6 +138,7 @@ def least_squares(matrix: Array, known: Array, cutoff: Array) -> tuple[Array, Ar
     matrix = matrix * (1 / scale)
     factor, projected = _triangularise(matrix, known)
     inverse = substitute(factor, identity(factor), lower=False)
+    # |R| |inv(R)|, in Frobenius norms, bounds the ratio of the largest singular value to the least.
     doubtful = ~(4 * cutoff**2 * _squares(factor, (0, 1)) * _squares(inverse, (0, 1)) < 1)
 
     def by_substitution() -> tuple[Array, Array]:
@@ -152,13 +164,16 @@ def _solve_within(basis: Array, rotated: Array, known: Array, kept: Array) -> Ar
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _differentiated_as(function: Callable[..., Array], value: Array, *operands: Array) -> Array:
-    """`value`, which is `function(*operands)` found by a quicker way that has no derivative at a deficient rank."""
+    """Return `value`, with the derivative of `function(*operands)`.
+
+    The two are equal, but `value` was found by a quicker way, which has no derivative at a deficient rank.
+    """
     return value
 
 
 @_differentiated_as.defjvp
-def _derivative_of_function(function: Callable[..., Array], given: Any, changes: Any) -> tuple[Array, Array]:
-    return jax.jvp(function, given[1:], changes[1:])
+def _derivative_of_function(function: Callable[..., Array], primals: Any, changes: Any) -> tuple[Array, Array]:
+    return jax.jvp(function, primals[1:], changes[1:])
 
 
 def _shortest_solution(matrix: Array, known: Array, basis: Array, kept: Array) -> Array:
@@ -197,8 +212,10 @@ def _squares(values: Array, axes: tuple[int, ...]) -> Array:
 
 
 def _triangularise(matrix: Array, known: Array) -> tuple[Array, Array]:
-    """R and Q'known, by modified Gram-Schmidt. A column of zeros gives a row of zeros."""
-    k, columns, rows = matrix.shape[1], materialise(jnp.concatenate([matrix, known], 1)), []
+    """Return R and Q'known, where matrix = QR, by modified Gram-Schmidt. A column of zeros gives a row of zeros."""
+    k = matrix.shape[1]
+    columns = materialise(jnp.concatenate([matrix, known], 1))
+    rows = []
     for p in range(k):
         products = materialise(sum_axis(columns[:, :1] * columns, 0))
         slopes = materialise(divide(products, products[0], products[0] != 0))
@@ -209,22 +226,29 @@ def _triangularise(matrix: Array, known: Array) -> tuple[Array, Array]:
 
 
 def _rotated(matrix: Array) -> tuple[Array, Array, Array]:
-    """By one-sided Jacobi rotations: an orthogonal V, the orthogonal columns `matrix` V, and their lengths.
+    """Return an orthogonal V, the orthogonal columns `matrix` V, and their lengths, by one-sided Jacobi rotations.
 
     None of them has a derivative.
     """
     k = len(matrix)
-    index, pairs = np.arange(k)[:, None], jnp.array([*itertools.combinations(range(k), 2)] * _JACOBI_SWEEPS)
+    index = np.arange(k)[:, None]
+    pairs = jnp.array(list(itertools.combinations(range(k), 2)) * _JACOBI_SWEEPS)
 
     def rotate(stacked: Array, pair: Array) -> tuple[Array, None]:
-        a, b = stacked[:, pair[0]], stacked[:, pair[1]]
-        gap, overlap = (b[:k] ** 2 - a[:k] ** 2).sum(0), 2 * (a[:k] * b[:k]).sum(0)
+        """Turn two columns of [matrix V; V] so that their upper halves are orthogonal."""
+        a = stacked[:, pair[0]]
+        b = stacked[:, pair[1]]
+        gap = (b[:k] ** 2 - a[:k] ** 2).sum(0)
+        overlap = 2 * (a[:k] * b[:k]).sum(0)
         tangent = divide(jnp.where(gap < 0, -overlap, overlap), jnp.abs(gap) + jnp.hypot(gap, overlap))
-        a, b = (column[:, None] * lax.rsqrt(1 + tangent**2) for column in (a - tangent * b, b + tangent * a))
-        return jnp.where(index == pair[0], a, jnp.where(index == pair[1], b, stacked)), None
+        turned_a = (a - tangent * b)[:, None] * lax.rsqrt(1 + tangent**2)
+        turned_b = (b + tangent * a)[:, None] * lax.rsqrt(1 + tangent**2)
+        return jnp.where(index == pair[0], turned_a, jnp.where(index == pair[1], turned_b, stacked)), None
 
     matrix = lax.stop_gradient(matrix)
-    start = jnp.concatenate([matrix, identity(matrix)])
-    basis = (lax.scan(rotate, start, pairs)[0] if k > 1 else start)[k:]
+    stacked = jnp.concatenate([matrix, identity(matrix)])
+    if k > 1:
+        stacked, _ = lax.scan(rotate, stacked, pairs)
+    basis = stacked[k:]
     rotated = _times(matrix, basis)
     return basis, rotated, jnp.sqrt(_squares(rotated, (0,)))

@@ -19,13 +19,17 @@ from jaxpanel.core.traces.walking import equations
 
 
 def fits_in_one_step(closed: ClosedJaxpr) -> bool:
-    """A study must see every draw, to check its key, and every loop, to be able to end it."""
+    """Return whether the trace has no effect, draw or user's loop.
+
+    A study must see every draw, to check its key, and every loop, to be able to end it.
+    """
     steps = equations(closed.jaxpr)
     is_watched = (is_users_loop(step) or step.primitive.name.startswith(("random", "threefry")) for step in steps)
     return not closed.effects and not any(is_watched)
 
 
 def in_one_step(closed: ClosedJaxpr, columns: Sequence[Array], n: int) -> list[Array]:
+    """Return the outputs of one unit's trace for all n units, recorded as a single step."""
     jaxpr = closed.jaxpr
     unnamed = jaxpr.debug_info.with_unknown_names()
     body = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars], debug_info=unnamed)

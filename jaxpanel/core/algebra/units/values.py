@@ -15,8 +15,12 @@ from jaxpanel.core.algebra.xla import materialise
 class Value:
     """An array with a further, last axis of units if it `varies`.
 
-    source: for a view of another value, such as a transpose, that value and how to take the view. pivots: for a matrix
-    that has been eliminated, those whose product is its determinant.
+    Attributes:
+        array: One unit's array, or all units' if it `varies`.
+        varies: Whether it differs between units.
+        is_stored: Whether it has been materialised, so that reading it again computes nothing.
+        source: For a view of another value, such as a transpose: that value, and how to take the view.
+        pivots: For a matrix that has been eliminated, those whose product is its determinant.
     """
 
     array: Any
@@ -36,7 +40,7 @@ class Value:
         return jax.ShapeDtypeStruct(self.shape, kind.dtype, weak_type=kind.weak_type)
 
     def wide(self, n: int | None = None) -> Array:
-        """With an axis of units. Unless `n` is given, that of a value which all units share has length 1."""
+        """Return the array with an axis of units. Unless `n` is given, a shared value's has length 1."""
         if self.varies:
             return self.array
         column = jnp.expand_dims(self.array, -1)
@@ -46,10 +50,14 @@ class Value:
         return Value(take(self.array), True, self.is_stored, (self, take))
 
     def stored(self) -> "Value":
-        """The same value, computed once however often it is read. A view shares its source's storage."""
+        """Return the same value, computed once however often it is read. A view shares its source's storage."""
         if self.is_stored or not self.varies or not jnp.issubdtype(self.array.dtype, jnp.number):
             return self
         if self._stored is None:
-            array = materialise(self.array) if self.source is None else self.source[1](self.source[0].stored().array)
+            if self.source is None:
+                array = materialise(self.array)
+            else:
+                viewed, take = self.source
+                array = take(viewed.stored().array)
             self._stored = Value(array, True, is_stored=True)
         return self._stored
