@@ -11,22 +11,28 @@ _MOST_BANDS = 5
 
 
 def bands(matrix: np.ndarray) -> dict[int, np.ndarray]:
-    """The diagonals that are not all zero, by offset d: entry r is matrix[r, r + d], or zero past the edge."""
-    (rows, columns), found = np.nonzero(matrix), {}
+    """Return the diagonals that are not all zero, by offset d: entry r is matrix[r, r + d], or zero past the edge."""
+    rows, columns = np.nonzero(matrix)
+    diagonals = {}
     for offset in np.unique(columns - rows):
         on_it = columns - rows == offset
-        found[int(offset)] = np.bincount(rows[on_it], matrix[rows[on_it], columns[on_it]], len(matrix))
-    return found
+        diagonals[int(offset)] = np.bincount(rows[on_it], matrix[rows[on_it], columns[on_it]], len(matrix))
+    return diagonals
 
 
 def banded_product(matrix: np.ndarray, values: Array) -> Array:
-    """(R, S) times (..., S, n)."""
+    """Return the (R, S) matrix times (..., S, n) values: for each diagonal, its entries times the shifted values."""
     if np.array_equal(matrix, np.eye(len(matrix))):
         return values
-    if not 0 < len(diagonals := bands(matrix)) <= _MOST_BANDS:
+    diagonals = bands(matrix)
+    if not 0 < len(diagonals) <= _MOST_BANDS:
         return jnp.asarray(matrix, values.dtype) @ values
-    R, low, high = len(matrix), min(*diagonals, 0), max(diagonals)
-    edges = [*[(0, 0, 0)] * (values.ndim - 2), (-low, max(R + high - matrix.shape[1], 0), 0), (0, 0, 0)]
+
+    R, S = matrix.shape
+    low = min(*diagonals, 0)
+    high = max(diagonals)
+    edges = [(0, 0, 0)] * values.ndim
+    edges[-2] = (-low, max(R + high - S, 0), 0)
     padded = materialise(lax.pad(values, jnp.zeros((), values.dtype), edges))
     return add_up(
         jnp.asarray(band, values.dtype)[:, None] * padded[..., offset - low : offset - low + R, :]

@@ -11,8 +11,13 @@ from jaxpanel.core.algebra.xla import one_at_a_time
 
 @one_at_a_time
 def cholesky(matrix: Array, floor: Array) -> tuple[Array, Array]:
-    """The lower factor and the pivots. A column whose pivot is at most its `floor` gets the identity's, and pivot 0."""
-    k, eye, filled = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), jnp.diagonal(matrix) > floor
+    """Return the lower factor and the pivots.
+
+    A column whose pivot is at most its `floor` gets the identity's column, and the pivot 0.
+    """
+    k = len(matrix)
+    eye = jnp.eye(k, dtype=matrix.dtype)
+    filled = jnp.diagonal(matrix) > floor
     factor = lax.linalg.cholesky(jnp.where(filled[:, None] & filled, matrix, eye), symmetrize_input=False)
     pivots = jnp.where(filled, jnp.diagonal(factor) ** 2, 0)
     sound = ((pivots > floor) == filled).all()
@@ -38,9 +43,10 @@ def invert_factor(factor: Array) -> Array:
 
 
 def by_lu(matrix: Array) -> tuple[Array, Array]:
-    """The inverse, and pivots whose product is the determinant. This one has JAX's own derivatives."""
+    """Return the inverse, and pivots whose product is the determinant. This one has JAX's own derivatives."""
     lu, exchanges, order = lax.linalg.lu(matrix)
-    pivots, eye = jnp.diagonal(lu), jnp.eye(len(matrix), dtype=lu.dtype)
+    pivots = jnp.diagonal(lu)
+    eye = jnp.eye(len(matrix), dtype=lu.dtype)
     half = linalg.solve_triangular(lu, eye[order], lower=True, unit_diagonal=True)
     # A singular matrix is told by its pivots, and its inverse need only be finite.
     inverse = linalg.solve_triangular(jnp.where(pivots[:, None] == 0, lu + eye, lu), half)

@@ -20,9 +20,11 @@ from jaxpanel.core.algebra.xla import by_platform, materialise, one_at_a_time, r
 State = TypeVar("State")
 
 _UNROLLED_PIVOTS = 3
-_COFACTOR_SIZE, _ENTRYWISE_SIZE = 3, 4
+_COFACTOR_SIZE = 3
+_ENTRYWISE_SIZE = 4
 # The largest matrices that are eliminated pivot by pivot: on a GPU, and on a CPU.
-_MOST_WIDE_PIVOTS, _MOST_PIVOTS = 8, 24
+_MOST_GPU_PIVOTS = 8
+_MOST_PIVOTS = 24
 
 
 def rank_tolerance(like: Array) -> float:
@@ -31,7 +33,7 @@ def rank_tolerance(like: Array) -> float:
 
 
 def noise_floor(raw_squares: Array) -> Array:
-    """Below this, what a filter leaves of a column with that raw sum of squares is rounding error."""
+    """Return the level below which what a filter leaves of a column with this raw sum of squares is rounding error."""
     return raw_squares * (1e-24 if raw_squares.dtype == jnp.float64 else 1e-12)
 
 
@@ -90,6 +92,7 @@ def sweep(matrix: Array, start: int, stop: int, floor: Array) -> tuple[Array, Ar
 
 
 def collinearity_floor(matrix: Array, floor: Array | float = 0.0) -> Array:
+    """Return for each column, (k, ...), the pivot up to which it counts as collinear. It is at least `floor`."""
     return jnp.maximum(rank_tolerance(matrix) * diagonal(matrix), floor)
 
 
@@ -114,11 +117,13 @@ def invert(matrix: Array, floor: Array | float = 0.0) -> Inverse:
 
 
 def _invert_entrywise(matrix: Array, floor: Array) -> Inverse:
-    """With matrix = L D L', the sum of w w' / d over the rows w of inv(L). It stores less than sweeps do."""
+    """Invert L D L' as the sum of w w' / d over the rows w of inv(L). This stores less than sweeps do."""
     k = len(matrix)
     entries = {(i, j): matrix[i, j] for i in range(k) for j in range(i, k)}
     units = np.eye(k, dtype=matrix.dtype).reshape(k, k, *(1,) * (matrix.ndim - 2))
-    rows, terms, pivots = list(units), [], []
+    rows = list(units)
+    terms = []
+    pivots = []
     for p in range(k):
         reciprocal = materialise(divide(1.0, entries[p, p], entries[p, p] > floor[p]))
         row = materialise(rows[p]) if p > 1 else rows[p]
@@ -127,7 +132,8 @@ def _invert_entrywise(matrix: Array, floor: Array) -> Inverse:
         for i in range(p + 1, k):
             factor = entries[p, i] * reciprocal
             rows[i] = rows[i] - factor * row
-            entries |= {(i, j): entries[i, j] - factor * entries[p, j] for j in range(i, k)}
+            for j in range(i, k):
+                entries[i, j] = entries[i, j] - factor * entries[p, j]
     return materialise(Inverse(add_up(terms), add_up(pivots)))
 
 
@@ -153,11 +159,14 @@ def solver(matrix: Array) -> Solver:
     def substitute(_: Any, columns: Array) -> Array:
         return factorisations.solve_factored(factor, columns)
 
-    return Solver(lambda b: lax.custom_linear_solve(multiply, kept(b), substitute, symmetric=True), (pivots > 0).sum())
+    def solve(columns: Array) -> Array:
+        return lax.custom_linear_solve(multiply, kept(columns), substitute, symmetric=True)
+
+    return Solver(solve, (pivots > 0).sum())
 
 
 def whitener(matrix: Array) -> Inverse:
-    """The lower triangular W with W'W = `invert(matrix)`: Cholesky's factor, inverted."""
+    """Return the lower triangular W with W'W = `invert(matrix)`: Cholesky's factor, inverted."""
     return _by_size(_whiten, _whiten_by_cholesky, matrix, collinearity_floor(matrix))
 
 
@@ -190,10 +199,12 @@ def _whiten_by_cholesky(matrix: Array, floor: Array) -> Inverse:
 @_whiten_by_cholesky.defjvp
 def _whitener_derivative(values: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Inverse, Inverse]:
     """From W A W' = I: dW = -L W, where L is the lower triangle of W dA W' with its diagonal halved."""
-    w, pivots = found = _whiten_by_cholesky(*values)
-    inner, index = jnp.einsum("ij...,jk...,lk...->il...", w, changes[0], w), _row_numbers(w)
+    matrix_change, _ = changes
+    w, pivots = _whiten_by_cholesky(*values)
+    inner = jnp.einsum("ij...,jk...,lk...->il...", w, matrix_change, w)
+    index = _row_numbers(w)
     lower = jnp.where(index[:, None] > index[None], inner, inner * identity(w) / 2)
-    return found, Inverse(-jnp.einsum("ij...,jk...->ik...", lower, w), pivots * diagonal(inner))
+    return Inverse(w, pivots), Inverse(-jnp.einsum("ij...,jk...->ik...", lower, w), pivots * diagonal(inner))
 
 
 def invert_general(matrix: Array) -> Inverse:
@@ -206,13 +217,15 @@ def invert_general(matrix: Array) -> Inverse:
 
 
 def determinant(matrix: Array) -> Array:
-    """The signed determinant of any square matrix."""
+    """Return the signed determinant of any square matrix."""
     k = matrix.shape[0]
-    if k > _MOST_WIDE_PIVOTS:
+    if k > _MOST_GPU_PIVOTS:
         by_lu = functools.partial(_for_each, factorisations.by_lu)
-        return by_platform(matrix, cpu=_gauss_jordan, wide=by_lu)[1].prod(0)
+        _, pivots = by_platform(matrix, cpu=_gauss_jordan, wide=by_lu)
+        return pivots.prod(0)
     if k > _COFACTOR_SIZE:
-        return _gauss_jordan(matrix)[1].prod(0)
+        _, pivots = _gauss_jordan(matrix)
+        return pivots.prod(0)
 
     def expand(row: int, columns: tuple[int, ...]) -> Array:
         if len(columns) == 1:
@@ -226,7 +239,7 @@ def determinant(matrix: Array) -> Array:
 
 
 def adjugate(matrix: Array) -> Array:
-    """det(A) inv(A), which exists for a singular A too."""
+    """Return det(A) inv(A), which exists for a singular A too."""
     k = matrix.shape[0]
     others = np.array([np.delete(np.arange(k), j) for j in range(k)]).T
     minors = matrix[others[:, None, None, :], others[None, :, :, None]]
@@ -235,6 +248,7 @@ def adjugate(matrix: Array) -> Array:
 
 
 def quadratic(vector: Array, matrix: Array) -> Array:
+    """Return v'Av."""
     return jnp.sum(vector * apply(matrix, vector))
 
 
@@ -245,21 +259,24 @@ def _invert_by_lu(matrix: Array) -> tuple[Array, Array]:
 
 @_invert_by_lu.defjvp
 def _inverse_derivative(values: tuple[Array], changes: tuple[Array]) -> tuple[Any, Any]:
-    """The pivots serve only to tell the rank."""
-    inverse, pivots = found = _invert_by_lu(*values)
-    return found, (-jnp.einsum("ij...,jk...,kl...->il...", inverse, changes[0], inverse), jnp.zeros_like(pivots))
+    """d inv(A) = -inv(A) dA inv(A). The pivots get no derivative, since they serve only to tell the rank."""
+    (matrix_change,) = changes
+    inverse, pivots = _invert_by_lu(*values)
+    inverse_change = -jnp.einsum("ij...,jk...,kl...->il...", inverse, matrix_change, inverse)
+    return (inverse, pivots), (inverse_change, jnp.zeros_like(pivots))
 
 
 def _gauss_jordan(matrix: Array) -> tuple[Array, Array]:
-    """With row pivoting: the inverse, and pivots whose product is the determinant."""
-    k, index = matrix.shape[0], _row_numbers(matrix)
+    """Return the inverse, by elimination with row pivoting, and pivots whose product is the determinant."""
+    k = matrix.shape[0]
+    index = _row_numbers(matrix)
 
     def step(p: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         a, pivots = state
         best = jnp.argmax(jnp.where(index >= p, jnp.abs(_take(a, p, 1)), -1), axis=0)
-        chosen = (index == best)[:, None]
-        row = jnp.where(chosen, a, 0).sum(0)
-        a = jnp.where(chosen, _take(a, p)[None], a)
+        is_best_row = (index == best)[:, None]
+        row = jnp.where(is_best_row, a, 0).sum(0)
+        a = jnp.where(is_best_row, _take(a, p)[None], a)
         pivot = _take(row, p)
         row = row * divide(1.0, pivot, pivot != 0)
         a = jnp.where((index == p)[:, None], row[None], a - _take(a, p, 1)[:, None] * row[None])
@@ -271,7 +288,8 @@ def _gauss_jordan(matrix: Array) -> tuple[Array, Array]:
 
 
 def _by_size(by_steps: Callable[..., State], by_library: Callable[..., State], matrix: Array, *more: Array) -> State:
-    if len(matrix) <= _MOST_WIDE_PIVOTS:
+    """Apply whichever of two equivalent functions is quicker for this size of matrix, on the platform that runs it."""
+    if len(matrix) <= _MOST_GPU_PIVOTS:
         return by_steps(matrix, *more)
     if len(matrix) > _MOST_PIVOTS and matrix.ndim == 2:
         return by_library(matrix, *more)
@@ -279,7 +297,7 @@ def _by_size(by_steps: Callable[..., State], by_library: Callable[..., State], m
 
 
 def _for_each(function: Callable[..., State], matrix: Array, *more: Array) -> State:
-    """A function of one matrix, over the batch axes."""
+    """Apply a function of one matrix over the batch axes."""
     for _ in matrix.shape[2:]:
         function = jax.vmap(function, -1, -1)
     return function(matrix, *more)

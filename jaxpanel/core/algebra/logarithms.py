@@ -28,10 +28,10 @@ def _log(x: Array) -> Array:
     s = materialise(f / (2 + f))
     # 2 atanh(s) = 2 s + s * rest, and 2 s = f - s f. So f, which is exact, is added last.
     rest = s * s * polynomial([2 / (2 * power + 3) for power in range(11)], s * s)
-    found = k * _LOG_2_HIGH + (f + (k * _LOG_2_LOW - s * (f - rest)))
+    logarithm = k * _LOG_2_HIGH + (f + (k * _LOG_2_LOW - s * (f - rest)))
     at_the_edges = jnp.where(x == 0, -np.inf, jnp.where(x > 0, np.inf, np.nan))
-    # A choice of `found` itself would be compiled as a branch.
-    return found + jnp.where((x > 0) & (x < np.inf), 0, at_the_edges)
+    # A choice of `logarithm` itself would be compiled as a branch.
+    return logarithm + jnp.where((x > 0) & (x < np.inf), 0, at_the_edges)
 
 
 def _log1p(x: Array) -> Array:
@@ -40,12 +40,12 @@ def _log1p(x: Array) -> Array:
 
 
 def lost_in_rounding(x: Array) -> Array:
-    """Of x, when 1 is added to it. The barriers keep XLA from simplifying this to 0."""
+    """Return the part of x that is lost when 1 is added to it. The barriers keep XLA from simplifying this to 0."""
     return x - materialise(materialise(1 + x) - 1)
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """From the constant up."""
+    """Return the polynomial at x, by Horner's rule. The coefficients run from the constant up."""
     value = lax.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         value = lax.add(lax.mul(value, x), coefficient)

@@ -8,12 +8,12 @@ from jaxpanel.core.algebra.xla import by_platform, materialise
 
 
 def smallest(values: Array, how_many: int) -> Array:
-    """The smallest of (n,) values in rising order. They are ranked in float32, where top_k is fast."""
+    """Return the smallest of (n,) values in rising order. They are ranked in float32, where top_k is fast."""
     return values[lax.top_k(-values.astype(jnp.float32), how_many)[1]]
 
 
 def quantiles(values: Array, where: Array, levels: tuple[float, ...]) -> Array:
-    """Linearly interpolated quantiles of the (n,) values at which `where` holds. Not differentiable."""
+    """Return linearly interpolated quantiles of the (n,) values at which `where` holds. Not differentiable."""
     values = lax.stop_gradient(jnp.where(where, values, jnp.inf))
     position = jnp.asarray(levels, values.dtype) * (count(where) - 1)
     rank = jnp.floor(position)
@@ -25,7 +25,7 @@ def quantiles(values: Array, where: Array, levels: tuple[float, ...]) -> Array:
 
 
 def _by_bisection(values: Array, rank: Array) -> Array:
-    """The values of these ranks, counted from 0."""
+    """Return the values of these ranks, counted from 0."""
     # Bit patterns, suitably flipped, order as the floats do: build the answer's from its top bit down.
     width = values.dtype.itemsize * 8
     unsigned = jnp.dtype(f"uint{width}")
@@ -33,9 +33,9 @@ def _by_bisection(values: Array, rank: Array) -> Array:
     bits = lax.bitcast_convert_type(values, unsigned)
     keys = materialise(jnp.where(bits >= top, ~bits, bits | top))
 
-    def refine(step: Array, found: Array) -> Array:
-        trial = found | (top >> jnp.asarray(step).astype(unsigned))
-        return jnp.where(count(keys < trial[:, None]) <= rank, trial, found)
+    def refine(step: Array, prefix: Array) -> Array:
+        trial = prefix | (top >> jnp.asarray(step).astype(unsigned))
+        return jnp.where(count(keys < trial[:, None]) <= rank, trial, prefix)
 
-    found = lax.fori_loop(0, width, refine, jnp.zeros(len(rank), unsigned))
-    return lax.bitcast_convert_type(jnp.where(found >= top, found ^ top, ~found), values.dtype)
+    answer = lax.fori_loop(0, width, refine, jnp.zeros(len(rank), unsigned))
+    return lax.bitcast_convert_type(jnp.where(answer >= top, answer ^ top, ~answer), values.dtype)

@@ -20,9 +20,13 @@ ONE_UNIT = "Fewer than two units have enough rows for this estimator. Use more u
 
 
 class Regression(NamedTuple):
-    """coef (k,); bread, the inverse of the sum of Z_i'X_i; scores (k, n), each unit's Z_i'u_i.
+    """The solution b of sum_i Z_i'(y_i - X_i b) = 0.
 
-    by_unit (k, k, n): each unit's Z_i'X_i, if the regression was solved from those.
+    Attributes:
+        coef: b, (k,).
+        bread: The inverse of the sum of Z_i'X_i.
+        scores: Each unit's Z_i'u_i, (k, n).
+        by_unit: Each unit's Z_i'X_i, (k, k, n), if the regression was solved from those.
     """
 
     coef: Array
@@ -42,6 +46,7 @@ class Regression(NamedTuple):
 
 
 def sandwich(bread: Array, meat: Array) -> Array:
+    """Return B M B', for a symmetric M."""
     return apply(bread, apply(bread, meat).T)
 
 
@@ -67,12 +72,12 @@ def regress(y: Array, x: Array, z: Array | None = None, floor: Any = 0.0, symmet
 
 
 def cross(a: Array, b: Array) -> Array:
-    """The sum over all rows of a b': (p, T, n), (q, T, n) -> (p, q)."""
+    """Return the sum over all rows of a b': (p, T, n), (q, T, n) -> (p, q)."""
     return gram(a.reshape(a.shape[0], -1), b.reshape(b.shape[0], -1))
 
 
 def project(x: Array, z: Array, floor: Any = 0.0) -> Array:
-    """The fit of x (k, T, n) on the span of z (q, T, n)."""
+    """Return the fit of x (k, T, n) on the span of z (q, T, n)."""
     squares = cross(z, z)
     products = cross(z, x)
     inverse = invert(squares, floor).matrix
@@ -83,7 +88,14 @@ def project(x: Array, z: Array, floor: Any = 0.0) -> Array:
 
 
 class Average(NamedTuple):
-    """coef (k,) and its covariance; deviations (k, n), from which that is made; influence (k, n), for clusters."""
+    """A mean of the units' slopes.
+
+    Attributes:
+        coef: The mean, (k,).
+        cov: Its covariance, (k, k).
+        deviations: (k, n), from which `cov` is made.
+        influence: (k, n), from which a clustered covariance is made.
+    """
 
     coef: Array
     cov: Array
@@ -97,16 +109,22 @@ def mean_group(slopes: Array, kept: Array, trimming: Any = None, weights: Array 
     trimming: its (n,) weights and their sum. weights: the user's, with mean 1 over the kept units.
     """
     n = total(kept.astype(slopes.dtype))
-    shrink, weight_sum = (1.0, n) if trimming is None else trimming[:2]
-    terms = slopes if trimming is None else shrink * slopes
+    shrink: Array | float = 1.0
+    weight_sum = n
+    terms = slopes
+    if trimming is not None:
+        shrink, weight_sum = trimming[:2]
+        terms = shrink * slopes
     if weights is not None:
         kept = kept & (weights > 0)
-        n, weight_sum = total(kept.astype(slopes.dtype)), total(weights * shrink)
+        n = total(kept.astype(slopes.dtype))
+        weight_sum = total(weights * shrink)
 
     def weighted(values: Array) -> Array:
         return jnp.where(kept, values if weights is None else weights * values, 0)
 
     coef = materialise(total(weighted(terms)) / weight_sum)
-    deviations, scale = weighted(terms - coef[:, None]), n / ((n - 1) * weight_sum**2)
+    deviations = weighted(terms - coef[:, None])
+    scale = n / ((n - 1) * weight_sum**2)
     influence = weighted(shrink * (slopes - coef[:, None])) * jnp.sqrt(scale)
     return Average(coef, gram(deviations) * scale, deviations, influence)

@@ -16,8 +16,10 @@ from jaxpanel.core.traces.abridging import Abridged
 
 # Measured limits: past them a reduction or a matrix product is as fast as unrolling, and compiles sooner.
 UNROLLED_TERMS = 16
-_SMALL_GRAM, _LARGE_GRAM = 16, 96
-_CACHED_GRAM, _CACHED_TERMS = 36, 2**14
+_SMALL_GRAM = 16  # entries
+_LARGE_GRAM = 96  # rows
+_CACHED_GRAM = 36  # entries
+_CACHED_TERMS = 2**14
 _LONG_CROSS = 500
 
 
@@ -36,11 +38,13 @@ def sum_axis(values: Array, axis: int) -> Array:
 def _unrolled_sum(values: Array, axis: int) -> Array:
     size = values.shape[axis]
     # A longer axis is cut into blocks, so that the code stays short: first add the blocks, then their rows.
-    rows = -(-size // UNROLLED_TERMS)
+    rows = math.ceil(size / UNROLLED_TERMS)
     whole = size - size % rows
     blocks = add_up(lax.slice_in_dim(values, j, j + rows, axis=axis) for j in range(0, whole, rows))
     summed = lax.squeeze(blocks, (axis,)) if rows == 1 else sum_axis(materialise(blocks), axis)
-    return summed + sum_axis(lax.slice_in_dim(values, whole, size, axis=axis), axis) if whole < size else summed
+    if whole == size:
+        return summed
+    return summed + sum_axis(lax.slice_in_dim(values, whole, size, axis=axis), axis)
 
 
 def _type_of_sum(values: Any, axis: int) -> Any:
@@ -53,9 +57,11 @@ def _transposed_sum(cotangent: Array, values: Any, axis: int) -> list[Array]:
 
 
 def _batched_sum(operands: Sequence[Array], mapped: Sequence[int], axis: int) -> tuple[Array, int]:
-    if mapped[0] <= axis:
-        return short_sum.bind(operands[0], axis=axis + 1), mapped[0]
-    return short_sum.bind(operands[0], axis=axis), mapped[0] - 1
+    (values,) = operands
+    (mapped_axis,) = mapped
+    if mapped_axis <= axis:
+        return short_sum.bind(values, axis=axis + 1), mapped_axis
+    return short_sum.bind(values, axis=axis), mapped_axis - 1
 
 
 short_sum = Abridged("short_sum", _unrolled_sum, several_results=False, transforms=True)
@@ -66,7 +72,9 @@ batching.primitive_batchers[short_sum] = _batched_sum
 
 def sum_axes(values: Array, axes: Sequence[int]) -> Array:
     for axis in sorted(axes, reverse=True):
-        values = sum_axis(values, axis) if axis == min(axes) else materialise(sum_axis(values, axis))
+        values = sum_axis(values, axis)
+        if axis != min(axes):
+            values = materialise(values)
     return values
 
 
@@ -76,61 +84,66 @@ def is_short_product(terms: int, entries: int) -> bool:
 
 
 def contract(a: Array, b: Array, dimensions: Any, trailing: int = 0) -> Array:
-    """`lax.dot_general` written out as a sum of products. Both may have `trailing` further axes, which stay last."""
+    """Return `lax.dot_general` written as a sum of products. Both may have `trailing` further axes, which stay last."""
+    (a_summed, b_summed), (a_paired, b_paired) = dimensions
+    summed = len(a_summed)
+    shared = summed + len(a_paired)
+    a_free = a.ndim - shared - trailing
+    b_free = b.ndim - shared - trailing
 
-    def arranged(array: Array, side: int) -> tuple[Array, int]:
-        leading = (*dimensions[0][side], *dimensions[1][side])
-        return jnp.moveaxis(array, leading, range(len(leading))), array.ndim - len(leading) - trailing
-
-    (a, own), (b, others) = arranged(a, 0), arranged(b, 1)
-    shared = a.ndim - own - trailing
-    a = jnp.expand_dims(a, tuple(range(shared + own, shared + own + others)))
-    products = a * jnp.expand_dims(b, tuple(range(shared, shared + own)))
-    summed = len(dimensions[0][0])
+    # Both get the axes (summed, paired, a's free, b's free, trailing).
+    a = jnp.moveaxis(a, (*a_summed, *a_paired), range(shared))
+    b = jnp.moveaxis(b, (*b_summed, *b_paired), range(shared))
+    a = jnp.expand_dims(a, tuple(range(shared + a_free, shared + a_free + b_free)))
+    b = jnp.expand_dims(b, tuple(range(shared, shared + a_free)))
+    products = a * b
     return sum_axis(products.reshape(math.prod(products.shape[:summed]), *products.shape[summed:]), 0)
 
 
 def sum_periods(values: Array) -> Array:
-    """(..., T, n) -> (..., n)."""
+    """Sum over periods: (..., T, n) -> (..., n)."""
     return materialise(sum_axis(values, -2))
 
 
 def total(values: Array) -> Array:
-    """(..., n) -> (...)."""
+    """Sum over units: (..., n) -> (...)."""
     # Fused into a scalar consumer, it would not vectorise.
     return materialise(values.sum(-1))
 
 
 def count(flags: Array) -> Array:
-    """How many flags are true along the last axis, as a float."""
+    """Return how many flags are true along the last axis, as a float."""
     return total(flags.astype(float))
 
 
 def gram(a: Array, b: Array | None = None) -> Array:
-    """The sum over units of a_i b_i': (p, n), (q, n) -> (p, q)."""
+    """Return the sum over units of a_i b_i': (p, n), (q, n) -> (p, q)."""
     b = a if b is None else b
     if a.shape[0] * b.shape[0] <= _SMALL_GRAM:
         return total(a[:, None] * b[None])
     # Left alone, XLA hands neighbouring arithmetic to the matrix library, which is ten times slower at it.
-    a, b = (materialise(a),) * 2 if a is b else materialise((a, b))
+    if a is b:
+        a = b = materialise(a)
+    else:
+        a, b = materialise((a, b))
     # While the rows stay in cache, a pass for each entry costs less than the library's copy.
     if len(a) * len(b) <= _CACHED_GRAM and a.shape[-1] <= _CACHED_TERMS:
         return total(a[:, None] * b[None])
     if a is b and len(a) >= _LARGE_GRAM:
         return _gram_by_halves(a)
-    # It copies its right operand.
+    # The library copies its right operand, so that is made the smaller.
     return materialise(a @ b.T) if len(a) >= len(b) else materialise(b @ a.T).T
 
 
 def _gram_by_halves(a: Array) -> Array:
-    """The block above the diagonal is not computed."""
+    """Return a a', without computing the block above the diagonal."""
     top, bottom = jnp.split(a, [len(a) // 16 * 8])
     left = gram(a, top)
     return jnp.concatenate([left, jnp.concatenate([left[len(top) :].T, gram(bottom)])], 1)
 
 
 def unit_cross(a: Array, b: Array) -> Array:
-    """Each unit's A_i'B_i: (p, T, n), (q, T, n) -> (p, q, n)."""
+    """Return each unit's A_i'B_i: (p, T, n), (q, T, n) -> (p, q, n)."""
     if not is_short_product(a.shape[1], len(a) * len(b)):
         return jnp.einsum("ptn,qtn->pqn", a, b)
     if a is b and len(a) > 2 and len(a) * a[..., 0].size >= _LONG_CROSS:
@@ -139,9 +152,10 @@ def unit_cross(a: Array, b: Array) -> Array:
 
 
 def _symmetric_cross(a: Array) -> Array:
-    """Half the products: of each column with itself and the next p // 2, going round."""
+    """Return each unit's A_i'A_i from half the products: of each column with itself and the next p // 2, cyclically."""
     p, T, _ = a.shape
-    partners, rows = (np.arange(p // 2 + 1)[:, None] + np.arange(p)) % p, -(-T // UNROLLED_TERMS)
+    partners = (np.arange(p // 2 + 1)[:, None] + np.arange(p)) % p
+    rows = math.ceil(T / UNROLLED_TERMS)
 
     def products(start: int, stop: int) -> Array:
         # Periods come first, so that a few of them stay in cache for all the products.
@@ -150,14 +164,19 @@ def _symmetric_cross(a: Array) -> Array:
 
     whole = T - T % rows
     halves = sum_axis(materialise(add_up(products(t, t + rows) for t in range(0, whole, rows))), 0)
-    halves = halves + sum_axis(products(whole, T), 0) if whole < T else halves
+    if whole < T:
+        halves = halves + sum_axis(products(whole, T), 0)
+
+    # Which of those products each entry of the result is.
+    numbers = np.arange(partners.size).reshape(partners.shape)
     places = np.zeros((p, p), int)
-    places[np.arange(p), partners] = places[partners, np.arange(p)] = np.arange(partners.size).reshape(partners.shape)
+    places[np.arange(p), partners] = numbers
+    places[partners, np.arange(p)] = numbers
     return materialise(halves.reshape(partners.size, -1)[places])
 
 
 def pair_products(a: Array, b: Array) -> Array:
-    """The sum over periods for each pair of units: (T, n), (T, m) -> (n, m)."""
+    """Return the sum over periods for each pair of units: (T, n), (T, m) -> (n, m)."""
     if len(a) > UNROLLED_TERMS:
         return gram(a.T, b.T)
     a, b = materialise((a, b))  # a slice at a traced place may keep the loop from vectorising
@@ -165,12 +184,14 @@ def pair_products(a: Array, b: Array) -> Array:
 
 
 def period_cross(a: Array, b: Array) -> Array:
-    """Each period's sum over units of a b': (p, T, n), (q, T, n) -> (p, q, T)."""
-    return total(a[:, None] * b[None]) if len(a) * len(b) <= _SMALL_GRAM // 2 else jnp.einsum("ptn,qtn->pqt", a, b)
+    """Return each period's sum over units of a b': (p, T, n), (q, T, n) -> (p, q, T)."""
+    if len(a) * len(b) <= _SMALL_GRAM // 2:
+        return total(a[:, None] * b[None])
+    return jnp.einsum("ptn,qtn->pqt", a, b)
 
 
 def combine(weights: Array, columns: Array) -> Array:
-    """The sum over j of weights[j] * columns[j]. Weights are (k,), or (k, n) to differ by unit."""
+    """Return the sum over j of weights[j] * columns[j]. Weights are (k,), or (k, n) to differ by unit."""
     if weights.ndim == 1 and weights.shape[0] > UNROLLED_TERMS:
         return jnp.tensordot(weights, columns, 1)
     padding = (1,) * (columns.ndim - weights.ndim)
@@ -178,7 +199,7 @@ def combine(weights: Array, columns: Array) -> Array:
 
 
 def apply(matrix: Array, vectors: Array) -> Array:
-    """A matrix, (p, q) or one per unit (p, q, n), times vectors (q, n) or a single vector (q,)."""
+    """Return a matrix, (p, q) or one per unit (p, q, n), times vectors (q, n) or a single vector (q,)."""
     if matrix.ndim == 2 and matrix.shape[0] * matrix.shape[1] > _SMALL_GRAM:
         return matrix @ vectors
     if matrix.ndim == 2 and vectors.ndim == 2:
@@ -199,6 +220,6 @@ def running_sum(values: Array) -> Array:
 
 
 def divide(numerator: Array | float, denominator: Array, where: Array | None = None) -> Array:
-    """The ratio where `where` holds (by default, a positive denominator), else 0. Gradients stay finite."""
+    """Return the ratio where `where` holds (by default, a positive denominator), else 0. Gradients stay finite."""
     where = denominator > 0 if where is None else where
     return jnp.where(where, numerator / jnp.where(where, denominator, 1), 0)

@@ -24,9 +24,12 @@ from jaxpanel.core.traces.retracing import remembered
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_CPU_UNROLL, _WIDE_UNROLL = 5, 16
+# The most steps in one pass of a loop.
+_CPU_UNROLL = 5
+_GPU_UNROLL = 16
 _EMITTERS = "xla_cpu_use_fusion_emitters"
-_PASSES, _LIBRARY = "xla_disable_hlo_passes", "xla_cpu_experimental_ynn_fusion_type"
+_PASSES = "xla_disable_hlo_passes"
+_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
 # XLA's own loop passes over a matrix once for each column that it sums, which is quick only in cache.
 _MOST_IN_CACHE = 2**19
 _CPU_OPTIONS: dict[str, Any] = {
@@ -56,7 +59,7 @@ _GPU_OPTIONS: dict[str, Any] = {
 
 
 def compiler_options(platform: str | None = None) -> dict[str, Any]:
-    """Those of our options that this JAX has, for an outermost `jax.jit`; JAX refuses them on an inner one."""
+    """Return those of our options that this JAX has, for an outermost `jax.jit`. JAX refuses them on an inner one."""
     platform = platform or default_device().platform
     if platform == "cpu":
         return dict(_known_cpu_options())
@@ -64,12 +67,15 @@ def compiler_options(platform: str | None = None) -> dict[str, Any]:
 
 
 def default_device() -> Any:
-    chosen = jax.default_device.value
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+    device_or_platform = jax.default_device.value
+    if isinstance(device_or_platform, jax.Device):
+        return device_or_platform
+    return jax.local_devices(backend=device_or_platform)[0]
 
 
 @functools.cache
 def _known_cpu_options() -> dict[str, Any]:
+    """Return the CPU options that this XLA accepts, found by compiling an empty program."""
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         nothing = jax.jit(lambda: None).lower()
     options = dict(_CPU_OPTIONS)
@@ -127,7 +133,10 @@ def in_full_precision(function: Function) -> Function:
 
 
 def by_platform(*operands: Any, cpu: Callable[..., Tree], wide: Callable[..., Tree]) -> Tree:
-    """The same result by two routes: many small steps that stay in a CPU's cache, or a few wide ones elsewhere."""
+    """Apply `cpu` to the operands on a CPU, and `wide` on any other platform, such as a GPU.
+
+    Both must give the same result: the one by many small steps that stay in cache, the other by a few large ones.
+    """
     return lax.platform_dependent(*operands, cpu=cpu, default=wide)
 
 
@@ -137,7 +146,12 @@ def one_at_a_time(function: Function) -> Function:
     The function must hold no NumPy array: a batched `cond` would batch that too, which JAX refuses here.
     """
     in_turn = sequential_vmap(function)
-    return cast(Function, functools.wraps(function)(lambda *arrays: by_platform(*arrays, cpu=in_turn, wide=function)))
+
+    @functools.wraps(function)
+    def wrapped(*arrays: Array) -> Any:
+        return by_platform(*arrays, cpu=in_turn, wide=function)
+
+    return cast(Function, wrapped)
 
 
 def repeat(start: int, stop: int, step: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
@@ -146,21 +160,28 @@ def repeat(start: int, stop: int, step: Callable[[Any, Tree], Tree], state: Tree
     def loop(state: Tree) -> Tree:
         return lax.fori_loop(start, stop, step, state)
 
-    if stop - start > _WIDE_UNROLL:
+    if stop - start > _GPU_UNROLL:
         return loop(state)
     return by_platform(state, cpu=loop, wide=functools.partial(lax.fori_loop, start, stop, step, unroll=True))
 
 
 def recur(step: Callable[[Array, Array], Array], start: Array, rows: Array) -> Array:
-    """Every v_t = step(v_(t-1), rows[t]), stacked. Each pass of a long loop takes several steps."""
+    """Return every v_t = step(v_(t-1), rows[t]), stacked. Each pass of a long loop takes several steps."""
+
+    def advance(last: Array, row: Array) -> tuple[Array, Array]:
+        value = step(last, row)
+        return value, value
 
     def scan(start: Array, rows: Array, unroll: int) -> Array:
-        return lax.scan(lambda last, row: (step(last, row),) * 2, start, rows, unroll=unroll)[1]
+        _, values = lax.scan(advance, start, rows, unroll=unroll)
+        return values
 
-    # On a CPU, steps that are left over would cost a copy of the whole.
-    few = max(m for m in range(1, _CPU_UNROLL + 1) if len(rows) % m == 0) if len(rows) > _WIDE_UNROLL else 1
+    cpu_unroll = 1
+    if len(rows) > _GPU_UNROLL:
+        # A divisor of the length, since on a CPU steps that are left over would cost a copy of the whole.
+        cpu_unroll = max(m for m in range(1, _CPU_UNROLL + 1) if len(rows) % m == 0)
     return by_platform(
-        start, rows, cpu=functools.partial(scan, unroll=few), wide=functools.partial(scan, unroll=_WIDE_UNROLL)
+        start, rows, cpu=functools.partial(scan, unroll=cpu_unroll), wide=functools.partial(scan, unroll=_GPU_UNROLL)
     )
 
 
@@ -171,13 +192,17 @@ def map_rows(function: Callable[[Array], Tree], rows: Array, most: int | None = 
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(rows[0])
     traced_once = jaxpr_as_fun(gated(closed))
     in_turn = functools.partial(lax.map, traced_once)
-    wide = jax.vmap(traced_once) if len(rows) <= (most or len(rows)) else functools.partial(in_turn, batch_size=most)
-    leaves = by_platform(rows, cpu=in_turn, wide=wide)
+    fits_at_once = not most or len(rows) <= most
+    batched = jax.vmap(traced_once) if fits_at_once else functools.partial(in_turn, batch_size=most)
+    leaves = by_platform(rows, cpu=in_turn, wide=batched)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
 def _hint(name: str, on_cpu: Callable[[Array], Array], cacheable: bool) -> Primitive:
-    """An identity that lowers to `on_cpu` there, and to nothing elsewhere. It traces far sooner than `by_platform`."""
+    """Return an identity that lowers to `on_cpu` on a CPU, and to nothing elsewhere.
+
+    It traces far sooner than `by_platform`.
+    """
     primitive = Primitive(name)
     primitive.def_impl(lambda value: value)
     primitive.def_abstract_eval(lambda value: value)
@@ -200,7 +225,10 @@ def materialise(tree: Tree) -> Tree:
 
 
 def transposed(array: Any) -> Array:
-    """Stored so, in memory. Unless it is flattened on the way, XLA keeps the old order and copies for every reader."""
+    """Return the transpose, laid out so in memory.
+
+    Unless it is flattened on the way, XLA keeps the old order and copies for every reader.
+    """
     return materialise(jnp.asarray(array).T.ravel()).reshape(array.shape[::-1])
 
 
@@ -211,9 +239,14 @@ def staged(
     function: Callable[..., Array],
     on_cpu: Callable[..., Array] | None = None,
 ) -> Primitive:
-    """A long function of integer arrays with these `ranks`, as one step of a trace that a CPU fuses with nothing.
+    """Return a primitive for a long function of integer arrays: one step of a trace, which a CPU fuses with nothing.
 
-    `result` gives the result's shape and type from the operands' shapes. Further, leading axes are batch axes.
+    Args:
+        name: The primitive's name.
+        result: Gives the result's shape and type from the operands' shapes.
+        ranks: Each operand's number of axes. Further, leading axes are batch axes.
+        function: What the step computes.
+        on_cpu: The same by another route, if that is quicker on a CPU.
     """
     primitive = Primitive(name)
 
