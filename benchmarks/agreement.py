@@ -55,7 +55,7 @@ class Agreement(NamedTuple):
 
 
 @contextlib.contextmanager
-def wide_routes() -> Iterator[None]:
+def gpu_routes() -> Iterator[None]:
     """What is traced in this block takes a GPU's routes on any device."""
     with mock.patch.object(lax, "platform_dependent", lambda *operands, cpu, default: default(*operands)):
         yield
@@ -70,7 +70,7 @@ def agreements(device: Any) -> list[Agreement]:
             data = drawn(design, cell, cpu)
             for estimator in specs.resolve_estimators(estimators, {}):
                 here = pool.submit(_figures, _lowered(estimator, data, cpu), data, cpu)
-                with wide_routes() if device == cpu else contextlib.nullcontext():
+                with gpu_routes() if device == cpu else contextlib.nullcontext():
                     there = pool.submit(_figures, _lowered(estimator, data, device), data, device)
                 found.append((estimator.label, here, there))
     return [compared(label, here.result(), there.result()) for label, here, there in found]

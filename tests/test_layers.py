@@ -181,7 +181,7 @@ def test_no_estimator_says_how_xla_should_compile_it(name):
         xla.materialise,
         xla.transposed,
         jax.lax.optimization_barrier,
-        partial(xla.by_platform, cpu=abs, wide=abs),
+        partial(xla.by_platform, cpu=abs, gpu=abs),
     ],
 )
 def test_a_line_that_instructs_xla_is_found_inside_over_units(instruct):

@@ -246,4 +246,4 @@ def _damped_step(local: Local, damping: Array, free: Array | None) -> tuple[Arra
         steps, definite = jax.vmap(solve)(jnp.stack([exact, approximate]))
         return jnp.where(definite[0], steps[0], steps[1]), definite[0]
 
-    return by_platform(local.hessian, local.gauss_newton, cpu=in_turn, wide=at_once)
+    return by_platform(local.hessian, local.gauss_newton, cpu=in_turn, gpu=at_once)

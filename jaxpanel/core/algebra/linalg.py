@@ -221,7 +221,7 @@ def determinant(matrix: Array) -> Array:
     k = matrix.shape[0]
     if k > _MOST_GPU_PIVOTS:
         by_lu = functools.partial(_for_each, factorisations.by_lu)
-        _, pivots = by_platform(matrix, cpu=_gauss_jordan, wide=by_lu)
+        _, pivots = by_platform(matrix, cpu=_gauss_jordan, gpu=by_lu)
         return pivots.prod(0)
     if k > _COFACTOR_SIZE:
         _, pivots = _gauss_jordan(matrix)
@@ -293,7 +293,7 @@ def _by_size(by_steps: Callable[..., State], by_library: Callable[..., State], m
         return by_steps(matrix, *more)
     if len(matrix) > _MOST_PIVOTS and matrix.ndim == 2:
         return by_library(matrix, *more)
-    return by_platform(matrix, *more, cpu=by_steps, wide=by_library)
+    return by_platform(matrix, *more, cpu=by_steps, gpu=by_library)
 
 
 def _for_each(function: Callable[..., State], matrix: Array, *more: Array) -> State:

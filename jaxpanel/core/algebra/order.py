@@ -17,7 +17,7 @@ def quantiles(values: Array, where: Array, levels: tuple[float, ...]) -> Array:
     values = lax.stop_gradient(jnp.where(where, values, jnp.inf))
     position = jnp.asarray(levels, values.dtype) * (count(where) - 1)
     rank = jnp.floor(position)
-    low = by_platform(values, rank, cpu=_by_bisection, wide=lambda values, rank: jnp.sort(values)[rank.astype(int)])
+    low = by_platform(values, rank, cpu=_by_bisection, gpu=lambda values, rank: jnp.sort(values)[rank.astype(int)])
     above = values > low[:, None]
     tied = count(~above) > rank + 1
     high = jnp.where(tied | (position == rank), low, jnp.where(above, values, jnp.inf).min(-1))

@@ -216,7 +216,7 @@ def running_sum(values: Array) -> Array:
         rows = jnp.moveaxis(values, -2, 0)
         return jnp.moveaxis(recur(lax.add, jnp.zeros_like(rows[0]), rows), 0, -2)
 
-    return by_platform(values, cpu=by_row, wide=lambda values: lax.cumsum(values, values.ndim - 2))
+    return by_platform(values, cpu=by_row, gpu=lambda values: lax.cumsum(values, values.ndim - 2))
 
 
 def divide(numerator: Array | float, denominator: Array, where: Array | None = None) -> Array:

@@ -132,12 +132,12 @@ def in_full_precision(function: Function) -> Function:
     return cast(Function, precise)
 
 
-def by_platform(*operands: Any, cpu: Callable[..., Tree], wide: Callable[..., Tree]) -> Tree:
-    """Apply `cpu` to the operands on a CPU, and `wide` on any other platform, such as a GPU.
+def by_platform(*operands: Any, cpu: Callable[..., Tree], gpu: Callable[..., Tree]) -> Tree:
+    """Apply `cpu` to the operands on a CPU, and `gpu` on any other platform.
 
     Both must give the same result: the one by many small steps that stay in cache, the other by a few large ones.
     """
-    return lax.platform_dependent(*operands, cpu=cpu, default=wide)
+    return lax.platform_dependent(*operands, cpu=cpu, default=gpu)
 
 
 def one_at_a_time(function: Function) -> Function:
@@ -149,7 +149,7 @@ def one_at_a_time(function: Function) -> Function:
 
     @functools.wraps(function)
     def wrapped(*arrays: Array) -> Any:
-        return by_platform(*arrays, cpu=in_turn, wide=function)
+        return by_platform(*arrays, cpu=in_turn, gpu=function)
 
     return cast(Function, wrapped)
 
@@ -162,7 +162,7 @@ def repeat(start: int, stop: int, step: Callable[[Any, Tree], Tree], state: Tree
 
     if stop - start > _GPU_UNROLL:
         return loop(state)
-    return by_platform(state, cpu=loop, wide=functools.partial(lax.fori_loop, start, stop, step, unroll=True))
+    return by_platform(state, cpu=loop, gpu=functools.partial(lax.fori_loop, start, stop, step, unroll=True))
 
 
 def recur(step: Callable[[Array, Array], Array], start: Array, rows: Array) -> Array:
@@ -181,7 +181,7 @@ def recur(step: Callable[[Array, Array], Array], start: Array, rows: Array) -> A
         # A divisor of the length, since on a CPU steps that are left over would cost a copy of the whole.
         cpu_unroll = max(m for m in range(1, _CPU_UNROLL + 1) if len(rows) % m == 0)
     return by_platform(
-        start, rows, cpu=functools.partial(scan, unroll=cpu_unroll), wide=functools.partial(scan, unroll=_GPU_UNROLL)
+        start, rows, cpu=functools.partial(scan, unroll=cpu_unroll), gpu=functools.partial(scan, unroll=_GPU_UNROLL)
     )
 
 
@@ -194,7 +194,7 @@ def map_rows(function: Callable[[Array], Tree], rows: Array, most: int | None = 
     in_turn = functools.partial(lax.map, traced_once)
     fits_at_once = not most or len(rows) <= most
     batched = jax.vmap(traced_once) if fits_at_once else functools.partial(in_turn, batch_size=most)
-    leaves = by_platform(rows, cpu=in_turn, wide=batched)
+    leaves = by_platform(rows, cpu=in_turn, gpu=batched)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 

@@ -101,7 +101,7 @@ def _fresh(values: Sequence[Value], arrays: Sequence[Array] | None = None) -> li
 
 def _arrays_like(values: Sequence[Value], others: Sequence[Value], n: int) -> list[Array]:
     """Return the values' arrays, each with an axis of units if its counterpart in `others` has one."""
-    return [value.wide(n) if other.varies else value.array for value, other in zip(values, others, strict=True)]
+    return [value.by_unit(n) if other.varies else value.array for value, other in zip(values, others, strict=True)]
 
 
 def _first_state(
@@ -120,7 +120,9 @@ def _first_state(
         if next_varies == state_varies:
             break
         state_varies = next_varies
-    return [Value(value.wide(n), True) if varies else value for value, varies in zip(start, state_varies, strict=True)]
+    return [
+        Value(value.by_unit(n), True) if varies else value for value, varies in zip(start, state_varies, strict=True)
+    ]
 
 
 def _varying_outputs(jaxpr: Jaxpr, inputs_vary: list[bool]) -> list[bool]:
@@ -143,7 +145,7 @@ def _scan(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     def step(state: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
         outputs = evaluate(body, [*_fresh(constants), *_fresh(start, state), *_fresh(scanned, rows)])
         next_state = _arrays_like(outputs[:carried], start, n)
-        return next_state, [value.wide(n) for value in outputs[carried:]]
+        return next_state, [value.by_unit(n) for value in outputs[carried:]]
 
     options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
     last, stacked = lax.scan(step, [value.array for value in start], [value.array for value in scanned], **options)
@@ -156,11 +158,11 @@ def _while(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     test_constants, body_constants, first = while_operands(equation, operands)
     test_constants = [value.stored() for value in test_constants]
     body_constants = [value.stored() for value in body_constants]
-    start = [Value(value.wide(n), True) for value in first]
+    start = [Value(value.by_unit(n), True) for value in first]
 
     def active_units(state: list[Array]) -> Array:
         (condition,) = evaluate(equation.params["cond_jaxpr"], [*_fresh(test_constants), *_fresh(start, state)])
-        return condition.wide(n)
+        return condition.by_unit(n)
 
     def step(state: list[Array]) -> list[Array]:
         outputs = evaluate(equation.params["body_jaxpr"], [*_fresh(body_constants), *_fresh(start, state)])
@@ -169,7 +171,7 @@ def _while(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         for new, old in zip(outputs, state, strict=True):
             # Under a user's own vmap the condition has that map's axes, which lead the state's.
             flags = jnp.expand_dims(active, tuple(range(active.ndim - 1, old.ndim - 1)))
-            next_state.append(jnp.where(flags, new.wide(n), old))
+            next_state.append(jnp.where(flags, new.by_unit(n), old))
         return next_state
 
     last = lax.while_loop(lambda state: active_units(state).any(), step, [value.array for value in start])
@@ -184,7 +186,7 @@ def _cond(equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
         return None
 
     def branch(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
-        return lambda *arrays: [value.wide(n) for value in evaluate(closed, _fresh(arguments, arrays))]
+        return lambda *arrays: [value.by_unit(n) for value in evaluate(closed, _fresh(arguments, arrays))]
 
     branches = [branch(closed) for closed in equation.params["branches"]]
     arrays = [value.stored().array for value in arguments]

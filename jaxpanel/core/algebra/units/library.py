@@ -61,12 +61,12 @@ def _traces_to(function: Callable[..., Any], types: Sequence[jax.ShapeDtypeStruc
 def _columns(known: Value, n: int) -> Array:
     """Return a right-hand side, (k,) or (k, m) for each unit, as (k, m, n)."""
     columns = known.shape[1] if len(known.shape) > 1 else 1
-    return known.wide(n).reshape(known.shape[0], columns, n)
+    return known.by_unit(n).reshape(known.shape[0], columns, n)
 
 
 def _solve(matrix: Value, known: Value) -> list[Value]:
     n = units_in([matrix, known])
-    solved, pivots = solvers.eliminate(matrix.wide(n), _columns(known, n))
+    solved, pivots = solvers.eliminate(matrix.by_unit(n), _columns(known, n))
     matrix.pivots = pivots
     return [Value(solved.reshape(*known.shape, n), True)]
 
@@ -74,7 +74,7 @@ def _solve(matrix: Value, known: Value) -> list[Value]:
 def _solve_definite(matrix: Value, known: Value) -> list[Value]:
     """Solve by Cholesky's factor. Like SciPy's function, this reads the upper triangle."""
     n = units_in([matrix, known])
-    factor = materialise(solvers.cholesky(matrix.wide(n).swapaxes(0, 1)))
+    factor = materialise(solvers.cholesky(matrix.by_unit(n).swapaxes(0, 1)))
     upper = factor.swapaxes(0, 1)
     halfway = solvers.substitute(factor, _columns(known, n), lower=True)
     solved = solvers.substitute(upper, halfway, lower=False)
@@ -102,10 +102,10 @@ def _log_determinant(matrix: Value) -> list[Value]:
 
 def _least_squares(matrix: Value, known: Value, cutoff: Value | None = None) -> list[Value]:
     n = units_in([matrix, known] if cutoff is None else [matrix, known, cutoff])
-    a = matrix.stored().wide(n)
+    a = matrix.stored().by_unit(n)
     b = _columns(known.stored(), n)
     eps = jnp.finfo(a.dtype).eps
-    share = eps * max(matrix.shape) if cutoff is None else jnp.where(cutoff.wide() < 0, eps, cutoff.wide())
+    share = eps * max(matrix.shape) if cutoff is None else jnp.where(cutoff.by_unit() < 0, eps, cutoff.by_unit())
     solved, rank, singular_values = solvers.least_squares(a, b, jnp.asarray(share, a.dtype))
     squares = sum_axis((b - sum_axis(a[:, :, None] * solved, 1)) ** 2, 0)
     solved = solved.reshape(len(solved), *known.shape[1:], n)

@@ -38,7 +38,7 @@ def _elementwise(equation: JaxprEqn, *operands: Value) -> Value:
     arrays = []
     for value in operands:
         is_shared_scalar = not value.varies and not value.shape
-        array = value.array if is_shared_scalar else jnp.broadcast_to(value.wide(), shape)
+        array = value.array if is_shared_scalar else jnp.broadcast_to(value.by_unit(), shape)
         if equation.primitive.name in ("select_n", "clamp"):  # which take no scalar in place of an array
             array = jnp.broadcast_to(array, shape)
         arrays.append(array)
@@ -80,12 +80,13 @@ def _dynamic_slice(equation: JaxprEqn, operand: Value, *starts: Value) -> Value 
 
 
 def _concatenate(equation: JaxprEqn, *operands: Value) -> Value:
-    arrays = [operand.wide(units_in(operands)) for operand in operands]
+    arrays = [operand.by_unit(units_in(operands)) for operand in operands]
     return Value(lax.concatenate(arrays, equation.params["dimension"]), True)
 
 
 def _stack(equation: JaxprEqn, *operands: Value) -> Value:
-    return Value(jnp.stack([operand.wide(units_in(operands)) for operand in operands], equation.params["axis"]), True)
+    arrays = [operand.by_unit(units_in(operands)) for operand in operands]
+    return Value(jnp.stack(arrays, equation.params["axis"]), True)
 
 
 def _sum(equation: JaxprEqn, operand: Value) -> Value | None:
@@ -107,7 +108,7 @@ def _product(equation: JaxprEqn, a: Value, b: Value) -> Value | None:
         a = a.stored()
     if math.prod(b.shape) < size * terms:
         b = b.stored()
-    return Value(contract(a.wide(), b.wide(), dimensions, trailing=1), True).stored()
+    return Value(contract(a.by_unit(), b.by_unit(), dimensions, trailing=1), True).stored()
 
 
 def _cholesky(equation: JaxprEqn, matrix: Value) -> Value | None:
@@ -121,8 +122,8 @@ def _triangular_solve(equation: JaxprEqn, matrix: Value, known: Value) -> Value 
         return None
     options = equation.params
     n = units_in([matrix, known])
-    a = matrix.stored().wide()
-    b = known.wide(n)
+    a = matrix.stored().by_unit()
+    b = known.by_unit(n)
     # X A = B is A'X' = B'.
     is_transposed = options["transpose_a"] == options["left_side"]
     if is_transposed:

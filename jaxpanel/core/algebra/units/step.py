@@ -39,7 +39,7 @@ def in_one_step(closed: ClosedJaxpr, columns: Sequence[Array], n: int) -> list[A
 def _in_full(*operands: Array, body: ClosedJaxpr, mapped: int, n: int) -> list[Array]:
     shared = len(operands) - mapped
     values = [Value(operand, place >= shared, is_stored=True) for place, operand in enumerate(operands)]
-    return [result.stored().wide(n) for result in evaluate(written_out(body), values)]
+    return [result.stored().by_unit(n) for result in evaluate(written_out(body), values)]
 
 
 def _types(*operands: Any, body: ClosedJaxpr, mapped: int, n: int) -> list[Any]:

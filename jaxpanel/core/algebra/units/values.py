@@ -39,7 +39,7 @@ class Value:
         kind = jax.typeof(self.array)
         return jax.ShapeDtypeStruct(self.shape, kind.dtype, weak_type=kind.weak_type)
 
-    def wide(self, n: int | None = None) -> Array:
+    def by_unit(self, n: int | None = None) -> Array:
         """Return the array with an axis of units. Unless `n` is given, a shared value's has length 1."""
         if self.varies:
             return self.array

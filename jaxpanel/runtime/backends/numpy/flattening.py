@@ -23,7 +23,7 @@ _IDENTITIES = {
     *("copy", "cpu_barrier", "device_put", "meaningless_where", "name", "optimization_barrier", "random_clone"),
     "stop_gradient",
 }
-# A GPU's routes are the wide ones, with few steps.
+# A GPU's routes have few steps, each on large arrays.
 _PLATFORM = "cuda"
 
 

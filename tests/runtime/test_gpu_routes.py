@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpanel as jp
-from benchmarks.agreement import STUDIES, TOLERANCE, agreements, wide_routes
+from benchmarks.agreement import STUDIES, TOLERANCE, agreements, gpu_routes
 from jaxpanel.core.algebra import linalg, order, sums, xla
 from jaxpanel.designs import DESIGNS
 from jaxpanel.designs.common import autoregress
@@ -82,7 +82,7 @@ def test_short_loops_are_a_cpus_alone():
 def both_routes(function, *arguments):
     """The leaves of the result in pairs: by a GPU's routes, and by a CPU's."""
     narrow = jax.jit(lambda *given: function(*given))(*arguments)
-    with wide_routes():
+    with gpu_routes():
         wide = jax.jit(lambda *given: function(*given))(*arguments)
     return zip(jax.tree.leaves(wide), jax.tree.leaves(narrow), strict=True)
 
@@ -121,7 +121,7 @@ def test_general_matrices_by_both_routes(k):
     for wide, narrow in both_routes(algebra, square):
         close(wide, narrow)
     square[:, 2, 1] = 0
-    with wide_routes():
+    with gpu_routes():
         inverse, size = jax.jit(algebra)(square)
     assert list(inverse.singular) == [False, True, False, False] and size[1] == 0 and np.isfinite(inverse.matrix).all()
 
