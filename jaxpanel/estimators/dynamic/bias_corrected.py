@@ -18,7 +18,8 @@ from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.dynamic.double_filter import dynamic_estimate
 from jaxpanel.estimators.shared.swept_panel import with_time_effects
 from jaxpanel.estimators.shared.unit_slopes import Centred, centre, centre_arrays, moments
-from jaxpanel.estimators.static.fixed_effects import fe, within_regression
+from jaxpanel.estimators.shared.within_fit import one_way_fit, within_regression
+from jaxpanel.inference.covariance import read_variance
 from jaxpanel.inference.reliability import bias_matters
 
 CorrectedVariance = Literal["joint", "published"]
@@ -136,7 +137,7 @@ def bcfe(panel: Panel, *, time_effects: bool = False) -> Estimate:
         )
     if time_effects:
         return with_time_effects(bcfe, panel)
-    result = fe(panel, vcov="cluster")
+    result, _ = one_way_fit(panel, read_variance(panel, "cluster"))
     faults = {}
     T: Array | int = panel.T
     if panel.observed is not None:

@@ -21,7 +21,7 @@ from jaxpanel.effects.filters import Filtered, forward_backward, masked, shift
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.estimators.shared.swept_panel import with_time_effects
 from jaxpanel.estimators.shared.unit_slopes import Centred, centre, rows_of
-from jaxpanel.estimators.static.fixed_effects import within_regression
+from jaxpanel.estimators.shared.within_fit import within_regression
 from jaxpanel.inference.reliability import LEAST_F, weak_exact
 
 WEAK = "The instruments are weak, or many for what they explain, so estimates and tests may be unreliable."

@@ -31,7 +31,7 @@ from jaxpanel.estimators.shared.unit_slopes import (
     unit_fits,
 )
 from jaxpanel.estimators.shared.weighting import unit_weights
-from jaxpanel.estimators.static.fixed_effects import within_regression
+from jaxpanel.estimators.shared.within_fit import within_regression
 
 Means = Literal["adjusted", "raw"]
 

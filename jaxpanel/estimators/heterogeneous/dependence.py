@@ -13,13 +13,14 @@ from jaxpanel.core.algebra.sums import count, divide, pair_products, sum_periods
 from jaxpanel.core.algebra.xla import map_rows
 from jaxpanel.core.declaration import estimator
 from jaxpanel.core.panel import Panel, require_varying
-from jaxpanel.core.results import Test
+from jaxpanel.core.results import Estimate, Test
 from jaxpanel.effects.filters import masked, row_counts
 from jaxpanel.errors import check_choice
 from jaxpanel.estimators.heterogeneous.mean_group import mg
 from jaxpanel.estimators.shared.time_effects import period_sweep
 from jaxpanel.estimators.shared.unit_slopes import Centred, centre
-from jaxpanel.estimators.static.fixed_effects import fe
+from jaxpanel.estimators.shared.within_fit import one_way_fit, two_way_fit
+from jaxpanel.inference.covariance import read_variance
 from jaxpanel.inference.p_values import normal_p_value
 
 ResidualsOf = Literal["fe", "mg"]
@@ -56,7 +57,7 @@ def cd(panel: Panel, *, residuals: ResidualsOf = "fe", time_effects: bool = Fals
     """
     check_choice("residuals", residuals, get_args(ResidualsOf))
     require_varying(panel, "cd", 2)
-    fit = fe(panel, time_effects=time_effects) if residuals == "fe" else mg(panel, time_effects=time_effects)
+    fit = _first_fit(panel, residuals, time_effects)
     used = fit.used.T
     errors = masked(fit.residuals.T, used)
     floor = noise_floor(sum_periods(panel.outcome**2))
@@ -85,6 +86,15 @@ def cd(panel: Panel, *, residuals: ResidualsOf = "fe", time_effects: bool = Fals
     shift = _periods_absorbed(centre(panel, False)) / (2 * panel.T) ** 0.5
     cautions = {PERIOD_TERMS: shift > _MOST_SHIFT, FEW_PERIODS: variance > _MOST_VARIANCE}
     return Test(statistic, p_value, label="Pesaran's CD test", faults=faults, cautions=cautions)
+
+
+def _first_fit(panel: Panel, residuals: ResidualsOf, time_effects: bool) -> Estimate:
+    """The fit whose residuals are tested."""
+    if residuals == "mg":
+        return mg(panel, time_effects=time_effects)
+    within_fit = two_way_fit if time_effects else one_way_fit
+    result, _ = within_fit(panel, read_variance(panel, "stata"))
+    return result
 
 
 def _periods_absorbed(data: Centred) -> Array:

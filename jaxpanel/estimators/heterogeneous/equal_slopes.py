@@ -11,7 +11,7 @@ from jaxpanel.core.results import Test
 from jaxpanel.effects.filters import masked
 from jaxpanel.estimators.shared.time_effects import UNIDENTIFIED, residual_effects, residuals_given
 from jaxpanel.estimators.shared.unit_slopes import NO_MOVERS, centre, moments, unit_fits
-from jaxpanel.estimators.static.fixed_effects import within_regression_over
+from jaxpanel.estimators.shared.within_fit import within_regression_over
 from jaxpanel.inference.p_values import normal_p_value
 
 

@@ -26,7 +26,7 @@ from jaxpanel.estimators.heterogeneous.mean_group import (
 )
 from jaxpanel.estimators.shared.time_effects import period_sweep, residual_effects, residuals_given, slopes_given
 from jaxpanel.estimators.shared.unit_slopes import centre, long_enough, unit_fits
-from jaxpanel.estimators.static.fixed_effects import within_regression_over
+from jaxpanel.estimators.shared.within_fit import within_regression_over
 from jaxpanel.inference.p_values import chi2_p_value
 from jaxpanel.inference.reliability import overstated
 

@@ -21,7 +21,7 @@ from jaxpanel.errors import InputError, listing
 from jaxpanel.estimators.shared.linear_model import NO_DEGREES, restore_intercept
 from jaxpanel.estimators.shared.linear_sample import all_rows
 from jaxpanel.estimators.shared.unit_slopes import centre, moments
-from jaxpanel.estimators.static.fixed_effects import within_regression
+from jaxpanel.estimators.shared.within_fit import within_regression
 
 Names = str | Sequence[str] | None
 
