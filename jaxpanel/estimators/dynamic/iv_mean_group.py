@@ -11,7 +11,6 @@ what the units' own regressions leave, as if the period dummies were common regr
 """
 
 from dataclasses import replace
-from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,7 +35,7 @@ from jaxpanel.estimators.dynamic.lagged_iv import (
     stacked_columns,
     unit_products,
 )
-from jaxpanel.estimators.heterogeneous.mean_group import average_slopes
+from jaxpanel.estimators.shared.slope_average import average_slopes
 from jaxpanel.estimators.shared.time_effects import UNIDENTIFIED, effects_given_maps, period_sweep, reported_effects
 from jaxpanel.estimators.shared.unit_slopes import (
     Centred,
@@ -86,7 +85,7 @@ def lsmg(
     data = long_enough(centre_arrays(panel.outcome[skip:], panel.regressors[:, skip:], observed, trend), min_rows)
     fits = unit_fits(data)
     effects = effects_given_maps(data, loadings(data), fits.mover) if time_effects else None
-    result = average_slopes(data, None, effects or False, panel.names, partial(unit_weights, panel, weights))
+    result = average_slopes(panel, data, time_effects=effects or False, weights=weights)
     if effects is not None:
         result = replace(result, time_effects=reported_effects(effects, data, fits.mover, skip))
     if (0, 1) in (terms := history_of(panel).terms):

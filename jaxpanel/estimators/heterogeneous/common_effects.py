@@ -1,7 +1,6 @@
 """Common correlated effects (Pesaran 2006)."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Literal, get_args
 
 import jax.numpy as jnp
@@ -17,7 +16,8 @@ from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
 from jaxpanel.effects.filters import masked, partial_out, period_means, raw_floor, unit_means, within
 from jaxpanel.errors import check_choice
-from jaxpanel.estimators.heterogeneous.mean_group import average_slopes, with_unit_terms
+from jaxpanel.estimators.heterogeneous.mean_group import with_unit_terms
+from jaxpanel.estimators.shared.slope_average import average_slopes
 from jaxpanel.estimators.shared.time_effects import period_sweep
 from jaxpanel.estimators.shared.unit_slopes import (
     NO_MOVERS,
@@ -30,7 +30,6 @@ from jaxpanel.estimators.shared.unit_slopes import (
     stayers,
     unit_fits,
 )
-from jaxpanel.estimators.shared.weighting import unit_weights
 from jaxpanel.estimators.shared.within_fit import within_regression
 
 Means = Literal["adjusted", "raw"]
@@ -62,7 +61,7 @@ def cce_mg(
     require_varying(panel, "cce-mg", 2 * panel.k + 2, _WHY)
     net, averages = _net_of_averages(panel, means)
     data = long_enough(net, min_rows)
-    result = average_slopes(data, None, False, panel.names, partial(unit_weights, panel, weights))
+    result = average_slopes(panel, data, weights=weights)
     result = replace(result, cautions={**result.cautions, **_cautions(panel, means)})
     if not intercept:
         return result

@@ -14,7 +14,7 @@ from jaxpanel.core.panel import Panel, require_unit_slopes
 from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
 from jaxpanel.effects.filters import masked, zero_sum_inverse
-from jaxpanel.estimators.heterogeneous.mean_group import check_alpha, share_trimmed
+from jaxpanel.estimators.heterogeneous.trimming import check_alpha, share_trimmed
 from jaxpanel.estimators.shared.time_effects import (
     UNIDENTIFIED,
     ResidualEffects,

@@ -1,5 +1,7 @@
 """Hill's index of the tail of 1/d_i, which says whether a mean-group estimate needs trimming."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,6 +23,7 @@ MOVE_TOGETHER = (
     "A regressor moves mostly with time, so few units come near to not moving, and the index tends to be too high. "
     "Do not take it as a sign that mg needs no trimming."
 )
+# Of a regressor's variation within units, the share that may be common to them.
 _MOST_TOGETHER = 3 / 4
 
 
@@ -37,28 +40,39 @@ def hill(panel: Panel, *, cutoff: float = 1 / 2) -> Estimate:
         raise InputError(f"cutoff is an exponent between 0 and 1, such as 1/2 or 1/3, not {cutoff!r}.")
     data = centre(panel, False)
     index, m = tail_index(data, cutoff)
-    together = divide((period_sweep(data).effects(data.x) * total(data.x)).sum(-1), total(data.x**2).sum(-1))
-    faults = {NO_TAIL: ~(index > 0)}
+    explained_by_periods = (period_sweep(data).effects(data.x) * total(data.x)).sum(-1)
+    common_share = divide(explained_by_periods, total(data.x**2).sum(-1))
     return Estimate(
         index[None],
         (index**2 / (m + 1))[None, None],
         names=["tail_index"],
         stats={"stayers": stayers(data)},
-        faults=faults,
-        cautions={MOVE_TOGETHER: (together > _MOST_TOGETHER).any()},
+        faults={NO_TAIL: ~(index > 0)},
+        cautions={MOVE_TOGETHER: (common_share > _MOST_TOGETHER).any()},
         used=rows_of(data, unit_fits(data).mover).T,
     )
 
 
+class TailIndex(NamedTuple):
+    """Hill's index, which is zero where it is undefined, and the number m of order statistics behind it."""
+
+    value: Array
+    m: Array
+
+
 @shared
-def tail_index(data: Centred, cutoff: float) -> tuple[Array, Array]:
-    """The index, zero where it is undefined, and the number m of order statistics behind it."""
+def tail_index(data: Centred, cutoff: float) -> TailIndex:
+    """(m + 1) / sum over j <= m of log(d_(m+1) / d_j), with the movers' d in rising order and m = n^cutoff."""
     fits = unit_fits(data)
-    n = fits.size.shape[0]
-    sizes = smallest(jnp.where(fits.mover, fits.size / fits.size.max(), jnp.inf), min(round(n**cutoff) + 1, n))
     m = jnp.round(fits.n**cutoff)
-    rank = jnp.arange(sizes.shape[0])
-    logs = jnp.log(jnp.where(jnp.isfinite(sizes), sizes, 1))
-    edge = jnp.where(rank == m, logs, 0).sum()
-    spread = jnp.where(rank < m, edge - logs, 0).sum()
-    return divide(m + 1, spread, (spread > 1e3 * jnp.finfo(spread.dtype).eps) & (m < fits.n)), m
+    # The number of movers is traced, so take as many of the smallest as all the units would call for.
+    n_units = len(fits.size)
+    n_smallest = min(round(n_units**cutoff) + 1, n_units)
+    d = smallest(jnp.where(fits.mover, fits.size / fits.size.max(), jnp.inf), n_smallest)
+
+    rank = jnp.arange(len(d))
+    log_d = jnp.log(jnp.where(jnp.isfinite(d), d, 1))
+    log_edge = jnp.where(rank == m, log_d, 0).sum()
+    log_ratios = jnp.where(rank < m, log_edge - log_d, 0).sum()
+    is_defined = (log_ratios > 1e3 * jnp.finfo(log_ratios.dtype).eps) & (m < fits.n)
+    return TailIndex(divide(m + 1, log_ratios, is_defined), m)

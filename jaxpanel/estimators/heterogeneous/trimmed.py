@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,22 +16,16 @@ from jaxpanel.core.results import Estimate
 from jaxpanel.effects.filters import partial_out, raw_floor
 from jaxpanel.errors import InputError, check_choice
 from jaxpanel.estimators.heterogeneous.hausman import hausman_tmg
-from jaxpanel.estimators.heterogeneous.mean_group import (
-    VARIANCES,
-    MeanGroupVariance,
+from jaxpanel.estimators.heterogeneous.trimming import (
     TrimmingExponent,
-    average_slopes,
     check_alpha,
     effects_of_whole,
     focal_data,
+    trimmed_mean_group,
 )
-from jaxpanel.estimators.shared.unit_slopes import (
-    Centred,
-    centre,
-    centre_arrays,
-    long_enough,
-)
-from jaxpanel.estimators.shared.weighting import unit_weights
+from jaxpanel.estimators.shared.slope_average import MeanGroupVariance
+from jaxpanel.estimators.shared.time_effects import ResidualEffects
+from jaxpanel.estimators.shared.unit_slopes import Centred, centre, centre_arrays, long_enough
 from jaxpanel.inference.p_values import chi2_p_value
 from jaxpanel.inference.restrictions import RestrictionSpec, read_restrictions
 
@@ -68,32 +61,54 @@ def tmg(
     """
     require_unit_slopes(panel, "tmg")
     check_alpha(alpha)
-    check_choice("variance", variance, VARIANCES)
+    check_choice("variance", variance, get_args(MeanGroupVariance))
     if subset and restrictions is not None:
         raise InputError("restrictions cannot be combined with subset. Choose one of them.")
+
     whole = long_enough(centre(panel, False), min_rows)
-    data, names = (
-        focal_data(panel, whole, subset) if restrictions is None else _restricted_data(panel, whole, restrictions)
-    )
-    effects = time_effects if data is whole else time_effects and effects_of_whole(whole, data, alpha)
-    result = average_slopes(data, alpha, effects, names, partial(unit_weights, panel, weights), variance)
-    if variance == "published" and time_effects and (panel.k + 1 < panel.T or data is not whole):
-        result = replace(result, cautions={**result.cautions, LEFT_OUT: data.rows.max() < 2 * len(names) + 3})
     if restrictions is None:
-        return result
+        data, names = focal_data(panel, whole, subset)
+    else:
+        data, names = _restricted_data(panel, whole, restrictions)
+    has_controls = data is not whole
+    effects: bool | ResidualEffects = time_effects
+    if time_effects and has_controls:
+        effects = effects_of_whole(whole, data, alpha)
+
+    result = trimmed_mean_group(panel, data, names, alpha, effects, weights, variance)
+
+    has_spare_period = panel.k + 1 < panel.T
+    if variance == "published" and time_effects and (has_spare_period or has_controls):
+        is_short = data.rows.max() < 2 * len(names) + 3
+        result = replace(result, cautions={**result.cautions, LEFT_OUT: is_short})
+    if restrictions is not None:
+        result = _with_wald_test(result)
+    return result
+
+
+def _restricted_data(panel: Panel, whole: Centred, restrictions: RestrictionSpec) -> tuple[Centred, tuple[str, ...]]:
+    """Return centred data whose slopes are R b - r, and a label for each restriction.
+
+    The outcome is y - X R+ r and the regressors are X R+, net of the controls X N. R+ is the pseudo-inverse of R, and N
+    spans its null space.
+    """
+    R, r, labels = read_restrictions(restrictions, panel.names)
+    pseudo_inverse = np.linalg.pinv(R)
+    null_space = np.linalg.svd(R)[2][len(r) :]
+
+    focal = jnp.tensordot(pseudo_inverse.T, panel.regressors, 1)
+    outcome = panel.outcome - jnp.tensordot(r, focal, 1)
+    data = centre_arrays(outcome, focal, whole.observed)
+
+    raw_controls = jnp.tensordot(null_space, panel.regressors, 1)
+    centred_controls = jnp.tensordot(null_space, whole.x, 1)
+    x = partial_out(data.x, centred_controls, raw_floor(raw_controls))
+    return data._replace(x=x, floor=raw_floor(focal)), labels
+
+
+def _with_wald_test(result: Estimate) -> Estimate:
+    """Add the test that all the coefficients, which are those of R b - r, are zero."""
     wald = quadratic(result.coef, invert(result.cov).matrix)
-    test = Diagnostic("Wald test of the restrictions", wald, p_value=chi2_p_value(wald, len(names)))
+    test = Diagnostic("Wald test of the restrictions", wald, p_value=chi2_p_value(wald, len(result.coef)))
     # The test rests on this covariance, so no other may take its place.
     return replace(result, stats={**result.stats, "wald": test}, influence=None)
-
-
-def _restricted_data(panel: Panel, whole: Centred, restrictions: Any) -> tuple[Centred, tuple[str, ...]]:
-    matrix, target, labels = read_restrictions(restrictions, panel.names)
-    rotation = np.linalg.pinv(matrix)
-    null_space = np.linalg.svd(matrix)[2][len(target) :]
-    focal = jnp.tensordot(rotation.T, panel.regressors, 1)
-    controls = jnp.tensordot(null_space, panel.regressors, 1)
-    data = centre_arrays(panel.outcome - jnp.tensordot(target, focal, 1), focal, whole.observed)
-    centred_controls = jnp.tensordot(null_space, whole.x, 1)
-    net = partial_out(data.x, centred_controls, raw_floor(controls))
-    return data._replace(x=net, floor=raw_floor(focal)), labels

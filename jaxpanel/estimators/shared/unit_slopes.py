@@ -13,7 +13,7 @@ from jaxpanel.core.algebra.units.mapping import each_unit
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.sharing import shared
-from jaxpanel.effects.filters import masked, partial_out, raw_floor, row_counts, unit_means, within
+from jaxpanel.effects.filters import masked, raw_floor, row_counts, unit_means, within
 from jaxpanel.errors import InputError, check_count
 from jaxpanel.inference.reliability import dominate
 
@@ -82,11 +82,6 @@ def short_units_caution(influence: Array, rows: Array, needed: int, trimmed: boo
         f"very noisy. Leave them out with min_rows={needed + _FEW_SPARE_ROWS + 1}"
     )
     return {sentence + ("." if trimmed else ", or in a static model shrink them with tmg."): flag}
-
-
-def net_of_controls(data: Centred, controls: Array, floor: Array) -> Centred:
-    """The same data with x also net of each unit's regression on centred controls (c, T, n)."""
-    return data._replace(x=partial_out(data.x, controls, floor))
 
 
 @shared

@@ -25,10 +25,7 @@ def one_way_fit(
     """Return the estimate with unit effects, and with unit trends if `trend`, and the sample that it was fitted on."""
     data = centre(panel, trend)
     sample = _within_sample(panel, data, with_instruments=bool(endogenous))
-    if endogenous:
-        fit = linear_sample.solve(sample, endogenous)
-    else:
-        fit = within_regression(data)
+    fit = linear_sample.solve(sample, endogenous) if endogenous else within_regression(data)
     return linear_model.estimate(sample, endogenous, variance, fit), sample
 
 
