@@ -34,7 +34,7 @@ from jaxpanel.estimators.shared.within_fit import within_regression
 
 Means = Literal["adjusted", "raw"]
 
-_WHY = " (for each unit's intercept, slopes, and loadings on the period means of y and x)"
+_WHY_SO_MANY_PERIODS = " (for each unit's intercept, slopes, and loadings on the period means of y and x)"
 WHO_IS_PRESENT = (
     "On an unbalanced panel the raw period means move with who is present, which biases the slopes if unit effects "
     "are large. Use means=adjusted."
@@ -58,7 +58,7 @@ def cce_mg(
     ones, over the units present, are plm's. On a balanced panel they are the same.
     """
     require_varying(panel, "cce-mg")
-    require_varying(panel, "cce-mg", 2 * panel.k + 2, _WHY)
+    require_varying(panel, "cce-mg", 2 * panel.k + 2, _WHY_SO_MANY_PERIODS)
     net, averages = _net_of_averages(panel, means)
     data = long_enough(net, min_rows)
     result = average_slopes(panel, data, weights=weights)
@@ -66,13 +66,9 @@ def cce_mg(
     if not intercept:
         return result
     slopes = unit_fits(data).slopes
-    rest = panel.outcome - combine(slopes, panel.regressors)
-    centred = within(averages, panel.observed)
-    inverse = invert(unit_cross(centred, centred), raw_floor(averages)).matrix
-    loadings = apply(inverse, sum_periods(centred * within(rest, panel.observed)))
-    level = unit_means(rest - combine(loadings, averages), panel.observed)
+    intercepts, loadings = _intercepts_and_loadings(panel, slopes, averages)
     names = ("const", *panel.names, "y.bar", *(f"{name}.bar" for name in panel.names))
-    return with_unit_terms(result, jnp.concatenate([level[None], slopes, loadings]), names)
+    return with_unit_terms(result, jnp.concatenate([intercepts[None], slopes, loadings]), names)
 
 
 @estimator(link="identity", layout="periods")
@@ -83,45 +79,63 @@ def cce_pooled(panel: Panel, *, means: Means = "adjusted", min_rows: int | None 
     scores Psi_i (b_i - b_mg). It holds whether or not the slopes differ. The options are as in `cce_mg`.
     """
     require_varying(panel, "cce-pooled")
-    require_varying(panel, "cce-pooled", 2 * panel.k + 2, _WHY)
-    data = long_enough(_net_of_averages(panel, means)[0], min_rows)
-    fits, fit = unit_fits(data), within_regression(data)
-    psi, xy = moments(data)
+    require_varying(panel, "cce-pooled", 2 * panel.k + 2, _WHY_SO_MANY_PERIODS)
+    net, _ = _net_of_averages(panel, means)
+    data = long_enough(net, min_rows)
+    pooled = within_regression(data)
+
+    fits = unit_fits(data)
+    n = fits.n
     average = mean_group(fits.slopes, fits.mover)
+    psi, xy = moments(data)
+    # Psi_i (b_i - b_mg), in a form that a unit without slopes has too.
     scores = xy - apply(psi, average.coef)
-    cov = sandwich(fit.bread.matrix, gram(scores)) * fits.n / (fits.n - 1)
-    faults = {COLLINEAR: fit.bread.singular, NO_MOVERS: fits.n < 2}
-    used = rows_of(data, jnp.broadcast_to(data.rows > data.removed, (panel.n,)))
+    cov = sandwich(pooled.bread.matrix, gram(scores)) * n / (n - 1)
+    influence = apply(pooled.bread.matrix, scores).T * jnp.sqrt(n / (n - 1))
+
+    has_spare_row = jnp.broadcast_to(data.rows > data.removed, (panel.n,))
     return Estimate(
-        fit.coef,
+        pooled.coef,
         cov,
         names=panel.names,
         stats={"stayers": stayers(data)},
-        faults=faults,
+        faults={COLLINEAR: pooled.bread.singular, NO_MOVERS: n < 2},
         cautions=short_units_caution(average.influence, data.rows, panel.k + data.removed) | _cautions(panel, means),
-        residuals=(data.y - combine(fit.coef, data.x)).T,
-        used=used.T,
-        df=fits.n - 1,
-        influence=apply(fit.bread.matrix, scores).T * jnp.sqrt(fits.n / (fits.n - 1)),
+        residuals=(data.y - combine(pooled.coef, data.x)).T,
+        used=rows_of(data, has_spare_row).T,
+        df=n - 1,
+        influence=influence,
     )
 
 
 @shared
-def _net_of_averages(panel: Panel, means: str) -> tuple[Centred, Array]:
+def _net_of_averages(panel: Panel, means: Means) -> tuple[Centred, Array]:
+    """Return y and x net of each unit's regression on a constant and their period means; and those, (1 + k, T, n)."""
     check_choice("means", means, get_args(Means))
     data = centre(panel, False)
-    variables = jnp.concatenate([panel.outcome[None], panel.regressors])
-    stacked = jnp.concatenate([data.y[None], data.x])
+    raw = jnp.concatenate([panel.outcome[None], panel.regressors])
+    centred = jnp.concatenate([data.y[None], data.x])
     if means == "raw" or panel.observed is None:
-        by_period = period_means(variables, panel.observed)
+        by_period = period_means(raw, panel.observed)
     else:
-        effects = period_sweep(data).effects(stacked)
-        levels = unit_means(variables - effects[..., None], panel.observed)
-        by_period = effects + (total(levels) / count(data.rows > 0))[:, None]
-    averages = masked(jnp.broadcast_to(by_period[..., None], variables.shape), panel.observed)
-    net = partial_out(stacked, within(averages, panel.observed), raw_floor(averages))
+        period_effects = period_sweep(data).effects(centred)
+        unit_effects = unit_means(raw - period_effects[..., None], panel.observed)
+        mean_level = total(unit_effects) / count(data.rows > 0)
+        by_period = period_effects + mean_level[:, None]
+    averages = masked(jnp.broadcast_to(by_period[..., None], raw.shape), panel.observed)
+    net = partial_out(centred, within(averages, panel.observed), raw_floor(averages))
     return data._replace(y=net[0], x=net[1:], floor=raw_floor(panel.regressors), removed=panel.k + 2), averages
 
 
-def _cautions(panel: Panel, means: str) -> dict[str, bool]:
+def _intercepts_and_loadings(panel: Panel, slopes: Array, averages: Array) -> tuple[Array, Array]:
+    """Regress each unit's y - X b_i on the period means. Return the intercepts, (n,), and loadings, (1 + k, n)."""
+    unexplained = panel.outcome - combine(slopes, panel.regressors)
+    centred = within(averages, panel.observed)
+    inverse = invert(unit_cross(centred, centred), raw_floor(averages)).matrix
+    loadings = apply(inverse, sum_periods(centred * within(unexplained, panel.observed)))
+    intercepts = unit_means(unexplained - combine(loadings, averages), panel.observed)
+    return intercepts, loadings
+
+
+def _cautions(panel: Panel, means: Means) -> dict[str, bool]:
     return {WHO_IS_PRESENT: means == "raw" and panel.observed is not None}

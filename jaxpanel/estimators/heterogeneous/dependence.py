@@ -1,6 +1,7 @@
 """Pesaran's CD test of dependence between units."""
 
-from typing import Literal, get_args
+import math
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +26,10 @@ from jaxpanel.inference.p_values import normal_p_value
 
 ResidualsOf = Literal["fe", "mg"]
 
-# Units to a block, of which two blocks' pairs stay in cache; and how many such meetings a GPU takes at once.
-_BLOCK, _MOST_BLOCKS = 64, 256
+# Units to a block, so that the pairs of two blocks stay in cache.
+_BLOCK = 64
+# How many pairs of blocks a GPU takes at once.
+_MOST_BLOCKS = 256
 
 NO_PAIRS = "No two units share periods in which their residuals vary. The CD test needs longer, overlapping histories."
 PERIOD_TERMS = (
@@ -41,7 +44,8 @@ LOW_POWER = (
     "The weighted CD test has little power unless T is large: that it does not reject is weak evidence of independence."
 )
 # Past these, a 5% test rejects more than about 6.5% of the time.
-_MOST_SHIFT, _MOST_VARIANCE = 0.35, 1.13
+_MOST_SHIFT = 0.35
+_MOST_VARIANCE = 1.13
 
 
 @estimator(layout="periods")
@@ -62,29 +66,23 @@ def cd(panel: Panel, *, residuals: ResidualsOf = "fe", time_effects: bool = Fals
     errors = masked(fit.residuals.T, used)
     floor = noise_floor(sum_periods(panel.outcome**2))
     if time_effects:
-        # Several tests may share their signs.
-        own_key = jax.random.clone(jax.random.key(0) if key is None else key)
-        signs = jnp.where(random.uniform(own_key, (panel.n,)) < 0.5, -1, 1)
-        # Dealt out by the size of the residuals, so that the order of the units does not matter.
-        errors *= signs[jnp.argsort(jnp.argsort(-sum_periods(errors**2)))]
-    lost = int(time_effects)
+        errors *= _random_signs(errors, key)
+
+    periods_lost = int(time_effects)
     if panel.observed is None:
-        squares = sum_periods(errors**2)
-        n = count(squares > floor)
-        standardised = errors * jnp.sqrt(divide(1.0, squares, squares > floor))
-        correlations = (jnp.sum(total(standardised) ** 2) - n) / 2 * (panel.T - lost) ** 0.5
-        pairs, variance = n * (n - 1) / 2, jnp.asarray(panel.T / (panel.T - 1))
+        pairs = _balanced_pairs(errors, floor, periods_lost)
     else:
-        floor /= jnp.maximum(row_counts(panel.observed, panel.T), 1)
-        correlations, pairs, variances = _pairwise(errors, used, floor, lost)
-        variance = divide(variances, pairs)
-    statistic = correlations / jnp.sqrt(pairs)
-    faults, p_value = {**fit.faults, NO_PAIRS: pairs < 1}, normal_p_value(statistic)
+        floor_per_row = floor / jnp.maximum(row_counts(panel.observed, panel.T), 1)
+        pairs = _unbalanced_pairs(errors, used, floor_per_row, periods_lost)
+    statistic = pairs.correlation_sum / jnp.sqrt(pairs.number)
+    p_value = normal_p_value(statistic)
+
+    faults = {**fit.faults, NO_PAIRS: pairs.number < 1}
     if time_effects:
         label = "Juodis and Reese's weighted CD test"
         return Test(statistic, p_value, label=label, faults=faults, cautions={LOW_POWER: p_value > 0.05})
     shift = _periods_absorbed(centre(panel, False)) / (2 * panel.T) ** 0.5
-    cautions = {PERIOD_TERMS: shift > _MOST_SHIFT, FEW_PERIODS: variance > _MOST_VARIANCE}
+    cautions = {PERIOD_TERMS: shift > _MOST_SHIFT, FEW_PERIODS: pairs.variance > _MOST_VARIANCE}
     return Test(statistic, p_value, label="Pesaran's CD test", faults=faults, cautions=cautions)
 
 
@@ -97,39 +95,95 @@ def _first_fit(panel: Panel, residuals: ResidualsOf, time_effects: bool) -> Esti
     return result
 
 
+def _random_signs(errors: Array, key: Array | None) -> Array:
+    """A sign for each unit, (n,), dealt out by the size of its residuals, so that the units' order does not matter."""
+    if key is None:
+        key = jax.random.key(0)
+    # A clone, since several tests may share their signs.
+    uniforms = random.uniform(jax.random.clone(key), (errors.shape[1],))
+    signs = jnp.where(uniforms < 0.5, -1, 1)
+    ranks = jnp.argsort(jnp.argsort(-sum_periods(errors**2)))
+    return signs[ranks]
+
+
 def _periods_absorbed(data: Centred) -> Array:
     """To how many period dummies the regressors amount: the sum of their squared canonical correlations with all."""
     explained = period_sweep(data).effects(data.x) @ total(data.x).T
     return jnp.sum(invert(cross(data.x, data.x), total(data.floor)).matrix * explained)
 
 
-def _pairwise(errors: Array, used: Array, floor: Array, lost: int) -> tuple[Array, Array, Array]:
-    """Sums over pairs: of sqrt(T_ij - lost) rho_ij, of 1, and of T_ij / (T_ij - 1).
+class _Pairs(NamedTuple):
+    """The pairs of units whose residuals vary over the T_ij periods that they share.
 
-    Each block of units meets itself, and then each later block.
+    Attributes:
+        correlation_sum: The sum of sqrt(T_ij - periods_lost) rho_ij.
+        number: How many pairs there are.
+        variance: The mean of T_ij / (T_ij - 1), which is the statistic's variance under independence.
     """
+
+    correlation_sum: Array
+    number: Array
+    variance: Array
+
+
+def _balanced_pairs(errors: Array, floor: Array, periods_lost: int) -> _Pairs:
+    """With each unit's residuals z_i scaled to length one, the rho_ij sum to (|sum z_i|^2 - n) / 2."""
+    T = len(errors)
+    squares = sum_periods(errors**2)
+    varies = squares > floor
+    n = count(varies)
+    z = errors * jnp.sqrt(divide(1.0, squares, varies))
+    rho_sum = (jnp.sum(total(z) ** 2) - n) / 2
+    return _Pairs(rho_sum * (T - periods_lost) ** 0.5, n * (n - 1) / 2, jnp.asarray(T / (T - 1)))
+
+
+def _unbalanced_pairs(errors: Array, used: Array, floor: Array, periods_lost: int) -> _Pairs:
+    """Go through the pairs in blocks: each block of units meets itself, and then each later block."""
     T, n = errors.shape
-    size = min(n, _BLOCK)
-    blocks, cancelled = -(-n // size), 1e3 * jnp.finfo(errors.dtype).eps
-    stacked = jnp.stack([used.astype(errors.dtype), errors, errors**2, jnp.broadcast_to(floor, (T, n))])
-    stacked = jnp.pad(stacked, ((0, 0), (0, 0), (0, blocks * size - n))).reshape(4, T, blocks, size)
-    stacked = stacked.transpose(2, 0, 1, 3)
+    block_size = min(n, _BLOCK)
+    n_blocks = math.ceil(n / block_size)
+    series = jnp.stack([used.astype(errors.dtype), errors, errors**2, jnp.broadcast_to(floor, (T, n))])
+    padded = jnp.pad(series, ((0, 0), (0, 0), (0, n_blocks * block_size - n)))
+    blocks = padded.reshape(4, T, n_blocks, block_size).transpose(2, 0, 1, 3)
 
-    def between(pair: Array) -> list[Array]:
-        own, other = stacked[pair[0]], stacked[pair[1]]
-        periods, own_sum, own_squares, other_sum, other_squares, products = (
-            pair_products(own[a], other[b]) for a, b in ((0, 0), (1, 0), (2, 0), (0, 1), (0, 2), (1, 1))
-        )
-        # Each is T_ij times what its name says, which saves dividing.
-        own_spread, other_spread = periods * own_squares - own_sum**2, periods * other_squares - other_sum**2
-        valid = (periods > 1) & (own_spread > periods * (own[3, 0, :, None] + cancelled * own_squares))
-        valid &= other_spread > periods * (other[3, 0] + cancelled * other_squares)
-        valid &= (pair[0] < pair[1]) | (jnp.arange(size)[:, None] < jnp.arange(size))
-        weight = jnp.sqrt(jnp.where(valid, periods - lost, 1) / jnp.where(valid, own_spread * other_spread, 1))
-        terms = jnp.where(valid, (periods * products - own_sum * other_sum) * weight, jnp.nan)
-        valid = ~jnp.isnan(terms)
-        counted = masked(terms, valid), valid.astype(terms.dtype), divide(periods, periods - 1, valid)
-        return [sum_periods(each) for each in counted]
+    def sums_between(pair: Array) -> list[Array]:
+        # Within one block, each pair of units counts once.
+        is_new = (pair[0] < pair[1]) | (jnp.arange(block_size)[:, None] < jnp.arange(block_size))
+        return _block_sums(blocks[pair[0]], blocks[pair[1]], is_new, periods_lost)
 
-    sums = map_rows(between, jnp.stack(jnp.triu_indices(blocks), 1), _MOST_BLOCKS)
-    return sums[0].sum(), sums[1].sum(), sums[2].sum()
+    block_pairs = jnp.stack(jnp.triu_indices(n_blocks), 1)
+    correlations, counts, variances = map_rows(sums_between, block_pairs, _MOST_BLOCKS)
+    number = counts.sum()
+    return _Pairs(correlations.sum(), number, divide(variances.sum(), number))
+
+
+def _block_sums(first: Array, second: Array, is_new: Array, periods_lost: int) -> list[Array]:
+    """Sum over the units i of one block, for each j of another: sqrt(T_ij - periods_lost) rho_ij, 1, T_ij / (T_ij - 1).
+
+    A block is (4, T, units): which rows are used, the residuals, their squares, and the rounding error of a square.
+    """
+    periods = pair_products(first[0], second[0])
+    sum_i = pair_products(first[1], second[0])
+    sum_j = pair_products(first[0], second[1])
+    squares_i = pair_products(first[2], second[0])
+    squares_j = pair_products(first[0], second[2])
+    products = pair_products(first[1], second[1])
+
+    # Each is T_ij^2 times what its name says, which saves dividing.
+    variance_i = periods * squares_i - sum_i**2
+    variance_j = periods * squares_j - sum_j**2
+    covariance = periods * products - sum_i * sum_j
+
+    cancellation = 1e3 * jnp.finfo(first.dtype).eps
+    i_varies = variance_i > periods * (first[3, 0, :, None] + cancellation * squares_i)
+    j_varies = variance_j > periods * (second[3, 0] + cancellation * squares_j)
+    valid = (periods > 1) & i_varies & j_varies & is_new
+
+    scale = jnp.sqrt(jnp.where(valid, periods - periods_lost, 1) / jnp.where(valid, variance_i * variance_j, 1))
+    terms = jnp.where(valid, covariance * scale, jnp.nan)
+    counted = ~jnp.isnan(terms)
+    return [
+        sum_periods(masked(terms, counted)),
+        sum_periods(counted.astype(terms.dtype)),
+        sum_periods(divide(periods, periods - 1, counted)),
+    ]

@@ -26,24 +26,36 @@ def pesaran_yamagata(panel: Panel, *, time_effects: bool = False) -> Test:
     """
     require_varying(panel, "pesaran-yamagata")
     require_varying(panel, "pesaran-yamagata", panel.k + 2, " (so that each unit's own regression leaves a residual)")
-    data, k, faults = centre(panel, False), panel.k, {}
+    k = panel.k
+    data = centre(panel, False)
+    effect_faults = {}
     if time_effects:
         effects = residual_effects(data, True)
         data = data._replace(y=residuals_given(data, effects.phi, jnp.zeros(k)))
-        faults[UNIDENTIFIED] = effects.inverse.singular
-    fits, (psi, xy) = unit_fits(data), moments(data)
-    kept = fits.mover & (data.rows > k + 1)
-    pooled = within_regression_over(data, kept)
-    squares = sum_periods((data.y - combine(pooled.coef, data.x)) ** 2)
-    precision = masked(divide(data.rows - 1, squares), kept)
-    gaps = fits.slopes - regress_moments(precision * psi, precision * xy).coef[:, None]
-    dispersion, n = precision * sum_axis(gaps * apply(psi, gaps), 0), count(kept)
-    spread = jnp.sqrt(jnp.where(kept, 2 * k * (data.rows - k - 1) / (data.rows + 1), 1))
-    statistic = total(masked((dispersion - k) / spread, kept)) / jnp.sqrt(n)
-    stats = {
-        "delta": Diagnostic("Delta, not adjusted", total(masked(dispersion - k, kept)) / jnp.sqrt(2 * k * n)),
-        "units_tested": Diagnostic("Units with slopes and a residual", n, count=True),
-    }
-    faults = {NO_MOVERS: n < 2, COLLINEAR: pooled.bread.singular, **faults}
-    label = "Pesaran and Yamagata's test of equal slopes"
-    return Test(statistic, normal_p_value(statistic), label=label, stats=stats, faults=faults)
+        effect_faults[UNIDENTIFIED] = effects.inverse.singular
+    fits = unit_fits(data)
+    psi, xy = moments(data)
+    tested = fits.mover & (data.rows > k + 1)
+    n = count(tested)
+
+    # 1 / s_i^2, and the pooled slopes under those weights.
+    fixed = within_regression_over(data, tested)
+    residual_squares = sum_periods((data.y - combine(fixed.coef, data.x)) ** 2)
+    precision = masked(divide(data.rows - 1, residual_squares), tested)
+    weighted_coef = regress_moments(precision * psi, precision * xy).coef
+
+    gaps = fits.slopes - weighted_coef[:, None]
+    d = precision * sum_axis(gaps * apply(psi, gaps), 0)
+    v = jnp.sqrt(jnp.where(tested, 2 * k * (data.rows - k - 1) / (data.rows + 1), 1))
+    adjusted_delta = total(masked((d - k) / v, tested)) / jnp.sqrt(n)
+    delta = total(masked(d - k, tested)) / jnp.sqrt(2 * k * n)
+    return Test(
+        adjusted_delta,
+        normal_p_value(adjusted_delta),
+        label="Pesaran and Yamagata's test of equal slopes",
+        stats={
+            "delta": Diagnostic("Delta, not adjusted", delta),
+            "units_tested": Diagnostic("Units with slopes and a residual", n, count=True),
+        },
+        faults={NO_MOVERS: n < 2, COLLINEAR: fixed.bread.singular, **effect_faults},
+    )

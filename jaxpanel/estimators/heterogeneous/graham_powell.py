@@ -61,71 +61,92 @@ def gp(
     check_alpha(alpha, hill_allowed=False)
     data = long_enough(centre(panel, False), min_rows)
     fits = unit_fits(data)
-    shortest = panel.k + 1 == panel.T
-    eligible = None if panel.observed is None else data.rows > panel.k
-    n = panel.n if eligible is None else count(eligible)
-    if shortest:
-        size, spread = _signed_determinants(panel)
-        kept = jnp.abs(size) > 0.5 * spread * n**-alpha
+    no_spare_period = panel.k + 1 == panel.T
+
+    # The sample is the units with rows enough for slopes of their own, whether or not they move.
+    eligible = jnp.ones_like(fits.mover)
+    n: int | Array = panel.n
+    if panel.observed is not None:
+        eligible = data.rows > panel.k
+        n = count(eligible)
+
+    if no_spare_period:
+        determinants, spread = _signed_determinants(panel)
+        bandwidth = 0.5 * spread * n**-alpha
+        moves_enough = jnp.abs(determinants) > bandwidth
     else:
-        kept = fits.size > total(fits.size) / n * n ** (-2 * alpha)
-    kept = kept & fits.mover
-    m = count(kept)
+        threshold = total(fits.determinant) / n * n ** (-2 * alpha)
+        moves_enough = fits.determinant > threshold
+    kept = moves_enough & fits.mover
+    n_kept = count(kept)
 
-    by_unit, wrong = unit_weights(panel, weights, kept)
-    faults, share = {NO_MOVERS: m < 2, **wrong}, kept.astype(m.dtype) if by_unit is None else by_unit
-
-    def weighted(values: Array) -> Array:
-        return masked(values if by_unit is None else by_unit * values, kept)
+    user_weights, weight_faults = unit_weights(panel, weights, kept)
+    unit_weight = kept.astype(n_kept.dtype) if user_weights is None else user_weights
+    faults = {NO_MOVERS: n_kept < 2, **weight_faults}
 
     cautions = {}
-    slopes, errors, effects = fits.slopes, data.y - combine(fits.slopes, data.x), None
     if time_effects:
-        dropped = ~kept if eligible is None else eligible & ~kept
-        effects = _effects_of_dropped(panel, data, dropped) if shortest else residual_effects(data, False)
-        slopes, errors = effects.slopes, residuals_given(data, effects.phi, effects.slopes)
+        dropped = ~kept if panel.observed is None else eligible & ~kept
+        effects = _effects_of_dropped(panel, data, dropped) if no_spare_period else residual_effects(data, False)
+        slopes = effects.slopes
+        residuals = residuals_given(data, effects.phi, slopes)
         faults[UNIDENTIFIED] = effects.inverse.singular
-        cautions[FEW_DROPPED] = shortest and count(dropped) < _FEW_DROPPED
-    coef = total(weighted(slopes)) / m
-    influence = weighted(slopes - coef[:, None]) / m
-    if effects is not None:
-        influence -= effects.shifts(loadings(data) @ (share / m))
+        cautions[FEW_DROPPED] = no_spare_period and count(dropped) < _FEW_DROPPED
+    else:
+        slopes = fits.slopes
+        residuals = data.y - combine(slopes, data.x)
+
+    coef = total(_weighted(slopes, kept, user_weights)) / n_kept
+    influence = _weighted(slopes - coef[:, None], kept, user_weights) / n_kept
+    if time_effects:
+        mean_loadings = loadings(data) @ (unit_weight / n_kept)
+        influence -= effects.shifts(mean_loadings)
     return Estimate(
         coef,
         gram(influence),
         names=panel.names,
-        stats={"stayers": stayers(data), "share_trimmed": share_trimmed(1 - m / n)},
+        stats={"stayers": stayers(data), "share_trimmed": share_trimmed(1 - n_kept / n)},
         faults=faults,
         cautions=short_units_caution(influence, data.rows, panel.k + 1, trimmed=True) | cautions,
-        time_effects=None if effects is None else effects.estimate(),
-        residuals=errors.T,
-        used=rows_of(data, jnp.ones_like(kept) if eligible is None else eligible).T,
-        units=UnitEstimates(slopes.T, used=fits.mover, weight=share),
+        time_effects=effects.estimate() if time_effects else None,
+        residuals=residuals.T,
+        used=rows_of(data, eligible).T,
+        units=UnitEstimates(slopes.T, used=fits.mover, weight=unit_weight),
         influence=influence.T,
-        df=count(kept & (share > 0)) - 1,
+        df=count(kept & (unit_weight > 0)) - 1,
     )
+
+
+def _weighted(by_unit: Array, kept: Array, user_weights: Array | None) -> Array:
+    """The (k, n) values times any weights, and zero for the units that are not kept."""
+    if user_weights is not None:
+        by_unit = user_weights * by_unit
+    return masked(by_unit, kept)
 
 
 @shared
 def _signed_determinants(panel: Panel) -> tuple[Array, Array]:
-    """D_i = det(1, X_i) for T = k, and min(sd, IQR / 1.34) of it over the complete units."""
-    size = determinant(panel.regressors[:, 1:] - panel.regressors[:, :1])
+    """Return D_i = det(1, X_i), (n,), for T = k; and its min(sd, IQR / 1.34) over the units with every row."""
+    # Taking the first row from the others leaves the determinant as it is, and clears the column of ones.
+    determinants = determinant(panel.regressors[:, 1:] - panel.regressors[:, :1])
     complete = jnp.ones(panel.n, bool) if panel.observed is None else panel.observed.all(0)
     n = count(complete)
-    variance = total(masked(size - total(masked(size, complete)) / n, complete) ** 2) / (n - 1)
-    low, high = quantiles(size, complete, (0.25, 0.75))
-    return size, jnp.minimum(jnp.sqrt(variance), (high - low) / 1.34)
+    mean = total(masked(determinants, complete)) / n
+    sd = jnp.sqrt(total(masked(determinants - mean, complete) ** 2) / (n - 1))
+    lower_quartile, upper_quartile = quantiles(determinants, complete, (0.25, 0.75))
+    return determinants, jnp.minimum(sd, (upper_quartile - lower_quartile) / 1.34)
 
 
 def _effects_of_dropped(panel: Panel, data: Centred, dropped: Array) -> ResidualEffects:
     """T = k: least squares of adj(W_i) y_i on adj(W_i) over the dropped units, with W_i = (1, raw X_i)."""
-    design = jnp.concatenate([jnp.ones_like(panel.outcome)[None], panel.regressors]).swapaxes(0, 1)
-    maps = masked(adjugate(design), dropped)
-    contrasts = maps - sum_periods(maps)[:, None] / panel.T
+    W = jnp.concatenate([jnp.ones_like(panel.outcome)[None], panel.regressors]).swapaxes(0, 1)
+    adjugates = masked(adjugate(W), dropped)
+    # The effects sum to zero, so only the contrasts between periods are regressors.
+    contrasts = adjugates - sum_periods(adjugates)[:, None] / panel.T
     inverse = zero_sum_inverse(add_up(gram(row) for row in contrasts))
 
-    def weighted(outcome: Array) -> Array:
-        return each_unit(lambda contrast, adjoint, y: contrast.T @ (adjoint @ y))(contrasts, maps, outcome)
+    def scores(outcome: Array) -> Array:
+        return each_unit(lambda contrast, adj, y: contrast.T @ (adj @ y))(contrasts, adjugates, outcome)
 
-    phi = inverse.matrix @ total(weighted(panel.outcome))
-    return ResidualEffects(phi, inverse, slopes_given(data, phi), weighted(panel.outcome - phi[:, None]))
+    phi = inverse.matrix @ total(scores(panel.outcome))
+    return ResidualEffects(phi, inverse, slopes_given(data, phi), scores(panel.outcome - phi[:, None]))

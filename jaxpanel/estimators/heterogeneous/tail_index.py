@@ -66,9 +66,9 @@ def tail_index(data: Centred, cutoff: float) -> TailIndex:
     fits = unit_fits(data)
     m = jnp.round(fits.n**cutoff)
     # The number of movers is traced, so take as many of the smallest as all the units would call for.
-    n_units = len(fits.size)
+    n_units = len(fits.determinant)
     n_smallest = min(round(n_units**cutoff) + 1, n_units)
-    d = smallest(jnp.where(fits.mover, fits.size / fits.size.max(), jnp.inf), n_smallest)
+    d = smallest(jnp.where(fits.mover, fits.determinant / fits.determinant.max(), jnp.inf), n_smallest)
 
     rank = jnp.arange(len(d))
     log_d = jnp.log(jnp.where(jnp.isfinite(d), d, 1))

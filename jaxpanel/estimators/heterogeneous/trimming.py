@@ -40,7 +40,7 @@ _HILL_CUTOFF = 1 / 3
 def trimming_weights(data: Centred, alpha: TrimmingExponent) -> SlopeWeights:
     """The weights w_i of TMG, b = sum w_i b_i / sum w_i. They shrink the units whose d_i = det(X_i'X_i) is small."""
     fits = unit_fits(data)
-    scaled = fits.size * (fits.n ** (1 + _exponent(data, alpha)) / total(fits.size))
+    scaled = fits.determinant * (fits.n ** (1 + _exponent(data, alpha)) / total(fits.determinant))
     weights = jnp.where(scaled < 1, scaled, 1)
     return SlopeWeights(weights, total(weights))
 

@@ -59,7 +59,7 @@ class SlopeWeights(NamedTuple):
 def equal_weights(data: Centred) -> SlopeWeights:
     """Mean group's weights: 1 for every mover."""
     fits = unit_fits(data)
-    return SlopeWeights(fits.mover.astype(fits.size.dtype), fits.n)
+    return SlopeWeights(fits.mover.astype(fits.determinant.dtype), fits.n)
 
 
 class _AveragedSlopes(NamedTuple):

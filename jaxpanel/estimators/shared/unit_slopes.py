@@ -44,10 +44,10 @@ class Centred(NamedTuple):
 
 
 def centre_arrays(y: Array, x: Array, observed: Array | None, trend: bool = False) -> Centred:
-    rows = row_counts(observed, y.shape[0])
+    """Take each unit's mean, and with `trend` its linear trend, out of y, (T, n), and x, (k, T, n)."""
+    rows = row_counts(observed, len(y))
     floor = raw_floor(masked(x, observed)) if trend else noise_floor(rows * unit_means(x, observed) ** 2)
-    y, x = within(y, observed, trend), within(x, observed, trend)
-    return Centred(y, x, floor, rows, observed, 1 + trend)
+    return Centred(within(y, observed, trend), within(x, observed, trend), floor, rows, observed, removed=1 + trend)
 
 
 @shared
@@ -66,8 +66,9 @@ def long_enough(data: Centred, min_rows: int | None) -> Centred:
     if data.observed is None:
         return data
     kept = data.rows >= min_rows
-    y, x, rows = (masked(values, kept) for values in (data.y, data.x, data.rows))
-    return data._replace(y=y, x=x, rows=rows, observed=data.observed & kept)
+    return data._replace(
+        y=masked(data.y, kept), x=masked(data.x, kept), rows=masked(data.rows, kept), observed=data.observed & kept
+    )
 
 
 def short_units_caution(influence: Array, rows: Array, needed: int, trimmed: bool = False) -> dict[str, Array]:
@@ -75,13 +76,20 @@ def short_units_caution(influence: Array, rows: Array, needed: int, trimmed: boo
 
     Their slopes have no finite variance. Trimming is the cure for a panel of such units, but a few may still rule it.
     """
-    short, counted = rows <= needed + _FEW_SPARE_ROWS, influence[0] != 0
-    flag = dominate(short, influence) & (count(short & counted) < count(counted) / 4 if trimmed else True)
+    most_rows = needed + _FEW_SPARE_ROWS
+    is_short = rows <= most_rows
     sentence = (
-        f"Units with at most {needed + _FEW_SPARE_ROWS} usable rows make most of the variance, as their own slopes are "
-        f"very noisy. Leave them out with min_rows={needed + _FEW_SPARE_ROWS + 1}"
+        f"Units with at most {most_rows} usable rows make most of the variance, as their own slopes are "
+        f"very noisy. Leave them out with min_rows={most_rows + 1}"
     )
-    return {sentence + ("." if trimmed else ", or in a static model shrink them with tmg."): flag}
+    are_few: bool | Array = True
+    if trimmed:
+        is_averaged = influence[0] != 0
+        are_few = count(is_short & is_averaged) < count(is_averaged) / 4
+        sentence += "."
+    else:
+        sentence += ", or in a static model shrink them with tmg."
+    return {sentence: dominate(is_short, influence) & are_few}
 
 
 @shared
@@ -91,12 +99,19 @@ def moments(data: Centred) -> tuple[Array, Array]:
 
 
 class UnitFits(NamedTuple):
-    """Unit by unit: inverse (k, k, n) of Psi_i; slopes (k, n); size (n,), the determinant d_i up to a
-    common factor and zero for a stayer; mover (n,), true where the slopes exist; n, the movers' count."""
+    """Each unit's own least squares. A mover has slopes; a stayer's regressors vary too little to give it any.
+
+    Attributes:
+        inverse: That of Psi_i = X_i'X_i, (k, k, n).
+        slopes: b_i = inv(Psi_i) X_i'y_i, (k, n).
+        determinant: d_i = det(Psi_i), (n,), up to a factor that all units share. Zero for a stayer.
+        mover: Whether the unit is a mover, (n,).
+        n: The number of movers.
+    """
 
     inverse: Array
     slopes: Array
-    size: Array
+    determinant: Array
     mover: Array
     n: Array
 
@@ -106,20 +121,29 @@ def unit_fits(data: Centred) -> UnitFits:
     """Least squares for every unit, and the rule that tells movers from stayers."""
     psi, xy = moments(data)
     inverse = invert(psi, data.floor)
-    k, factors = len(psi), inverse.pivots
+    slopes = apply(inverse.matrix, xy)
+
+    # The determinant is the product of the pivots.
+    k = len(psi)
+    pivots = inverse.pivots
     if data.observed is not None:
-        # A short history alone must not shrink a unit.
-        factors = masked(divide(factors, data.rows - jnp.arange(1, k + 1)[:, None]), data.rows >= k + data.removed)
-    mover, size = factors[0] > 0, factors[0]
-    if k > 1:
+        # A short history alone must not shrink a unit, so d_i is divided by (T_i - 1) ... (T_i - k).
+        degrees = data.rows - jnp.arange(1, k + 1)[:, None]
+        pivots = masked(divide(pivots, degrees), data.rows >= k + data.removed)
+    if k == 1:
+        has_full_rank = pivots[0] > 0
+        determinant = pivots[0]
+    else:
         # The others leave the share 1 / inflation of a regressor, in whatever order they stand.
         inflation = diagonal(inverse.matrix) * diagonal(psi)
-        mover = functools.reduce(operator.and_, (factors > 0) & (inflation * rank_tolerance(psi) < 1))
-        # Scaled, as a product of many sums of squares can overflow or vanish.
-        size = functools.reduce(operator.mul, factors * divide(psi.shape[-1], total(factors))[:, None])
-        size = jnp.maximum(size, jnp.finfo(size.dtype).tiny)
-    size = jnp.where(mover, size, 0)
-    return UnitFits(inverse.matrix, apply(inverse.matrix, xy), size, size > 0, count(size > 0))
+        has_full_rank = functools.reduce(operator.and_, (pivots > 0) & (inflation * rank_tolerance(psi) < 1))
+        # Each pivot relative to its mean, as a product of many sums of squares can overflow or vanish.
+        relative_pivots = pivots * divide(psi.shape[-1], total(pivots))[:, None]
+        determinant = functools.reduce(operator.mul, relative_pivots)
+        determinant = jnp.maximum(determinant, jnp.finfo(determinant.dtype).tiny)
+    determinant = jnp.where(has_full_rank, determinant, 0)
+    mover = determinant > 0
+    return UnitFits(inverse.matrix, slopes, determinant, mover, count(mover))
 
 
 @shared
