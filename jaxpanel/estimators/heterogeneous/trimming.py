@@ -1,7 +1,6 @@
 """Pesaran and Yang's trimming, which their estimator and their Hausman test share."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -23,6 +22,7 @@ from jaxpanel.estimators.heterogeneous.tail_index import NO_TAIL, tail_index
 from jaxpanel.estimators.shared.slope_average import (
     MeanGroupVariance,
     SlopeWeights,
+    Trimmed,
     average_slopes,
     feedback,
     solve_jointly,
@@ -57,17 +57,16 @@ def trimmed_mean_group(
     """Average the slopes under `trimming_weights`, and report the trimming. The rest is as in `average_slopes`."""
     fits = unit_fits(data)
     trimming = trimming_weights(data, alpha)
-    result = average_slopes(
-        panel, data, names=names, trimming=trimming, time_effects=time_effects, weights=weights, variance=variance
-    )
-
     n_trimmed = count(fits.mover & (trimming.weight < 1))
-    stats = {**result.stats, "share_trimmed": share_trimmed(n_trimmed / fits.n)}
-    faults = dict(result.faults)
+    stats = {"share_trimmed": share_trimmed(n_trimmed / fits.n)}
+    faults = {}
     if isinstance(alpha, str):
         stats["alpha"] = Diagnostic("Trimming exponent", _exponent(data, alpha))
         faults[NO_TAIL] = ~(tail_index(data, _HILL_CUTOFF).value > 0)
-    return replace(result, stats=stats, faults=faults)
+    trimmed = Trimmed(trimming, stats, faults)
+    return average_slopes(
+        panel, data, names=names, trimming=trimmed, time_effects=time_effects, weights=weights, variance=variance
+    )
 
 
 def _exponent(data: Centred, alpha: TrimmingExponent) -> Any:

@@ -14,6 +14,7 @@ from jaxpanel.core.algebra.regression import Average, mean_group, sandwich
 from jaxpanel.core.algebra.sums import apply, combine, count, gram, sum_periods, total
 from jaxpanel.core.columns import ColumnSpec
 from jaxpanel.core.details import UnitEstimates
+from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.results import Estimate, TimeEffects
 from jaxpanel.effects.filters import masked
@@ -62,6 +63,14 @@ def equal_weights(data: Centred) -> SlopeWeights:
     return SlopeWeights(fits.mover.astype(fits.determinant.dtype), fits.n)
 
 
+class Trimmed(NamedTuple):
+    """TMG's weights, with the stats and faults that a result is to report of them."""
+
+    weights: SlopeWeights
+    stats: dict[str, Diagnostic]
+    faults: dict[str, Array]
+
+
 class _AveragedSlopes(NamedTuple):
     """An average with the unit slopes behind it, (k, n), and their residuals, (T, n)."""
 
@@ -77,7 +86,7 @@ def average_slopes(
     data: Centred,
     *,
     names: Sequence[str] | None = None,
-    trimming: SlopeWeights | None = None,
+    trimming: Trimmed | None = None,
     time_effects: bool | ResidualEffects = False,
     weights: ColumnSpec | None = None,
     variance: MeanGroupVariance = "joint",
@@ -96,7 +105,9 @@ def average_slopes(
     fits = unit_fits(data)
     k, T, _ = data.x.shape
     is_trimmed = trimming is not None
-    slope_weights = equal_weights(data) if trimming is None else trimming
+    if trimming is None:
+        trimming = Trimmed(equal_weights(data), stats={}, faults={})
+    slope_weights = trimming.weights
     user_weights, weight_faults = unit_weights(panel, weights, fits.mover)
 
     cautions = {}
@@ -130,8 +141,8 @@ def average_slopes(
         average.coef,
         cov,
         names=panel.names if names is None else names,
-        stats={"stayers": stayers(data)},
-        faults={NO_MOVERS: fits.n < 2, **weight_faults, **averaged.faults},
+        stats={"stayers": stayers(data), **trimming.stats},
+        faults={NO_MOVERS: fits.n < 2, **weight_faults, **averaged.faults, **trimming.faults},
         cautions=variance_cautions | cautions,
         residuals=averaged.residuals.T,
         used=rows_of(data, fits.mover).T,
