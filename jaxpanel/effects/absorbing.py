@@ -30,7 +30,7 @@ class Absorbed(NamedTuple):
     converged: Array
 
 
-class Effects(NamedTuple):
+class FixedEffects(NamedTuple):
     """weight (T, n) is zero outside the sample. per_unit: 1 for unit effects, 2 with unit trends, 0 for neither."""
 
     weight: Array

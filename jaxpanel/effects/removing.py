@@ -12,7 +12,7 @@ from jaxpanel.core.columns import Grouping, by_period, groupings_of, weights_of
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.precision import call_on_data
 from jaxpanel.effects import filters
-from jaxpanel.effects.absorbing import Effects
+from jaxpanel.effects.absorbing import FixedEffects
 from jaxpanel.errors import InputError
 
 
@@ -73,7 +73,7 @@ def _removed(
         return _zero_if_absorbed(net, total(filters.raw_floor(values)))
 
     row_weight = jnp.where(filters.full_mask(observed, values.shape[1:]), 1.0 if weight is None else weight, 0)
-    absorbed = Effects(row_weight, 1 + trend, further).remove(values)
+    absorbed = FixedEffects(row_weight, 1 + trend, further).remove(values)
     is_sound = absorbed.converged & (row_weight >= 0).all()
     return jnp.where(is_sound, _zero_if_absorbed(absorbed.values, absorbed.floor, row_weight), jnp.nan)
 

@@ -11,13 +11,13 @@ from jaxpanel.core.algebra.regression import sandwich
 from jaxpanel.core.algebra.sums import add_up, sum_periods, total
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.effects.filters import masked, shift
-from jaxpanel.estimators.dynamic.gmm_steps import Clusters, Step
+from jaxpanel.estimators.dynamic.gmm_steps import Clusters, GmmStep
 from jaxpanel.estimators.dynamic.stacked_equations import Equations, deviations, transformation
 from jaxpanel.inference.overidentification import after_efficient_step, j_test
 from jaxpanel.inference.reliability import weak_gmm
 
 
-def robust_ar_test(system: Equations, fit: Step, cov: Array, order: int, clusters: Clusters) -> Array:
+def robust_ar_test(system: Equations, fit: GmmStep, cov: Array, order: int, clusters: Clusters) -> Array:
     """Arellano and Bond's (8) and (9), with e the differenced residuals and w their lag.
 
     The variance of w'e is sum(w_i'e_i)^2 - 2 w'X gain sum(Z_i'e_i e_i'w_i) + w'X cov X'w.
@@ -31,7 +31,7 @@ def robust_ar_test(system: Equations, fit: Step, cov: Array, order: int, cluster
     return _standardised(system, order, total(products), variance)
 
 
-def classical_ar_test(system: Equations, fit: Step, cov: Array, order: int, sigma2: Array, h: int) -> Array:
+def classical_ar_test(system: Equations, fit: GmmStep, cov: Array, order: int, sigma2: Array, h: int) -> Array:
     """The same test with s2 H in place of each e_i e_i', as in xtabond2 after one step without `robust`.
 
     The variance of w'e is s2 w'Hw - 2 s2 w'X gain Z'Hw + w'X cov X'w. Only the transformed equations enter Z'Hw.
@@ -59,7 +59,7 @@ def classical_ar_test(system: Equations, fit: Step, cov: Array, order: int, sigm
     return _standardised(system, order, jnp.sum(errors * earlier), variance)
 
 
-def _differenced_residuals(system: Equations, fit: Step) -> Array:
+def _differenced_residuals(system: Equations, fit: GmmStep) -> Array:
     if system.orthogonal:
         return system.differences.residuals(fit.coef)
     return fit.residuals[0]
@@ -72,7 +72,7 @@ def _standardised(system: Equations, order: int, product: Array, variance: Array
     return jnp.where(available, product / jnp.sqrt(jnp.where(available, variance, 1)), jnp.nan)
 
 
-def sargan_test(first: Step, first_weight: Solver, sigma2: Array) -> Diagnostic:
+def sargan_test(first: GmmStep, first_weight: Solver, sigma2: Array) -> Diagnostic:
     """e'Z inv(Z'HZ) Z'e / s2, at the first step."""
     moment = total(first.scores)
     df = first_weight.rank - first.bread.rank
@@ -98,7 +98,7 @@ def subset_tests(system: Equations, zx: Array, moment: Array, meat: Array, crowd
 
 
 def has_weak_instruments(
-    system: Equations, first: Step, weight: Solver, cov: Array, clusters: Clusters, k: int
+    system: Equations, first: GmmStep, weight: Solver, cov: Array, clusters: Clusters, k: int
 ) -> Array:
     """For the last k coefficients, the slopes."""
     bread = first.bread.matrix

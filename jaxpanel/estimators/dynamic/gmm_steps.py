@@ -11,7 +11,7 @@ from jaxpanel.core.algebra.regression import sandwich
 from jaxpanel.core.algebra.sums import add_up, count, gram
 from jaxpanel.core.columns import Grouping
 from jaxpanel.errors import check_choice
-from jaxpanel.estimators.dynamic.stacked_equations import Equations, Part, transformation
+from jaxpanel.estimators.dynamic.stacked_equations import EquationPart, Equations, transformation
 
 FirstWeight = Literal[1, 2, 3]
 
@@ -28,7 +28,7 @@ class Clusters(NamedTuple):
         return by_cluster if self.way is None else self.way.spread(by_cluster)
 
 
-class Step(NamedTuple):
+class GmmStep(NamedTuple):
     """The estimate under one weight W.
 
     Attributes:
@@ -52,7 +52,7 @@ class Step(NamedTuple):
         return add_up(self.by_part)
 
 
-def take_step(system: Equations, moments: Array, weight: Solver, clusters: Clusters) -> Step:
+def take_step(system: Equations, moments: Array, weight: Solver, clusters: Clusters) -> GmmStep:
     """b = inv(X'Z W Z'X) X'Z W Z'y. `moments` holds Z'y, and then Z'X."""
     weighted = weight.solve(moments[:, 1:])
     bread = invert(weighted.T @ moments[:, 1:])
@@ -60,7 +60,7 @@ def take_step(system: Equations, moments: Array, weight: Solver, clusters: Clust
     coef = gain @ moments[:, 0]
     residuals = [part.residuals(coef) for part in system.parts]
     scores = [clusters.sums(by_unit) for by_unit in system.z.scores(residuals)]
-    return Step(coef, weighted, bread, gain, residuals, scores)
+    return GmmStep(coef, weighted, bread, gain, residuals, scores)
 
 
 def error_covariance(system: Equations, h: int) -> list[list[np.ndarray]]:
@@ -73,11 +73,11 @@ def error_covariance(system: Equations, h: int) -> list[list[np.ndarray]]:
     return [[transformed, mixed], [mixed.T, np.eye(T)]]
 
 
-def count_equations(part: Part) -> Array:
+def count_equations(part: EquationPart) -> Array:
     return count(part.present).sum()
 
 
-def error_variance(system: Equations, first: Step, h: int) -> Array:
+def error_variance(system: Equations, first: GmmStep, h: int) -> Array:
     """The s2 for which the errors' covariance is s2 H, as xtabond2 has it: with no small-sample factor."""
     if h == 1:
         return jnp.sum(first.residuals[-1] ** 2) / count_equations(system.parts[-1])
@@ -88,7 +88,13 @@ def error_variance(system: Equations, first: Step, h: int) -> Array:
 
 
 def windmeijer_covariance(
-    system: Equations, first: Step, second: Step, direction: Array, naive: Array, robust: Array, clusters: Clusters
+    system: Equations,
+    first: GmmStep,
+    second: GmmStep,
+    direction: Array,
+    naive: Array,
+    robust: Array,
+    clusters: Clusters,
 ) -> Array:
     """Windmeijer's (2005) V2 + D V2 + V2 D' + D V1 D', where D is the second step's derivative in the first's estimate.
 

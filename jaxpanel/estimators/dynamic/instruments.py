@@ -155,7 +155,7 @@ class Lags(NamedTuple):
 _KINDS = (Dense, Dummies, Lags)
 
 
-class Block(NamedTuple):
+class InstrumentBlock(NamedTuple):
     """Some columns for one part of the equations, and their places in Z."""
 
     columns: Dense | Dummies | Lags
@@ -163,10 +163,10 @@ class Block(NamedTuple):
     places: np.ndarray
 
 
-class Instruments(NamedTuple):
+class InstrumentMatrix(NamedTuple):
     """Z, with `size` columns. Each method takes or gives one array for each part of the equations."""
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[InstrumentBlock, ...]
     size: int
     present: tuple[Array | None, ...]
 
@@ -213,7 +213,7 @@ class Instruments(NamedTuple):
         count = range(len(self.blocks))
         return self._placed(self.blocks, [self._placed(self.blocks, [found[i, j] for i in count]).T for j in count])
 
-    def _placed(self, blocks: Sequence[Block], arrays: Sequence[Array]) -> Array:
+    def _placed(self, blocks: Sequence[InstrumentBlock], arrays: Sequence[Array]) -> Array:
         """Rows by block, as rows by column of Z. A column that serves both parts gets the sum of two."""
         places, stacked = np.array([place for block in blocks for place in block.places], int), jnp.concatenate(arrays)
         if len(set(places)) < len(places):
@@ -231,19 +231,19 @@ def instruments(
     table: np.ndarray,
     present: tuple[Array | None, ...],
     dummies: Dummies | None,
-) -> Instruments:
+) -> InstrumentMatrix:
     """Z holds any dummies for the last part; each part's standard columns, (S, R, n), at their places; and the lags."""
-    blocks = [] if dummies is None else [Block(dummies, len(standard) - 1, np.arange(len(dummies.pattern)))]
+    blocks = [] if dummies is None else [InstrumentBlock(dummies, len(standard) - 1, np.arange(len(dummies.pattern)))]
     first = max(max(places, default=-1) for places in (*(b.places for b in blocks), *(own for _, own in standard))) + 1
     rows = np.cumsum([0, *(values.shape[1] for values, _ in standard)])
     for part, (values, places) in enumerate(standard):
-        blocks.append(Block(Dense(masked(values, present[part])), part, places))
+        blocks.append(InstrumentBlock(Dense(masked(values, present[part])), part, places))
         own = table[:, rows[part] : rows[part + 1]]
         chosen = np.flatnonzero((own < len(pool) - 1).any(1))
         needed, entries = np.unique(np.append(own[chosen], len(pool) - 1), return_inverse=True)
         lags = Lags(pool[needed], entries[:-1].reshape(len(chosen), own.shape[1]), present[part])
         # A few collapsed columns, as those for the levels are, cost less whole.
         few = not lags.by_period and len(chosen) <= _FEW_COLUMNS
-        blocks.append(Block(lags.whole() if few else lags, part, first + chosen))
+        blocks.append(InstrumentBlock(lags.whole() if few else lags, part, first + chosen))
     blocks = sorted((block for block in blocks if len(block.places)), key=lambda b: _KINDS.index(type(b.columns)))
-    return Instruments(tuple(blocks), first + len(table), present)
+    return InstrumentMatrix(tuple(blocks), first + len(table), present)

@@ -20,7 +20,7 @@ from jaxpanel.estimators.shared.unit_slopes import (
 )
 
 
-class Model(NamedTuple):
+class LagModel(NamedTuple):
     """k exogenous regressors; the stacked columns are their lags 0..stacked_lags, then the lagged outcome."""
 
     k: int
@@ -41,7 +41,7 @@ class Model(NamedTuple):
 
 def read_model(
     panel: Panel, name: str, lags: int | None, average: bool, trend: bool, presample: int | None, per_unit: bool
-) -> Model:
+) -> LagModel:
     require_varying(panel, name)
     terms = history_of(panel).terms
     if [term for term in terms if term[0] == 0] != [(0, 1)] or panel.k < 2:
@@ -59,7 +59,7 @@ def read_model(
     require_varying(panel, name, skip + rows, f" with {lags} lags as instruments")
     # On the same balanced rows, estimators with fewer lags can share the products of those with more.
     shareable = presample is not None and panel.observed is None and presample - own_lag <= MOST_SETS
-    return Model(k, lags, presample - own_lag if presample and shareable else lags, skip, terms.index((0, 1)))
+    return LagModel(k, lags, presample - own_lag if presample and shareable else lags, skip, terms.index((0, 1)))
 
 
 def rows_to_skip(panel: Panel, presample: int | None, needed: int) -> int:
@@ -90,7 +90,7 @@ def unit_products(data: Centred) -> Array:
     return unit_cross(stacked, stacked)
 
 
-class Solution(NamedTuple):
+class IVSolution(NamedTuple):
     """By unit: coef (k + 1, n); first_stage (instruments, k + 1, n), with H = Z first_stage; weights (J, n)."""
 
     coef: Array
@@ -99,7 +99,7 @@ class Solution(NamedTuple):
     solvable: Array
 
 
-def solve(model: Model, products: Array, floor: Array, rows: Array, average: bool) -> Solution:
+def solve(model: LagModel, products: Array, floor: Array, rows: Array, average: bool) -> IVSolution:
     """IV from the products alone, by sweeping out one lag of x at a time."""
     k, size = model.k, model.instruments
     chosen = np.r_[:size, -2, -1]
@@ -129,17 +129,17 @@ def solve(model: Model, products: Array, floor: Array, rows: Array, average: boo
     in_set = np.arange(size) < k * (np.arange(model.lags - len(sets), model.lags)[:, None] + 2)
     fitted_lag = sum_axis(jnp.where(in_set[..., None], weights[:, None] * sets[:, :size], 0), 0)
     own = jnp.broadcast_to(jnp.eye(size, k)[..., None], (size, k, len(phi)))
-    return Solution(coef, jnp.insert(own, model.lag_position, fitted_lag, axis=1), weights, solvable)
+    return IVSolution(coef, jnp.insert(own, model.lag_position, fitted_lag, axis=1), weights, solvable)
 
 
-def bread_of(model: Model, fit: Solution, products: Array) -> Array:
+def bread_of(model: LagModel, fit: IVSolution, products: Array) -> Array:
     """H'W for each unit."""
     return each_unit(lambda first, zw: first.T @ zw)(
         fit.first_stage, products[: model.instruments, model.regressor_rows]
     )
 
 
-def maps_of(model: Model, fit: Solution, data: Centred, products: Array) -> Array:
+def maps_of(model: LagModel, fit: IVSolution, data: Centred, products: Array) -> Array:
     """inv(H'W) H', which maps a unit's outcomes to its coefficients: (k + 1, T, n)."""
     inverse, z = invert(bread_of(model, fit, products)).matrix, data.x[: model.instruments]
     return each_unit(lambda inverse, first, z: inverse @ first.T @ z)(inverse, fit.first_stage, z)

@@ -16,7 +16,7 @@ from jaxpanel.effects.filters import difference, forward_backward, full_mask, ma
 from jaxpanel.effects.period_dummies import indicators
 from jaxpanel.errors import InputError, check_choice, listing
 from jaxpanel.estimators.dynamic import lag_instruments
-from jaxpanel.estimators.dynamic.instruments import Dummies, Instruments, instruments
+from jaxpanel.estimators.dynamic.instruments import Dummies, InstrumentMatrix, instruments
 
 Names = str | Sequence[str]
 InstrumentColumns = Literal["separate", "stacked"]
@@ -44,7 +44,7 @@ class Specification(NamedTuple):
     difference_only: Names = ()
 
 
-class Part(NamedTuple):
+class EquationPart(NamedTuple):
     """Equations of one kind: variables (1 + k, R, n), y and then x; and where they are present, (R, n).
 
     dummies: any regressors that stand before x, and are not laid out. With them there are K.
@@ -91,9 +91,9 @@ class Equations(NamedTuple):
     subsets: by a stat's name, its label and the (L,) flags of the instruments that it tests.
     """
 
-    parts: tuple[Part, ...]
-    z: Instruments
-    differences: Part
+    parts: tuple[EquationPart, ...]
+    z: InstrumentMatrix
+    differences: EquationPart
     observed: Array
     T: int
     orthogonal: bool
@@ -147,10 +147,10 @@ def equations(panel: Panel, name: str, given: Specification) -> Equations:
     shared = constants if dummies and (balanced or not given.orthogonal) else 0
     deterministic = jnp.broadcast_to(jnp.asarray(pattern[shared:])[..., None], (constants - shared, T, n))
 
-    def part_of(values: Array, present: Array, pattern: np.ndarray) -> Part:
-        return Part(values, present, Dummies(pattern, present, balanced) if shared else None)
+    def part_of(values: Array, present: Array, pattern: np.ndarray) -> EquationPart:
+        return EquationPart(values, present, Dummies(pattern, present, balanced) if shared else None)
 
-    def transformed(values: Array, orthogonal: bool = given.orthogonal) -> Part:
+    def transformed(values: Array, orthogonal: bool = given.orthogonal) -> EquationPart:
         changes, present = deviations(values, observed) if orthogonal else difference(values, panel.observed)
         changes = without_noise(changes, total(raw_floor(values)))
         return part_of(changes, full_mask(present, (T - 1, n)), pattern @ transformation(T, orthogonal).T)

@@ -9,7 +9,7 @@ from jaxpanel.core.panel import Panel
 from jaxpanel.core.results import Estimate
 from jaxpanel.estimators.invariant.first_step import FirstStep, UnitInstruments
 from jaxpanel.estimators.shared.instrument_tests import instrument_strength
-from jaxpanel.estimators.shared.linear_sample import Sample
+from jaxpanel.estimators.shared.linear_sample import LinearSample
 from jaxpanel.inference.covariance import Variance
 
 
@@ -29,7 +29,7 @@ def with_strength(
     if not instruments.endogenous:
         return result
     root = 1.0 if weights is None else jnp.sqrt(weights)
-    between_units = Sample(
+    between_units = LinearSample(
         y=(root * first.u)[None],
         x=(root * first.invariant)[:, None],
         outside=(root * instruments.outside)[:, None],

@@ -14,10 +14,10 @@ from jaxpanel.core.algebra.linalg import diagonal, invert, rank_tolerance
 from jaxpanel.core.algebra.regression import Regression, cross
 from jaxpanel.core.algebra.sums import divide, gram, sum_periods
 from jaxpanel.core.columns import Grouping, by_unit
-from jaxpanel.effects.absorbing import NOT_CONVERGED, Effects
+from jaxpanel.effects.absorbing import NOT_CONVERGED, FixedEffects
 from jaxpanel.effects.period_dummies import indicators
 from jaxpanel.errors import InputError
-from jaxpanel.estimators.shared.linear_sample import Sample
+from jaxpanel.estimators.shared.linear_sample import LinearSample
 from jaxpanel.inference.covariance import Variance
 
 # Of the columns squared, times the clusters.
@@ -44,7 +44,7 @@ class _Roles(NamedTuple):
 
 
 def jackknife_covariance(
-    sample: Sample, instrumented: list[int], fit: Regression, errors: Array, variance: Variance
+    sample: LinearSample, instrumented: list[int], fit: Regression, errors: Array, variance: Variance
 ) -> tuple[Array, dict[str, Any]]:
     """The (k, k) covariance, NaN for a coefficient that is lost with some cluster; and any faults.
 
@@ -53,7 +53,7 @@ def jackknife_covariance(
     units = by_unit(errors.shape[1])
     clusters = variance.clusters[0] if variance.clusters else units
     outside = [sample.outside] if instrumented and sample.outside is not None else []
-    columns = jnp.concatenate([sample.own, *outside, errors[None]])
+    columns = jnp.concatenate([sample.explicit_x, *outside, errors[None]])
 
     # Period effects alone can be carried as columns. Other effects must go with their cluster, or be removed afresh.
     effects = list(sample.further) if _period_pattern(sample) is None else []
@@ -83,7 +83,7 @@ def jackknife_covariance(
     return jnp.where(estimated[:, None] & estimated, squares * (count - 1) / count, 0), faults
 
 
-def _by_subtraction(sample: Sample, columns: Array, instrumented: list[int], clusters: Grouping) -> Array:
+def _by_subtraction(sample: LinearSample, columns: Array, instrumented: list[int], clusters: Grouping) -> Array:
     """The sum of (b_(g) - b)(b_(g) - b)', from all rows' cross-products less each cluster's own."""
     pattern = _period_pattern(sample)
     dummies = 0 if pattern is None else pattern.shape[1]
@@ -105,7 +105,7 @@ def _by_subtraction(sample: Sample, columns: Array, instrumented: list[int], clu
 
 
 def _by_refitting(
-    sample: Sample, columns: Array, instrumented: list[int], clusters: Grouping, refits: Array
+    sample: LinearSample, columns: Array, instrumented: list[int], clusters: Grouping, refits: Array
 ) -> tuple[Array, Array]:
     """The same sum, with the effects removed again without each cluster; and whether that always converged."""
     scale = sample.row_scale
@@ -116,7 +116,7 @@ def _by_refitting(
     def add_cluster(cluster: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         squares, converged = state
         kept_scale = jnp.where(clusters.codes == cluster, 0, scale)
-        net = Effects(kept_scale**2, sample.per_unit, sample.further).remove(unweighted)
+        net = FixedEffects(kept_scale**2, sample.per_unit, sample.further).remove(unweighted)
         weighted = kept_scale * net.values
         change = _changes(cross(weighted, weighted)[..., None], sizes, roles)
         return squares + change * change.T, converged & net.converged
@@ -125,7 +125,7 @@ def _by_refitting(
     return lax.fori_loop(0, refits, add_cluster, (jnp.zeros((k, k)), jnp.asarray(True)))
 
 
-def _period_pattern(sample: Sample) -> np.ndarray | None:
+def _period_pattern(sample: LinearSample) -> np.ndarray | None:
     """(T, d): the period dummies that the sample reports, or else those that were its only further effects."""
     if sample.periods is not None:
         return sample.periods.pattern
@@ -134,9 +134,9 @@ def _period_pattern(sample: Sample) -> np.ndarray | None:
     return None
 
 
-def _roles(sample: Sample, columns: int, instrumented: list[int], dummies: int) -> _Roles:
+def _roles(sample: LinearSample, columns: int, instrumented: list[int], dummies: int) -> _Roles:
     """For so many `dummies`, followed by the `columns`."""
-    regressors = np.arange(dummies + len(sample.own))
+    regressors = np.arange(dummies + len(sample.explicit_x))
     uncentre = None
     if sample.centre is not None:
         uncentre = jnp.eye(len(regressors)).at[dummies, dummies + 1 :].set(-sample.centre)
@@ -152,7 +152,7 @@ def _products_by_cluster(columns: Array, clusters: Grouping) -> Array:
 
 
 def _with_period_dummies(
-    products: Array, sample: Sample, columns: Array, pattern: np.ndarray, clusters: Grouping
+    products: Array, sample: LinearSample, columns: Array, pattern: np.ndarray, clusters: Grouping
 ) -> Array:
     """Each cluster's cross-products of (dummies, columns), without ever forming the dummies' rows."""
     scale = sample.row_scale
@@ -164,7 +164,7 @@ def _with_period_dummies(
 
     # Net of its own effects, a unit's dummies have the products diag(w) - sum u u', over its level and its trend.
     among_dummies = jnp.eye(len(scale))[..., None] * by_period_and_cluster(weight)
-    time = Effects(weight, 1, ()).within(periods.astype(weight.dtype))
+    time = FixedEffects(weight, 1, ()).within(periods.astype(weight.dtype))
     for shape in [jnp.ones_like(weight), time][: sample.per_unit]:
         u = divide(weight * shape, jnp.sqrt(sum_periods(weight * shape**2)))
         among_dummies -= _products_by_cluster(u[:, None], clusters.of_units(sample.used))

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpanel.core.algebra.regression import regress
 from jaxpanel.core.diagnostics import Diagnostic
-from jaxpanel.estimators.shared.linear_sample import Sample, all_instruments, counts_of
+from jaxpanel.estimators.shared.linear_sample import LinearSample, all_instruments, counts_of
 from jaxpanel.inference import identification
 from jaxpanel.inference.covariance import Counts, Variance
 from jaxpanel.inference.identification import FirstStage
@@ -42,7 +42,9 @@ class InstrumentTests(NamedTuple):
     cautions: dict[str, Any]
 
 
-def instrument_tests(sample: Sample, instrumented: list[int], errors: Array, variance: Variance) -> InstrumentTests:
+def instrument_tests(
+    sample: LinearSample, instrumented: list[int], errors: Array, variance: Variance
+) -> InstrumentTests:
     """All the tests, under this variance, for the `instrumented` columns and the (T, n) residuals of 2SLS."""
     stage, counts = _first_stage(sample, instrumented)
     tests = _strength(sample, instrumented, stage, counts, variance)
@@ -51,13 +53,13 @@ def instrument_tests(sample: Sample, instrumented: list[int], errors: Array, var
     return tests._replace(stats={**tests.stats, "j": _validity(sample, stage, errors, counts, variance)})
 
 
-def instrument_strength(sample: Sample, instrumented: list[int], variance: Variance) -> InstrumentTests:
+def instrument_strength(sample: LinearSample, instrumented: list[int], variance: Variance) -> InstrumentTests:
     """The tests of the first stage alone, in which the outcome has no part."""
     stage, counts = _first_stage(sample, instrumented)
     return _strength(sample, instrumented, stage, counts, variance)
 
 
-def _first_stage(sample: Sample, instrumented: list[int]) -> tuple[FirstStage, Counts]:
+def _first_stage(sample: LinearSample, instrumented: list[int]) -> tuple[FirstStage, Counts]:
     assert sample.outside is not None
     endogenous = jnp.stack([sample.x[j] for j in instrumented])
     exogenous = jnp.delete(sample.x, np.array(instrumented), axis=0)
@@ -68,7 +70,7 @@ def _first_stage(sample: Sample, instrumented: list[int]) -> tuple[FirstStage, C
 
 
 def _strength(
-    sample: Sample, instrumented: list[int], stage: FirstStage, counts: Counts, variance: Variance
+    sample: LinearSample, instrumented: list[int], stage: FirstStage, counts: Counts, variance: Variance
 ) -> InstrumentTests:
     names = [sample.names[j] for j in instrumented]
     spread = identification.spread_of(stage, stage.errors(), variance, counts.rows)
@@ -103,7 +105,7 @@ def _by_term(stat: str, label: str, names: list[str], values: Array) -> dict[str
     return stats
 
 
-def _underidentification(sample: Sample, stage: FirstStage, counts: Counts, variance: Variance) -> Diagnostic:
+def _underidentification(sample: LinearSample, stage: FirstStage, counts: Counts, variance: Variance) -> Diagnostic:
     """The LM test. As in Stata's ivreg2 it has no small-sample factor, except the allowance for absorbed effects."""
     statistic = identification.rank_lm(stage, variance, counts.rows) / _for_effects(sample, stage, counts, variance)
     author = "Anderson" if variance.kind == "classical" else "Kleibergen-Paap"
@@ -111,7 +113,7 @@ def _underidentification(sample: Sample, stage: FirstStage, counts: Counts, vari
     return Diagnostic(f"Underidentification ({author})", statistic, df=stage.n_spare, p_value=p_value)
 
 
-def _validity(sample: Sample, stage: FirstStage, errors: Array, counts: Counts, variance: Variance) -> Diagnostic:
+def _validity(sample: LinearSample, stage: FirstStage, errors: Array, counts: Counts, variance: Variance) -> Diagnostic:
     """Absorbed effects shrink the residuals. Without an allowance for that, J would reject too often."""
     statistic = identification.overidentification(stage, errors, variance, counts.rows)
     statistic /= _for_effects(sample, stage, counts, variance)
@@ -119,7 +121,7 @@ def _validity(sample: Sample, stage: FirstStage, errors: Array, counts: Counts, 
     return j_test(statistic, stage.n_spare - 1, label, most_df=len(stage.instruments))
 
 
-def _for_effects(sample: Sample, stage: FirstStage, counts: Counts, variance: Variance) -> Any:
+def _for_effects(sample: LinearSample, stage: FirstStage, counts: Counts, variance: Variance) -> Any:
     """The part of the variance's small-sample factor that is due to absorbed effects."""
     no_effects = sample._replace(absorbed=0, per_unit=0, further=())
     plain_counts = counts_of(no_effects, regress(stage.endogenous[0], stage.instruments))

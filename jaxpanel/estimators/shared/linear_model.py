@@ -19,7 +19,7 @@ from jaxpanel.core.results import Estimate, TimeEffects, no_fault
 from jaxpanel.estimators.shared.cluster_jackknife import jackknife_covariance
 from jaxpanel.estimators.shared.instrument_tests import InstrumentTests, instrument_tests
 from jaxpanel.estimators.shared.linear_sample import (
-    Sample,
+    LinearSample,
     counts_of,
     covariance,
     fitted_regressors,
@@ -50,7 +50,7 @@ _MOST_LONG_RUN = 0.02
 
 
 def estimate(
-    sample: Sample, endogenous: str | Sequence[str], variance: Variance, fit: Regression | None = None
+    sample: LinearSample, endogenous: str | Sequence[str], variance: Variance, fit: Regression | None = None
 ) -> Estimate:
     """Fit the sample, unless `fit` already has, and report it."""
     if fit is None:
@@ -109,7 +109,7 @@ def estimate(
     )
 
 
-def _r_squared(sample: Sample, errors: Array, rows: Any, degrees: Any) -> dict[str, Diagnostic]:
+def _r_squared(sample: LinearSample, errors: Array, rows: Any, degrees: Any) -> dict[str, Diagnostic]:
     rss = jnp.sum(errors**2)
     total_squares = sample.total_squares
     if total_squares is None:
@@ -126,7 +126,7 @@ def _r_squared(sample: Sample, errors: Array, rows: Any, degrees: Any) -> dict[s
 
 
 def _effective_clusters(
-    sample: Sample, endogenous: str | Sequence[str], fit: Regression, variance: Variance
+    sample: LinearSample, endogenous: str | Sequence[str], fit: Regression, variance: Variance
 ) -> Array | None:
     """NaN for the period dummies, and for the intercept, which is still that of centred regressors."""
     if not variance.is_clustered:
@@ -137,7 +137,7 @@ def _effective_clusters(
     return jnp.where(is_slope, jnp.pad(effective, (sample.dummies, 0)), jnp.nan)
 
 
-def _many_effects(sample: Sample, counts: Counts, variance: Variance) -> Any:
+def _many_effects(sample: LinearSample, counts: Counts, variance: Variance) -> Any:
     """Whether absorbed effects that cut across the clusters shrink the residuals by more than the variance allows."""
     if sample.root is None or not sample.further or variance.kind not in ("cluster", "plm"):
         return False
@@ -151,14 +151,14 @@ def _many_effects(sample: Sample, counts: Counts, variance: Variance) -> Any:
     )
 
 
-def _many_trends(sample: Sample, counts: Counts, variance: Variance) -> Any:
+def _many_trends(sample: LinearSample, counts: Counts, variance: Variance) -> Any:
     if variance.kind != "fixest" or sample.per_unit < 2:
         return False
     nested_trends = counts.unnested(variance.clusters, True) - counts.unnested(variance.clusters, False)
     return nested_trends > _MOST_TRENDS * counts.rows
 
 
-def _slow_regressor(sample: Sample, variance: Variance) -> Any:
+def _slow_regressor(sample: LinearSample, variance: Variance) -> Any:
     """Whether fitting a regressor that drifts in common takes a notable share of Driscoll-Kraay's long-run variance."""
     if variance.kind != DRISCOLL_KRAAY:
         return False

@@ -20,14 +20,25 @@ from jaxpanel.errors import InputError, counted
 from jaxpanel.inference.covariance import Counts, Variance
 
 
-class Sample(NamedTuple):
-    """Transformed data, with zeros outside `used`, (T, n).
+class LinearSample(NamedTuple):
+    """The data of one regression, after an estimator's transformation. Rows outside `used` hold zeros.
 
-    outside: (q, T, n) instruments or None. floor: (k,), see `regress`. dummies: how many leading columns are period
-    dummies, which may be collinear without harm; periods: their structure, if it is known.
-    absorbed: how many parameters the transformation removed; per_unit and further say which, as in `Effects`.
-    root: (T, n), the roots of any weights, which the rows already carry. total_squares: the outcome's before
-    effects were removed. centre: the means that were taken out of the regressors after `const`, if any.
+    Attributes:
+        y: The outcome, (T, n).
+        x: The regressors, (k, T, n).
+        outside: Any outside instruments, (q, T, n).
+        names: Those of the regressors. A period dummy's is empty.
+        used: Which rows are in the sample, (T, n).
+        floor: For each regressor, the sum of squares up to which it is only rounding error, (k,).
+        dummies: How many leading regressors are period dummies, which may be collinear without harm.
+        absorbed: How many parameters the transformation removed.
+        per_unit: How many of them each unit has: 1 for an effect, 2 with a trend.
+        further: The groupings whose effects were removed too.
+        root: The roots of any weights, (T, n). The rows are multiplied by them already.
+        total_squares: The outcome's sum of squares before effects were removed, if any were.
+        faults: What went wrong in the transformation.
+        periods: The structure of the period dummies, if it is known.
+        centre: The means that were taken out of the regressors after `const`, if any.
     """
 
     y: Array
@@ -52,14 +63,16 @@ class Sample(NamedTuple):
         return as_mask(self.used).astype(self.y.dtype) if self.root is None else self.root
 
     @property
-    def own(self) -> Array:
-        """The columns of x after any `periods`."""
+    def explicit_x(self) -> Array:
+        """The columns of x that `periods` does not stand for."""
         return self.x if self.periods is None else self.x[self.dummies :]
 
-    def with_columns(self, own: Array, periods: PeriodDummies | None) -> "Sample":
-        return self._replace(x=own if periods is None else jnp.concatenate([periods.columns(), own]), periods=periods)
+    def with_columns(self, explicit_x: Array, periods: PeriodDummies | None) -> "LinearSample":
+        """The sample whose regressors are any period dummies, and then `explicit_x`."""
+        x = explicit_x if periods is None else jnp.concatenate([periods.columns(), explicit_x])
+        return self._replace(x=x, periods=periods)
 
-    def with_dummies(self, pattern: np.ndarray) -> "Sample":
+    def with_dummies(self, pattern: np.ndarray) -> "LinearSample":
         """Put these (T, d) period dummies before the columns of an unweighted sample."""
         dummies = pattern.shape[1]
         if not dummies:
@@ -81,21 +94,21 @@ def endogenous_positions(names: Sequence[str], endogenous: str | Sequence[str], 
     return instrumented
 
 
-def solve(sample: Sample, endogenous: str | Sequence[str]) -> Regression:
+def solve(sample: LinearSample, endogenous: str | Sequence[str]) -> Regression:
     """Least squares, or two-stage least squares if any regressor is endogenous."""
     if sample.periods is not None and not endogenous:
-        return sample.periods.regress(sample.y, sample.own, sample.floor)
+        return sample.periods.regress(sample.y, sample.explicit_x, sample.floor)
     return regress(sample.y, sample.x, fitted_regressors(sample, endogenous), sample.floor)
 
 
-def fitted_regressors(sample: Sample, endogenous: str | Sequence[str]) -> Array:
+def fitted_regressors(sample: LinearSample, endogenous: str | Sequence[str]) -> Array:
     instrumented = endogenous_positions(sample.names, endogenous, sample.outside)
     return project(sample.x, all_instruments(sample, instrumented)) if instrumented else sample.x
 
 
-def residuals(sample: Sample, fit: Regression) -> Array:
+def residuals(sample: LinearSample, fit: Regression) -> Array:
     if sample.periods is not None:
-        return sample.periods.residuals(sample.y, sample.own, fit.coef)
+        return sample.periods.residuals(sample.y, sample.explicit_x, fit.coef)
     return sample.y - combine(fit.coef, sample.x)
 
 
@@ -108,23 +121,23 @@ def covariance(
     return variance.scaled(sandwich(fit.bread.matrix, variance.meat(fit.scores, lambda: columns() * errors)), counts)
 
 
-def counts_of(sample: Sample, fit: Regression) -> Counts:
+def counts_of(sample: LinearSample, fit: Regression) -> Counts:
     rows = float(sample.used.size) if isinstance(sample.used, np.ndarray) else count(sample.used).sum()
     unnested = partial(unnested_parameters, sample.used, sample.per_unit, sample.further)
     return Counts(sample.used, rows, fit.bread.rank, sample.absorbed, unnested)
 
 
 def all_rows(y: Array, observed: Array | None) -> Any:
-    """`Sample.used` for this mask. A balanced panel gets a constant, so that it pays for no counting."""
+    """`LinearSample.used` for this mask. A balanced panel gets a constant, so that it pays for no counting."""
     return np.broadcast_to(True, y.shape) if observed is None else observed
 
 
-def all_instruments(sample: Sample, instrumented: list[int]) -> Array:
+def all_instruments(sample: LinearSample, instrumented: list[int]) -> Array:
     assert sample.outside is not None
     return jnp.concatenate([jnp.delete(sample.x, np.array(instrumented), axis=0), sample.outside])
 
 
-def partial_leverages(sample: Sample, endogenous: str | Sequence[str], fit: Regression, by_unit: bool) -> Array:
+def partial_leverages(sample: LinearSample, endogenous: str | Sequence[str], fit: Regression, by_unit: bool) -> Array:
     """For each coefficient but the dummies', the square of what multiplies each row's outcome in it: (k, T, n).
 
     `by_unit` allows their sums over each unit in their place, (k, 1, n), which may save a pass over the rows.
@@ -137,7 +150,7 @@ def partial_leverages(sample: Sample, endogenous: str | Sequence[str], fit: Regr
 
     if sample.periods is not None and not endogenous:
         periods = sample.periods
-        weights = jax.vmap(lambda row: periods.residuals(jnp.zeros(()), sample.own, row))(bread)
+        weights = jax.vmap(lambda row: periods.residuals(jnp.zeros(()), sample.explicit_x, row))(bread)
     else:
         columns = fitted_regressors(sample, endogenous)
         weights = (bread @ columns.reshape(len(columns), -1)).reshape(len(bread), *sample.y.shape)

@@ -8,11 +8,11 @@ from jax import Array
 from jaxpanel.core.algebra.sums import count, divide, sum_periods, total
 from jaxpanel.core.columns import Grouping, as_mask, weights_of
 from jaxpanel.core.panel import Panel
-from jaxpanel.effects.absorbing import NOT_CONVERGED, Effects, without_singletons
+from jaxpanel.effects.absorbing import NOT_CONVERGED, FixedEffects, without_singletons
 from jaxpanel.effects.counts import parameters_absorbed
 from jaxpanel.effects.filters import full_mask, masked
 from jaxpanel.estimators.shared.linear_model import centred_squares
-from jaxpanel.estimators.shared.linear_sample import Sample
+from jaxpanel.estimators.shared.linear_sample import LinearSample
 
 BAD_WEIGHTS = "A weight is negative or not finite, or all are zero. Correct them."
 NOT_BY_UNIT = "This estimator averages over units, so its weights must be constant within each. Give one per unit."
@@ -30,7 +30,7 @@ def _mean_one(weights: Array, used: Array) -> Array:
     return weights * divide(used.sum().astype(weights.dtype), weights.sum())
 
 
-def weighted(sample: Sample, weights: Array | None) -> Sample:
+def weighted(sample: LinearSample, weights: Array | None) -> LinearSample:
     """Analytic weights on rows that are already transformed. A row of weight zero is not in the sample."""
     if weights is None:
         return sample
@@ -38,18 +38,18 @@ def weighted(sample: Sample, weights: Array | None) -> Sample:
     used = weights > 0
     root = jnp.where(used, jnp.sqrt(jnp.where(used, _mean_one(weights, used), 1)), 0)
     outside = None if sample.outside is None else root * sample.outside
-    sample = sample.with_columns(root * sample.own, sample.periods and sample.periods._replace(root=root))
+    sample = sample.with_columns(root * sample.explicit_x, sample.periods and sample.periods._replace(root=root))
     return sample._replace(y=root * sample.y, outside=outside, used=used, root=root, faults=faults)
 
 
 def net_of_effects(
-    sample: Sample, weights: Array | None, per_unit: int, further: tuple[Grouping, ...]
-) -> tuple[Sample, Array]:
+    sample: LinearSample, weights: Array | None, per_unit: int, further: tuple[Grouping, ...]
+) -> tuple[LinearSample, Array]:
     """Raw rows, net of these effects and weighted; and the further effects in y and each column of x, (1 + k, L)."""
     used, k = as_mask(sample.used), len(sample.x)
     weights, faults = (used.astype(float), {}) if weights is None else _checked(weights, used)
     used = without_singletons(weights > 0, per_unit, further)
-    effects = Effects(_mean_one(weights, used), per_unit, further)
+    effects = FixedEffects(_mean_one(weights, used), per_unit, further)
     outside = [] if sample.outside is None else [sample.outside]
     net = effects.remove(jnp.concatenate([sample.y[None], sample.x, *outside]))
     # What the effects leave of a column that they absorb is the iteration's error.

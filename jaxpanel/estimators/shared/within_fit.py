@@ -13,7 +13,7 @@ from jaxpanel.core.results import Estimate
 from jaxpanel.core.sharing import shared
 from jaxpanel.effects.filters import masked, raw_floor, within, without_noise
 from jaxpanel.estimators.shared import linear_model, linear_sample
-from jaxpanel.estimators.shared.linear_sample import Sample
+from jaxpanel.estimators.shared.linear_sample import LinearSample
 from jaxpanel.estimators.shared.time_effects import period_sweep
 from jaxpanel.estimators.shared.unit_slopes import Centred, centre, moments
 from jaxpanel.inference.covariance import CLUSTERED, Variance
@@ -21,7 +21,7 @@ from jaxpanel.inference.covariance import CLUSTERED, Variance
 
 def one_way_fit(
     panel: Panel, variance: Variance, endogenous: str | Sequence[str] = (), trend: bool = False
-) -> tuple[Estimate, Sample]:
+) -> tuple[Estimate, LinearSample]:
     """Return the estimate with unit effects, and with unit trends if `trend`, and the sample that it was fitted on."""
     data = centre(panel, trend)
     sample = _within_sample(panel, data, with_instruments=bool(endogenous))
@@ -29,7 +29,9 @@ def one_way_fit(
     return linear_model.estimate(sample, endogenous, variance, fit), sample
 
 
-def two_way_fit(panel: Panel, variance: Variance, endogenous: str | Sequence[str] = ()) -> tuple[Estimate, Sample]:
+def two_way_fit(
+    panel: Panel, variance: Variance, endogenous: str | Sequence[str] = ()
+) -> tuple[Estimate, LinearSample]:
     """Return the estimate with unit and period effects, and the sample that it was fitted on."""
     data = centre(panel, False)
     one_way = _within_sample(panel, data, with_instruments=bool(endogenous))
@@ -73,7 +75,7 @@ def within_regression_over(data: Centred, keep: Array | None) -> Regression:
     return regress_moments(masked(psi, keep), masked(xy, keep), floor)
 
 
-def _within_sample(panel: Panel, data: Centred, with_instruments: bool) -> Sample:
+def _within_sample(panel: Panel, data: Centred, with_instruments: bool) -> LinearSample:
     """The centred data as a sample, without the units whose own effects fit their rows exactly."""
     informative = None
     n_units: int | Array = panel.n
@@ -86,7 +88,7 @@ def _within_sample(panel: Panel, data: Centred, with_instruments: bool) -> Sampl
     outside = None
     if with_instruments and panel.outside is not None:
         outside = without_noise(within(panel.outside, panel.observed, data.trend), total(raw_floor(panel.outside)))
-    return Sample(
+    return LinearSample(
         data.y,
         data.x,
         outside,

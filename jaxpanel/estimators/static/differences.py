@@ -14,7 +14,7 @@ from jaxpanel.core.results import Estimate, after_periods
 from jaxpanel.effects.filters import difference, raw_floor
 from jaxpanel.effects.period_dummies import indicators
 from jaxpanel.estimators.shared import linear_model, linear_sample
-from jaxpanel.estimators.shared.linear_sample import Sample
+from jaxpanel.estimators.shared.linear_sample import LinearSample
 from jaxpanel.estimators.shared.weighting import weighted
 from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
 from jaxpanel.inference.covariance import Vcov, read_variance
@@ -48,7 +48,7 @@ def fd(
     outside = None if panel.outside is None else difference(panel.outside, panel.observed)[0]
     used = linear_sample.all_rows(y, present)
     floor = total(raw_floor(levels))
-    sample = Sample(y, difference(levels, panel.observed)[0], outside, names, used, floor)
+    sample = LinearSample(y, difference(levels, panel.observed)[0], outside, names, used, floor)
     if time_effects:
         sample = sample.with_dummies(np.diff(indicators(panel.T, 1), axis=0))
     by_row = weights_of(panel, weights)

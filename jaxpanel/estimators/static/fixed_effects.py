@@ -11,7 +11,7 @@ from jaxpanel.core.panel import Panel, require_varying
 from jaxpanel.core.results import Estimate, TimeEffects
 from jaxpanel.effects.filters import demeaning_sum, zero_sum_inverse
 from jaxpanel.estimators.shared import linear_model, linear_sample
-from jaxpanel.estimators.shared.linear_sample import Sample
+from jaxpanel.estimators.shared.linear_sample import LinearSample
 from jaxpanel.estimators.shared.weighting import net_of_effects
 from jaxpanel.estimators.shared.within_fit import one_way_fit, two_way_fit
 from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
@@ -63,11 +63,11 @@ def _absorbing_fit(
     further: tuple[Grouping, ...],
     time_effects: bool,
     trend: bool,
-) -> tuple[Estimate, Sample]:
+) -> tuple[Estimate, LinearSample]:
     """The general route, under any weights and effects. It finds all but the units' own by iteration."""
     outside = panel.outside if endogenous else None
     used = linear_sample.all_rows(panel.outcome, panel.observed)
-    raw = Sample(panel.outcome, panel.regressors, outside, panel.names, used)
+    raw = LinearSample(panel.outcome, panel.regressors, outside, panel.names, used)
     groupings = further
     if time_effects:
         groupings += (by_period(panel.T),)

@@ -17,7 +17,7 @@ from jaxpanel.core.results import Estimate
 from jaxpanel.effects.filters import masked, raw_floor, row_counts, unit_means, without_noise
 from jaxpanel.effects.period_dummies import indicators
 from jaxpanel.estimators.shared import linear_model, linear_sample
-from jaxpanel.estimators.shared.linear_sample import Sample
+from jaxpanel.estimators.shared.linear_sample import LinearSample
 from jaxpanel.estimators.shared.weighting import net_of_effects, unit_weights, weighted
 from jaxpanel.estimators.static.wild_tests import with_wild_bootstrap
 from jaxpanel.inference.covariance import JACKKNIFE, UnitVcov, Vcov, VcovWithoutJackknife, read_variance
@@ -138,7 +138,7 @@ def re(
 class QuasiDemeaned(NamedTuple):
     """The sample of random effects, and how it was weighted."""
 
-    sample: Sample
+    sample: LinearSample
     stats: dict[str, Diagnostic]
     faults: dict[str, Array]
 
@@ -170,12 +170,12 @@ def quasi_demeaned(panel: Panel, intercept: bool, time_effects: bool, endogenous
     return QuasiDemeaned(gls, stats, {NO_COMPONENTS: (inside_df < 1) | (across_df < 1)})
 
 
-def averaged_by_unit(panel: Panel, time_effects: bool) -> Sample:
+def averaged_by_unit(panel: Panel, time_effects: bool) -> LinearSample:
     """The unit means of the columns of random effects: (dummies, const, x, invariant)."""
     return _unit_means(_levels(panel, True, time_effects), panel.observed, 1.0)
 
 
-def _levels(panel: Panel, intercept: bool, time_effects: bool) -> Sample:
+def _levels(panel: Panel, intercept: bool, time_effects: bool) -> LinearSample:
     """Columns (dummies, const, x, invariant). With an intercept, the last two are centred.
 
     Centring costs nothing in the estimates, and keeps them accurate when a regressor is far from zero.
@@ -195,32 +195,32 @@ def _levels(panel: Panel, intercept: bool, time_effects: bool) -> Sample:
     x = masked(jnp.concatenate([*leading, x]), panel.observed)
     floor = jnp.pad(floor, (len(x) - len(floor), 0))
     used = linear_sample.all_rows(panel.outcome, panel.observed)
-    sample = Sample(panel.outcome, x, outside, names, used, floor, centre=means)
+    sample = LinearSample(panel.outcome, x, outside, names, used, floor, centre=means)
     return sample.with_dummies(indicators(panel.T, int(intercept))) if time_effects else sample
 
 
-def _reported(result: Estimate, sample: Sample) -> Estimate:
+def _reported(result: Estimate, sample: LinearSample) -> Estimate:
     result = linear_model.split_dummies(result, sample.dummies, len(sample.y))
     return result if sample.centre is None else linear_model.restore_intercept(result, sample.centre)
 
 
-def _transformed(sample: Sample, transform: Callable[[Array], Array]) -> Sample:
+def _transformed(sample: LinearSample, transform: Callable[[Array], Array]) -> LinearSample:
     """All but the period dummies, which are left out."""
 
     def columns(values: Array, floor: Array | float = 0.0) -> Array:
         return without_noise(transform(values), jnp.maximum(floor, total(raw_floor(values))))
 
     outside = None if sample.outside is None else columns(sample.outside)
-    x = columns(sample.own, sample.floor[sample.dummies :])
+    x = columns(sample.explicit_x, sample.floor[sample.dummies :])
     return sample._replace(y=transform(sample.y), x=x, outside=outside, periods=None)
 
 
-def _less_means(sample: Sample, observed: Array | None, theta: Array) -> Sample:
+def _less_means(sample: LinearSample, observed: Array | None, theta: Array) -> LinearSample:
     net = _transformed(sample, lambda v: masked(v - theta * unit_means(v, observed)[..., None, :], observed))
     return net.with_columns(net.x, sample.periods and sample.periods._replace(theta=theta))
 
 
-def _unit_means(sample: Sample, observed: Array | None, weight: Array | float) -> Sample:
+def _unit_means(sample: LinearSample, observed: Array | None, weight: Array | float) -> LinearSample:
     means = _transformed(sample, lambda values: (unit_means(values, observed) * weight)[..., None, :])
     if sample.periods is not None:
         means = means._replace(x=jnp.concatenate([(sample.periods.unit_means() * weight)[:, None], means.x]))

@@ -11,15 +11,15 @@ from jaxpanel.core.algebra.sums import divide
 from jaxpanel.core.columns import by_unit
 from jaxpanel.core.diagnostics import Diagnostic
 from jaxpanel.core.results import Estimate
-from jaxpanel.effects.absorbing import Effects
+from jaxpanel.effects.absorbing import FixedEffects
 from jaxpanel.errors import InputError
-from jaxpanel.estimators.shared.linear_sample import Sample, residuals, solve
+from jaxpanel.estimators.shared.linear_sample import LinearSample, residuals, solve
 from jaxpanel.inference.covariance import CLUSTERED, FEW_CLUSTERS, JACKKNIFE, Variance
 from jaxpanel.inference.wild import wild_bootstrap
 
 
 def with_wild_bootstrap(
-    result: Estimate, sample: Sample, endogenous: Any, variance: Variance, reps: int, seed: int
+    result: Estimate, sample: LinearSample, endogenous: Any, variance: Variance, reps: int, seed: int
 ) -> Estimate:
     """Add each slope's p-value and interval from `reps` resamples, if any. `result` holds the reported coefficients."""
     if not reps:
@@ -34,7 +34,7 @@ def with_wild_bootstrap(
         )
     fit = solve(sample, ())
     root = sample.row_scale
-    effects = Effects(root**2, sample.per_unit, sample.further)
+    effects = FixedEffects(root**2, sample.per_unit, sample.further)
     flat = sample.x.reshape(len(sample.x), -1)
     maps = (fit.bread.matrix @ flat).reshape(sample.x.shape)
 
