@@ -40,21 +40,35 @@ def fd(
     A difference has the weight and the cluster of its later row. The other options are as in `fe`.
     """
     require_varying(panel, "fd", 2)
-    levels, names = panel.regressors, panel.names
-    if intercept and not time_effects:
-        trend = jnp.broadcast_to(jnp.arange(panel.T, dtype=float)[:, None], (1, panel.T, panel.n))
-        levels, names = jnp.concatenate([trend, levels]), ("const", *names)
-    y, present = difference(panel.outcome, panel.observed)
-    outside = None if panel.outside is None else difference(panel.outside, panel.observed)[0]
-    used = linear_sample.all_rows(y, present)
-    floor = total(raw_floor(levels))
-    sample = LinearSample(y, difference(levels, panel.observed)[0], outside, names, used, floor)
-    if time_effects:
-        sample = sample.with_dummies(np.diff(indicators(panel.T, 1), axis=0))
-    by_row = weights_of(panel, weights)
+    sample = _differenced(panel, intercept, time_effects)
+    row_weights = weights_of(panel, weights)
     variance = read_variance(panel, vcov, cluster, bandwidth, has_jackknife=True).from_row(1)
-    sample = weighted(sample, None if by_row is None else by_row[1 - panel.T :])
-    result = linear_model.split_dummies(linear_model.estimate(sample, endogenous, variance), sample.dummies, panel.T)
+    if row_weights is not None:
+        # The last T - 1 rows. Counting from the end keeps the single row of weights that are by unit.
+        sample = weighted(sample, row_weights[1 - panel.T :])
+
+    result = linear_model.estimate(sample, endogenous, variance)
+    result = linear_model.split_dummies(result, sample.dummies, panel.T)
     result = linear_model.with_usable_effect_errors(result, variance)
     result = with_wild_bootstrap(result, sample, endogenous, variance, wild, wild_seed)
     return replace(after_periods(result, 1), in_levels=False)
+
+
+def _differenced(panel: Panel, intercept: bool, time_effects: bool) -> LinearSample:
+    """The first differences of y, of the instruments, and of x with the period dummies or a common trend before it."""
+    levels = panel.regressors
+    names = panel.names
+    if intercept and not time_effects:
+        trend = jnp.broadcast_to(jnp.arange(panel.T, dtype=float)[:, None], (1, panel.T, panel.n))
+        levels = jnp.concatenate([trend, levels])
+        names = ("const", *names)
+
+    y, present = difference(panel.outcome, panel.observed)
+    x, _ = difference(levels, panel.observed)
+    outside = None
+    if panel.outside is not None:
+        outside, _ = difference(panel.outside, panel.observed)
+    sample = LinearSample(y, x, outside, names, linear_sample.all_rows(y, present), floor=total(raw_floor(levels)))
+    if time_effects:
+        return sample.with_dummies(np.diff(indicators(panel.T, 1), axis=0))
+    return sample

@@ -88,11 +88,13 @@ def hausman(
 def _clustered(
     panel: Panel, time_effects: bool, variance: Variance, distribution: str, period_terms: Sequence[str]
 ) -> Test:
+    """Mundlak's form: the Wald test of the unit means of x, as further regressors in random effects."""
     gls = quasi_demeaned(panel, True, time_effects, ())
     sample = gls.sample
     k = panel.k
-    first = sample.dummies + 1
-    varying = sample.x[first : first + k]
+    # The columns are the period dummies, const, x and the invariant terms.
+    x_columns = slice(sample.dummies + 1, sample.dummies + 1 + k)
+    varying = sample.x[x_columns]
     by_unit = unit_means(varying, panel.observed)
 
     is_candidate = ~np.isin(np.arange(k), positions(period_terms, panel.names))
@@ -102,13 +104,14 @@ def _clustered(
     by_unit = jnp.where((is_candidate & ~is_thin)[:, None], by_unit, 0)
 
     means = masked(jnp.broadcast_to(by_unit[:, None], varying.shape), panel.observed)
-    floor = jnp.concatenate([sample.floor, total(raw_floor(varying)) + sample.floor[first : first + k]])
+    floor = jnp.concatenate([sample.floor, total(raw_floor(varying)) + sample.floor[x_columns]])
     names = (*sample.names, *panel.names)
-    result = linear_model.estimate(
-        sample._replace(x=jnp.concatenate([sample.x, means]), names=names, floor=floor), (), variance
-    )
+    augmented = sample._replace(x=jnp.concatenate([sample.x, means]), names=names, floor=floor)
+    result = linear_model.estimate(augmented, (), variance)
+
     # A mean that the other columns reproduce, as that of a common trend, was left out and is not tested.
-    weight, df = invert(result.cov[-k:, -k:]), count(~result.collinear[-k:])
+    df = count(~result.collinear[-k:])
+    weight = invert(result.cov[-k:, -k:])
     statistic = quadratic(result.coef[-k:], weight.matrix)
     # A regressor that does not vary within units, given the others, is its own mean, and FE has no slope for it.
     collinear = result.collinear[sample.dummies : -k].any() | fe(panel, time_effects=time_effects).faults[COLLINEAR]
@@ -139,6 +142,7 @@ def _clustered(
 
 
 def _classical(panel: Panel, time_effects: bool) -> Test:
+    """Hausman's form, d' inv(V_fe - V_re) d, with each slope in units of FE's standard error."""
     fixed = fe(panel, time_effects=time_effects, vcov="classical")
     random = re(panel, time_effects=time_effects, vcov="classical")
     common = slice(1, 1 + panel.k)
@@ -154,14 +158,14 @@ def _classical(panel: Panel, time_effects: bool) -> Test:
     faults[SAME_VARIANCE] = weight.singular
     faults[NO_CONTRAST] = df < 1
     # The two fits' error variances differ by about k / rows by chance, which must be small beside RE's gain.
-    slight = (tested & (jnp.diagonal(gap_cov) < 5 * df / fixed.fit_stats["df_residual"])).any()
+    gain_is_slight = (tested & (jnp.diagonal(gap_cov) < 5 * df / fixed.fit_stats["df_residual"])).any()
     return Test(
         jnp.abs(form),
         chi2_p_value(jnp.abs(form), df, panel.k),
         label=_LABEL,
         stats={"df": degrees_of_freedom(df), "negative": Diagnostic("Negative before taking its size", form < 0)},
         faults=faults,
-        cautions={UNRELIABLE: (random.stats["theta_max"] > _LARGE_THETA) | slight | (form < 0)},
+        cautions={UNRELIABLE: (random.stats["theta_max"] > _LARGE_THETA) | gain_is_slight | (form < 0)},
     )
 
 

@@ -61,12 +61,14 @@ def pooled(
     require(panel, "pooled")
     variance = read_variance(panel, vcov, cluster, bandwidth, has_jackknife=True)
     further = groupings_of(panel, absorb, "absorb")
-    sample = _levels(panel, intercept and not further, time_effects and not further)
+    row_weights = weights_of(panel, weights)
     if further:
-        further += (by_period(panel.T),) * time_effects
-        sample = net_of_effects(sample, weights_of(panel, weights), 0, further)[0]
+        if time_effects:
+            further += (by_period(panel.T),)
+        levels = _levels(panel, intercept=False, time_effects=False)
+        sample, _ = net_of_effects(levels, row_weights, per_unit=0, further=further)
     else:
-        sample = weighted(sample, weights_of(panel, weights))
+        sample = weighted(_levels(panel, intercept, time_effects), row_weights)
     centred = linear_model.estimate(sample, endogenous, variance)
     result = _reported(centred, sample)
     if variance.kind == JACKKNIFE:
@@ -96,12 +98,12 @@ def between(
 ) -> Estimate:
     """Least squares on unit means, each unit counting once, or by its own weight."""
     require(panel, "between")
-    sample = _levels(panel, intercept, False)
-    averaged, rows = _unit_means(sample, panel.observed, 1.0), as_mask(sample.used)
-    by_unit, faults = unit_weights(panel, weights, rows.any(0))
-    averaged = weighted(averaged, by_unit)
-    variance, across = over_whole_units(read_variance(panel, vcov, cluster), rows)
-    result = linear_model.estimate(averaged._replace(faults=faults | across), endogenous, variance)
+    sample = _levels(panel, intercept, time_effects=False)
+    rows = as_mask(sample.used)
+    by_unit, weight_faults = unit_weights(panel, weights, rows.any(0))
+    averaged = weighted(_unit_means(sample, panel.observed, 1.0), by_unit)
+    variance, cluster_faults = over_whole_units(read_variance(panel, vcov, cluster), rows)
+    result = linear_model.estimate(averaged._replace(faults=weight_faults | cluster_faults), endogenous, variance)
     residuals = jnp.broadcast_to(result.residuals, (panel.n, panel.T))
     used = rows & as_mask(averaged.used)
     return _reported(replace(result, residuals=residuals, used=used.T, in_levels=False), sample)
@@ -144,21 +146,24 @@ class QuasiDemeaned(NamedTuple):
 
 
 def quasi_demeaned(panel: Panel, intercept: bool, time_effects: bool, endogenous: Names) -> QuasiDemeaned:
+    """Estimate the two variances, and take the share theta_i of each unit's mean out of every variable."""
     sample = _levels(panel, intercept, time_effects)
-    observed, rows = panel.observed, jnp.broadcast_to(row_counts(panel.observed, panel.T), (panel.n,))
-    n, total_rows = count(rows > 0), total(rows)
+    observed = panel.observed
+    rows = jnp.broadcast_to(row_counts(observed, panel.T), (panel.n,))
+    n = count(rows > 0)
+    total_rows = total(rows)
 
-    inside = _less_means(sample, observed, jnp.ones(panel.n))
-    inside_fit = linear_sample.solve(inside, endogenous)
-    inside_df = total_rows - n - inside_fit.bread.rank
-    error_variance = jnp.sum(linear_sample.residuals(inside, inside_fit) ** 2) / inside_df
+    within = _less_means(sample, observed, jnp.ones(panel.n))
+    within_fit = linear_sample.solve(within, endogenous)
+    within_df = total_rows - n - within_fit.bread.rank
+    error_variance = jnp.sum(linear_sample.residuals(within, within_fit) ** 2) / within_df
 
-    across = _unit_means(sample, observed, jnp.sqrt(rows))
-    across_fit = linear_sample.solve(across, endogenous)
-    across_df = n - across_fit.bread.rank
-    excess = jnp.sum(linear_sample.residuals(across, across_fit) ** 2) - across_df * error_variance
-    trace = jnp.sum(across_fit.bread.matrix * cross(across.x * rows, across.x))
-    unit_variance = jnp.maximum(excess / (total_rows - trace), 0)
+    means = _unit_means(sample, observed, jnp.sqrt(rows))
+    between_fit = linear_sample.solve(means, endogenous)
+    between_df = n - between_fit.bread.rank
+    between_rss = jnp.sum(linear_sample.residuals(means, between_fit) ** 2)
+    trace = jnp.sum(between_fit.bread.matrix * cross(means.x * rows, means.x))
+    unit_variance = jnp.maximum((between_rss - between_df * error_variance) / (total_rows - trace), 0)
 
     theta = 1 - jnp.sqrt(error_variance / (error_variance + rows * unit_variance))
     gls = _less_means(sample, observed, theta)
@@ -167,7 +172,7 @@ def quasi_demeaned(panel: Panel, intercept: bool, time_effects: bool, endogenous
         "theta_min": Diagnostic("Least theta", jnp.where(rows > 0, theta, 1).min()),
         "theta_max": Diagnostic("Greatest theta", theta.max()),
     }
-    return QuasiDemeaned(gls, stats, {NO_COMPONENTS: (inside_df < 1) | (across_df < 1)})
+    return QuasiDemeaned(gls, stats, {NO_COMPONENTS: (within_df < 1) | (between_df < 1)})
 
 
 def averaged_by_unit(panel: Panel, time_effects: bool) -> LinearSample:
@@ -180,15 +185,20 @@ def _levels(panel: Panel, intercept: bool, time_effects: bool) -> LinearSample:
 
     Centring costs nothing in the estimates, and keeps them accurate when a regressor is far from zero.
     """
-    x, outside, names = panel.regressors, panel.outside, panel.names + panel.invariant_names
+    x = panel.regressors
+    outside = panel.outside
+    names = panel.names + panel.invariant_names
     if panel.unit_regressors is not None:
         spread = jnp.broadcast_to(panel.unit_regressors[:, None], (len(panel.invariant_names), panel.T, panel.n))
         x = jnp.concatenate([x, masked(spread, panel.observed)])
-    floor, means, leading = total(raw_floor(x)), None, []
+    floor = total(raw_floor(x))
+    means = None
+    leading = []
     if intercept:
         rows = panel.T * panel.n if panel.observed is None else count(panel.observed).sum()
         means = total(x).sum(-1) / rows
-        x, names = x - means[:, None, None], ("const", *names)
+        x = x - means[:, None, None]
+        names = ("const", *names)
         if outside is not None:
             outside = masked(outside - (total(outside).sum(-1) / rows)[:, None, None], panel.observed)
         leading.append(jnp.ones((1, panel.T, panel.n)))
@@ -200,12 +210,13 @@ def _levels(panel: Panel, intercept: bool, time_effects: bool) -> LinearSample:
 
 
 def _reported(result: Estimate, sample: LinearSample) -> Estimate:
+    """Set the period dummies apart, and undo the centring."""
     result = linear_model.split_dummies(result, sample.dummies, len(sample.y))
     return result if sample.centre is None else linear_model.restore_intercept(result, sample.centre)
 
 
 def _transformed(sample: LinearSample, transform: Callable[[Array], Array]) -> LinearSample:
-    """All but the period dummies, which are left out."""
+    """Apply `transform` to y, the instruments and x. The period dummies are left out."""
 
     def columns(values: Array, floor: Array | float = 0.0) -> Array:
         return without_noise(transform(values), jnp.maximum(floor, total(raw_floor(values))))
@@ -216,12 +227,21 @@ def _transformed(sample: LinearSample, transform: Callable[[Array], Array]) -> L
 
 
 def _less_means(sample: LinearSample, observed: Array | None, theta: Array) -> LinearSample:
-    net = _transformed(sample, lambda v: masked(v - theta * unit_means(v, observed)[..., None, :], observed))
-    return net.with_columns(net.x, sample.periods and sample.periods._replace(theta=theta))
+    """v_it - theta_i mean_i(v), for every variable."""
+
+    def less_mean(values: Array) -> Array:
+        return masked(values - theta * unit_means(values, observed)[..., None, :], observed)
+
+    net = _transformed(sample, less_mean)
+    periods = None if sample.periods is None else sample.periods._replace(theta=theta)
+    return net.with_columns(net.x, periods)
 
 
-def _unit_means(sample: LinearSample, observed: Array | None, weight: Array | float) -> LinearSample:
-    means = _transformed(sample, lambda values: (unit_means(values, observed) * weight)[..., None, :])
+def _unit_means(sample: LinearSample, observed: Array | None, scale: Array | float) -> LinearSample:
+    """A sample with one row per unit: its means, times `scale`."""
+    means = _transformed(sample, lambda values: (unit_means(values, observed) * scale)[..., None, :])
     if sample.periods is not None:
-        means = means._replace(x=jnp.concatenate([(sample.periods.unit_means() * weight)[:, None], means.x]))
-    return means._replace(used=linear_sample.all_rows(means.y, None if observed is None else observed.any(0)[None]))
+        dummy_means = (sample.periods.unit_means() * scale)[:, None]
+        means = means._replace(x=jnp.concatenate([dummy_means, means.x]))
+    present = None if observed is None else observed.any(0)[None]
+    return means._replace(used=linear_sample.all_rows(means.y, present))

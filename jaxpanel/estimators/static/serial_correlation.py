@@ -25,15 +25,23 @@ def wooldridge(panel: Panel, *, time_effects: bool = False, endogenous: str | Se
     units - 1 degrees of freedom, clustered by unit, as in Drukker (2003) and Stata's xtserial.
     """
     require_varying(panel, "wooldridge", 3)
-    first = fd(panel, intercept=False, time_effects=time_effects, endogenous=endogenous)
-    errors, used = first.residuals.T, first.used.T
-    pairs = used[1:] & used[:-1]
-    fit, units = regress(masked(errors[1:], pairs), masked(errors[:-1], pairs)[None]), count(pairs.any(0))
-    statistic = (fit.coef[0] + 0.5) ** 2 / (fit.cov[0, 0] * units / jnp.maximum(units - 1, 1))
-    stats = {
-        "slope": Diagnostic("Slope of a differenced residual on its lag", fit.coef[0]),
-        "df_denominator": Diagnostic("Denominator degrees of freedom", units - 1, count=True),
-    }
-    faults = {**first.faults, NO_RUNS: units < 2}
-    p_value = f_p_value(statistic, 1, units - 1)
-    return Test(statistic, p_value, label="Wooldridge's test of serial correlation", stats=stats, faults=faults)
+    differenced = fd(panel, intercept=False, time_effects=time_effects, endogenous=endogenous)
+    residuals = differenced.residuals.T
+    used = differenced.used.T
+    has_lag = used[1:] & used[:-1]
+    n_units = count(has_lag.any(0))
+
+    on_lag = regress(masked(residuals[1:], has_lag), masked(residuals[:-1], has_lag)[None])
+    slope = on_lag.coef[0]
+    variance = on_lag.cov[0, 0] * n_units / jnp.maximum(n_units - 1, 1)
+    statistic = (slope + 0.5) ** 2 / variance
+    return Test(
+        statistic,
+        f_p_value(statistic, 1, n_units - 1),
+        label="Wooldridge's test of serial correlation",
+        stats={
+            "slope": Diagnostic("Slope of a differenced residual on its lag", slope),
+            "df_denominator": Diagnostic("Denominator degrees of freedom", n_units - 1, count=True),
+        },
+        faults={**differenced.faults, NO_RUNS: n_units < 2},
+    )

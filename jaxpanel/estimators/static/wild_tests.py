@@ -1,7 +1,7 @@
 """Adds the wild bootstrap's tests and intervals to a least-squares estimate."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -19,7 +19,7 @@ from jaxpanel.inference.wild import wild_bootstrap
 
 
 def with_wild_bootstrap(
-    result: Estimate, sample: LinearSample, endogenous: Any, variance: Variance, reps: int, seed: int
+    result: Estimate, sample: LinearSample, endogenous: str | Sequence[str], variance: Variance, reps: int, seed: int
 ) -> Estimate:
     """Add each slope's p-value and interval from `reps` resamples, if any. `result` holds the reported coefficients."""
     if not reps:
@@ -36,6 +36,7 @@ def with_wild_bootstrap(
     root = sample.row_scale
     effects = FixedEffects(root**2, sample.per_unit, sample.further)
     flat = sample.x.reshape(len(sample.x), -1)
+    # inv(X'X) X', which maps the outcomes to the coefficients.
     maps = (fit.bread.matrix @ flat).reshape(sample.x.shape)
 
     def residualise(values: Array) -> Array:
@@ -50,7 +51,8 @@ def with_wild_bootstrap(
     t = dict(zip(result.names or (), result.coef / result.se, strict=True))
     stats = {}
     limits = {}
-    for j, name in enumerate(sample.names[j] for j in slopes):
+    for j, column in enumerate(slopes):
+        name = sample.names[column]
         test, _, low, high = wild_stats_of(name)
         stats[test] = Diagnostic(f"Wild bootstrap t of {name}", t[name], p_value=wild.p_value[j])
         limits[low] = Diagnostic(f"Wild bootstrap 2.5% of {name}", wild.low[j])
