@@ -109,7 +109,7 @@ def estimate(
     )
 
 
-def _r_squared(sample: LinearSample, errors: Array, rows: Any, degrees: Any) -> dict[str, Diagnostic]:
+def _r_squared(sample: LinearSample, errors: Array, rows: float | Array, degrees: Array) -> dict[str, Diagnostic]:
     rss = jnp.sum(errors**2)
     total_squares = sample.total_squares
     if total_squares is None:
@@ -137,7 +137,7 @@ def _effective_clusters(
     return jnp.where(is_slope, jnp.pad(effective, (sample.dummies, 0)), jnp.nan)
 
 
-def _many_effects(sample: LinearSample, counts: Counts, variance: Variance) -> Any:
+def _many_effects(sample: LinearSample, counts: Counts, variance: Variance) -> bool | Array:
     """Whether absorbed effects that cut across the clusters shrink the residuals by more than the variance allows."""
     if sample.root is None or not sample.further or variance.kind not in ("cluster", "plm"):
         return False
@@ -151,14 +151,14 @@ def _many_effects(sample: LinearSample, counts: Counts, variance: Variance) -> A
     )
 
 
-def _many_trends(sample: LinearSample, counts: Counts, variance: Variance) -> Any:
+def _many_trends(sample: LinearSample, counts: Counts, variance: Variance) -> bool | Array:
     if variance.kind != "fixest" or sample.per_unit < 2:
         return False
     nested_trends = counts.unnested(variance.clusters, True) - counts.unnested(variance.clusters, False)
     return nested_trends > _MOST_TRENDS * counts.rows
 
 
-def _slow_regressor(sample: LinearSample, variance: Variance) -> Any:
+def _slow_regressor(sample: LinearSample, variance: Variance) -> bool | Array:
     """Whether fitting a regressor that drifts in common takes a notable share of Driscoll-Kraay's long-run variance."""
     if variance.kind != DRISCOLL_KRAAY:
         return False

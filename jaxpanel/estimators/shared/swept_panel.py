@@ -32,29 +32,42 @@ def with_time_effects(
         result = estimate(replace(net, outcome=masked(net.outcome + phi[:, None], net.observed)))
         return result.coef, result
 
-    # Where every period's mean is zero, as in a balanced panel, an error in the effects moves no coefficient.
-    response, result = (
-        (None, estimate(net)) if panel.observed is None else jax.jacrev(shifted, has_aux=True)(jnp.zeros(panel.T))
-    )
-    own = np.array(positions(panel.names, result.names or panel.names))
-    errors = two_way.y - combine(result.coef[own], two_way.x)
+    if panel.observed is None:
+        # Every period's mean is zero, so an error in the effects moves no coefficient.
+        response = None
+        result = estimate(net)
+    else:
+        response, result = jax.jacrev(shifted, has_aux=True)(jnp.zeros(panel.T))
+
+    # The estimator may report more than the slopes of x.
+    slope_positions = np.array(positions(panel.names, result.names or panel.names))
+    slopes = result.coef[slope_positions]
+    errors = two_way.y - combine(slopes, two_way.x)
     if response is not None:
-        shifts = apply(response @ sweep.inverse.matrix, errors)
-        if result.influence is None:
-            result = replace(result, cov=result.cov + gram(shifts))
-        else:
-            influence = result.influence.T - shifts
-            result = replace(result, cov=gram(influence), influence=influence.T)
+        result = _with_error_in_effects(result, apply(response @ sweep.inverse.matrix, errors))
     if trend:
         return result
-    influence = regress(two_way.y, two_way.x).influence if result.influence is None else result.influence.T[own]
-    return replace(result, time_effects=sweep.estimate(data, result.coef[own], influence, errors))
+
+    if result.influence is None:
+        influence = regress(two_way.y, two_way.x).influence
+    else:
+        influence = result.influence.T[slope_positions]
+    return replace(result, time_effects=sweep.estimate(data, slopes, influence, errors))
+
+
+def _with_error_in_effects(result: Estimate, shifts: Array) -> Estimate:
+    """Widen the covariance by `shifts`, (k, n): each unit's share of what the error in the effects does to `result`."""
+    if result.influence is None:
+        return replace(result, cov=result.cov + gram(shifts))
+    influence = result.influence.T - shifts
+    return replace(result, cov=gram(influence), influence=influence.T)
 
 
 @shared
 def _swept(panel: Panel, trend: bool, has_constant: bool) -> tuple[Panel, PeriodSweep, Centred]:
     """The panel less its period effects; the sweep that found them; and the data net of unit effects too."""
-    data, observed = centre(panel, trend), panel.observed
+    observed = panel.observed
+    data = centre(panel, trend)
     sweep = period_sweep(data)
     two_way = sweep.two_way(data)
 

@@ -33,8 +33,8 @@ def demeaning_matrix_sum(data: Centred, keep: Array | None) -> Array:
     if data.observed is not None:
         return demeaning_sum(data.observed if keep is None else data.observed & keep, data.trend)
     T, n = data.y.shape
-    own = within(jnp.eye(T), None, True) if data.trend else jnp.eye(T) - 1 / T
-    return own * (n if keep is None else count(keep))
+    per_unit = within(jnp.eye(T), None, True) if data.trend else jnp.eye(T) - 1 / T
+    return per_unit * (n if keep is None else count(keep))
 
 
 class PeriodSweep(NamedTuple):
@@ -88,9 +88,13 @@ def residuals_given(data: Centred, phi: Array, slopes: Array) -> Array:
 
 
 class ResidualEffects(NamedTuple):
-    """phi (T,); the inverse of the sum of M_i; slopes (k, n) given phi; residuals M_i (y_i - phi), (T, n).
+    """Time effects from what the units' own regressions leave. M_i maps unit i's outcomes to its residuals.
 
-    The last times that inverse is each unit's share of the error in phi.
+    Attributes:
+        phi: The effects, (T,).
+        inverse: That of the sum of the M_i. Times `residuals`, it gives each unit's share of the error in phi.
+        slopes: Each unit's slopes for the outcome y_i - phi, (k, n).
+        residuals: M_i (y_i - phi), (T, n).
     """
 
     phi: Array
@@ -121,20 +125,25 @@ def residual_effects(data: Centred, movers_only: bool) -> ResidualEffects:
 
 
 def effects_given_maps(data: Centred, maps: Array, keep: Array) -> ResidualEffects:
-    """The same for any unit slopes P_i y_i, with `maps` P_i (k, T, n), where M_i = I - X_i P_i need not be symmetric.
+    """As `residual_effects`, for any unit slopes P_i y_i. `maps` is P_i, (k, T, n); I - X_i P_i need not be symmetric.
 
     Periods without rows and unit trends leave some effects free, which no slope depends on. Only a further loss of
     rank makes the inverse singular.
     """
-    maps, demeaning = masked(maps, keep), demeaning_matrix_sum(data, keep)
-    T, size = len(demeaning), jnp.abs(demeaning).max()
+    maps = masked(maps, keep)
+    demeaning = demeaning_matrix_sum(data, keep)
+    sum_of_M = demeaning - add_up(gram(data.x[j], maps[j]) for j in range(len(maps)))
+
+    # Invert among the estimable effects, on the scale of one, and then make them sum to zero.
+    scale = jnp.abs(demeaning).max()
     estimable = jnp.pad(zero_sum_inverse(demeaning).pivots > 0, (1, 0))
-    both = estimable[:, None] & estimable
-    normal = demeaning - add_up(gram(data.x[j], maps[j]) for j in range(len(maps)))
-    inverse = invert_general(jnp.where(both, normal / size, jnp.eye(T)))
-    matrix = jnp.where(both, inverse.matrix, 0) / size
+    both_estimable = estimable[:, None] & estimable
+    inverse = invert_general(jnp.where(both_estimable, sum_of_M / scale, jnp.eye(len(demeaning))))
+    matrix = jnp.where(both_estimable, inverse.matrix, 0) / scale
     matrix -= matrix.mean(0)
-    phi = matrix @ total(masked(data.y - combine(each_unit(jnp.matmul)(maps, data.y), data.x), keep))
+
+    slopes_without_effects = each_unit(jnp.matmul)(maps, data.y)
+    phi = matrix @ total(masked(data.y - combine(slopes_without_effects, data.x), keep))
     slopes = each_unit(lambda P, y: P @ (y - phi))(maps, data.y)
     residuals = masked(residuals_given(data, phi, slopes), keep)
     return ResidualEffects(phi, Inverse(matrix, jnp.where(inverse.exploded, 0, inverse.pivots)), slopes, residuals)

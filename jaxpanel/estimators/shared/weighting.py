@@ -1,12 +1,10 @@
 """Weights and absorbed effects for the pooled estimators, and weights by unit for the mean-group family."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.core.algebra.sums import count, divide, sum_periods, total
-from jaxpanel.core.columns import Grouping, as_mask, weights_of
+from jaxpanel.core.columns import ColumnSpec, Grouping, as_mask, weights_of
 from jaxpanel.core.panel import Panel
 from jaxpanel.effects.absorbing import NOT_CONVERGED, FixedEffects, without_singletons
 from jaxpanel.effects.counts import parameters_absorbed
@@ -19,7 +17,8 @@ NOT_BY_UNIT = "This estimator averages over units, so its weights must be consta
 ALL_SINGLETONS = "Every row is alone in one of its effects, which fits it exactly. Absorb coarser effects."
 
 
-def _checked(weights: Array, observed: Any) -> tuple[Array, dict[str, Array]]:
+def _checked(weights: Array, observed: Array) -> tuple[Array, dict[str, Array]]:
+    """Return the weights, with zeros for the unusable ones and the absent rows, and the fault that says so."""
     weights = jnp.where(observed, weights, 0)
     sound = (weights >= 0) & jnp.isfinite(weights)
     return jnp.where(sound, weights, 0), {BAD_WEIGHTS: ~sound.all() | ~(weights > 0).any()}
@@ -38,42 +37,58 @@ def weighted(sample: LinearSample, weights: Array | None) -> LinearSample:
     used = weights > 0
     root = jnp.where(used, jnp.sqrt(jnp.where(used, _mean_one(weights, used), 1)), 0)
     outside = None if sample.outside is None else root * sample.outside
-    sample = sample.with_columns(root * sample.explicit_x, sample.periods and sample.periods._replace(root=root))
+    periods = None if sample.periods is None else sample.periods._replace(root=root)
+    sample = sample.with_columns(root * sample.explicit_x, periods)
     return sample._replace(y=root * sample.y, outside=outside, used=used, root=root, faults=faults)
 
 
 def net_of_effects(
     sample: LinearSample, weights: Array | None, per_unit: int, further: tuple[Grouping, ...]
 ) -> tuple[LinearSample, Array]:
-    """Raw rows, net of these effects and weighted; and the further effects in y and each column of x, (1 + k, L)."""
-    used, k = as_mask(sample.used), len(sample.x)
-    weights, faults = (used.astype(float), {}) if weights is None else _checked(weights, used)
+    """Remove effects from a sample of raw rows, under the weights, and then weight it.
+
+    `per_unit` and `further` are as in `FixedEffects`. Returns the new sample, and the L further effects in y and in
+    each column of x, (1 + k, L).
+    """
+    k = len(sample.x)
+    observed = as_mask(sample.used)
+    faults: dict[str, Array] = {}
+    if weights is None:
+        weights = observed.astype(float)
+    else:
+        weights, faults = _checked(weights, observed)
     used = without_singletons(weights > 0, per_unit, further)
     effects = FixedEffects(_mean_one(weights, used), per_unit, further)
-    outside = [] if sample.outside is None else [sample.outside]
-    net = effects.remove(jnp.concatenate([sample.y[None], sample.x, *outside]))
+
+    columns = [sample.y[None], sample.x]
+    if sample.outside is not None:
+        columns.append(sample.outside)
+    absorbed = effects.remove(jnp.concatenate(columns))
     # What the effects leave of a column that they absorb is the iteration's error.
-    left = total(sum_periods(effects.weight * net.values**2))
-    values = jnp.where((left > net.floor)[:, None, None], net.values, 0)
-    inside = sample._replace(y=values[0], x=values[1 : 1 + k], outside=values[1 + k :] if outside else None, used=used)
-    inside = weighted(inside, effects.weight)
-    assert inside.root is not None
-    return inside._replace(
+    squares_left = total(sum_periods(effects.weight * absorbed.values**2))
+    values = jnp.where((squares_left > absorbed.floor)[:, None, None], absorbed.values, 0)
+
+    outside = None if sample.outside is None else values[1 + k :]
+    net = weighted(sample._replace(y=values[0], x=values[1 : 1 + k], outside=outside, used=used), effects.weight)
+    assert net.root is not None
+    net = net._replace(
         floor=0.0,
         absorbed=parameters_absorbed(used, per_unit, further),
         per_unit=per_unit,
         further=further,
-        faults={**faults, ALL_SINGLETONS: ~used.any(), NOT_CONVERGED: ~net.converged},
-        total_squares=centred_squares(inside.root * sample.y, inside.root),
-    ), net.effects[: 1 + k]
+        faults={**faults, ALL_SINGLETONS: ~used.any(), NOT_CONVERGED: ~absorbed.converged},
+        total_squares=centred_squares(net.root * sample.y, net.root),
+    )
+    return net, absorbed.effects[: 1 + k]
 
 
-def unit_weights(panel: Panel, weights: Any, kept: Array) -> tuple[Array | None, dict[str, Array]]:
-    """(n,) weights with mean 1 over the kept units, and what is wrong with them."""
-    if (given := weights_of(panel, weights)) is None:
+def unit_weights(panel: Panel, weights: ColumnSpec | None, kept: Array) -> tuple[Array | None, dict[str, Array]]:
+    """Read the option `weights` as (n,) weights with mean 1 over the kept units. Return them, and their faults."""
+    by_row = weights_of(panel, weights)
+    if by_row is None:
         return None, {}
-    observed = full_mask(panel.observed, panel.outcome.shape)
-    given, faults = _checked(given, observed & kept)
-    own = given.max(0)
-    faults[NOT_BY_UNIT] = (masked(own - given, observed & kept) > 1e-6 * own).any()
-    return own * divide(count(kept), total(own)), faults
+    kept_rows = full_mask(panel.observed, panel.outcome.shape) & kept
+    by_row, faults = _checked(by_row, kept_rows)
+    by_unit = by_row.max(0)
+    faults[NOT_BY_UNIT] = (masked(by_unit - by_row, kept_rows) > 1e-6 * by_unit).any()
+    return by_unit * divide(count(kept), total(by_unit)), faults
