@@ -83,8 +83,18 @@ class FixedEffects(NamedTuple):
     def _spread(self, effects: Array) -> Array:
         parts = jnp.split(effects, np.cumsum([grouping.size for grouping in self.further])[:-1], axis=-1)
         shape = (len(effects), *self.weight.shape)
-        spread = (jnp.broadcast_to(group.spread(own), shape) for group, own in zip(self.further, parts, strict=True))
+        spread = (jnp.broadcast_to(way.spread(part), shape) for way, part in zip(self.further, parts, strict=True))
         return self.within(materialise(add_up(spread)))
+
+
+class _Iterate(NamedTuple):
+    """The state of conjugate gradients. `size` is the squared norm of the residual, under the preconditioner."""
+
+    iteration: Array
+    solution: Array
+    residual: Array
+    direction: Array
+    size: Array
 
 
 def _conjugate_gradients(
@@ -92,25 +102,23 @@ def _conjugate_gradients(
 ) -> tuple[Array, Array]:
     """Solve a positive semi-definite system for each row of `target`, which stops by itself. `scale` preconditions."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        iteration, solution, left, direction, size = state
-        moved, active = multiply(direction), size > tolerance
-        curvature = (direction * moved).sum(-1)
-        length = divide(size, curvature, active & (curvature > 0))[:, None]
-        solution, left = solution + length * direction, left - length * moved
-        next_size = (scale * left**2).sum(-1)
-        direction = scale * left + divide(next_size, size)[:, None] * direction
-        return iteration + 1, solution, left, direction, next_size
+    def step(state: _Iterate) -> _Iterate:
+        moved = multiply(state.direction)
+        is_active = state.size > tolerance
+        curvature = (state.direction * moved).sum(-1)
+        length = divide(state.size, curvature, is_active & (curvature > 0))[:, None]
+        solution = state.solution + length * state.direction
+        residual = state.residual - length * moved
+        size = (scale * residual**2).sum(-1)
+        direction = scale * residual + divide(size, state.size)[:, None] * state.direction
+        return _Iterate(state.iteration + 1, solution, residual, direction, size)
 
-    start: tuple[Array, ...] = (
-        jnp.int32(0),
-        jnp.zeros_like(target),
-        target,
-        scale * target,
-        (scale * target**2).sum(-1),
-    )
-    _, solution, _, _, size = lax.while_loop(lambda s: (s[0] < MOST_ITERATIONS) & (s[4] > tolerance).any(), step, start)
-    return solution, (size <= tolerance).all()
+    def is_unfinished(state: _Iterate) -> Array:
+        return (state.iteration < MOST_ITERATIONS) & (state.size > tolerance).any()
+
+    start = _Iterate(jnp.int32(0), jnp.zeros_like(target), target, scale * target, (scale * target**2).sum(-1))
+    end = lax.while_loop(is_unfinished, step, start)
+    return end.solution, (end.size <= tolerance).all()
 
 
 def without_singletons(used: Array, per_unit: int, further: Sequence[Grouping]) -> Array:
@@ -125,7 +133,12 @@ def without_singletons(used: Array, per_unit: int, further: Sequence[Grouping]) 
         return used
 
     def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        fewer = once(state[0])
-        return fewer, (fewer != state[0]).any()
+        before, _ = state
+        after = once(before)
+        return after, (after != before).any()
 
-    return lax.while_loop(lambda state: state[1], again, (used, jnp.asarray(True)))[0] if further else once(used)
+    # Without further effects, dropping a unit's rows leaves no other row alone.
+    if not further:
+        return once(used)
+    used, _ = lax.while_loop(lambda state: state[1], again, (used, jnp.asarray(True)))
+    return used

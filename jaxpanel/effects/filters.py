@@ -23,7 +23,12 @@ def full_mask(observed: Array | None, shape: tuple[int, ...]) -> Array:
 
 
 def both(first: Array | None, second: Array | None) -> Array | None:
-    return second if first is None else first if second is None else first & second
+    """The rows that are in both masks."""
+    if first is None:
+        return second
+    if second is None:
+        return first
+    return first & second
 
 
 def row_counts(observed: Array | None, T: int) -> Array:
@@ -61,7 +66,8 @@ def partial_out(values: Array, controls: Array, floor: Array) -> Array:
     A control is skipped when what the earlier ones leave of its sum of squares is at most `floor`, (c, n).
     """
     for j in range(controls.shape[0]):
-        direction, controls = controls[0], controls[1:]
+        direction = controls[0]
+        controls = controls[1:]
         squares = sum_periods(direction * direction)
         scaled = direction * divide(1.0, squares, squares > floor[j])
         values, controls = materialise(
@@ -151,22 +157,27 @@ def forward_backward(centred: Array, observed: Array | None, trend: bool) -> tup
     weight = jnp.ones_like(time) if observed is None else observed.astype(centred.dtype)
     design = jnp.stack([weight, weight * time, weight * time * time] if trend else [weight])
     data = jnp.stack([centred, centred * time]) if trend else centred[None]
-    design_sums, data_sums = jnp.cumsum(design, axis=1), running_sum(data)
+    design_sums = jnp.cumsum(design, axis=1)
+    data_sums = running_sum(data)
 
     def deviation(moments: Array, sums: Array) -> Filtered:
+        """From the sums over the predicting rows: `moments` of 1, t and t^2, and `sums` of the data and t times it."""
         present = (weight > 0) & (moments[0] > 0.5 + trend)
         leverage = divide(1.0, moments[0], present)
-        on_sum, prediction = leverage, jnp.zeros(())
+        on_sum = leverage
+        prediction = jnp.zeros(())
         if trend:
             centre = moments[1] * leverage
             on_trend = divide(time - centre, moments[2] - moments[1] * centre, present)
-            on_sum, prediction = leverage - centre * on_trend, on_trend * sums[1]
+            on_sum = leverage - centre * on_trend
+            prediction = on_trend * sums[1]
             leverage = leverage + on_trend * (time - centre)
         scale, on_sum = materialise((jnp.where(present, (1 + leverage) ** -0.5, 0), on_sum))
         return Filtered(materialise(scale * (centred - on_sum * sums[0] - prediction)), present)
 
     forward = deviation(design_sums[:, -1:] - design_sums, -data_sums)
-    return forward, deviation(design_sums - design, data_sums - data)
+    backward = deviation(design_sums - design, data_sums - data)
+    return forward, backward
 
 
 def _calendar(like: Array) -> Array:

@@ -1,6 +1,6 @@
 """Period dummies as regressors, at a cost that does not grow with their number times the rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,22 +39,24 @@ class PeriodDummies(NamedTuple):
         d = self.pattern.shape[1]
         return y - self._transformed((self.pattern @ coef[:d])[:, None]) - combine(coef[d:], x)
 
-    def regress(self, y: Array, x: Array, floor: Any) -> Regression:
+    def regress(self, y: Array, x: Array, floor: Array | float) -> Regression:
         """Least squares of y (R, n) on the dummies, then x (k, R, n). `floor` is for all d + k columns."""
-        pattern, root = self.pattern, self.root
-        raw = pattern.T * total(root**2) @ pattern
-        own = raw
+        pattern = self.pattern
+        # With D for the dummies: D'D before any share of the means is taken away, and after; X'D; and D'y.
+        raw = pattern.T * total(self.root**2) @ pattern
+        dd = raw
         if self.theta is not None:
-            sums = pattern.T @ root
-            own = raw - gram(sums * divide(self.theta * (2 - self.theta), sum_periods(root)), sums)
-        mixed, on_y = (total(self._transformed(values)) @ pattern for values in (x, y))
+            sums = pattern.T @ self.root
+            dd = raw - gram(sums * divide(self.theta * (2 - self.theta), sum_periods(self.root)), sums)
+        xd = total(self._transformed(x)) @ pattern
+        dy = total(self._transformed(y)) @ pattern
+
         floor = jnp.maximum(floor, jnp.pad(rank_tolerance(raw) * jnp.diagonal(raw), (0, len(x))))
-        bread = invert(jnp.block([[own, mixed.T], [mixed, cross(x, x)]]), floor)
-        coef = bread.matrix @ jnp.concatenate([on_y, cross(x, y[None])[:, 0]])
+        bread = invert(jnp.block([[dd, xd.T], [xd, cross(x, x)]]), floor)
+        coef = bread.matrix @ jnp.concatenate([dy, cross(x, y[None])[:, 0]])
         errors = self.residuals(y, x, coef)
-        return Regression(
-            coef, bread, jnp.concatenate([pattern.T @ self._transformed(errors), sum_periods(x * errors)])
-        )
+        scores = jnp.concatenate([pattern.T @ self._transformed(errors), sum_periods(x * errors)])
+        return Regression(coef, bread, scores)
 
     def _transformed(self, values: Array) -> Array:
         """A_i, which is symmetric, times (..., R, n) values."""
