@@ -70,13 +70,19 @@ def fevd(panel: Panel, *, intercept: bool = True, time_effects: bool = False) ->
         result = with_time_effects(partial(fevd, intercept=intercept), panel, has_constant=True)
         return replace(result, df=result.df - (panel.T - 1))
     first = first_step(panel)
-    ones, k = first.design[:1], first.k
+    k = first.k
+    ones = first.design[:1]
+
+    # The second step: the unit effects on the invariant terms.
     level = total(first.u) / first.n
     centred = first.u - level * ones[0]
     z = first.design[1 + k :] + (0 if intercept else first.means[k:, None] * ones)
     second = invert(gram(z))
     g = apply(second.matrix, gram(z, centred[None])[:, 0])
-    columns = jnp.concatenate([first.design, (centred - combine(g, z))[None]])
+    unexplained = centred - combine(g, z)
+
+    # The third: y on all the terms and that residual.
+    columns = jnp.concatenate([first.design, unexplained[None]])
     third = invert(gram(columns * first.rows, columns) + first.place(first.psi, len(columns)))
     degrees = total(first.rows) - len(columns)
     cov = third.matrix[:-1, :-1] * first.rss / degrees
@@ -86,12 +92,16 @@ def fevd(panel: Panel, *, intercept: bool = True, time_effects: bool = False) ->
 
 
 def _filtered(panel: Panel, first: FirstStep, instruments: Array) -> Estimate:
-    design, k = first.invariant, first.k
+    """g = (const, invariant terms), from 2SLS of the unit effects u on those terms, beside the within slopes b."""
+    k = first.k
+    design = first.invariant
     maps, singular = second_step(design, instruments)
     g = maps @ first.u
-    robust = gram(maps * (first.u - combine(g, design)))
-    through_x = gram(maps, first.design[1 : 1 + k])
-    slopes_map = jnp.concatenate([-through_x[:1], jnp.eye(k), -through_x[1:]])
-    own_map = jnp.eye(len(first.design))[:, np.r_[0, 1 + k : len(first.design)]]
-    cov = sandwich(slopes_map, first.within.cov) + sandwich(own_map, robust)
+    second_step_cov = gram(maps * (first.u - combine(g, design)))
+
+    # How the reported (const, b, invariant terms) answer to an error in b, and to one of the second step.
+    C = gram(maps, first.design[1 : 1 + k])
+    from_b = jnp.concatenate([-C[:1], jnp.eye(k), -C[1:]])
+    from_g = jnp.eye(len(first.design))[:, np.r_[0, 1 + k : len(first.design)]]
+    cov = sandwich(from_b, first.within.cov) + sandwich(from_g, second_step_cov)
     return report(panel, first, jnp.concatenate([g[:1], first.within.coef, g[1:]]), cov, singular)

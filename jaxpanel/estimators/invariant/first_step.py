@@ -34,7 +34,16 @@ NOT_IDENTIFIED = (
 class FirstStep(NamedTuple):
     """The within fit, and unit means with zeros for absent units.
 
-    design (1 + k + m, n): rows 1, x and z, the last two centred at `means`. u: y - x'b_FE, per unit.
+    Attributes:
+        within: The within regression of y on x.
+        psi: The sum of X_i'X_i, net of unit means, (k, k).
+        rss: The within regression's residual sum of squares.
+        rows: Each unit's number of rows, (n,).
+        n: The number of units that have any.
+        y: The unit means of the outcome, (n,).
+        design: Those of 1, x and the invariant terms z, (1 + k + m, n). x and z are centred.
+        means: What the centring took out, (k + m,).
+        u: The unit means of y - x'b_FE, (n,).
     """
 
     within: Regression
@@ -79,16 +88,19 @@ def check_terms(panel: Panel, estimator: str) -> None:
 def first_step(panel: Panel) -> FirstStep:
     assert panel.unit_regressors is not None
     data = centre(panel, False)
-    fit, rows = within_regression(data), jnp.broadcast_to(data.rows, (panel.n,))
+    fit = within_regression(data)
+    rss = total((data.y - combine(fit.coef, data.x)) ** 2).sum()
+    psi, _ = moments(data)
+
+    rows = jnp.broadcast_to(data.rows, (panel.n,))
     present = None if panel.observed is None else rows > 0
     n = jnp.asarray(panel.n, float) if present is None else count(present)
     raw = jnp.concatenate([unit_means(panel.regressors, panel.observed), panel.unit_regressors])
     centred, means = _centred(raw, present, n)
     design = jnp.concatenate([masked(jnp.ones((1, panel.n)), present), centred])
     y = unit_means(panel.outcome, panel.observed)
-    rss = total((data.y - combine(fit.coef, data.x)) ** 2).sum()
     u = y - combine(fit.coef, design[1 : 1 + panel.k])
-    return FirstStep(fit, total(moments(data)[0]), rss, rows, n, y, design, means, u)
+    return FirstStep(fit, total(psi), rss, rows, n, y, design, means, u)
 
 
 def _centred(raw: Array, present: Array | None, n: Array) -> tuple[Array, Array]:
@@ -119,24 +131,26 @@ class UnitInstruments(NamedTuple):
 def unit_instruments(panel: Panel, first: FirstStep, endogenous: Names) -> UnitInstruments:
     """Those of FEF-IV, where the outside ones are the unit means of the panel's instruments."""
     named = default_endogenous(panel) if endogenous is None else endogenous
-    chosen = positions(named, panel.invariant_names, "time-invariant term")
+    instrumented = positions(named, panel.invariant_names, "time-invariant term")
     outside = [j for j, name in enumerate(panel.instrument_names) if name not in panel.invariant_names]
-    if len(outside) < len(chosen):
+    if len(outside) < len(instrumented):
         raise InputError(
-            f"The endogenous terms ({listing(panel.invariant_names[j] for j in chosen)}) need as many outside "
+            f"The endogenous terms ({listing(panel.invariant_names[j] for j in instrumented)}) need as many outside "
             f"instruments, but there are {len(outside)}. Add instruments, or name fewer in endogenous."
         )
-    rows = [0] + [1 + first.k + j for j in range(len(panel.invariant_names)) if j not in chosen]
+    rows = [0] + [1 + first.k + j for j in range(len(panel.invariant_names)) if j not in instrumented]
     blocks = [first.design[j : j + 1] for j in rows]
     if outside and panel.outside is not None:
         raw = unit_means(jnp.stack([panel.outside[j] for j in outside]), panel.observed)
-        blocks.append(_centred(raw, None if panel.observed is None else first.rows > 0, first.n)[0])
+        present = None if panel.observed is None else first.rows > 0
+        centred, _ = _centred(raw, present, first.n)
+        blocks.append(centred)
     columns = jnp.concatenate(blocks)
-    return UnitInstruments(columns, columns[len(rows) :], chosen)
+    return UnitInstruments(columns, columns[len(rows) :], instrumented)
 
 
 def second_step(design: Array, instruments: Array) -> tuple[Array, Array]:
-    """A = inv(Dhat'Dhat) Dhat', one column per unit, and whether Dhat lacks rank."""
+    """Return 2SLS's map inv(Dhat'Dhat) Dhat', (terms, n), and whether Dhat, the fitted design, lacks rank."""
     products = gram(instruments, design)
     slopes = invert(gram(instruments)).matrix @ products
     inverse = invert(slopes.T @ products, noise_floor(total(design**2)) * 1e4)

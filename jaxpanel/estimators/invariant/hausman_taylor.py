@@ -54,25 +54,20 @@ def ht(
         return _with_time_effects(partial(ht, endogenous=endogenous, vcov=vcov), panel)
     first = first_step(panel)
     terms = panel.names + panel.invariant_names
-    chosen = positions(default_endogenous(panel) if endogenous is None else endogenous, terms)
-    varying = [j for j in range(panel.k) if j not in chosen]
-    endogenous_invariant = [j - panel.k for j in chosen if j >= panel.k]
+    correlated = positions(default_endogenous(panel) if endogenous is None else endogenous, terms)
+    varying = [j for j in range(panel.k) if j not in correlated]
+    endogenous_invariant = [j - panel.k for j in correlated if j >= panel.k]
     if len(varying) < len(endogenous_invariant):
         raise InputError(
             f"ht has {counted(len(endogenous_invariant), 'endogenous invariant term')} but "
             f"{counted(len(varying), 'exogenous varying term')} "
             "to instrument them. Declare fewer terms endogenous, or use fef-iv with outside instruments."
         )
-    exogenous = np.array([0] + [j + 1 for j in range(len(terms)) if j not in chosen])
+    exogenous = np.array([0] + [j + 1 for j in range(len(terms)) if j not in correlated])
     columns = first.design[exogenous]
     instruments = UnitInstruments(columns, columns[1 : 1 + len(varying)], endogenous_invariant)
-    invariant = first.invariant
-    # The preliminary 2SLS runs over all rows with x itself, not its mean, among the instruments.
-    weighted = columns * first.rows
-    inverse = invert(gram(weighted, columns) + first.place(first.psi)[np.ix_(exogenous, exogenous)])
-    fitted = apply((inverse.matrix @ gram(weighted, invariant)).T, weighted)
-    coef = apply(invert(gram(fitted, invariant)).matrix, fitted @ first.u)
-    result = _hausman_taylor(panel, first, first.u - combine(coef, invariant), instruments, vcov, own_variance=True)
+    preliminary = _preliminary_residuals(first, exogenous)
+    result = _hausman_taylor(panel, first, preliminary, instruments, vcov, refit_variance=True)
     cautions = {f"{sentence} {OWN_INSTRUMENTS}": flag for sentence, flag in result.cautions.items()}
     return replace(result, cautions=cautions)
 
@@ -92,12 +87,25 @@ def ht_modified(
     instruments = unit_instruments(panel, first, endogenous)
     maps, _ = second_step(first.invariant, instruments.columns)
     preliminary = first.u - combine(maps @ first.u, first.invariant)
-    return _hausman_taylor(panel, first, preliminary, instruments, vcov, own_variance=False)
+    return _hausman_taylor(panel, first, preliminary, instruments, vcov, refit_variance=False)
+
+
+def _preliminary_residuals(first: FirstStep, exogenous: np.ndarray) -> Array:
+    """What 2SLS on the invariant terms leaves of the unit effects u, (n,). `exogenous` are rows of the design."""
+    instruments = first.design[exogenous]
+    invariant = first.invariant
+    # It runs over all rows with x itself, not its mean, among the instruments.
+    weighted = instruments * first.rows
+    inverse = invert(gram(weighted, instruments) + first.place(first.psi)[np.ix_(exogenous, exogenous)])
+    fitted = apply((inverse.matrix @ gram(weighted, invariant)).T, weighted)
+    coef = apply(invert(gram(fitted, invariant)).matrix, fitted @ first.u)
+    return first.u - combine(coef, invariant)
 
 
 def _with_time_effects(estimate: Callable[[Panel], Estimate], panel: Panel) -> Estimate:
     result = with_time_effects(estimate, panel, has_constant=True)
-    rss, degrees = result.fit_stats["rss"], result.fit_stats["df_residual"]
+    rss = result.fit_stats["rss"]
+    degrees = result.fit_stats["df_residual"]
     spare = degrees - (panel.T - 1)
     result = replace(result, fit_stats={**result.fit_stats, **goodness_of_fit(rss, spare)})
     if result.clustered:
@@ -106,32 +114,46 @@ def _with_time_effects(estimate: Callable[[Panel], Estimate], panel: Panel) -> E
 
 
 def _hausman_taylor(
-    panel: Panel, first: FirstStep, preliminary: Array, instruments: UnitInstruments, vcov: str, own_variance: bool
+    panel: Panel, first: FirstStep, preliminary: Array, instruments: UnitInstruments, vcov: str, refit_variance: bool
 ) -> Estimate:
-    """2SLS of y - theta_i mean(y) on (1, x, z) treated alike, with instruments (x - mean(x), `instruments`)."""
-    check_choice("vcov", vcov, get_args(HausmanTaylorVcov))
-    error_variance, rows = first.error_variance, first.rows
-    unit_variance = jnp.maximum(total(preliminary**2) - error_variance * total(divide(1.0, rows)), 0) / first.n
-    kept = jnp.sqrt(
-        error_variance / (error_variance + (rows if panel.observed is not None else panel.T) * unit_variance)
-    )
-    design, weighted = kept * first.design, instruments.columns * rows
-    products = gram(weighted, design)
-    slopes = invert(gram(weighted, instruments.columns)).matrix @ products
-    bread = invert(slopes.T @ products + first.place(first.psi))
-    coef = bread.matrix @ (slopes.T @ (weighted @ (kept * first.y)) + first.place(first.psi @ first.within.coef))
+    """2SLS of y - theta_i mean(y) on (1, x, z) treated alike, with instruments (x - mean(x), `instruments`).
 
-    between_errors, moved = kept * first.y - combine(coef, design), coef[1 : 1 + first.k] - first.within.coef
-    rss, degrees = first.rss + quadratic(moved, first.psi) + total(rows * between_errors**2), total(rows) - len(coef)
+    The variance of the unit effects comes from the `preliminary` residuals, (n,). The classical covariance takes the
+    errors' variance from this fit if `refit_variance`, and else from the within fit.
+    """
+    check_choice("vcov", vcov, get_args(HausmanTaylorVcov))
+    rows = first.rows
+    error_variance = first.error_variance
+    unit_variance = jnp.maximum(total(preliminary**2) - error_variance * total(divide(1.0, rows)), 0) / first.n
+    T_i = panel.T if panel.observed is None else rows
+    # 1 - theta_i: the share of its mean that a unit keeps.
+    kept_share = jnp.sqrt(error_variance / (error_variance + T_i * unit_variance))
+
+    # Each side of the normal equations is a part between units plus the within fit's part.
+    design = kept_share * first.design
+    y = kept_share * first.y
+    weighted = instruments.columns * rows
+    products = gram(weighted, design)
+    first_stage = invert(gram(weighted, instruments.columns)).matrix @ products
+    bread = invert(first_stage.T @ products + first.place(first.psi))
+    coef = bread.matrix @ (first_stage.T @ (weighted @ y) + first.place(first.psi @ first.within.coef))
+
+    between_errors = y - combine(coef, design)
+    gap_to_fe = coef[1 : 1 + first.k] - first.within.coef
+    rss = first.rss + quadratic(gap_to_fe, first.psi) + total(rows * between_errors**2)
+    degrees = total(rows) - len(coef)
     if vcov == "cluster":
-        within_scores = first.within.scores - apply(moments(centre(panel, False))[0], moved)
-        padding = ((1, len(coef) - 1 - first.k), (0, 0))
-        cov = sandwich(bread.matrix, gram(apply(slopes.T, weighted) * between_errors + jnp.pad(within_scores, padding)))
+        unit_psi, _ = moments(centre(panel, False))
+        within_scores = first.within.scores - apply(unit_psi, gap_to_fe)
+        between_scores = apply(first_stage.T, weighted) * between_errors
+        scores = between_scores + jnp.pad(within_scores, ((1, len(coef) - 1 - first.k), (0, 0)))
+        cov = sandwich(bread.matrix, gram(scores))
         df = first.n - 1
     else:
-        cov = bread.matrix * (rss / degrees if own_variance else error_variance)
+        cov = bread.matrix * (rss / degrees if refit_variance else error_variance)
         df = degrees
-    theta = 1 - total(kept * (rows > 0)) / first.n
+
+    theta = 1 - total(kept_share * (rows > 0)) / first.n
     result = replace(
         report(panel, first, coef, cov, bread.singular),
         stats={**variance_components(error_variance, unit_variance), "theta": Diagnostic("Mean theta", theta)},
@@ -139,4 +161,4 @@ def _hausman_taylor(
         clustered=vcov == "cluster",
         df=df,
     )
-    return with_strength(result, panel, first, instruments, vcov, weights=rows * kept)
+    return with_strength(result, panel, first, instruments, vcov, weights=rows * kept_share)
