@@ -27,6 +27,8 @@ from jaxpanel.core.results import Estimate, after_periods
 from jaxpanel.effects.filters import masked, net_of_periods
 from jaxpanel.errors import counted
 from jaxpanel.estimators.dynamic.lagged_iv import (
+    LAGGED_OUTCOME,
+    LagModel,
     bread_of,
     maps_of,
     read_model,
@@ -88,15 +90,17 @@ def lsmg(
     result = average_slopes(panel, data, time_effects=effects or False, weights=weights)
     if effects is not None:
         result = replace(result, time_effects=reported_effects(effects, data, fits.mover, skip))
-    if (0, 1) in (terms := history_of(panel).terms):
-        biased = _short_history_bias(result, data, terms.index((0, 1)))
+    terms = history_of(panel).terms
+    if LAGGED_OUTCOME in terms:
+        biased = _short_history_bias(result, data, terms.index(LAGGED_OUTCOME))
         result = replace(result, cautions={**result.cautions, SHORT_HISTORIES: biased})
     return after_periods(result, skip)
 
 
 def _short_history_bias(result: Estimate, data: Centred, lag: int) -> Array:
     """An AR(1)'s least-squares bias is (1 + 3a) / (1 - a^2) times its variance, and a regressor lessens both alike."""
-    fits, a = unit_fits(data), jnp.clip(result.coef[lag], 0, 0.95)
+    fits = unit_fits(data)
+    a = jnp.clip(result.coef[lag], 0, 0.95)
     spare = data.rows - data.removed - len(data.x)
     variances = fits.inverse[lag, lag] * divide(sum_periods(result.residuals.T**2), spare)
     bias = (1 + 3 * a) / (1 - a**2) * total(masked(jnp.minimum(variances, 1), fits.mover)) / fits.n
@@ -121,50 +125,73 @@ def ivmg(
     """
     model = read_model(panel, "ivmg", lags, average, trend, presample, per_unit=True)
     data, products = stacked_columns(panel, model.skip, model.stacked_lags, trend)
-    data, needed = long_enough(data, min_rows), data.removed + model.instruments
-    rows, faults, effects = jnp.broadcast_to(data.rows, (panel.n,)), {}, None
+    data = long_enough(data, min_rows)
+    rows = jnp.broadcast_to(data.rows, (panel.n,))
+    rows_needed = data.removed + model.instruments
+
+    effects = None
+    effect_faults = {}
     if time_effects:
-        plain = solve(model, products, data.floor, rows, False)
-        own, informative = data._replace(x=data.x[model.regressor_rows]), plain.solvable & (rows > needed)
-        effects = effects_given_maps(own, maps_of(model, plain, data, products), informative)
-        faults[UNIDENTIFIED] = effects.inverse.singular
+        without_effects = solve(model, products, data.floor, rows, average=False)
+        informative = without_effects.solvable & (rows > rows_needed)
+        first_maps = maps_of(model, without_effects, data, products)
+        effects = effects_given_maps(_regressors_only(model, data), first_maps, informative)
+        effect_faults[UNIDENTIFIED] = effects.inverse.singular
         data = data._replace(y=net_of_periods(data.y, effects.phi, data.observed, trend))
         products = unit_products(data)
+
     fit = solve(model, products, data.floor, rows, average)
-    kept, maps = fit.solvable & (rows > needed), maps_of(model, fit, data, products)
-    by_unit, wrong = unit_weights(panel, weights, kept)
-    coef, cov, _, shares = mean_group(fit.coef, kept, weights=by_unit)
+    maps = maps_of(model, fit, data, products)
+    kept = fit.solvable & (rows > rows_needed)
+    n = count(kept)
+    user_weights, weight_faults = unit_weights(panel, weights, kept)
+    coef, cov, _, influence = mean_group(fit.coef, kept, weights=user_weights)
     if effects is not None:
-        shares -= effects.shifts(mean_group(maps.reshape(-1, panel.n), kept, weights=by_unit).coef.reshape(panel.k, -1))
-        cov = gram(shares)
+        mean_map = mean_group(maps.reshape(-1, panel.n), kept, weights=user_weights).coef.reshape(panel.k, -1)
+        influence -= effects.shifts(mean_map)
+        cov = gram(influence)
 
     errors = data.y - combine(fit.coef, data.x[model.regressor_rows])
     unit_variance = sum_periods((maps * errors) ** 2) * divide(data.rows, data.rows - data.removed - panel.k)
-    n, present = count(kept), panel.n if data.observed is None else count(data.rows > 0)
-    # The variance of a unit's coefficient on the lag is about 1 / F of its first stage, and each further lag adds to
-    # its bias in proportion. The factor is a rough one, from the validity record's design.
-    weakness, lag = unit_variance[model.lag_position], slice(model.lag_position, model.lag_position + 1)
-    bias = 0.25 * total(masked(jnp.minimum((model.lags - 1) * weakness, 1), kept)) / n
-    cautions = short_units_caution(shares, rows, needed) | {
-        WEAK_UNITS: dominate(weakness > 1 / LEAST_F, shares[lag]),
-        MANY_LAGS: bias_matters(bias, cov[lag, lag]),
-    }
-    dropped = Diagnostic("Units without an estimate", present - n, count=True)
+    cautions = short_units_caution(influence, rows, rows_needed)
+    cautions |= _instrument_cautions(model, unit_variance, kept, influence, cov)
+    n_present = panel.n if data.observed is None else count(data.rows > 0)
+    dropped = Diagnostic("Units without an estimate", n_present - n, count=True)
     result = Estimate(
         coef,
         cov,
         names=panel.names,
         stats={"units_dropped": dropped, **_weight_stats(total(masked(fit.weights, kept)) / n, average)},
-        faults={FEW_UNITS: n < 2, **wrong, **faults},
+        faults={FEW_UNITS: n < 2, **weight_faults, **effect_faults},
         cautions=cautions,
         residuals=errors.T,
         used=rows_of(data, kept).T,
-        units=UnitEstimates(fit.coef.T, jnp.sqrt(unit_variance).T, kept, by_unit),
-        influence=shares.T,
+        units=UnitEstimates(fit.coef.T, jnp.sqrt(unit_variance).T, kept, user_weights),
+        influence=influence.T,
         df=n - 1,
         time_effects=None if effects is None else reported_effects(effects, data, informative, model.skip),
     )
     return after_periods(result, model.skip)
+
+
+def _instrument_cautions(
+    model: LagModel, unit_variance: Array, kept: Array, influence: Array, cov: Array
+) -> dict[str, Array]:
+    """Whether the units' instruments are weak, or so many that they bias the coefficient of the lagged outcome."""
+    lag = slice(model.lag_position, model.lag_position + 1)
+    # The variance of a unit's coefficient on the lag is about 1 / F of its first stage, and each further lag adds to
+    # its bias in proportion. The factor is a rough one, from the validity record's design.
+    weakness = unit_variance[model.lag_position]
+    bias = 0.25 * total(masked(jnp.minimum((model.lags - 1) * weakness, 1), kept)) / count(kept)
+    return {
+        WEAK_UNITS: dominate(weakness > 1 / LEAST_F, influence[lag]),
+        MANY_LAGS: bias_matters(bias, cov[lag, lag]),
+    }
+
+
+def _regressors_only(model: LagModel, data: Centred) -> Centred:
+    """The stacked columns without the lags that are only instruments."""
+    return data._replace(x=data.x[model.regressor_rows])
 
 
 @estimator(link="identity")
@@ -179,34 +206,40 @@ def iv_pooled(
 ) -> Estimate:
     """One IV regression on all units' filtered rows, clustered by unit. It misses the mean if slopes differ."""
     model = read_model(panel, "iv-pooled", lags, average, trend, presample, per_unit=False)
-    data, products = stacked_columns(panel, model.skip, model.stacked_lags, trend)
-    raw, sweep = data, period_sweep(data) if time_effects else None
-    if sweep is not None:
-        data = sweep.two_way(data)
+    one_way, products = stacked_columns(panel, model.skip, model.stacked_lags, trend)
+    data = one_way
+    if time_effects:
+        sweep = period_sweep(one_way)
+        data = sweep.two_way(one_way)
         products = unit_products(data)
     kept = jnp.broadcast_to(data.rows > data.removed, (panel.n,))
-    summed, rows = total(products)[..., None], total(masked(data.rows, kept))[None]
-    fit = solve(model, summed, total(data.floor)[:, None], rows, average)
-    coef, moments = fit.coef[:, 0], products[: model.instruments]
-    scores = apply(fit.first_stage[..., 0].T, moments[:, -1] - apply(moments[:, model.regressor_rows], coef))
-    bread = invert(bread_of(model, fit, summed)[..., 0]).matrix
+
+    # Pooling is solving for a single unit that has everybody's rows.
+    pooled_products = total(products)[..., None]
+    pooled_rows = total(masked(data.rows, kept))[None]
+    fit = solve(model, pooled_products, total(data.floor)[:, None], pooled_rows, average)
+    coef = fit.coef[:, 0]
+
+    with_instruments = products[: model.instruments]
+    moments = with_instruments[:, -1] - apply(with_instruments[:, model.regressor_rows], coef)
+    scores = apply(fit.first_stage[..., 0].T, moments)
+    bread = invert(bread_of(model, fit, pooled_products)[..., 0]).matrix
     cov = sandwich(bread, gram(scores))
-    faults = {ONE_UNIT: count(kept) < 2, COLLINEAR: ~fit.solvable[0]}
-    errors, stats = data.y - combine(coef, data.x[model.regressor_rows]), _weight_stats(fit.weights[:, 0], average)
+    errors = data.y - combine(coef, data.x[model.regressor_rows])
     result = Estimate(
         coef,
         cov,
         names=panel.names,
-        stats=stats,
-        faults=faults,
+        stats=_weight_stats(fit.weights[:, 0], average),
+        faults={ONE_UNIT: count(kept) < 2, COLLINEAR: ~fit.solvable[0]},
         residuals=errors.T,
         used=rows_of(data, kept).T,
         influence=apply(bread, scores).T,
         df=count(kept) - 1,
     )
-    if sweep is not None and not trend:
-        own = raw._replace(x=raw.x[model.regressor_rows])
-        result = replace(result, time_effects=sweep.estimate(own, coef, result.influence.T, errors, model.skip))
+    if time_effects and not trend:
+        effects = sweep.estimate(_regressors_only(model, one_way), coef, result.influence.T, errors, model.skip)
+        result = replace(result, time_effects=effects)
     return after_periods(result, model.skip)
 
 

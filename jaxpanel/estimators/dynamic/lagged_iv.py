@@ -19,9 +19,21 @@ from jaxpanel.estimators.shared.unit_slopes import (
     centre_arrays,
 )
 
+# A term of a panel's history is (variable, lag), and the outcome is variable 0.
+LAGGED_OUTCOME = (0, 1)
+_LAGS_TO_AVERAGE = 4
+
 
 class LagModel(NamedTuple):
-    """k exogenous regressors; the stacked columns are their lags 0..stacked_lags, then the lagged outcome."""
+    """The model y ~ lag(y) + x, and its instruments. The stacked columns are x and its lags, then the lagged outcome.
+
+    Attributes:
+        k: The number of exogenous regressors x.
+        lags: The longest lag of x among the instruments.
+        stacked_lags: The longest among the stacked columns, which may be more.
+        skip: How many of the panel's first periods only supply lags.
+        lag_position: Where the lagged outcome stands among the panel's regressors.
+    """
 
     k: int
     lags: int
@@ -44,22 +56,29 @@ def read_model(
 ) -> LagModel:
     require_varying(panel, name)
     terms = history_of(panel).terms
-    if [term for term in terms if term[0] == 0] != [(0, 1)] or panel.k < 2:
+    if [term for term in terms if term[0] == 0] != [LAGGED_OUTCOME] or panel.k < 2:
         raise InputError(
             f"{name} is for the model y ~ lag(y) + x: one lag of the outcome (y_lags=1), and at least one "
             "strictly exogenous regressor whose lags instrument it."
         )
-    lags = (4 if average else 1) if lags is None else lags
+    if lags is None:
+        lags = _LAGS_TO_AVERAGE if average else 1
     check_count("lags", lags)
     if average and lags > MOST_SETS:
         raise InputError(f"Averaging tries 2^lags faces, so it takes at most {MOST_SETS} lags, not {lags}.")
-    own_lag, k = max(lag for source, lag in terms if source), panel.k - 1
-    skip = rows_to_skip(panel, presample, lags + own_lag)
-    rows = 2 + trend + (lags + 1) * k * per_unit
-    require_varying(panel, name, skip + rows, f" with {lags} lags as instruments")
+    k = panel.k - 1
+    longest_x_lag = max(lag for source, lag in terms if source)
+    skip = rows_to_skip(panel, presample, lags + longest_x_lag)
+    rows_needed = 2 + trend
+    if per_unit:
+        rows_needed += (lags + 1) * k
+    require_varying(panel, name, skip + rows_needed, f" with {lags} lags as instruments")
+
     # On the same balanced rows, estimators with fewer lags can share the products of those with more.
-    shareable = presample is not None and panel.observed is None and presample - own_lag <= MOST_SETS
-    return LagModel(k, lags, presample - own_lag if presample and shareable else lags, skip, terms.index((0, 1)))
+    stacked_lags = lags
+    if presample and panel.observed is None and presample - longest_x_lag <= MOST_SETS:
+        stacked_lags = presample - longest_x_lag
+    return LagModel(k, lags, stacked_lags, skip, terms.index(LAGGED_OUTCOME))
 
 
 def rows_to_skip(panel: Panel, presample: int | None, needed: int) -> int:
@@ -72,9 +91,11 @@ def rows_to_skip(panel: Panel, presample: int | None, needed: int) -> int:
 def stacked_columns(panel: Panel, skip: int, lags: int, trend: bool) -> tuple[Centred, Array]:
     """The filtered columns, and each unit's products of them and y, y last."""
     history = history_of(panel)
-    periods, T = history.series.shape[1], panel.T - skip
+    periods = history.series.shape[1]
+    T = panel.T - skip
     exogenous = [term for term in history.terms if term[0]]
-    wanted = [(source, own + lag) for lag in range(lags + 1) for source, own in exogenous] + [(0, 1)]
+    wanted = [(source, term_lag + lag) for lag in range(lags + 1) for source, term_lag in exogenous]
+    wanted.append(LAGGED_OUTCOME)
     windows = [(source, slice(periods - T - lag, periods - lag)) for source, lag in wanted]
     observed = None if panel.observed is None else panel.observed[skip:]
     if history.known is not None:
@@ -101,35 +122,49 @@ class IVSolution(NamedTuple):
 
 def solve(model: LagModel, products: Array, floor: Array, rows: Array, average: bool) -> IVSolution:
     """IV from the products alone, by sweeping out one lag of x at a time."""
-    k, size = model.k, model.instruments
-    chosen = np.r_[:size, -2, -1]
-    if len(chosen) < len(products):
-        products = products[np.ix_(chosen, chosen)]
+    k = model.k
+    size = model.instruments
+    # The positions of the last two columns, after the instruments.
+    lag_y = -2
+    y = -1
+    needed = np.r_[:size, lag_y, y]
+    if len(needed) < len(products):
+        products = products[np.ix_(needed, needed)]
     floor = collinearity_floor(products, jnp.pad(floor[np.r_[:size, -1]], ((0, 1), (0, 0))))
+
+    # The products net of x; then, for each set of instruments, the lagged outcome's column net of that set.
     net, pivots = sweep(products, 0, k, floor)
-    steps, swept = [], net
+    swept = net
+    by_set = []
     for lag in range(1, model.lags + 1):
-        swept = sweep(swept, lag * k, (lag + 1) * k, floor)[0]
-        steps.append(swept[:, -2])
-    sets = jnp.stack(steps if average else steps[-1:])
+        swept, _ = sweep(swept, lag * k, (lag + 1) * k, floor)
+        by_set.append(swept[:, lag_y])
+    sets = jnp.stack(by_set if average else by_set[-1:])
     # What each set's lags explain of the lagged outcome, and of its product with y, beyond x itself.
-    explained, covariance = net[-2, -2] - sets[:, -2], net[-1, -2] - sets[:, -1]
+    explained = net[lag_y, lag_y] - sets[:, lag_y]
+    covariance = net[y, lag_y] - sets[:, y]
 
     weights = jnp.ones_like(explained)
     if average:
-        phi = divide(covariance[-1], explained[-1])
-        s_uu = net[-1, -1] - 2 * phi * net[-1, -2] + phi**2 * net[-2, -2]
-        s_vv, s_uv = sets[-1, -2], sets[-1, -1] - phi * sets[-1, -2]
-        weights = averaging_weights(jnp.diff(explained, axis=0), k, *(divide(s, rows) for s in (s_uu, s_vv, s_uv)))
+        # The errors u of the equation and v of its first stage, under the largest set.
+        preliminary = divide(covariance[-1], explained[-1])
+        s_uu = divide(net[y, y] - 2 * preliminary * net[y, lag_y] + preliminary**2 * net[lag_y, lag_y], rows)
+        s_vv = divide(sets[-1, lag_y], rows)
+        s_uv = divide(sets[-1, y] - preliminary * sets[-1, lag_y], rows)
+        weights = averaging_weights(jnp.diff(explained, axis=0), k, s_uu, s_vv, s_uv)
+
     strength = sum_axis(weights * explained, 0)
-    solvable = (pivots[:k] > 0).all(0) & (strength > jnp.maximum(rank_tolerance(net) * net[-2, -2], floor[-2]))
+    least_strength = jnp.maximum(rank_tolerance(net) * net[lag_y, lag_y], floor[lag_y])
+    solvable = (pivots[:k] > 0).all(0) & (strength > least_strength)
     phi = divide(sum_axis(weights * covariance, 0), strength, solvable)
-    coef = jnp.insert(net[:k, -1] - net[:k, -2] * phi, model.lag_position, phi, axis=0)
+    beta = net[:k, y] - net[:k, lag_y] * phi
+    coef = jnp.insert(beta, model.lag_position, phi, axis=0)
 
     in_set = np.arange(size) < k * (np.arange(model.lags - len(sets), model.lags)[:, None] + 2)
     fitted_lag = sum_axis(jnp.where(in_set[..., None], weights[:, None] * sets[:, :size], 0), 0)
-    own = jnp.broadcast_to(jnp.eye(size, k)[..., None], (size, k, len(phi)))
-    return IVSolution(coef, jnp.insert(own, model.lag_position, fitted_lag, axis=1), weights, solvable)
+    x_on_itself = jnp.broadcast_to(jnp.eye(size, k)[..., None], (size, k, len(phi)))
+    first_stage = jnp.insert(x_on_itself, model.lag_position, fitted_lag, axis=1)
+    return IVSolution(coef, first_stage, weights, solvable)
 
 
 def bread_of(model: LagModel, fit: IVSolution, products: Array) -> Array:
@@ -141,5 +176,6 @@ def bread_of(model: LagModel, fit: IVSolution, products: Array) -> Array:
 
 def maps_of(model: LagModel, fit: IVSolution, data: Centred, products: Array) -> Array:
     """inv(H'W) H', which maps a unit's outcomes to its coefficients: (k + 1, T, n)."""
-    inverse, z = invert(bread_of(model, fit, products)).matrix, data.x[: model.instruments]
+    inverse = invert(bread_of(model, fit, products)).matrix
+    z = data.x[: model.instruments]
     return each_unit(lambda inverse, first, z: inverse @ first.T @ z)(inverse, fit.first_stage, z)
