@@ -43,30 +43,51 @@ def hpj(panel: Panel, *, trend: bool = False, time_effects: bool = False) -> Est
     require_varying(panel, "hpj", 2 * (1 + trend) + 2)
     if time_effects:
         return with_time_effects(partial(hpj, trend=trend), panel, trend)
-    whole, *halves = _whole_and_halves(panel, trend)
-    fits = [within_regression(part) for part in (whole, *halves)]
-    coef = 2 * fits[0].coef - (fits[1].coef + fits[2].coef) / 2
-    full, early, late = (moments(part)[1] - apply(moments(part)[0], coef) for part in (whole, *halves))
-    fit = Regression(coef, fits[0].bread, 2 * full - early - late)
+    whole, early, late = _whole_and_halves(panel, trend)
+    whole_fit = within_regression(whole)
+    early_fit = within_regression(early)
+    late_fit = within_regression(late)
+    coef = 2 * whole_fit.coef - (early_fit.coef + late_fit.coef) / 2
+    scores = 2 * _scores(whole, coef) - _scores(early, coef) - _scores(late, coef)
+
     units = jnp.broadcast_to(whole.rows > 0, (panel.n,))
-    faults = {ONE_UNIT: count(units) < 2, COLLINEAR: fits[1].bread.singular | fits[2].bread.singular}
-    result = after_periods(dynamic_estimate(panel, whole, fit, units, faults), panel.T - len(whole.y))
+    faults = {ONE_UNIT: count(units) < 2, COLLINEAR: early_fit.bread.singular | late_fit.bread.singular}
+    result = dynamic_estimate(panel, whole, Regression(coef, whole_fit.bread, scores), units, faults)
+    result = after_periods(result, panel.T - len(whole.y))
+
     # The term of order 1 / T^2 is roughly 4 / T times the one that was removed.
-    rows = total(jnp.broadcast_to(whole.rows, (panel.n,))) / count(units)
-    return replace(result, cautions={BIAS_REMAINS: bias_matters((coef - fits[0].coef) * 4 / rows, result.cov)})
+    mean_rows = total(jnp.broadcast_to(whole.rows, (panel.n,))) / count(units)
+    remaining_bias = (coef - whole_fit.coef) * 4 / mean_rows
+    return replace(result, cautions={BIAS_REMAINS: bias_matters(remaining_bias, result.cov)})
 
 
-def _whole_and_halves(panel: Panel, trend: bool) -> list[Centred]:
-    y, x, T = panel.outcome, panel.regressors, panel.T
+def _scores(data: Centred, coef: Array) -> Array:
+    """X_i'(y_i - X_i b), (k, n)."""
+    psi, xy = moments(data)
+    return xy - apply(psi, coef)
+
+
+def _whole_and_halves(panel: Panel, trend: bool) -> tuple[Centred, Centred, Centred]:
+    """An even number of each unit's rows, their earlier half and their later half, each centred by itself."""
+    y = panel.outcome
+    x = panel.regressors
     if panel.observed is None:
-        first, middle = T % 2, T % 2 + T // 2
-        halves = [centre_arrays(y[a:b], x[:, a:b], None, trend) for a, b in ((first, middle), (middle, T))]
-        return [centre_arrays(y[1:], x[:, 1:], None, trend) if first else centre(panel, trend), *halves]
-    rank = running_sum(panel.observed.astype(jnp.int32))
-    odd, half = rank[-1] % 2, rank[-1] // 2
-    usable = panel.observed & (rank > odd) & (half > 1 + trend)
-    early = rank <= odd + half
-    return [centre_arrays(y, x, rows, trend) for rows in (usable, usable & early, usable & ~early)]
+        first = panel.T % 2
+        middle = first + panel.T // 2
+        whole = centre_arrays(y[1:], x[:, 1:], None, trend) if first else centre(panel, trend)
+        early = centre_arrays(y[first:middle], x[:, first:middle], None, trend)
+        late = centre_arrays(y[middle:], x[:, middle:], None, trend)
+        return whole, early, late
+
+    row_number = running_sum(panel.observed.astype(jnp.int32))
+    odd = row_number[-1] % 2
+    half = row_number[-1] // 2
+    usable = panel.observed & (row_number > odd) & (half > 1 + trend)
+    is_early = row_number <= odd + half
+    whole = centre_arrays(y, x, usable, trend)
+    early = centre_arrays(y, x, usable & is_early, trend)
+    late = centre_arrays(y, x, usable & ~is_early, trend)
+    return whole, early, late
 
 
 @estimator(link="identity")
@@ -76,8 +97,8 @@ def bod(panel: Panel, *, time_effects: bool = False) -> Estimate:
     if time_effects:
         return with_time_effects(bod, panel)
     fit, _ = _on_running_means(panel)
-    own = slice(0, panel.k)
-    result = _reported(panel, fit._replace(coef=fit.coef[own]), fit.bread.singular, fit.cov[own, own])
+    slopes = slice(0, panel.k)
+    result = _reported(panel, fit._replace(coef=fit.coef[slopes]), fit.bread.singular, fit.cov[slopes, slopes])
     return replace(result, cautions={BOD_IS_BIASED: bias_matters(_correction(panel).coef, result.cov)})
 
 
@@ -92,13 +113,15 @@ def bcbod(panel: Panel, *, variance: CorrectedVariance = "joint", time_effects: 
     check_choice("variance", variance, get_args(CorrectedVariance))
     if time_effects:
         return with_time_effects(partial(bcbod, variance=variance), panel)
-    (first, means), own = _on_running_means(panel), slice(0, panel.k)
-    second, overlap = _correction(panel), cross(panel.regressors - means, means)
-    scores = second.scores - apply(overlap, first.influence[own])
-    fit = Regression(first.coef[own] + second.coef, second.bread, scores)
-    cov = first.cov[own, own] if variance == "published" else fit.cov
+    slopes = slice(0, panel.k)
+    first, means = _on_running_means(panel)
+    second = _correction(panel)
+    overlap = cross(panel.regressors - means, means)
+    scores = second.scores - apply(overlap, first.influence[slopes])
+    fit = Regression(first.coef[slopes] + second.coef, second.bread, scores)
+    cov = first.cov[slopes, slopes] if variance == "published" else fit.cov
     result = _reported(panel, fit, first.bread.singular | second.bread.singular, cov)
-    influence = first.influence[own].T if variance == "published" else result.influence
+    influence = first.influence[slopes].T if variance == "published" else result.influence
     # The correction itself rests on BOD's estimate, and keeps this share of its bias.
     remaining = second.bread.matrix @ overlap @ second.coef
     cautions = {TOO_SMALL: variance == "published", BIAS_REMAINS: bias_matters(remaining, fit.cov)}
@@ -113,9 +136,11 @@ def _correction(panel: Panel) -> Regression:
 
 @shared
 def _on_running_means(panel: Panel) -> tuple[Regression, Array]:
-    seen = (
-        jnp.arange(1.0, panel.T + 1)[:, None] if panel.observed is None else running_sum(panel.observed.astype(float))
-    )
+    """Return the regression of y on x and its running unit means, and those means."""
+    if panel.observed is None:
+        seen = jnp.arange(1.0, panel.T + 1)[:, None]
+    else:
+        seen = running_sum(panel.observed.astype(float))
     means = masked(running_sum(panel.regressors) * (1 / jnp.maximum(seen, 1)), panel.observed)
     columns = jnp.concatenate([panel.regressors, means])
     return regress(panel.outcome, columns, floor=total(raw_floor(columns))), means
@@ -138,15 +163,16 @@ def bcfe(panel: Panel, *, time_effects: bool = False) -> Estimate:
     if time_effects:
         return with_time_effects(bcfe, panel)
     result, _ = one_way_fit(panel, read_variance(panel, "cluster"))
+    data = centre(panel, False)
     faults = {}
     T: Array | int = panel.T
     if panel.observed is not None:
-        rows = centre(panel, False).rows
-        T, neighbours = rows.max(), difference(panel.outcome, panel.observed)[1]
+        T = data.rows.max()
+        _, neighbours = difference(panel.outcome, panel.observed)
         assert neighbours is not None
-        faults[UNEQUAL] = ((rows > 0) & (sum_periods(neighbours.astype(float)) != T - 1)).any()
+        faults[UNEQUAL] = ((data.rows > 0) & (sum_periods(neighbours.astype(float)) != T - 1)).any()
     faults |= result.faults
-    coef, data = result.coef + (1 + result.coef) / T, centre(panel, False)
+    coef = result.coef + (1 + result.coef) / T
     residuals = data.y - combine(coef, data.x)
     cautions = {BIAS_REMAINS: bias_matters(coef - result.coef + _nickell_bias(coef, T), result.cov, 1 + 1 / T)}
     return Estimate(

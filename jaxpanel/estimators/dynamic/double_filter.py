@@ -66,10 +66,14 @@ def _double_filter(
         return with_time_effects(lambda net: _double_filter(net, name, trend, False, backward, lags), panel, trend)
     data = centre(panel, trend)
     forward, past = _deviations(data)
-    y, x = forward.values[0], forward.values[1:]
-    z, equations = (
-        (past.values[1:], forward.present & past.present) if backward else (panel.regressors, forward.present)
-    )
+    y = forward.values[0]
+    x = forward.values[1:]
+    if backward:
+        z = past.values[1:]
+        equations = forward.present & past.present
+    else:
+        z = panel.regressors
+        equations = forward.present
     units = jnp.broadcast_to(equations.any(0), (panel.n,))
     faults = {ONE_UNIT: count(units) < 2}
     if lags is not None:
@@ -87,10 +91,11 @@ def _double_filter(
     absorbed = (total(x**2).sum(-1) <= total(data.floor)).any()
     result = dynamic_estimate(panel, data, fit, units, faults | {NOT_IDENTIFIED: fit.bread.singular | absorbed})
     weak = _weak(fit, x, z, equations, units, lags)
-    advice = "Compare with iv-b, which has few, and is not weakened by large unit effects."
-    return replace(
-        result, cautions={f"{WEAK} {'Longer histories help.' if backward and lags is None else advice}": weak}
-    )
+    if backward and lags is None:
+        advice = "Longer histories help."
+    else:
+        advice = "Compare with iv-b, which has few, and is not weakened by large unit effects."
+    return replace(result, cautions={f"{WEAK} {advice}": weak})
 
 
 def _weak(fit: Regression, x: Array, z: Array, equations: Array, units: Array, lags: int | None) -> Array:
