@@ -66,22 +66,26 @@ class EquationPart(NamedTuple):
 
     def scores(self, values: Array) -> Array:
         """Each X_i'v_i, (K, n)."""
-        own = sum_periods(self.x * values)
-        return (
-            own if self.dummies is None else jnp.concatenate([self.dummies.scores(masked(values, self.present)), own])
-        )
+        of_x = sum_periods(self.x * values)
+        if self.dummies is None:
+            return of_x
+        return jnp.concatenate([self.dummies.scores(masked(values, self.present)), of_x])
 
     def squares(self) -> Array:
         """X'X."""
-        if (dummies := self.dummies) is None:
+        dummies = self.dummies
+        if dummies is None:
             return cross(self.x, self.x)
         mixed = dummies.cross(self.x)
         return jnp.block([[dummies.times(dummies), mixed], [mixed.T, cross(self.x, self.x)]])
 
     def _combined(self, of_y: int, coef: Array) -> Array:
-        others = len(coef) - len(self.x)
-        own = combine(jnp.append(of_y, coef[others:]), self.variables)
-        return own if self.dummies is None else own + self.dummies.combine(coef[:others])
+        """of_y times y, plus the regressors times `coef`."""
+        n_dummies = len(coef) - len(self.x)
+        combined = combine(jnp.append(of_y, coef[n_dummies:]), self.variables)
+        if self.dummies is None:
+            return combined
+        return combined + self.dummies.combine(coef[:n_dummies])
 
 
 class Equations(NamedTuple):
@@ -105,11 +109,14 @@ class Equations(NamedTuple):
 
     def moments(self, weights: Array | None = None) -> Array:
         """Z'y, then Z'X: (L, 1 + K). Any weights are by unit."""
-        found = self.z.cross([part.variables if weights is None else part.variables * weights for part in self.parts])
-        if not (dummies := [part.dummies for part in self.parts if part.dummies is not None]):
-            return found
+        products = self.z.cross(
+            [part.variables if weights is None else part.variables * weights for part in self.parts]
+        )
+        dummies = [part.dummies for part in self.parts if part.dummies is not None]
+        if not dummies:
+            return products
         with_dummies = self.z.cross_dummies(dummies, 1.0 if weights is None else weights)
-        return jnp.concatenate([found[:, :1], with_dummies, found[:, 1:]], 1)
+        return jnp.concatenate([products[:, :1], with_dummies, products[:, 1:]], 1)
 
 
 def transformation(T: int, orthogonal: bool) -> np.ndarray:
@@ -120,101 +127,127 @@ def transformation(T: int, orthogonal: bool) -> np.ndarray:
     return (np.eye(T - 1, T) - np.triu(np.ones((T - 1, T)), 1) / later) * np.sqrt(later / (later + 1))
 
 
-def equations(panel: Panel, name: str, given: Specification) -> Equations:
+def equations(panel: Panel, name: str, options: Specification) -> Equations:
     require_varying(panel, name, 2)
-    check_choice("iv", given.iv, get_args(InstrumentColumns))
-    panel = _with_further_variables(panel, as_names(given.gmm_instruments))
-    history, T, n, system = history_of(panel), panel.T, panel.n, given.system
+    check_choice("iv", options.iv, get_args(InstrumentColumns))
+    panel = _with_further_variables(panel, as_names(options.gmm_instruments))
+    history = history_of(panel)
+    T = panel.T
+    n = panel.n
+    system = options.system
     ranges, cautions = lag_instruments.lag_ranges(
-        panel, history, given.lags, given.endogenous, given.predetermined, given.gmm_instruments
+        panel, history, options.lags, options.endogenous, options.predetermined, options.gmm_instruments
     )
     exogenous = [j for j, (source, _) in enumerate(history.terms) if source not in ranges]
-    own_names = [*(panel.names[j] for j in exogenous), *panel.instrument_names]
-    own = panel.regressors[np.array(exogenous, int)]
-    own = own if panel.outside is None else jnp.concatenate([own, panel.outside])
-    uses = _uses(panel, history, ranges, own_names, given)
-    # The first period is the base, unless there are equations in levels and no constant to stand for it.
-    dummies = 0 if not given.time_effects else T if system and not given.intercept else T - 1
-    constants = dummies + bool(given.intercept)
-    lagged = lag_instruments.count_columns(ranges, uses.lagged, history.series.shape[1], T, given.collapse)
+    standard_names = [*(panel.names[j] for j in exogenous), *panel.instrument_names]
+    standard_columns = panel.regressors[np.array(exogenous, int)]
+    if panel.outside is not None:
+        standard_columns = jnp.concatenate([standard_columns, panel.outside])
+    uses = _uses(panel, history, ranges, standard_names, options)
+    dummies = _count_dummies(T, options)
+    constants = dummies + bool(options.intercept)
+    lagged = lag_instruments.count_columns(ranges, uses.lagged, history.series.shape[1], T, options.collapse)
     _check_size(
-        name, lagged, lagged + len(uses.own) + constants, panel.k + constants, T - 1 + T * system, n, given.collapse
+        name,
+        lagged,
+        lagged + len(uses.standard) + constants,
+        panel.k + constants,
+        T - 1 + T * system,
+        n,
+        options.collapse,
     )
 
-    pattern = np.vstack([indicators(T, T - dummies).T, np.ones((int(bool(given.intercept)), T))])
-    balanced, observed = panel.observed is None, full_mask(panel.observed, (T, n))
+    pattern = np.vstack([indicators(T, T - dummies).T, np.ones((int(bool(options.intercept)), T))])
+    balanced = panel.observed is None
+    observed = full_mask(panel.observed, (T, n))
     # Orthogonal deviations of a dummy depend on each unit's gaps, and so must be laid out.
-    shared = constants if dummies and (balanced or not given.orthogonal) else 0
+    shared = constants if dummies and (balanced or not options.orthogonal) else 0
     deterministic = jnp.broadcast_to(jnp.asarray(pattern[shared:])[..., None], (constants - shared, T, n))
 
     def part_of(values: Array, present: Array, pattern: np.ndarray) -> EquationPart:
         return EquationPart(values, present, Dummies(pattern, present, balanced) if shared else None)
 
-    def transformed(values: Array, orthogonal: bool = given.orthogonal) -> EquationPart:
+    def transformed(values: Array, orthogonal: bool = options.orthogonal) -> EquationPart:
         changes, present = deviations(values, observed) if orthogonal else difference(values, panel.observed)
         changes = without_noise(changes, total(raw_floor(values)))
         return part_of(changes, full_mask(present, (T - 1, n)), pattern @ transformation(T, orthogonal).T)
 
     levels = jnp.concatenate([panel.outcome[None], masked(deterministic, panel.observed), panel.regressors])
-    parts = (transformed(levels), part_of(levels, observed, pattern))[: 1 + system]
+    parts: tuple[EquationPart, ...] = (transformed(levels),)
+    if system:
+        parts += (part_of(levels, observed, pattern),)
     # A standard instrument's place among the constants and the others, and the parts that it serves.
-    candidates = jnp.concatenate([deterministic, own])
-    served = [(j, (not system, system)) for j in range(constants)] + [(constants + j, use) for j, use in uses.own]
+    candidates = jnp.concatenate([deterministic, standard_columns])
+    served = [(j, (not system, system)) for j in range(constants)] + [(constants + j, use) for j, use in uses.standard]
     standard = []
     for part in range(len(parts)):
         places = np.array([place for place, (_, use) in enumerate(served) if use[part] and place >= shared], int)
         columns = candidates[np.array([served[place][0] - shared for place in places], int)]
         standard.append((columns if part else transformed(columns).variables, places))
-    pool, table, origins = lag_instruments.lag_columns(history, ranges, uses.lagged, T, given.collapse, system)
+    pool, table, origins = lag_instruments.lag_columns(history, ranges, uses.lagged, T, options.collapse, system)
     present = tuple(None if panel.observed is None else part.present for part in parts)
+    names = [""] * dummies
+    if options.intercept:
+        names.append("const")
     return Equations(
         parts,
         instruments(standard, pool, table, present, parts[-1].dummies),
-        transformed(levels, False) if given.orthogonal else parts[0],
+        transformed(levels, False) if options.orthogonal else parts[0],
         observed,
         T,
-        given.orthogonal,
-        (*[""] * dummies, *["const"] * bool(given.intercept), *panel.names),
+        options.orthogonal,
+        (*names, *panel.names),
         dummies,
         _subsets(history, origins, len(served), range(dummies, constants)),
-        _described(history, ranges, uses, own_names, given),
+        _described(history, ranges, uses, standard_names, options),
         cautions,
     )
+
+
+def _count_dummies(T: int, options: Specification) -> int:
+    if not options.time_effects:
+        return 0
+    # The first period is the base, unless there are equations in levels and no constant to stand for it.
+    return T if options.system and not options.intercept else T - 1
 
 
 def _with_further_variables(panel: Panel, names: tuple[str, ...]) -> Panel:
     """Move the named outside instruments into the history, unless a formula has put those variables there."""
     history = history_of(panel)
-    if not (wanted := [name for name in names if name not in (*history.names, *panel.names)]):
+    wanted = [name for name in names if name not in (*history.names, *panel.names)]
+    if not wanted:
         return panel
-    chosen = np.array(positions(wanted, panel.instrument_names, "instrument"))
+    moved = np.array(positions(wanted, panel.instrument_names, "instrument"))
     assert panel.outside is not None
     earlier = ((0, 0), (history.series.shape[1] - panel.T, 0), (0, 0))
-    seen = jnp.broadcast_to(True if panel.observed is None else panel.observed, panel.outside[chosen].shape)
+    seen = jnp.broadcast_to(True if panel.observed is None else panel.observed, panel.outside[moved].shape)
     known = jnp.ones(history.series.shape, bool) if history.known is None else history.known
     history = replace(
         history,
-        series=jnp.concatenate([history.series, jnp.pad(panel.outside[chosen], earlier)]),
+        series=jnp.concatenate([history.series, jnp.pad(panel.outside[moved], earlier)]),
         known=jnp.concatenate([known, jnp.pad(seen, earlier)]),
         names=(*history.names, *wanted),
         made_of=history.made_of and (*history.made_of, *[()] * len(wanted)),
     )
     others = tuple(name for name in panel.instrument_names if name not in wanted)
-    return replace(panel, history=history, outside=jnp.delete(panel.outside, chosen, 0), instrument_names=others)
+    return replace(panel, history=history, outside=jnp.delete(panel.outside, moved, 0), instrument_names=others)
 
 
 class Uses(NamedTuple):
     """Whether an instrument serves the transformed equations, and those in levels.
 
-    own: for each column of an instrument that is taken as it is, its position and use. lagged: by variable.
+    standard: for each column of an instrument that is taken as it is, its position and use. lagged: by variable.
     """
 
-    own: list[tuple[int, tuple[bool, bool]]]
+    standard: list[tuple[int, tuple[bool, bool]]]
     lagged: dict[int, tuple[bool, bool]]
 
 
-def _uses(panel: Panel, history: History, ranges: lag_instruments.Ranges, own: list[str], given: Specification) -> Uses:
-    levels, changes = set(as_names(given.levels_only)), set(as_names(given.difference_only))
+def _uses(
+    panel: Panel, history: History, ranges: lag_instruments.Ranges, standard_names: list[str], options: Specification
+) -> Uses:
+    levels = set(as_names(options.levels_only))
+    changes = set(as_names(options.difference_only))
     known = (*history.names, *panel.names, *panel.instrument_names)
     positions(sorted(levels | changes), known, "instrument")
     source_of = {name: source for name, (source, _) in zip(panel.names, history.terms, strict=True)}
@@ -222,12 +255,12 @@ def _uses(panel: Panel, history: History, ranges: lag_instruments.Ranges, own: l
     def use(*names: str) -> tuple[bool, bool]:
         if levels & set(names) and changes & set(names):
             raise InputError(f"{names[0]} is in both levels_only and difference_only. Leave it out of one.")
-        return not levels & set(names), given.system and not changes & set(names)
+        return not levels & set(names), options.system and not changes & set(names)
 
     columns = []
-    for j, name in enumerate(own):
+    for j, name in enumerate(standard_names):
         both = use(name, *([history.names[source_of[name]]] if name in source_of else []))
-        apart = all(both) and given.iv == "separate"
+        apart = all(both) and options.iv == "separate"
         columns += [(j, (False, True)), (j, (True, False))] if apart else [(j, both)]
     lagged = {
         source: use(history.names[source], *(n for n in source_of if source_of[n] == source)) for source in ranges
@@ -268,25 +301,31 @@ def _subsets(
 
 
 def _described(
-    history: History, ranges: lag_instruments.Ranges, uses: Uses, own: list[str], given: Specification
+    history: History, ranges: lag_instruments.Ranges, uses: Uses, standard_names: list[str], options: Specification
 ) -> tuple[str, ...]:
     def lags(source: int, in_levels: bool) -> str:
-        name, (low, high) = history.names[source], ranges[source]
+        name = history.names[source]
+        low, high = ranges[source]
         if in_levels:
             return f"diff({name}), lag {max(low, 1) - 1}"
         last = "on" if high >= history.series.shape[1] - 1 else f"to {high}"
         return f"{name}, lag {low}" if low == high else f"{name}, lags {low} {last}"
 
-    lines, form = [], "collapsed" if given.collapse else "by period"
-    for in_levels, kind in enumerate(
-        ["deviations" if given.orthogonal else "differences", "levels"][: 1 + given.system]
-    ):
+    form = "collapsed" if options.collapse else "by period"
+    kinds = ["deviations" if options.orthogonal else "differences"]
+    if options.system:
+        kinds.append("levels")
+    lines = []
+    for in_levels, kind in enumerate(kinds):
         lagged = "; ".join(lags(source, bool(in_levels)) for source, use in uses.lagged.items() if use[in_levels])
-        plain = list(dict.fromkeys(own[j] for j, use in uses.own if use[in_levels]))
-        if in_levels == given.system:
-            plain += ["period dummies"] * bool(given.time_effects) + ["const"] * bool(given.intercept)
-        lines.append(
-            f"Instruments for the {kind}, {form}: {lagged or 'no lags'}."
-            + f" In {kind}: {listing(plain, 20)}." * bool(plain)
-        )
+        plain = list(dict.fromkeys(standard_names[j] for j, use in uses.standard if use[in_levels]))
+        if in_levels == options.system:
+            if options.time_effects:
+                plain.append("period dummies")
+            if options.intercept:
+                plain.append("const")
+        line = f"Instruments for the {kind}, {form}: {lagged or 'no lags'}."
+        if plain:
+            line += f" In {kind}: {listing(plain, 20)}."
+        lines.append(line)
     return tuple(lines)
