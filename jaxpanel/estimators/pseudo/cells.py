@@ -62,20 +62,29 @@ def checked(data: Any, name: str, variance: str) -> Cells:
 
 @shared
 def _cells(data: PseudoPanel, variance: str) -> Cells:
-    p, periods, filled = data.y_lags, len(data.sizes), data.sizes > 0
+    p = data.y_lags
+    periods = len(data.sizes)
+    filled = data.sizes > 0
     spread = data.spread
     if variance == "pooled":
         spread = spread.sum((2, 3), keepdims=True) / filled.sum()
     windows = [slice(p - lag, periods - lag) for lag in range(p + 1)]
     used = jnp.stack([filled[window] for window in windows]).all(0)
     x = jnp.concatenate([*(data.outcome[None, window] for window in windows[1:]), data.regressors[:, p:]])
-    y, x, counts = [jnp.where(used, values, 0) for values in (data.outcome[p:], x, data.sizes[p:])]
-    return Cells(y, x, counts, divide(spread, data.sizes), p, variance == "pooled" and not p)
+    return Cells(
+        y=jnp.where(used, data.outcome[p:], 0),
+        x=jnp.where(used, x, 0),
+        counts=jnp.where(used, data.sizes[p:], 0),
+        noise=divide(spread, data.sizes),
+        lags=p,
+        proportional=variance == "pooled" and not p,
+    )
 
 
 def error_covariance(cells: Cells, theta: Array) -> Array:
     """V(theta), the sampling covariance of y - x'theta: (4.1), banded within a cohort when there are lags."""
-    p, (T, _) = cells.lags, cells.y.shape
+    p = cells.lags
+    T = len(cells.y)
     current = jnp.concatenate([jnp.ones(1), -theta[p:]])
     if not p:
         return combine(current, combine(current, cells.noise))
@@ -112,12 +121,12 @@ def cohort_inverse(weighted_factors: Array, factors: Array) -> Array:
 
 def loadings(values: Array, weighted_factors: Array, inverse: Array) -> Array:
     """Each cohort's GLS coefficients of (p, T, S) values on the factors: (p, L, S)."""
-    return each_unit(lambda own, weighted, inverse: own @ weighted.T @ inverse)(values, weighted_factors, inverse)
+    return each_unit(lambda cohort, weighted, inverse: cohort @ weighted.T @ inverse)(values, weighted_factors, inverse)
 
 
 def explained(coefficients: Array, factors: Array) -> Array:
     """(p, L, S) loadings times (L, T) factors: (p, T, S)."""
-    return each_unit(lambda own: own @ factors)(coefficients)
+    return each_unit(lambda cohort: cohort @ factors)(coefficients)
 
 
 def spread_over_cohorts(weight: Array, factors: Array) -> Array:
@@ -138,20 +147,27 @@ class Fit(NamedTuple):
 
 def gls(cells: Cells, weight: Array, factors: Array | None = None, period_loadings: Array | None = None) -> Fit:
     """GLS of y on x, on factors (L, T) with loadings by cohort, and on period effects times loadings (L, S)."""
-    (K, T, S), columns = cells.x.shape, jnp.concatenate([cells.x, cells.y[None]])
+    K, T, S = cells.x.shape
+    columns = jnp.concatenate([cells.x, cells.y[None]])
     if period_loadings is not None:
         dummies = jnp.eye(T)[None, :, :, None] * period_loadings[:, None, None]
         columns = jnp.concatenate([columns, dummies.reshape(-1, T, S)])
     raw = jnp.sum(columns * weigh(weight, columns), (1, 2))
+
+    # Partial out the factors, cohort by cohort, and then the period columns.
     if factors is not None:
         weighted = spread_over_cohorts(weight, factors)
         columns = columns - explained(loadings(columns, weighted, cohort_inverse(weighted, factors)), factors)
     tolerance = rank_tolerance(raw)
-    columns, nuisance, rank = columns[: K + 1], columns[K + 1 :], jnp.int32(0)
+    nuisance = columns[K + 1 :]
+    columns = columns[: K + 1]
+    rank = jnp.int32(0)
     if period_loadings is not None:
         weighted = weigh(weight, nuisance)
         inverse = invert(inner(weighted, nuisance), 100 * tolerance * raw[K + 1 :])
-        columns, rank = (columns - jnp.tensordot(inner(columns, weighted) @ inverse.matrix, nuisance, 1), inverse.rank)
+        columns = columns - jnp.tensordot(inner(columns, weighted) @ inverse.matrix, nuisance, 1)
+        rank = inverse.rank
+
     products = inner(weigh(weight, columns), columns)
     inverse = invert(products[:K, :K], tolerance**1.5 * raw[:K])
     coef = inverse.matrix @ products[:K, K]

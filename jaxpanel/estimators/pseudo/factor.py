@@ -58,18 +58,29 @@ def pseudo_factor(
     """
     cells = pseudo.checked(data, "pseudo-factor", variance)
     check_choice("bic_size", bic_size, get_args(BicSize))
-    if factors != "bic":
-        check_count("factors, unless it is 'bic',", factors)
-        fit = _fit(cells, int(factors), method, starts)
-        result, objectives = _report(data, cells, int(factors), fit), Diagnostic("Objective by start", fit.minima.value)
-        return _cautioned(replace(result, fit_stats={**result.fit_stats, "objectives": objectives}), method)
-    one, two = (_report(data, cells, L, _fit(cells, L, method, starts)) for L in (1, 2))
-    size = cells.counts.sum() / (cells.used.sum() if bic_size == "mean" else 1)
-    bic = [fit.stats["j"] - _BIC_RATE * jnp.log(size) * fit.stats["j_df"] for fit in (one, two)]
-    chosen = jax.tree.map(lambda a, b: jnp.where(bic[0] <= bic[1], a, b), one, two)
-    faults = {**chosen.faults, **{cause: two.faults[cause] for cause in (THIN, pseudo.TOO_FEW_CELLS)}}
-    criteria = {"bic_1": Diagnostic("BIC with one factor", bic[0]), "bic_2": Diagnostic("BIC with two factors", bic[1])}
-    return _cautioned(replace(chosen, stats={**chosen.stats, **criteria}, faults=faults), method)
+    if factors == "bic":
+        return _cautioned(_best_by_bic(data, cells, method, starts, bic_size), method)
+    check_count("factors, unless it is 'bic',", factors)
+    fit = _fit(cells, int(factors), method, starts)
+    result = _report(data, cells, int(factors), fit)
+    objectives = Diagnostic("Objective by start", fit.minima.value)
+    return _cautioned(replace(result, fit_stats={**result.fit_stats, "objectives": objectives}), method)
+
+
+def _best_by_bic(data: PseudoPanel, cells: Cells, method: str, starts: int | None, bic_size: BicSize) -> Estimate:
+    """The fit with one factor or with two, whichever has the lower J - 0.75 log(N) df / log(5)."""
+    one = _report(data, cells, 1, _fit(cells, 1, method, starts))
+    two = _report(data, cells, 2, _fit(cells, 2, method, starts))
+    N = cells.counts.sum() / (cells.used.sum() if bic_size == "mean" else 1)
+    penalty = _BIC_RATE * jnp.log(N)
+    bic_1 = one.stats["j"] - penalty * one.stats["j_df"]
+    bic_2 = two.stats["j"] - penalty * two.stats["j_df"]
+    best = jax.tree.map(lambda of_one, of_two: jnp.where(bic_1 <= bic_2, of_one, of_two), one, two)
+
+    # There was no choice unless the cells allow for two factors.
+    faults = {**best.faults, THIN: two.faults[THIN], pseudo.TOO_FEW_CELLS: two.faults[pseudo.TOO_FEW_CELLS]}
+    criteria = {"bic_1": Diagnostic("BIC with one factor", bic_1), "bic_2": Diagnostic("BIC with two factors", bic_2)}
+    return replace(best, stats={**best.stats, **criteria}, faults=faults)
 
 
 def _cautioned(result: Estimate, method: str) -> Estimate:
@@ -149,7 +160,8 @@ def _fit(cells: Cells, L: int, method: str, starts: int | None) -> FactorFit:
 
 def _report(data: PseudoPanel, cells: Cells, L: int, fit: FactorFit) -> Estimate:
     K = len(cells.x)
-    per_cohort, per_period = cells.used.sum(0), cells.used.sum(1)
+    per_cohort = cells.used.sum(0)
+    per_period = cells.used.sum(1)
     df = cells.used.sum() - L * ((per_cohort > 0).sum() + (per_period > 0).sum() - L) - K
     faults = {
         THIN: _thin(per_cohort, L) | _thin(per_period, L),

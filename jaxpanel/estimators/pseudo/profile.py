@@ -50,13 +50,16 @@ def fit_profile(cells: Cells, L: int, starts: int) -> FactorFit:
     weight, no_variance = pseudo.efficient_weight(cells, best.point[:K])
     if cells.proportional:
         rescale = weight.sum() / cells.counts.sum()
-        j, minima = best.value * rescale, minima._replace(value=minima.value * rescale)
+        j = best.value * rescale
+        minima = minima._replace(value=minima.value * rescale)
     else:
         best, minima = search(weight, jnp.concatenate([best.point[None], points]))
         j = best.value
 
-    theta, factors = best.point[:K], best.point[K:].reshape(L, -1)
-    weighted, gaps = pseudo.spread_over_cohorts(weight, factors), (cells.y - combine(theta, cells.x))[None]
+    theta = best.point[:K]
+    factors = best.point[K:].reshape(L, -1)
+    weighted = pseudo.spread_over_cohorts(weight, factors)
+    gaps = (cells.y - combine(theta, cells.x))[None]
     loadings = pseudo.loadings(gaps, weighted, pseudo.cohort_inverse(weighted, factors))
     inverse = pseudo.gls(cells, weight, factors, loadings[0]).inverse
     faults = {pseudo.NO_VARIANCE: no_variance, pseudo.NOT_IDENTIFIED: inverse.singular}
@@ -92,7 +95,8 @@ def _orthonormal(factors: Array) -> Array:
 def _local(cells: Cells, weight: Array, point: Array) -> Local:
     """The profiled objective, with its exact Hessian along the directions that change the span of F."""
     K, T, S = cells.x.shape
-    theta, factors = point[:K], point[K:].reshape(-1, T)
+    theta = point[:K]
+    factors = point[K:].reshape(-1, T)
     L = len(factors)
     weighted = pseudo.spread_over_cohorts(weight, factors)
     inverse = pseudo.cohort_inverse(weighted, factors)

@@ -43,11 +43,14 @@ def fit_two_step(cells: Cells, L: int, starts: int) -> FactorFit:
 
     first, _ = search(data.used.astype(float), thetas)
     covariance = pseudo.error_covariance(cells, first.point[:K])
-    covariance = (covariance[:, None] * jnp.eye(T)[..., None] if covariance.ndim == 2 else covariance)[order][:, order]
+    if covariance.ndim == 2:
+        covariance = covariance[:, None] * jnp.eye(T)[..., None]
+    covariance = covariance[order][:, order]
     phi = _phi(data, first.point)
     differenced = _quasi_difference(_quasi_difference(covariance, phi).swapaxes(0, 1), phi)
     weight = invert(differenced * (data.used[:, None] & data.used))
-    best, minima = search(weight.matrix, jnp.concatenate([first.point[None, :K], thetas[: len(thetas) * (starts > 1)]]))
+    further_starts = thetas if starts > 1 else thetas[:0]
+    best, minima = search(weight.matrix, jnp.concatenate([first.point[None, :K], further_starts]))
 
     # Phi comes first, so that a lack of rank falls on theta.
     information = _local(data, weight.matrix, best.point).gauss_newton[::-1, ::-1]
@@ -97,8 +100,12 @@ def _with_phi(data: Ordered, theta: Array) -> Array:
 
 
 def _local(data: Ordered, weight: Array, point: Array) -> Local:
-    K, L, (others, S) = len(data.values) - 1, data.L, data.used.shape
-    x, phi = data.values[:-1], _phi(data, point)
+    """The objective g'Wg at (theta, Phi), with its gradient and exact Hessian."""
+    x = data.values[:-1]
+    K = len(x)
+    L = data.L
+    others, S = data.used.shape
+    phi = _phi(data, point)
     gaps = _gaps(data, point[:K])
     in_phi = (gaps[-L:, None, None] * jnp.eye(others)[None, :, :, None]).reshape(-1, others, S)
     columns = jnp.concatenate([-_quasi_difference(x, phi), in_phi, _quasi_difference(gaps, phi)[None]])
