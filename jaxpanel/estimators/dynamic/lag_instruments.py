@@ -29,19 +29,19 @@ def lag_ranges(
 ) -> tuple[Ranges, dict[str, bool]]:
     """The first and last lag, from the date of the differenced equation, by instrumenting variable; and cautions."""
     periods = history.series.shape[1]
-    dated = {name: (source, 0) for source, name in enumerate(history.names)} | dict(
-        zip(panel.names, history.terms, strict=True)
-    )
+    # By the name of a variable or a term: the variable's position in the history, and the lag.
+    dated = {name: (source, 0) for source, name in enumerate(history.names)}
+    dated.update(zip(panel.names, history.terms, strict=True))
 
     def find(name: str) -> tuple[int, int]:
-        for own in dated:
-            if own.replace(" ", "") == name.replace(" ", ""):
-                return dated[own]
+        for candidate in dated:
+            if candidate.replace(" ", "") == name.replace(" ", ""):
+                return dated[candidate]
         raise unknown("variable", name, dated)
 
-    counted = lags is None or hasattr(lags, "__index__")
-    given = {} if counted else _read_ranges(lags, periods)
-    spans = {find(name)[0]: span for name, span in given.items() if name is not None}
+    is_count = lags is None or hasattr(lags, "__index__")
+    stated = {} if is_count else _read_ranges(lags, periods)
+    spans = {find(name)[0]: span for name, span in stated.items() if name is not None}
     first = {0: 2} if any(source == 0 for source, _ in history.terms) else {}
     first |= {find(name)[0]: 2 for name in (*as_names(further), *as_names(endogenous))}
     for name in as_names(predetermined):
@@ -60,20 +60,21 @@ def lag_ranges(
                 "variable of the same period. Leave it out of predetermined=."
             )
         first[source] = max(first.get(source, 0), low)
-    if counted:
+    if is_count:
         check_count("lags", periods if lags is None else lags)
         ranges = {source: (low, low - 1 + (lags or periods)) for source, low in first.items()}
     else:
-        ranges = {source: given.get(None, (low, periods)) for source, low in first.items()} | spans
+        ranges = {source: stated.get(None, (low, periods)) for source, low in first.items()} | spans
     if not ranges:
         raise InputError(
             "The model has no lag of the outcome, and no endogenous or predetermined term. Add one, or use fd."
         )
     if ranges.get(0, (2, 2))[0] < 2:
         raise InputError("Lags of the outcome are valid instruments only from lag 2 on. Start its range at 2.")
-    for name in (*as_names(predetermined), *filter(None, given)):
-        if (found := find(name))[1] and ranges[found[0]][0] < 2:
-            variable = history.names[found[0]]
+    for name in (*as_names(predetermined), *filter(None, stated)):
+        source, lag = find(name)
+        if lag and ranges[source][0] < 2:
+            variable = history.names[source]
             cautions.append(
                 f"{name} stands for the variable {variable}, whose first lag is therefore an instrument. If {variable} "
                 f"is endogenous, and only its lag predetermined, write endogenous={variable!r}."
@@ -83,23 +84,23 @@ def lag_ranges(
 
 def _read_ranges(lags: Any, periods: int) -> dict[str | None, tuple[int, int]]:
     """Ranges by variable, or under None for all: from (2, 4), {"y": (2, 4)}, "2:4", or "y:2:4" and "x:1:"."""
-    wrong = InputError(
+    unreadable = InputError(
         f"Cannot read lags={lags!r}. Give how many lags to use, or a first and a last one: (2, 4), or by "
         "variable {'y': (2, 4), 'x': (1, None)}; as text, 2:4 or y:2:4,x:1:"
     )
     spans: dict[str | None, Any] = dict(lags) if isinstance(lags, Mapping) else {None: lags}
     if isinstance(lags, str) or (isinstance(lags, tuple | list) and all(isinstance(part, str) for part in lags)):
         parts = [part.strip() for text in as_names(lags) for part in re.split(r",(?![^(]*\))", text)]
-        found = [re.fullmatch(r"(?:(.+):)?(\d+):(\d*)", part) for part in parts]
-        spans = {m[1]: (int(m[2]), int(m[3]) if m[3] else None) for m in found if m}
-        if len(spans) < len(found):
-            raise wrong
+        matches = [re.fullmatch(r"(?:(.+):)?(\d+):(\d*)", part) for part in parts]
+        spans = {m[1]: (int(m[2]), int(m[3]) if m[3] else None) for m in matches if m}
+        if len(spans) < len(matches):
+            raise unreadable
     try:
         ranges = {name: (int(low), periods + low if high is None else int(high)) for name, (low, high) in spans.items()}
     except (TypeError, ValueError):
-        raise wrong from None
+        raise unreadable from None
     if any(not 0 <= low <= high for low, high in ranges.values()):
-        raise wrong
+        raise unreadable
     return ranges
 
 
@@ -129,19 +130,25 @@ def lag_columns(
     known = [None] * variables if history.known is None else history.known
     changes = [difference(levels[source], known[source])[0] for source in ranges if system]
     pool = jnp.concatenate([*(levels[source] for source in ranges), *changes, jnp.zeros((1, n))])
-    nothing, offset = len(pool) - 1, periods - T
+    nothing = len(pool) - 1
+    offset = periods - T
+    n_rows = 2 * T - 1 if system else T - 1
 
     columns: dict[tuple[int, ...], np.ndarray] = {}
 
     def put(key: tuple[int, ...], row: int, place: int) -> None:
         key = key if collapse else (*key, row)
-        columns.setdefault(key, np.full(T - 1 + T * system, nothing))[row] = place
+        columns.setdefault(key, np.full(n_rows, nothing))[row] = place
 
     for j, (source, (low, high)) in enumerate(ranges.items()):
-        for row, date in enumerate(range(offset + 1, periods) if uses[source][0] else ()):
-            for lag in range(low, min(high, date) + 1):
-                put((source, lag), row, j * periods + date - lag)
-        for row, date in enumerate(range(offset, periods) if uses[source][1] else (), T - 1):
-            if date >= max(low, 1):
-                put((source, -1), row, len(ranges) * periods + j * (periods - 1) + date - max(low, 1))
+        serves_differences, serves_levels = uses[source]
+        if serves_differences:
+            for row, date in enumerate(range(offset + 1, periods)):
+                for lag in range(low, min(high, date) + 1):
+                    put((source, lag), row, j * periods + date - lag)
+        if serves_levels:
+            first_change = len(ranges) * periods + j * (periods - 1)
+            for row, date in enumerate(range(offset, periods), T - 1):
+                if date >= max(low, 1):
+                    put((source, -1), row, first_change + date - max(low, 1))
     return pool, np.array(list(columns.values())), [(key[0], key[1] < 0) for key in columns]
