@@ -38,10 +38,15 @@ _HILL_CUTOFF = 1 / 3
 
 @shared
 def trimming_weights(data: Centred, alpha: TrimmingExponent) -> SlopeWeights:
-    """The weights w_i of TMG, b = sum w_i b_i / sum w_i. They shrink the units whose d_i = det(X_i'X_i) is small."""
+    """The weights of TMG, b = sum w_i b_i / sum w_i, which shrink the units with a small d_i = det(X_i'X_i)."""
     fits = unit_fits(data)
-    scaled = fits.determinant * (fits.n ** (1 + _exponent(data, alpha)) / total(fits.determinant))
-    weights = jnp.where(scaled < 1, scaled, 1)
+    d = fits.determinant
+    n = fits.n
+    exponent = _exponent(data, alpha)
+
+    threshold = total(d) / n * n**-exponent
+    # fmin, since d / threshold is NaN if no unit moves.
+    weights = jnp.fmin(1, d / threshold)
     return SlopeWeights(weights, total(weights))
 
 
