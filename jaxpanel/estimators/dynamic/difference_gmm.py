@@ -1,6 +1,6 @@
 """Difference GMM (Arellano and Bond 1991) and system GMM (Blundell and Bond 1998)."""
 
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -110,8 +110,10 @@ def arellano_bond(
         j: After one step, the "efficient" J is the two-step minimum, as in xtabond2. "first_step" is plm's, taken at
             the one-step estimate; it rejects too often. After two steps they are the same.
     """
-    given = Specification(lags, endogenous, predetermined, gmm_instruments, collapse, time_effects, orthogonal)
-    return _estimate(panel, equations(panel, "arellano-bond", given), steps, vcov, h, hansen_subsets, cluster, j)
+    specification = Specification(lags, endogenous, predetermined, gmm_instruments, collapse, time_effects, orthogonal)
+    return _estimate(
+        panel, equations(panel, "arellano-bond", specification), steps, vcov, h, hansen_subsets, cluster, j
+    )
 
 
 @estimator(
@@ -161,10 +163,30 @@ def blundell_bond(
     # Their moments in differences follow from those in levels only if the panel is balanced.
     dummies = [name for name in as_names(period_dummies or ()) if name not in as_names(difference_only)]
     levels_only = (*as_names(levels_only), *dummies)
-    shared = lags, endogenous, predetermined, gmm_instruments, collapse, time_effects, orthogonal
-    given = Specification(*shared, True, intercept, iv, levels_only, difference_only)
+    specification = Specification(
+        lags,
+        endogenous,
+        predetermined,
+        gmm_instruments,
+        collapse,
+        time_effects,
+        orthogonal,
+        system=True,
+        intercept=intercept,
+        iv=iv,
+        levels_only=levels_only,
+        difference_only=difference_only,
+    )
     return _estimate(
-        panel, equations(panel, "blundell-bond", given), steps, vcov, h, hansen_subsets, cluster, j, ar == "xtabond2"
+        panel,
+        equations(panel, "blundell-bond", specification),
+        steps,
+        vcov,
+        h,
+        hansen_subsets,
+        cluster,
+        j,
+        ar == "xtabond2",
     )
 
 
@@ -175,7 +197,7 @@ def _estimate(
     vcov: str,
     h: int,
     subsets: bool,
-    cluster: Any,
+    cluster: GroupSpec | None,
     j: str,
     all_scores: bool = False,
 ) -> Estimate:

@@ -182,40 +182,43 @@ class InstrumentMatrix(NamedTuple):
         """Each Z_i'e_i, (L, n)."""
         by_part = [[block for block in self.blocks if block.part == part] for part in range(len(errors))]
         return [
-            self._placed(blocks, [block.columns.scores(own) for block in blocks] or [own[:0]])
-            for blocks, own in zip(by_part, errors, strict=True)
+            self._placed(blocks, [block.columns.scores(part_errors) for block in blocks] or [part_errors[:0]])
+            for blocks, part_errors in zip(by_part, errors, strict=True)
         ]
 
     def combine(self, weights: Array) -> list[Array]:
         """Each Z_i w, (R, n)."""
         terms = [(block.part, block.columns.combine(weights[block.places])) for block in self.blocks]
-        return [sum((term for own, term in terms if own == part), jnp.zeros(())) for part in range(len(self.present))]
+        return [
+            sum((term for served, term in terms if served == part), jnp.zeros(())) for part in range(len(self.present))
+        ]
 
     def products(self, covariances: Sequence[Sequence[np.ndarray]]) -> Array:
         """The sum of Z_i'HZ_i, (L, L), given H between each two parts."""
-        found: dict[tuple[int, int], Array] = {}
+        by_pair: dict[tuple[int, int], Array] = {}
         # Blocks come in the order of _KINDS, which leaves few kinds of pair.
         for (i, a), (j, b) in itertools.combinations_with_replacement(enumerate(self.blocks), 2):
             covariance = covariances[b.part][a.part]
             if not covariance.any():
-                found[j, i] = jnp.zeros((len(b.places), len(a.places)))
+                by_pair[j, i] = jnp.zeros((len(b.places), len(a.places)))
             elif isinstance(a.columns, Dense):
-                found[j, i] = b.columns.cross(
+                by_pair[j, i] = b.columns.cross(
                     masked(banded_product(covariance, a.columns.values), self.present[b.part])
                 )
             elif isinstance(a.columns, Dummies):
                 assert not isinstance(b.columns, Dense)
-                found[j, i] = a.columns.products(covariance, b.columns)
+                by_pair[j, i] = a.columns.products(covariance, b.columns)
             else:
                 assert isinstance(b.columns, Lags)
-                found[j, i] = b.columns.products(covariance, a.columns)
-            found.setdefault((i, j), found[j, i].T)
+                by_pair[j, i] = b.columns.products(covariance, a.columns)
+            by_pair.setdefault((i, j), by_pair[j, i].T)
         count = range(len(self.blocks))
-        return self._placed(self.blocks, [self._placed(self.blocks, [found[i, j] for i in count]).T for j in count])
+        return self._placed(self.blocks, [self._placed(self.blocks, [by_pair[i, j] for i in count]).T for j in count])
 
     def _placed(self, blocks: Sequence[InstrumentBlock], arrays: Sequence[Array]) -> Array:
         """Rows by block, as rows by column of Z. A column that serves both parts gets the sum of two."""
-        places, stacked = np.array([place for block in blocks for place in block.places], int), jnp.concatenate(arrays)
+        places = np.array([place for block in blocks for place in block.places], int)
+        stacked = jnp.concatenate(arrays)
         if len(set(places)) < len(places):
             return jnp.zeros((self.size, *stacked.shape[1:]), stacked.dtype).at[places].add(stacked)
         origins = np.full(self.size, len(places))
@@ -234,16 +237,17 @@ def instruments(
 ) -> InstrumentMatrix:
     """Z holds any dummies for the last part; each part's standard columns, (S, R, n), at their places; and the lags."""
     blocks = [] if dummies is None else [InstrumentBlock(dummies, len(standard) - 1, np.arange(len(dummies.pattern)))]
-    first = max(max(places, default=-1) for places in (*(b.places for b in blocks), *(own for _, own in standard))) + 1
+    taken = [block.places for block in blocks] + [places for _, places in standard]
+    first_lag = max(max(places, default=-1) for places in taken) + 1
     rows = np.cumsum([0, *(values.shape[1] for values, _ in standard)])
     for part, (values, places) in enumerate(standard):
         blocks.append(InstrumentBlock(Dense(masked(values, present[part])), part, places))
-        own = table[:, rows[part] : rows[part + 1]]
-        chosen = np.flatnonzero((own < len(pool) - 1).any(1))
-        needed, entries = np.unique(np.append(own[chosen], len(pool) - 1), return_inverse=True)
-        lags = Lags(pool[needed], entries[:-1].reshape(len(chosen), own.shape[1]), present[part])
+        part_table = table[:, rows[part] : rows[part + 1]]
+        nonzero = np.flatnonzero((part_table < len(pool) - 1).any(1))
+        needed, entries = np.unique(np.append(part_table[nonzero], len(pool) - 1), return_inverse=True)
+        lags = Lags(pool[needed], entries[:-1].reshape(len(nonzero), part_table.shape[1]), present[part])
         # A few collapsed columns, as those for the levels are, cost less whole.
-        few = not lags.by_period and len(chosen) <= _FEW_COLUMNS
-        blocks.append(InstrumentBlock(lags.whole() if few else lags, part, first + chosen))
+        few = not lags.by_period and len(nonzero) <= _FEW_COLUMNS
+        blocks.append(InstrumentBlock(lags.whole() if few else lags, part, first_lag + nonzero))
     blocks = sorted((block for block in blocks if len(block.places)), key=lambda b: _KINDS.index(type(b.columns)))
-    return InstrumentMatrix(tuple(blocks), first + len(table), present)
+    return InstrumentMatrix(tuple(blocks), first_lag + len(table), present)
