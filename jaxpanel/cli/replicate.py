@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxpanel.papers.figures import ReplicatedFigure
-    from jaxpanel.papers.replication import Replication
+    from jaxpanel.papers.replication import ReplicatedTables
 
 
 def replicate(
@@ -112,7 +112,7 @@ def _write_figure(figure: "ReplicatedFigure", format: str, plot: Path | None) ->
         output.write_frame(figure.frame, format)
 
 
-def _write_paper(name: str, result: "Replication", format: str, plot: Path | None) -> None:
+def _write_paper(name: str, result: "ReplicatedTables", format: str, plot: Path | None) -> None:
     from jaxpanel.cli import output
 
     _print_tables_and_conclusion(name, result, format)
@@ -122,7 +122,7 @@ def _write_paper(name: str, result: "Replication", format: str, plot: Path | Non
         plot_files.save_panels(plot, [result.plot])
 
 
-def _replicate_all(compute: Callable[[str], "Replication"], format: str, plot: Path | None) -> None:
+def _replicate_all(compute: Callable[[str], "ReplicatedTables"], format: str, plot: Path | None) -> None:
     """Print each paper as soon as it is done. CSV, JSON and the plot hold all papers, so they come last."""
     import pandas as pd
 
@@ -143,7 +143,7 @@ def _replicate_all(compute: Callable[[str], "Replication"], format: str, plot: P
         plot_files.save_panels(plot, [result.plot for result in with_published])
 
 
-def _print_tables_and_conclusion(name: str, result: "Replication", format: str) -> None:
+def _print_tables_and_conclusion(name: str, result: "ReplicatedTables", format: str) -> None:
     """In any format but text, the conclusion goes to stderr, so that stdout holds that format alone."""
     from jaxpanel.cli import output
 

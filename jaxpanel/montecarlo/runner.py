@@ -38,7 +38,7 @@ _REMOTE_CHUNK_FACTOR = 8
 Ranges = Mapping[str, Sequence[tuple[int, int]]]
 
 
-class Block(NamedTuple):
+class CellRange(NamedTuple):
     """Cells that share their draws, and the replications start..stop-1 that they all lack."""
 
     cells: list[Cell]
@@ -231,12 +231,12 @@ class Runner:
             compilers = max(compilers, limits.cores())
         return min(compilers, _MOST_GROUPS_AHEAD)
 
-    def _cut(self, group: Group, block: Block, cuts: int) -> Iterator[Task]:
+    def _cut(self, group: Group, block: CellRange, cuts: int) -> Iterator[Task]:
         size = self.chunk_size or self._reps_per_chunk(group, block, cuts)
         for start in range(block.start, block.stop, size):
             yield Task(group, block.cells, start, min(start + size, block.stop))
 
-    def _reps_per_chunk(self, group: Group, block: Block, cuts: int) -> int:
+    def _reps_per_chunk(self, group: Group, block: CellRange, cuts: int) -> int:
         loops = group.traits is not None and group.traits.loops
         most = sizing.chunk_reps(group.replication.data_size, len(block.cells), loops, self.workers.hardware)
         if self.workers.remote is not None:
@@ -257,14 +257,14 @@ def _what_was_running(stopped: Sequence[tuple[Task, Running]]) -> str:
     return f"Running were: {listing(phrases, 4)}."
 
 
-def _blocks(group: Sequence[Cell], ranges: Ranges) -> list[Block]:
+def _blocks(group: Sequence[Cell], ranges: Ranges) -> list[CellRange]:
     """Cells that lack the same range of replications, in blocks that can share their draws."""
     lacking: dict[tuple[int, int], list[Cell]] = {}
     for cell in group:
         for gap in ranges.get(cell.id, ()):
             lacking.setdefault(gap, []).append(cell)
     size = sizing.even_share(len(group), sizing.MOST_CELLS_TOGETHER)
-    return [Block(cells[i : i + size], *gap) for gap, cells in lacking.items() for i in range(0, len(cells), size)]
+    return [CellRange(cells[i : i + size], *gap) for gap, cells in lacking.items() for i in range(0, len(cells), size)]
 
 
 def checkpoints(reps: int) -> list[int]:

@@ -121,7 +121,7 @@ def search(
         study = simulate(design_function, [estimator], [cell], reps, trial_seed, **run_options)
         return _read_statistic(study, statistic, parameter, null, level)
 
-    trials = _Trials(run_trial, setting, statistic, seed)
+    trials = _SearchTrials(run_trial, setting, statistic, seed)
     scale = _Scale(between, is_whole, definitions.kind_of(statistic), reps)
     low, high = _bracket(trials, scale, target)
     value, mcse = _crossing(trials, scale, target, low, high)
@@ -180,7 +180,7 @@ def _choose_parameter(parameter: str | None, reported: Sequence[str]) -> str:
     return parameter
 
 
-class _Trials:
+class _SearchTrials:
     """The statistic at each value of the setting that is tried. `run(value, seed)` is called once for each."""
 
     def __init__(self, run: Callable[[float, int], Figure], setting: str, statistic: str, seed: int) -> None:
@@ -255,7 +255,7 @@ class _Scale:
         return (self.y(statistic + mcse) - self.y(statistic - mcse)) / 2
 
 
-def _bracket(trials: _Trials, scale: _Scale, target: float) -> tuple[float, float]:
+def _bracket(trials: _SearchTrials, scale: _Scale, target: float) -> tuple[float, float]:
     """Return values on each side of the target: neighbouring whole numbers, or of which one is within its error."""
 
     def is_above(value: float) -> bool:
@@ -294,7 +294,7 @@ def _bracket(trials: _Trials, scale: _Scale, target: float) -> tuple[float, floa
     return low, high
 
 
-def _crossing(trials: _Trials, scale: _Scale, target: float, low: float, high: float) -> tuple[float, float]:
+def _crossing(trials: _SearchTrials, scale: _Scale, target: float, low: float, high: float) -> tuple[float, float]:
     """Return the value at which the curve meets the target, and its Monte Carlo error.
 
     It is one step along the local slope, from fresh draws: those that led here were chosen for being near the target.

@@ -23,7 +23,7 @@ from jaxpanel.montecarlo.runner import Runner
 from jaxpanel.montecarlo.store.memory import Store
 from jaxpanel.montecarlo.store.stored import Sample, StoredCell, label_of, matching, no_cell, read_cell, reasons_in
 from jaxpanel.report.display import DIFFERENCE_SUFFIX
-from jaxpanel.report.study_table import NumberFormat, Selection, study_table
+from jaxpanel.report.study_table import NumberFormat, TableSelection, study_table
 from jaxpanel.report.table import Table
 from jaxpanel.report.wording import Wording
 from jaxpanel.report.wording import label as printed
@@ -194,7 +194,7 @@ class Study:
         if statistics is None:
             requested = [*map(summaries.quantile_name, options["quantiles"]), *(options.get("custom") or ())]
             statistics = summaries.default_statistics(summary, requested)
-        selection = Selection(_as_names(rows), _as_names(columns), _as_names(statistics), _as_names(parameters))
+        selection = TableSelection(_as_names(rows), _as_names(columns), _as_names(statistics), _as_names(parameters))
         number_format = NumberFormat(definitions.display_of, digits, scale, mcse)
         return study_table(summary, self._columns, selection, number_format, self._wording(labels, math), title)
 
@@ -217,7 +217,7 @@ class Study:
         options = self._settings_as_where(where)
         facets = _as_names(options.pop("facet", ()))
         wording = self._wording(options.pop("labels", None), options.pop("math", False))
-        layout = study_plots.Layout(self._columns, facets, parameter, wording, ax)
+        layout = study_plots.PlotLayout(self._columns, facets, parameter, wording, ax)
         level = options.get("level", 0.05)
         if kind == "power" and not options.get("null"):
             self._check_plot_options(kind, options, self.power_curve)

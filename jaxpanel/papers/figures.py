@@ -29,7 +29,7 @@ class ReplicatedFigure:
         """Draw it, on a new matplotlib figure by default; returns the panels' axes."""
         from jaxpanel.report import study_plots
 
-        layout = study_plots.Layout(self._figure.facets, self._figure.facets, self._figure.parameter, figure=figure)
+        layout = study_plots.PlotLayout(self._figure.facets, self._figure.facets, self._figure.parameter, figure=figure)
         return study_plots.power_curves(self.frame, layout, 0.05)
 
     def __repr__(self) -> str:

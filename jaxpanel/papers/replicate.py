@@ -19,7 +19,7 @@ from jaxpanel.montecarlo.simulate import RunOptions, run_study
 from jaxpanel.montecarlo.study import Study
 from jaxpanel.papers.figures import ReplicatedFigure, replicate_figure
 from jaxpanel.papers.paper import Paper, Target
-from jaxpanel.papers.replication import Replication
+from jaxpanel.papers.replication import ReplicatedTables
 from jaxpanel.random.distributions import Sampler
 from jaxpanel.runtime.backends.choice import Backend
 from jaxpanel.runtime.specs import Estimator
@@ -52,7 +52,7 @@ def replicate(
     backend: Backend = ...,
     figure: None = ...,
     data: DataSource | None = ...,
-) -> Replication: ...
+) -> ReplicatedTables: ...
 @overload
 def replicate(
     paper: PaperName,
@@ -87,7 +87,7 @@ def replicate(
     backend: Backend = "auto",
     figure: str | int | None = None,
     data: DataSource | None = None,
-) -> Replication | ReplicatedFigure:
+) -> ReplicatedTables | ReplicatedFigure:
     """Compute a paper's tables, all of them by default, at its own number of replications by default.
 
     The result prints as those tables, and has their numbers as `frame`, the simulations as `study`, and a `plot()`.
@@ -141,7 +141,7 @@ def replicate(
     notes = list(source.notes(overrides))
     if data is None:
         notes.append(f"{reps:,} replications per cell, seed {seed}.")
-    return Replication(_typed(frame), study, notes, source.checks(frame, reps), source)
+    return ReplicatedTables(_typed(frame), study, notes, source.checks(frame, reps), source)
 
 
 def _plain(number: str | int) -> str:

@@ -20,7 +20,7 @@ _LEGEND = "Ours (published). ! outside the tolerance; ~ not comparable."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Replication:
+class ReplicatedTables:
     """frame: one row per figure, in the paper's units: the settings, our `value` and its `mcse`, the
     `published` figure, the `tolerance`, and a `verdict` (agrees, differs, not comparable, or empty if
     nothing is published) with its `reason`. study: the simulations behind it.

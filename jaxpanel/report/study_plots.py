@@ -31,7 +31,7 @@ _GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 Group = tuple[str, ...]
 
 
-class Layout(NamedTuple):
+class PlotLayout(NamedTuple):
     """What a plot shows, and where.
 
     Attributes:
@@ -79,7 +79,7 @@ DrawLine = Callable[[Axes, pd.DataFrame, str, _Style], None]
 
 
 def over_grid(
-    summary: pd.DataFrame, layout: Layout, statistic: str, display: Display, x: str | None, level: float
+    summary: pd.DataFrame, layout: PlotLayout, statistic: str, display: Display, x: str | None, level: float
 ) -> Any:
     """Draw a statistic against the setting `x`, with bars of two Monte Carlo standard errors."""
     if statistic not in set(summary["statistic"]):
@@ -117,7 +117,7 @@ def over_grid(
     return _draw_panels(frame, layout, draw, layout.text(x), y_title, guide=guide, x_column=x)
 
 
-def power_curves(curves: pd.DataFrame, layout: Layout, level: float) -> Any:
+def power_curves(curves: pd.DataFrame, layout: PlotLayout, level: float) -> Any:
     """Draw the frame of `Study.power_curve`, with bands of two Monte Carlo standard errors."""
     frame, parameter = _rows_to_plot(curves, curves["statistic"] == "power", layout)
 
@@ -132,7 +132,7 @@ def power_curves(curves: pd.DataFrame, layout: Layout, level: float) -> Any:
     return _draw_panels(frame, layout, draw, x_title, "rejection rate", guide=level)
 
 
-def distributions(draws: pd.DataFrame, layout: Layout) -> Any:
+def distributions(draws: pd.DataFrame, layout: PlotLayout) -> Any:
     """Draw histograms of the estimates. Draws beyond the axis are counted in the legend."""
     frame, parameter = _rows_to_plot(draws, ~draws["failed"].astype(bool), layout)
     facets = [name for name in layout.facets if name in frame]
@@ -158,7 +158,7 @@ def distributions(draws: pd.DataFrame, layout: Layout) -> Any:
     return _draw_panels(frame, layout, draw, x_title, "density")
 
 
-def _rows_to_plot(frame: pd.DataFrame, is_wanted: pd.Series, layout: Layout) -> tuple[pd.DataFrame, str]:
+def _rows_to_plot(frame: pd.DataFrame, is_wanted: pd.Series, layout: PlotLayout) -> tuple[pd.DataFrame, str]:
     """Return the wanted rows of the layout's parameter, and that parameter's name."""
     columns = [name for name in (*layout.settings, "estimator", "parameter", "statistic") if name in frame]
     layout.wording.check(frame, columns)
@@ -183,7 +183,7 @@ def _groups(frame: pd.DataFrame, columns: Sequence[str]) -> dict[Group, pd.DataF
 
 def _draw_panels(
     frame: pd.DataFrame,
-    layout: Layout,
+    layout: PlotLayout,
     draw: DrawLine,
     x_title: str,
     y_title: str,
@@ -258,7 +258,7 @@ def _facet_legends(axes: Sequence[Axes], line_count: int, most_columns: int) -> 
         axes[0].figure.legend(list(handle_of.values()), list(handle_of), frameon=False, handlelength=3, **placement)
 
 
-def _facet_axes(panels: Sequence[Group], layout: Layout) -> tuple[np.ndarray, list[Axes]]:
+def _facet_axes(panels: Sequence[Group], layout: PlotLayout) -> tuple[np.ndarray, list[Axes]]:
     """Return the grid of all axes, with those that no panel uses hidden, and the axes of each panel."""
     if layout.ax is not None or len(layout.facets) > 2 or len(panels) > _MOST_PANELS:
         raise InputError(f"facet takes one or two settings, for up to {_MOST_PANELS} panels, and no ax.")

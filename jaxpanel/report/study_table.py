@@ -14,7 +14,7 @@ from jaxpanel.report.wording import Wording, labels
 Number = TypeVar("Number", bound=float)
 
 
-class Selection(NamedTuple):
+class TableSelection(NamedTuple):
     """What a table holds, and where. The fields are the arguments of `Study.table`, with None for their defaults."""
 
     rows: Sequence[str] | None
@@ -74,7 +74,7 @@ def _option_for(statistic: str, option: Number | Mapping[str, Number], default: 
 def study_table(
     summary: pd.DataFrame,
     settings: Sequence[str],
-    selection: Selection,
+    selection: TableSelection,
     number_format: NumberFormat,
     wording: Wording,
     title: str = "",
@@ -106,7 +106,7 @@ def study_table(
 
 
 def _check_names(
-    summary: pd.DataFrame, dimensions: Sequence[str], selection: Selection, number_format: NumberFormat
+    summary: pd.DataFrame, dimensions: Sequence[str], selection: TableSelection, number_format: NumberFormat
 ) -> None:
     """Refuse a dimension, statistic or parameter that the summary does not have."""
     for name in [*(selection.rows or ()), *(selection.columns or ())]:
@@ -122,7 +122,7 @@ def _check_names(
             raise unknown("parameter", name, parameters)
 
 
-def _selected_rows(summary: pd.DataFrame, selection: Selection) -> pd.DataFrame:
+def _selected_rows(summary: pd.DataFrame, selection: TableSelection) -> pd.DataFrame:
     frame = summary[summary["statistic"].isin(selection.statistics)]
     if selection.parameters is None:
         return frame
@@ -130,7 +130,7 @@ def _selected_rows(summary: pd.DataFrame, selection: Selection) -> pd.DataFrame:
     return frame[frame["parameter"].isin([*selection.parameters, ""])]
 
 
-def _dimensions_across(selection: Selection) -> list[str]:
+def _dimensions_across(selection: TableSelection) -> list[str]:
     """Return the dimensions of the header. The statistic is the innermost, unless it was put in the rows."""
     across = [name for name in selection.columns or () if name != "statistic"]
     if "statistic" not in (selection.rows or ()):
@@ -139,7 +139,7 @@ def _dimensions_across(selection: Selection) -> list[str]:
 
 
 def _dimensions_down(
-    frame: pd.DataFrame, settings: Sequence[str], selection: Selection, across: Sequence[str]
+    frame: pd.DataFrame, settings: Sequence[str], selection: TableSelection, across: Sequence[str]
 ) -> list[str]:
     """Return the dimensions of the rows: those asked for, then any other that varies, so that no figures collide."""
     asked_for = [*settings, "estimator"] if selection.rows is None else selection.rows

@@ -23,7 +23,7 @@ _PLAIN_NUMBER = re.compile(r"-?\d[\d,]*(?P<decimals>\.\d+)?(?P<exponent>e[-+]\d+
 _GAP = "  "
 
 
-class _Heading(NamedTuple):
+class _HeaderCell(NamedTuple):
     """A cell of the header, over the columns start..stop-1."""
 
     text: str
@@ -102,14 +102,14 @@ class Table:
                 widths[heading.stop - 1] += max(0, len(heading.text) - heading.width(widths))
 
         lines = [_GAP.join(self._heading_text(heading, widths) for heading in row) for row in headings]
-        rule = "-" * _Heading("", 0, len(widths)).width(widths)
+        rule = "-" * _HeaderCell("", 0, len(widths)).width(widths)
         for i, cells in enumerate(body):
             if i == 0 or i in self.rules:
                 lines.append(rule)
             lines.append(_GAP.join(self._aligned(text, j, widths[j]) for j, text in enumerate(cells)))
         return [line.rstrip() for line in [*lines, rule]]
 
-    def _heading_text(self, heading: _Heading, widths: Sequence[int]) -> str:
+    def _heading_text(self, heading: _HeaderCell, widths: Sequence[int]) -> str:
         width = heading.width(widths)
         if heading.columns == 1 or not heading.text:
             return self._aligned(heading.text, heading.start, width)
@@ -131,7 +131,7 @@ class Table:
         width = len(self.header[0])
         latex = self._escaping(_latex)
 
-        def heading_cell(heading: _Heading) -> str:
+        def heading_cell(heading: _HeaderCell) -> str:
             if heading.columns == 1:
                 return latex(heading.text)
             return rf"\multicolumn{{{heading.columns}}}{{c}}{{{latex(heading.text)}}}"
@@ -220,10 +220,10 @@ class Table:
 
         return escape_around_mathematics
 
-    def _headings(self) -> list[list[_Heading]]:
+    def _headings(self) -> list[list[_HeaderCell]]:
         return [self._headings_at(level) for level in range(len(self.header))]
 
-    def _headings_at(self, level: int) -> list[_Heading]:
+    def _headings_at(self, level: int) -> list[_HeaderCell]:
         def group_of(column: int) -> int | list[str]:
             if level == len(self.header) - 1 or column < self.stubs:
                 return column  # these never span
@@ -231,7 +231,7 @@ class Table:
 
         texts = self.header[level]
         groups = [list(columns) for _, columns in itertools.groupby(range(len(texts)), group_of)]
-        return [_Heading(_one_line(texts[columns[0]]), columns[0], columns[-1] + 1) for columns in groups]
+        return [_HeaderCell(_one_line(texts[columns[0]]), columns[0], columns[-1] + 1) for columns in groups]
 
     def _side(self, column: int) -> str:
         return "left" if column < self.stubs else "right"

@@ -75,7 +75,7 @@ class Conditions(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model:
+class PanelModel:
     """y = lag y_(t-1) + b x + b x2 + z + unit effect + error, where b has the mean `slope`, and each x is an AR(1).
 
     T: the periods after any lag. effects: "tied" to the last x, "random", or "none". x_effects: each x has its own.

@@ -20,7 +20,7 @@ from jaxpanel.montecarlo.bootstrapping import resampling
 from jaxpanel.montecarlo.simulate import simulate
 from jaxpanel.runtime.specs import Estimator, resolve_estimator
 from jaxpanel.validity.cases import CASES, COVERAGE, TIME_EFFECTS, UNBALANCED, Case
-from jaxpanel.validity.models import Cohorts, Conditions, Model
+from jaxpanel.validity.models import Cohorts, Conditions, PanelModel
 
 REPS = 4000
 SIZES = (10, 100, 1000)
@@ -69,7 +69,7 @@ def record(
     return pd.DataFrame(rows)
 
 
-def chosen_cases(names: Sequence[str]) -> dict[Model | Cohorts, list[Case]]:
+def chosen_cases(names: Sequence[str]) -> dict[PanelModel | Cohorts, list[Case]]:
     covered = {_name(case) for cases in CASES.values() for case in cases}
     lacking = REGISTRY.keys() - covered
     if lacking:
@@ -80,12 +80,12 @@ def chosen_cases(names: Sequence[str]) -> dict[Model | Cohorts, list[Case]]:
     return {model: [case for case in cases if not names or _name(case) in names] for model, cases in CASES.items()}
 
 
-def sizes_of(model: Model | Cohorts, case: Case, sizes: Sequence[int]) -> tuple[int, ...]:
+def sizes_of(model: PanelModel | Cohorts, case: Case, sizes: Sequence[int]) -> tuple[int, ...]:
     """Those at which a case is run. The bootstrap is slow, and takes only the least."""
     ordinary = tuple(n for n in sizes if n >= _FEWEST_UNITS)
     if case.measure == COVERAGE:
         return tuple(sorted(ordinary)[:1])
-    if _name(case) in _STATIC and isinstance(model, Model) and model.shocks == "none":
+    if _name(case) in _STATIC and isinstance(model, PanelModel) and model.shocks == "none":
         return tuple(sizes)
     return ordinary
 
@@ -95,7 +95,7 @@ def _name(case: Case) -> str:
 
 
 def _run(
-    model: Model | Cohorts,
+    model: PanelModel | Cohorts,
     cases: list[Case],
     sizes: Sequence[int],
     conditions: Sequence[str],

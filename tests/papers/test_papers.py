@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import jaxpanel as jp
 from jaxpanel.montecarlo.plan.grid import expand
 from jaxpanel.papers.replicate import PAPERS, find_paper, plan
-from jaxpanel.papers.replication import Replication
+from jaxpanel.papers.replication import ReplicatedTables
 from jaxpanel.runtime.specs import resolve_estimators
 from tests.helpers import outside_file
 
@@ -45,7 +45,7 @@ def test_a_wrong_design_does_not_agree():
 
 def test_one_miss_in_thousands_does_not_read_as_full_agreement():
     frame = pd.DataFrame({"table": "1", "verdict": ["differs", *["agrees"] * 4999]})
-    result = Replication(frame, None, [], [], find_paper("pesaran-yang"))
+    result = ReplicatedTables(frame, None, [], [], find_paper("pesaran-yang"))
     assert result.conclusion() == ["4,999 of 5,000 comparable figures agree with the paper (99.9%)."]
 
 
