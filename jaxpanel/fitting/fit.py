@@ -19,6 +19,7 @@ from jaxpanel.data.selection import GroupNames, RowValues
 from jaxpanel.data.stacked import read_series
 from jaxpanel.errors import InputError, counted, listing
 from jaxpanel.estimators.shared.basis import CONSTANT, Basis
+from jaxpanel.fitting.labelling import make_result, with_cautions
 from jaxpanel.fitting.origin import Origin, effects_of
 from jaxpanel.fitting.panels.conditioning import diagnose, mixing_for
 from jaxpanel.fitting.panels.guards import check_trace
@@ -27,7 +28,7 @@ from jaxpanel.fitting.panels.preparation import flagged_columns, prepare, withou
 from jaxpanel.fitting.panels.rebasing import run_in_basis, with_basis
 from jaxpanel.fitting.panels.running import Computed, Traced, trace_fit
 from jaxpanel.fitting.panels.standard_errors import with_honest_errors
-from jaxpanel.fitting.result import FitResult, make_result, with_cautions
+from jaxpanel.fitting.result import FitResult
 from jaxpanel.inference.influence import Distribution
 from jaxpanel.runtime.backends.choice import Backend, using
 from jaxpanel.runtime.calls.results import failure

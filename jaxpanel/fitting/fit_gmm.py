@@ -19,6 +19,7 @@ from jaxpanel.data.rows import Rows
 from jaxpanel.data.selection import GroupNames, RowValues, Selection, group_names, select
 from jaxpanel.data.stacked import read_series
 from jaxpanel.errors import InputError, check_choice, counted, listing, unknown
+from jaxpanel.fitting.labelling import make_result, with_cautions
 from jaxpanel.fitting.moments.accuracy import accurate_search
 from jaxpanel.fitting.moments.data import Definition, InstrumentSpec, Reader, without_matrices
 from jaxpanel.fitting.moments.dependence import read_weight
@@ -26,7 +27,7 @@ from jaxpanel.fitting.moments.derivatives import where_the_derivative_fails
 from jaxpanel.fitting.moments.model import MomentModel, Options
 from jaxpanel.fitting.moments.preparation import Prepared, prepare
 from jaxpanel.fitting.panels.standard_errors import without_invalid_errors
-from jaxpanel.fitting.result import FitResult, make_result, with_cautions
+from jaxpanel.fitting.result import FitResult
 from jaxpanel.gmm.parameters import read_parameters
 from jaxpanel.gmm.problem import MomentFunction
 from jaxpanel.gmm.solver import NO_DERIVATIVE, corrects_for_the_weight, is_overidentified

@@ -11,15 +11,12 @@ import pandas as pd
 from scipy import special
 
 from jaxpanel import gmm
-from jaxpanel.core.diagnostics import T_DF, Diagnostic, Label, plain_stats, split_labels, summary_lines, worded
+from jaxpanel.core.diagnostics import T_DF, summary_lines
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.precision import as_float64_data
 from jaxpanel.core.pseudo_panel import PseudoPanel
-from jaxpanel.core.results import Estimate, Test, labels_of
-from jaxpanel.data.model import NO_EQUATION, NO_LAG
-from jaxpanel.data.rows import Rows
-from jaxpanel.data.selection import OUTSIDE
-from jaxpanel.errors import InputError, check_choice, counted, listing, unknown, warn
+from jaxpanel.core.results import Estimate, Test
+from jaxpanel.errors import InputError, check_choice, listing, unknown, warn
 from jaxpanel.fitting.confidence_set import ConfidenceSet, confidence_set
 from jaxpanel.fitting.moments.model import MomentModel
 from jaxpanel.fitting.origin import Origin
@@ -38,7 +35,7 @@ _UNPICKLED = "A GMM result that was pickled must be fitted again."
 _LEAST_UNCANCELLED = 1e-11
 # With fewer for each restriction after the first, an F test at 5% rejects over 8% of the time.
 _CLUSTERS_PER_RESTRICTION = 8
-_COUNTS = {"n_units": "Units", "n_obs": "Rows", "units_dropped": "Units dropped", "rows_dropped": "Rows dropped"}
+COUNT_LABELS = {"n_units": "Units", "n_obs": "Rows", "units_dropped": "Units dropped", "rows_dropped": "Rows dropped"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -82,7 +79,7 @@ class FitResult:
     _effective_clusters: dict[str, float] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A fit that an earlier release pickled lacks these fields."""
+        """Fill in the fields that a fit pickled by an earlier release lacks."""
         vars(self).update({"missing_se": {}, "_effective_clusters": {}, **state})
 
     @property
@@ -106,8 +103,9 @@ class FitResult:
 
     @property
     def p_values(self) -> pd.Series:
-        size, df = np.abs(self.params / self.std_errors), self.stats.get(T_DF)
-        tail = special.erfc(size / 2**0.5) if df is None else 2 * special.stdtr(df, -size)
+        statistics = np.abs(self.params / self.std_errors)
+        df = self.stats.get(T_DF)
+        tail = special.erfc(statistics / 2**0.5) if df is None else 2 * special.stdtr(df, -statistics)
         return pd.Series(tail, self.params.index, name="p_value")
 
     @property
@@ -134,29 +132,30 @@ class FitResult:
         Give one, a list, or a dict by name; each is text, or a JAX function of them by name or position.
         Returns the rows that `tidy` would.
         """
-        listed = functions if isinstance(functions, list | tuple) else [functions]
-        named = functions if isinstance(functions, Mapping) else {getattr(f, "__name__", f): f for f in listed}
-        names = tuple(self.params.index)
-        with jax.enable_x64(True):
-            read = [read_function(f, names) if isinstance(f, str) else f for f in named.values()]
-            values, slopes = map(np.asarray, linearised(lambda b: [f(b) for f in read], self.params.to_numpy(), names))
-        if len(values) != len(named) or not np.isfinite(values).all():
-            raise InputError("Each function must give one finite number at the estimates. Look for a division by zero.")
-        terms = pd.Index(list(named), dtype=str)
-        missing = self.params.index.isin(list(self.missing_se))
-        known = self.cov.loc[~missing, ~missing].to_numpy()
-        _require_digits(slopes[:, ~missing], known, self.params.index[~missing])
-        derived = slopes[:, ~missing] @ known @ slopes[:, ~missing].T
-        lost = (slopes[:, missing] != 0).any(1) | (np.diag(derived) < 0)
-        cov = blanked(pd.DataFrame(derived, terms, terms), list(terms[lost]))
+        by_name = _functions_by_name(functions)
+        values, slopes = _values_and_slopes(list(by_name.values()), self.params)
+        terms = pd.Index(list(by_name), dtype=str)
+        cov = self._delta_method_cov(slopes, terms)
         return replace(self, params=pd.Series(values, terms, name="estimate"), cov=cov).tidy(level)
+
+    def _delta_method_cov(self, slopes: np.ndarray, terms: pd.Index) -> pd.DataFrame:
+        """Return the covariance of functions with these slopes; NaN for one that reads a term without an error."""
+        lacks_error = self.params.index.isin(list(self.missing_se))
+        known_cov = self.cov.loc[~lacks_error, ~lacks_error].to_numpy()
+        known_slopes = slopes[:, ~lacks_error]
+        _require_digits(known_slopes, known_cov, self.params.index[~lacks_error])
+        cov = known_slopes @ known_cov @ known_slopes.T
+        is_unavailable = (slopes[:, lacks_error] != 0).any(1) | (np.diag(cov) < 0)
+        return blanked(pd.DataFrame(cov, terms, terms), list(terms[is_unavailable]))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Each term's `lower` and `upper` limit, at this coverage."""
         _check_level(level)
-        upper, df = (1 + level) / 2, self.stats.get(T_DF)
-        reach = (special.ndtri(upper) if df is None else special.stdtrit(df, upper)) * self.std_errors
-        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+        probability = (1 + level) / 2
+        df = self.stats.get(T_DF)
+        critical_value = special.ndtri(probability) if df is None else special.stdtrit(df, probability)
+        half_width = critical_value * self.std_errors
+        return pd.DataFrame({"lower": self.params - half_width, "upper": self.params + half_width})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row per term: estimate, std_error, statistic, p_value, conf_low, conf_high."""
@@ -172,13 +171,15 @@ class FitResult:
         """The table that printing the result shows, with `to_text()`, `to_markdown()`, `to_latex()` and `to_html()`."""
         title = f"{self.estimator}: {self.formula}" if self.formula else self.estimator
         sample = f"{self.n_obs:,} rows of {self.n_units:,} units." if self.n_units > 1 else f"{self.n_obs:,} rows."
-        lines = summary_lines(
-            {name: value for name, value in self.stats.items() if name not in (*_COUNTS, T_DF)}, self.labels
-        )
+        diagnostics = {name: value for name, value in self.stats.items() if name not in (*COUNT_LABELS, T_DF)}
+        lines = summary_lines(diagnostics, self.labels)
         df = self.stats.get(T_DF)
         distribution = "normal" if df is None else f"t on {df:,} degrees of freedom"
-        inference = [f"Standard errors: {self.variance}. Tests and intervals: {distribution}."] * bool(self.variance)
-        notes, letter = [sample, *inference, *self.notes], "z" if df is None else "t"
+        letter = "z" if df is None else "t"
+        notes = [sample]
+        if self.variance:
+            notes.append(f"Standard errors: {self.variance}. Tests and intervals: {distribution}.")
+        notes += self.notes
         return fit_table(title, self.tidy(), self.time_effects, lines, notes, digits, letter)
 
     def to_markdown(self, digits: int = 4) -> str:
@@ -196,17 +197,20 @@ class FitResult:
         cov = self.cov.to_numpy() if has_covariance else None
         with jax.enable_x64(True):
             test = gmm.wald(Estimate(self.params.to_numpy(), cov, names=list(self.params.index)), restrictions)
-            if cause := failure(test):
+            cause = failure(test)
+            if cause:
                 raise InputError(cause)
-            self._warn_if_too_many(restrictions, int(*test.stats.values()))
-            if (df := self.stats.get(T_DF)) is None:
-                return Test(float(test.statistic), float(test.p_value), label=test.label, stats=test.stats)
             (count,) = test.stats.values()
-            statistic, stats = test.statistic / count, {**test.stats, "df_denominator": df}
+            self._warn_if_too_many(restrictions, int(count))
+            df = self.stats.get(T_DF)
+            if df is None:
+                return Test(float(test.statistic), float(test.p_value), label=test.label, stats=test.stats)
+            statistic = test.statistic / count
+            stats = {**test.stats, "df_denominator": df}
             return Test(float(statistic), float(f_p_value(statistic, count, df)), label="Wald test, F", stats=stats)
 
     def _warn_if_too_many(self, restrictions: Any, count: int) -> None:
-        """A joint test inverts the restrictions' whole covariance, which takes far more clusters than one variance."""
+        """Warn of too few clusters for `count` restrictions. Inverting a covariance takes more than one variance."""
         if count < 2 or not self._effective_clusters:
             return
         names = tuple(self.params.index)
@@ -224,11 +228,12 @@ class FitResult:
 
         Units without an estimate of their own are not listed.
         """
-        if self._origin is None or (units := self._origin.units) is None:
+        if self._origin is None or self._origin.units is None:
             raise InputError(
                 f"{self.estimator} has no estimates by unit. Use mg, tmg, gp, cce-mg, lsmg or ivmg, or return "
                 "units=jp.UnitEstimates(...) from your own."
             )
+        units = self._origin.units
         frame = pd.DataFrame(units.coef, self._origin.layout.units, list(self.params.index))
         if units.se is not None:
             frame[[f"se({term})" for term in self.params.index]] = units.se
@@ -260,6 +265,7 @@ class FitResult:
         After `fit_gmm`, `block` resamples runs of so many periods. That is the default for a single series with `lags`,
         and under Driscoll-Kraay. Without units or lags, rows are resampled.
         """
+        # These modules import this one.
         from jaxpanel.fitting.moments import bootstrap as moment_bootstrap
         from jaxpanel.fitting.panels import bootstrap, standard_errors
 
@@ -271,20 +277,21 @@ class FitResult:
             raise InputError("block is for jp.fit_gmm. After jp.fit, whole units are resampled: leave it out.")
         else:
             draws, what = bootstrap.bootstrap_draws(self._origin, self.params, reps, seed, run_options)
+        result = self._with_covariance_of(draws, reps, what)
+        if self._origin is None:
+            return result
+        return standard_errors.with_honest_bootstrap_errors(result, self._origin)
+
+    def _with_covariance_of(self, draws: pd.DataFrame, reps: int, resampled: str) -> "FitResult":
+        """Return this fit with the covariance of the `draws` that succeeded, among `reps` resamples."""
         stats = {**self.stats, "bootstrap_reps": len(draws), "bootstrap_failed": reps - len(draws)}
-        if T_DF in stats and what == "units":
+        if T_DF in stats and resampled == "units":
             stats[T_DF] = self.n_units - 1
-        note = f"The terms' standard errors come from {len(draws):,} bootstrap resamples of {what}."
         labels = self.labels | {"bootstrap_reps": "Bootstrap resamples", "bootstrap_failed": "Failed resamples"}
-        result = replace(
-            self,
-            cov=blanked(draws.cov(), list(self.missing_se)),
-            stats=stats,
-            labels=labels,
-            notes=(*(kept for kept in self.notes if kept not in (FEW_PERIODS, TOO_LARGE)), note),
-            variance="bootstrap",
-        )
-        return result if self._origin is None else standard_errors.with_honest_bootstrap_errors(result, self._origin)
+        notes = [note for note in self.notes if note not in (FEW_PERIODS, TOO_LARGE)]
+        notes.append(f"The terms' standard errors come from {len(draws):,} bootstrap resamples of {resampled}.")
+        cov = blanked(draws.cov(), list(self.missing_se))
+        return replace(self, cov=cov, stats=stats, labels=labels, notes=tuple(notes), variance="bootstrap")
 
     def plot(self, kind: str | None = None, *, term: str | None = None, ax: Any = None) -> Any:
         """Draw the "units"' slopes, the default where there are any, or the "coefficients"; returns the axes."""
@@ -314,11 +321,35 @@ class FitResult:
 
 
 def blanked(cov: pd.DataFrame, terms: list[str]) -> pd.DataFrame:
-    """With NaN in these terms' rows and columns."""
+    """Return a copy of the covariance with NaN in these terms' rows and columns."""
     cov = cov.copy()
     cov.loc[terms] = np.nan
     cov[terms] = np.nan
     return cov
+
+
+def _functions_by_name(functions: Any) -> Mapping[str, Any]:
+    """Return the argument of `derive` as a mapping. A function goes by its name, and text by itself."""
+    if isinstance(functions, Mapping):
+        return functions
+    if not isinstance(functions, list | tuple):
+        functions = [functions]
+    return {getattr(function, "__name__", function): function for function in functions}
+
+
+def _values_and_slopes(functions: list[Any], params: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values at the estimates, (m,), and the slopes, (m, k), of m functions or texts."""
+    names = tuple(params.index)
+    with jax.enable_x64(True):
+        callables = [read_function(each, names) if isinstance(each, str) else each for each in functions]
+
+        def evaluate(coefficients: Any) -> list[Any]:
+            return [function(coefficients) for function in callables]
+
+        values, slopes = map(np.asarray, linearised(evaluate, params.to_numpy(), names))
+    if len(values) != len(functions) or not np.isfinite(values).all():
+        raise InputError("Each function must give one finite number at the estimates. Look for a division by zero.")
+    return values, slopes
 
 
 def _require_digits(slopes: np.ndarray, cov: np.ndarray, terms: pd.Index) -> None:
@@ -337,80 +368,3 @@ def _require_digits(slopes: np.ndarray, cov: np.ndarray, terms: pd.Index) -> Non
 def _check_level(level: float) -> None:
     if not 0.5 <= level < 1:
         raise InputError(f"level is the interval's coverage, such as 0.95, not {level}.")
-
-
-def make_result(
-    estimator: str,
-    formula: str,
-    result: Estimate | Test,
-    rows: Rows,
-    used: np.ndarray,
-    dropped: Mapping[str, int],
-    more: Mapping[str, Diagnostic],
-) -> FitResult:
-    """Label a kernel's result and `more` diagnostics, and say what was left out of it."""
-    dropped = {reason: count for reason, count in dropped.items() if count}
-    n_units = int(np.count_nonzero(np.bincount(rows.unit if used.all() else rows.unit[used])))
-    counts = {
-        "n_units": n_units,
-        "n_obs": int(used.sum()),
-        "units_dropped": len(rows.units) - n_units,
-        "rows_dropped": sum(dropped.values()),
-    }
-    if isinstance(result, Test):
-        own = {
-            "statistic": Diagnostic(result.label or "Statistic", result.statistic),
-            "p_value": Diagnostic("p-value", result.p_value),
-            **result.stats,
-        }
-    else:
-        own = {**result.stats, **result.fit_stats}
-    figures, added = split_labels({**own, **more, **counts})
-    labels = added | labels_of(result) | {name: Label(text) for name, text in _COUNTS.items()}
-    stats, texts = plain_stats(figures, labels), {name: label.text for name, label in labels.items() if name in figures}
-
-    notes = [note for note in (*getattr(result, "notes", ()), rows.calendar.note) if note]
-    if isinstance(result, Estimate) and result.interval is not None:
-        ends = zip(result.names or (), *result.interval, strict=True)
-        notes.append(f"The estimator's own intervals: {listing((f'{n} [{a:.4g}, {b:.4g}]' for n, a, b in ends), 50)}.")
-    if dropped:
-        reasons = "; ".join(f"{count:,} with {reason}" for reason, count in dropped.items())
-        units = f" and {counted(counts['units_dropped'], 'whole unit')}" * bool(counts["units_dropped"])
-        notes.append(f"Dropped {counted(counts['rows_dropped'], 'row')}{units}: {reasons}.")
-        # Lags and differences always cost each unit its first rows; anything more deserves a warning.
-        if (units and OUTSIDE not in dropped) or dropped.keys() - {NO_LAG, NO_EQUATION, OUTSIDE}:
-            warn(notes[-1])
-    if unavailable := [line.label for line in summary_lines(stats, texts) if line.value is None]:
-        notes.append(f"Unavailable on these data: {', '.join(unavailable)}.")
-
-    terms = pd.Index([] if isinstance(result, Test) else list(result.names or ()), dtype=str)
-    params = pd.Series(getattr(result, "coef", ()), terms, float, "estimate")
-    cov = pd.DataFrame(np.nan if getattr(result, "cov", None) is None else result.cov, terms, terms)  # type: ignore[union-attr]
-    return FitResult(
-        estimator,
-        formula,
-        params,
-        cov,
-        stats,
-        pd.Series(used, rows.frame.index, name="used"),
-        dropped,
-        tuple(notes),
-        labels=texts,
-        variance=_variance(result, n_units),
-    )
-
-
-def _variance(result: Estimate | Test, n_units: int) -> str:
-    if isinstance(result, Test) or result.cov is None:
-        return ""
-    return result.variance or (
-        f"clustered by unit ({n_units:,} clusters)" if result.clustered else "the estimator's own"
-    )
-
-
-def with_cautions(result: FitResult, cautions: Mapping[str, Any]) -> FitResult:
-    """Warn of those whose flag is true, and keep them among the notes."""
-    raised = [worded(sentence, result.stats) for sentence, flag in cautions.items() if flag]
-    for caution in raised:
-        warn(caution)
-    return replace(result, notes=(*result.notes, *raised))
