@@ -13,7 +13,18 @@ from jaxpanel.runtime.specs import Estimator
 
 
 class Origin(NamedTuple):
-    """For the bootstrap, predictions and `calibrate`. `units` and `in_levels` are those of the estimator's result."""
+    """What a result of `fit` keeps for the bootstrap, predictions and `calibrate`.
+
+    Attributes:
+        model: The formula's columns on the user's rows.
+        layout: The same as the kernel's arrays.
+        estimator: With its options in the model's terms.
+        identity: That of the estimator's trace, which shows whether it has changed since.
+        units: The estimates by unit in the estimator's result.
+        in_levels: As the estimator's result says.
+        frequency: As it was given to `fit`.
+        form: The linear model behind the coefficients.
+    """
 
     model: Model
     layout: Layout
@@ -25,7 +36,8 @@ class Origin(NamedTuple):
     form: LinearForm = LinearForm()
 
 
-def effects_of(chosen: Estimator) -> Effects:
-    """Those that an estimator is known to remove."""
-    needs = chosen.needs
-    return Effects(needs.invariant == "refuses" and needs.layout != "cells", has_time_effects(chosen.options))
+def effects_of(estimator: Estimator) -> Effects:
+    """Return which effects the estimator is known to remove."""
+    needs = estimator.needs
+    removes_unit_effects = needs.invariant == "refuses" and needs.layout != "cells"
+    return Effects(unit=removes_unit_effects, time=has_time_effects(estimator.options))

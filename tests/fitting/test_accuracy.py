@@ -13,7 +13,7 @@ from jaxpanel.core.algebra.combinations import weighted_sum
 from jaxpanel.data.rows import read_rows
 from jaxpanel.estimators.mixing import _DECLARATIONS
 from jaxpanel.estimators.registry import REGISTRY
-from jaxpanel.fitting.fit import _computed
+from jaxpanel.fitting.fit import _run
 from jaxpanel.fitting.panels.preparation import prepare
 from jaxpanel.fitting.panels.running import trace_fit
 from jaxpanel.runtime.specs import resolve_estimator
@@ -209,7 +209,7 @@ def test_effective_clusters_are_those_of_the_formulas_terms():
     chosen = resolve_estimator("fe")
     with jax.enable_x64(True):
         origin = prepare("y ~ x1 + near + cost", read_rows(frame, "id", "year"), (), None, chosen)
-        computed, _, basis = _computed("fe", chosen, origin)
+        computed, _, basis = _run("fe", chosen, origin)
         plain = trace_fit(origin.estimator, origin.layout.data).kernel(origin.layout.data)
     assert basis.replaced
     close(computed.result.effective_clusters, plain.result.effective_clusters, 1e-7)

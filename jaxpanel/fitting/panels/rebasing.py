@@ -13,7 +13,7 @@ from jaxpanel.estimators.mixing import Mixing
 from jaxpanel.estimators.shared.basis import Basis
 from jaxpanel.fitting.origin import Origin
 from jaxpanel.fitting.panels.conditioning import basis_keeping
-from jaxpanel.fitting.panels.running import Computed
+from jaxpanel.fitting.panels.running import KernelOutput
 from jaxpanel.runtime.backends.kernel import Kernel
 from jaxpanel.runtime.calls.results import failure
 from jaxpanel.runtime.specs import Estimator, name_of
@@ -23,9 +23,9 @@ _MOST_RUNS_FOR_CLUSTERS = 6
 _MOST_CELLS_FOR_CLUSTERS = 200_000
 
 
-def run_in_basis(kernel: Kernel, origin: Origin, basis: Basis, mixing: Mixing) -> Computed:
+def run_in_basis(kernel: Kernel, origin: Origin, basis: Basis, mixing: Mixing) -> KernelOutput:
     data = origin.layout.data
-    computed: Computed = kernel(basis.applied_to(data))
+    computed: KernelOutput = kernel(basis.applied_to(data))
     result = computed.result
     if not basis.replaced or not isinstance(result, Estimate) or failure(result):
         return computed

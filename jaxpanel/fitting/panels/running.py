@@ -15,8 +15,15 @@ from jaxpanel.runtime.calls.results import named
 from jaxpanel.runtime.specs import Estimator
 
 
-class Computed(NamedTuple):
-    """`residuals` and `used` are the result's, with units last as the data are laid out. Either may be None."""
+class KernelOutput(NamedTuple):
+    """What a fit's kernel returns.
+
+    Attributes:
+        result: The estimator's, without its arrays by row.
+        residuals: (T, n), as the data are laid out; or None.
+        used: Flags of the same shape; or None.
+        companions: The tests that go with the estimator, by name.
+    """
 
     result: Estimate | Test
     residuals: Any
@@ -25,9 +32,13 @@ class Computed(NamedTuple):
 
 
 class Traced(NamedTuple):
-    """calls: the declared estimators that a user's function called. passed_on: the one whose result it returned.
+    """A fit's kernel, and the calls of declared estimators that a user's function made while it was traced.
 
-    unchanged: those among the calls that got the fit's own data.
+    Attributes:
+        kernel: Takes the data, and returns a `KernelOutput`.
+        calls: All such calls. A built-in estimator has none.
+        passed_on: Those whose result the function returned.
+        unchanged: Those that got the fit's own data.
     """
 
     kernel: Kernel
@@ -41,36 +52,40 @@ class Traced(NamedTuple):
         return [call for call in self.passed_on if any(call is other for other in self.unchanged)]
 
 
-def trace_fit(chosen: Estimator, data: Any) -> Traced:
-    """Call it, and then the kernel, in the 64-bit scope."""
-    tests = chosen.needs.companions_with(chosen.options)
-    companions = [
-        Estimator(
-            name, test, {option: chosen.options[option] for option in option_names(test) if option in chosen.options}
-        )
-        for name, test in tests.items()
-    ]
-    inner: list[Call] = []
+def trace_fit(estimator: Estimator, data: Any) -> Traced:
+    """Trace the estimator and its companion tests. Call this, and then the kernel, in the 64-bit scope."""
+    companions = _companions_of(estimator)
+    inner_calls: list[Call] = []
     passed_on: list[Call] = []
     unchanged: list[Call] = []
 
-    def everything(data: Any) -> Computed:
+    def estimate_and_test(data: Any) -> KernelOutput:
         with sharing():
             with noting_calls() as calls:
-                returned = _called(chosen, data)
+                returned = _called(estimator, data)
             results = {test.label: _as_test(test.label, _called(test, data)) for test in companions}
-        result = named(chosen.label, returned, data)
-        if chosen.call is None:
-            inner.extend(calls)
+        result = named(estimator.label, returned, data)
+        if estimator.call is None:
+            inner_calls.extend(calls)
             unchanged.extend(call for call in calls if call.data is data)
             passed_on.extend(call for call in calls if _main_figure(call.result) is _main_figure(returned))
         if isinstance(result, Test):
-            return Computed(result, None, None, results)
-        _check_extras(chosen.label, result, data)
-        residuals, used = (None if rows is None else rows.T for rows in (result.residuals, result.used))
-        return Computed(replace(result, residuals=None, used=None, influence=None), residuals, used, results)
+            return KernelOutput(result, None, None, results)
+        _check_shapes(estimator.label, result, data)
+        residuals = None if result.residuals is None else result.residuals.T
+        used = None if result.used is None else result.used.T
+        return KernelOutput(replace(result, residuals=None, used=None, influence=None), residuals, used, results)
 
-    return Traced(kernel_for(chosen.call, everything, data), inner, passed_on, unchanged)
+    return Traced(kernel_for(estimator.call, estimate_and_test, data), inner_calls, passed_on, unchanged)
+
+
+def _companions_of(estimator: Estimator) -> list[Estimator]:
+    """Return the tests that go with the estimator, each with those of its options that the test takes."""
+    companions = []
+    for name, test in estimator.needs.companions_with(estimator.options).items():
+        options = {option: estimator.options[option] for option in option_names(test) if option in estimator.options}
+        companions.append(Estimator(name, test, options))
+    return companions
 
 
 def _called(estimator: Estimator, data: Any) -> Any:
@@ -78,6 +93,7 @@ def _called(estimator: Estimator, data: Any) -> Any:
 
 
 def _main_figure(result: Any) -> Any:
+    """Return the array by which a result is recognised when a function passes it on."""
     return result.statistic if isinstance(result, Test) else getattr(result, "coef", None)
 
 
@@ -89,13 +105,15 @@ def _as_test(name: str, result: Any) -> Test:
     return result
 
 
-def _check_extras(label: str, result: Estimate, data: Any) -> None:
-    (T, n), k = data.outcome.shape, len(result.coef)
+def _check_shapes(label: str, result: Estimate, data: Any) -> None:
+    T, n = data.outcome.shape
+    k = len(result.coef)
     wanted: dict[str, tuple[Any, tuple[int, ...]]] = {
         "residuals": (result.residuals, (n, T)),
         "used": (result.used, (n, T)),
     }
-    if (units := result.units) is not None:
+    units = result.units
+    if units is not None:
         wanted |= {"units.coef": (units.coef, (n, k)), "units.se": (units.se, (n, k))}
         wanted |= {"units.used": (units.used, (n,)), "units.weight": (units.weight, (n,))}
     for name, (array, shape) in wanted.items():
