@@ -13,6 +13,7 @@ from jaxpanel.core.pseudo_panel import PseudoPanel
 from jaxpanel.data.calendar.periods import label_text
 from jaxpanel.data.formula.columns import MOST_ENTRIES
 from jaxpanel.data.model import Model
+from jaxpanel.data.rows import Rows
 from jaxpanel.data.sources import sources
 from jaxpanel.errors import InputError
 
@@ -20,9 +21,15 @@ MOST_PERIOD_EFFECTS = 2000
 
 
 class Layout(NamedTuple):
-    """data: a Panel or PseudoPanel. rows: the positions of the complete rows; places: theirs in a flat (T, n).
+    """A model as a kernel's arrays, and the way back to the rows of the data.
 
-    units and periods label the two axes. kind: as an estimator declares it.
+    Attributes:
+        data: A `Panel` or `PseudoPanel`. Between `placed` and `filled` it is only the shape, (T, n).
+        rows: The positions of the complete rows in the data.
+        places: Their positions in a flattened (T, n) array.
+        units: The labels of the last axis.
+        periods: The labels of the first; empty if a position on it is not one period.
+        kind: The layout that the estimator declares, such as "calendar".
     """
 
     data: Any
@@ -33,51 +40,73 @@ class Layout(NamedTuple):
     kind: Any
 
     def by_row(self, values: np.ndarray, size: int, otherwise: Any) -> np.ndarray:
-        """A (T, n) array's entries in the order of the data's `size` rows."""
-        found = values.ravel()[self.places]
-        if len(found) == size:
-            return found
-        everywhere = np.full(size, otherwise, found.dtype)
-        everywhere[self.rows] = found
+        """Return a (T, n) array's entries in the order of the data's `size` rows, with `otherwise` in the rest."""
+        on_complete_rows = values.ravel()[self.places]
+        if len(on_complete_rows) == size:
+            return on_complete_rows
+        everywhere = np.full(size, otherwise, on_complete_rows.dtype)
+        everywhere[self.rows] = on_complete_rows
         return everywhere
 
 
 def lay_out(model: Model, kind: str, invariant: tuple[str, ...] = ()) -> Layout:
-    """`kind` is an estimator's layout, as it declares it. The `invariant` terms get one value per unit."""
+    """Return the model in the `kind` of layout that an estimator declares. `invariant` terms get a value per unit."""
     return filled(placed(model, kind), model, invariant)
 
 
 def placed(model: Model, kind: str) -> Layout:
-    """A layout with its shape, (T, n), in place of the data, so that one too large is refused before it is made."""
-    rows, chosen = model.rows, slice(None) if model.complete.all() else np.flatnonzero(model.complete)
-    unit_codes, unit = _compact(rows.unit[chosen], len(rows.units))
-    n, size, labelled = len(unit_codes), len(unit), rows.period[chosen]
-    occurring = np.unique(rows.calendar.steps[np.bincount(labelled, minlength=len(rows.periods)) > 0])
+    """Return a layout with its shape, (T, n), in place of the data, so that one too large is refused unmade."""
+    rows = model.rows
+    complete = slice(None) if model.complete.all() else np.flatnonzero(model.complete)
+    unit_codes, unit = _compact(rows.unit[complete], len(rows.units))
+    n = len(unit_codes)
+    n_rows = len(unit)
+
+    label_codes = rows.period[complete]
+    label_occurs = np.bincount(label_codes, minlength=len(rows.periods)) > 0
+    occurring_steps = np.unique(rows.calendar.steps[label_occurs])
+    steps: Any
     if kind == "calendar":
-        steps: Any = range(occurring[0], occurring[-1] + 1)
-        period, T = (rows.calendar.steps - occurring[0])[labelled], len(steps)
+        steps = range(occurring_steps[0], occurring_steps[-1] + 1)
+        period = (rows.calendar.steps - occurring_steps[0])[label_codes]
     else:
-        period, steps, T = np.searchsorted(occurring, rows.calendar.steps)[labelled], occurring, len(occurring)
-        if kind == "rows" and size < n * T:
-            period = _rank_within(unit, period, T)
-            steps, T = (), int(period.max()) + 1
-    _check_size(n, T, 1 + len(model.regressors) + len(model.instruments), size, kind)
-    labels = dict(zip(rows.calendar.steps.tolist(), map(label_text, rows.periods), strict=True)) if len(steps) else {}
-    periods = [labels.get(step, "") for step in steps]
-    period *= n
-    period += unit
-    return Layout((T, n), chosen, period, rows.units[unit_codes], periods, kind)
+        steps = occurring_steps
+        period = np.searchsorted(occurring_steps, rows.calendar.steps)[label_codes]
+    T = len(steps)
+    if kind == "rows" and n_rows < n * T:
+        # Each unit's rows close up, so a position no longer stands for one period.
+        period = _rank_within(unit, period, T)
+        steps = ()
+        T = int(period.max()) + 1
+    _check_size(n, T, 1 + len(model.regressors) + len(model.instruments), n_rows, kind)
+
+    period_labels = _labels_of(steps, rows)
+    # In place, to save an array as long as the data.
+    places = period
+    places *= n
+    places += unit
+    return Layout((T, n), complete, places, rows.units[unit_codes], period_labels, kind)
+
+
+def _labels_of(steps: Sequence[int], rows: Rows) -> list[str]:
+    """Return the label of each step of the calendar, or "" for one that no row has."""
+    if not len(steps):
+        return []
+    label_by_step = dict(zip(rows.calendar.steps.tolist(), map(label_text, rows.periods), strict=True))
+    return [label_by_step.get(step, "") for step in steps]
 
 
 def filled(layout: Layout, model: Model, invariant: tuple[str, ...] = ()) -> Layout:
-    (T, n), chosen, places = layout.data, layout.rows, layout.places
+    """Return a layout from `placed` with the model's data in it."""
+    T, n = layout.data
+    places = layout.places
     if layout.kind == "cells":
-        return layout._replace(data=_cells(model, chosen, places % n, places // n, (n, T)))
+        return layout._replace(data=_cells(model, layout.rows, places % n, places // n, (n, T)))
 
     def grid(columns: Mapping[str, np.ndarray], names: Sequence[str]) -> Any:
         array = aligned_zeros(len(names), T * n)
         for target, name in zip(array, names, strict=True):
-            target[places] = columns[name][chosen]
+            target[places] = columns[name][layout.rows]
         return array.reshape(-1, T, n)
 
     names = tuple(name for name in model.regressors if name not in invariant)
@@ -87,7 +116,7 @@ def filled(layout: Layout, model: Model, invariant: tuple[str, ...] = ()) -> Lay
         observed.ravel()[places] = True
     constant: Any = np.zeros((len(invariant), n))
     for target, name in zip(constant, invariant, strict=True):
-        target[places % n] = model.regressors[name][chosen]
+        target[places % n] = model.regressors[name][layout.rows]
     panel = Panel(
         outcome=grid({"y": model.y}, ["y"])[0],
         regressors=grid(model.regressors, names),
@@ -105,13 +134,15 @@ def filled(layout: Layout, model: Model, invariant: tuple[str, ...] = ()) -> Lay
 
 
 def _further_columns(model: Model, layout: Layout) -> dict[str, Column]:
-    """A group that never changes within a unit takes one number per unit."""
-    (T, n), columns = layout.data, {}
+    """Return the groups, weights and other columns that options name. A group fixed within units is (1, n)."""
+    T, n = layout.data
+    columns = {}
     unit = layout.places % n if model.selected.codes else layout.places
     for name, codes in model.selected.codes.items():
         occurring, codes = _compact(codes[layout.rows], codes.max() + 1)
         values: Any = np.zeros((1, n), np.int32)
         values[0, unit] = codes
+        # Most groups that change within a unit show it in the first rows.
         if (values[0, unit[:1000]] != codes[:1000]).any() or (values[0, unit] != codes).any():
             values = np.zeros((T, n), np.int32)
             values.ravel()[layout.places] = codes
@@ -127,12 +158,14 @@ def _further_columns(model: Model, layout: Layout) -> dict[str, Column]:
 
 
 def _compact(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The codes that occur, and each row's rank among them."""
+    """Return the codes that occur, and each row's rank among them."""
     occurs = np.bincount(codes, minlength=size) > 0
-    return np.flatnonzero(occurs), codes if occurs.all() else (np.cumsum(occurs) - 1)[codes]
+    ranks = codes if occurs.all() else (np.cumsum(occurs) - 1)[codes]
+    return np.flatnonzero(occurs), ranks
 
 
 def _rank_within(unit: np.ndarray, period: np.ndarray, T: int) -> np.ndarray:
+    """Return each row's position among its unit's rows, in order of time."""
     order = np.argsort(unit * T + period, kind="stable")
     counts = np.bincount(unit)
     rank = np.empty_like(order)
@@ -155,27 +188,33 @@ def _check_size(n: int, T: int, columns: int, rows: int, kind: str) -> None:
 
 
 def _history(model: Model, names: tuple[str, ...], layout: Layout) -> History:
-    """Every value of those variables up to the last period, also from rows that are not complete."""
-    rows, (variables, terms) = model.rows, sources(model, names)
-    position = np.full(len(rows.units), -1)
-    n, end = len(layout.units), int(rows.step[layout.rows].max()) + 1
-    position[rows.unit[layout.rows]] = layout.places % n
-    chosen = np.flatnonzero(rows.placed & (position[rows.unit] >= 0) & (rows.step < end))
-    first = int(rows.step[chosen].min())
-    _check_size(n, end - first, len(variables), len(chosen), "calendar")
+    """Return the variables behind these terms up to the last period, also from rows that are not complete."""
+    rows = model.rows
+    variables, terms = sources(model, names)
+    n = len(layout.units)
+    end = int(rows.step[layout.rows].max()) + 1
+    position_of_unit = np.full(len(rows.units), -1)
+    position_of_unit[rows.unit[layout.rows]] = layout.places % n
+    source_rows = np.flatnonzero(rows.placed & (position_of_unit[rows.unit] >= 0) & (rows.step < end))
+    first = int(rows.step[source_rows].min())
+    _check_size(n, end - first, len(variables), len(source_rows), "calendar")
+
     series = np.full((len(variables), end - first, n), np.nan)
-    places = rows.step[chosen] - first, position[rows.unit[chosen]]
+    period = rows.step[source_rows] - first
+    unit = position_of_unit[rows.unit[source_rows]]
     for target, variable in zip(series, variables, strict=True):
-        target[places] = variable.values()[chosen]
-    known = np.isfinite(series)
-    arrays: Any = np.where(known, series, 0), None if known.all() else known
-    return History(arrays[0], arrays[1], tuple(v.name for v in variables), terms, tuple(v.uses for v in variables))
+        target[period, unit] = variable.values()[source_rows]
+    is_known = np.isfinite(series)
+    values: Any = np.where(is_known, series, 0)
+    mask: Any = None if is_known.all() else is_known
+    variable_names = tuple(variable.name for variable in variables)
+    uses = tuple(variable.uses for variable in variables)
+    return History(values, mask, variable_names, terms, uses)
 
 
 def _cells(
-    model: Model, chosen: np.ndarray | slice, cohort: np.ndarray, period: np.ndarray, shape: tuple[int, int]
+    model: Model, complete: np.ndarray | slice, cohort: np.ndarray, period: np.ndarray, shape: tuple[int, int]
 ) -> PseudoPanel:
-    x = np.stack([values[chosen] for values in model.regressors.values()] or [np.zeros(len(cohort))], axis=1)
-    return PseudoPanel.from_individuals(
-        model.y[chosen], x[:, : len(model.regressors)], cohort, period, shape, names=list(model.regressors)
-    )
+    columns = [values[complete] for values in model.regressors.values()]
+    x = np.stack(columns, axis=1) if columns else np.zeros((len(cohort), 0))
+    return PseudoPanel.from_individuals(model.y[complete], x, cohort, period, shape, names=list(model.regressors))
