@@ -50,6 +50,7 @@ def bootstrap_draws(
 
 
 def estimates_of(study: Study, params: pd.Series) -> pd.DataFrame:
+    """Return the estimates of the resamples that did not fail, with the columns in the order of `params`."""
     draws = study.draws().query("not failed").pivot(index="rep", columns="parameter", values="estimate")
     if len(draws) < 2:
         raise InputError("Fewer than two resamples gave an estimate. Use more replications, or a simpler model.")
@@ -73,8 +74,11 @@ def _refuse_if_changed(origin: Origin) -> None:
         with jax.enable_x64(True):
             return trace_fit(origin.estimator, origin.layout.data).kernel.identity
 
+    if origin.estimator.call is not None:
+        return  # a built-in cannot change
+    now = identity()
     # One that differs on every call draws from NumPy, of which `simulate` warns.
-    if origin.estimator.call is None and origin.identity != (now := identity()) and now == identity():
+    if origin.identity != now and now == identity():
         raise InputError(
             f"The estimator {origin.estimator.label!r}, or a value that it reads, has changed since this fit, so the "
             "standard errors would be those of another estimator. Fit it again first."

@@ -9,10 +9,15 @@ from jaxpanel.runtime.specs import Estimator
 
 
 class LinearForm(NamedTuple):
-    """declared: whether the rest comes from a declaration, and not from the defaults for a function that has none.
+    """What predictions and the checks of standard errors need to know of the model that was fitted.
 
-    endogenous: the terms that 2SLS instruments. averages: the estimator's rows are the units' means.
-    separates: it takes the varying terms' slopes from within units, and the others' from between them.
+    Attributes:
+        declared: Whether the rest comes from a declaration, and not from the defaults for a function that has none.
+        unit_effects: Whether the estimator removes them. Likewise `time_effects` and `unit_trends`.
+        endogenous: The terms that 2SLS instruments.
+        averages: Whether the estimator's rows are the units' means.
+        separates: Whether it takes the varying terms' slopes from within units, and the others' from between them.
+        link: As the estimator declares it.
     """
 
     declared: bool = False
@@ -25,12 +30,12 @@ class LinearForm(NamedTuple):
     link: Link | None = None
 
 
-def linear_form(chosen: Estimator, traced: Traced, mixing: Mixing) -> LinearForm:
-    """A function that returns a declared estimator's coefficients has that one's form."""
+def linear_form(estimator: Estimator, traced: Traced, mixing: Mixing) -> LinearForm:
+    """Return the form that the estimator declares; or if it passes on a declared estimator's result, that one's."""
     if traced.wrapped:
         innermost = traced.wrapped[0]
         return _declared_form(innermost.needs, innermost.options, mixing)
-    return _declared_form(chosen.needs, chosen.options, mixing)
+    return _declared_form(estimator.needs, estimator.options, mixing)
 
 
 def _declared_form(needs: Needs, options: Options, mixing: Mixing) -> LinearForm:

@@ -46,51 +46,81 @@ from jaxpanel.runtime.calls.options import split_list
 from jaxpanel.runtime.specs import Estimator, name_of
 
 
-def prepare(formula: str, rows: Rows, instruments: Any, where: Any, chosen: Estimator) -> Origin:
-    needs = chosen.needs
-    named = named_columns(chosen.function, chosen.options)
-    groups = [name for option in named if option in (CLUSTER, ABSORB) for name in group_names(named[option], option)]
-    numbers = [_one_name(option, named[option]) for option in named if option not in (CLUSTER, ABSORB, WEIGHTS)]
-    selection = Selection(where, named.get(WEIGHTS), tuple(groups), tuple(numbers))
-    for group in group_names(named.get(ABSORB, ()), ABSORB):
-        refuse_absorbed_slopes(group, rows)
-    if needs.layout == "cells":
+def prepare(formula: str, rows: Rows, instruments: Any, where: Any, estimator: Estimator) -> Origin:
+    """Return the formula's model on these rows, laid out for the estimator, with its options in the model's terms."""
+    selection = _selection(estimator, where, rows)
+    if estimator.needs.layout == "cells":
         refuse_lookalikes(rows)
         model, layout = _pseudo_panel(formula, rows, _listed(instruments), selection)
     else:
         rows.refuse_duplicates()
         refuse_lookalikes(rows)
-        variables = [name for option in needs.variables for name in _listed(chosen.options.get(option) or ())]
-        model = replace(build_model(formula, rows, _listed(instruments), selection), variables=tuple(variables))
-        if model.instruments and not needs.instruments:
-            able = [name for name, function in REGISTRY.items() if needs_of(function).instruments]
-            raise InputError(
-                f"{chosen.label} takes no instruments. Remove them, or use one of {listing(able)}. A function of your "
-                "own that reads panel.instruments says so by @jp.estimator(instruments=True)."
-            )
-        model, layout = _panel(model, chosen)
-    return _origin(model, layout, chosen)
+        variables = _variables_in_options(estimator)
+        model = replace(build_model(formula, rows, _listed(instruments), selection), variables=variables)
+        _refuse_unwanted_instruments(model, estimator)
+        model, layout = _panel(model, estimator)
+    return _origin(model, layout, estimator)
 
 
-def without_flagged(origin: Origin, chosen: Estimator, result: Estimate | Test) -> Origin | None:
-    """The fit to try next, if the estimator's own transformation has made dummies or main effects collinear."""
+def _selection(estimator: Estimator, where: Any, rows: Rows) -> Selection:
+    """Return what the fit reads beside its formula: `where`, and the columns that the estimator's options name."""
+    columns_by_option = named_columns(estimator.function, estimator.options)
+    groups: list[str] = []
+    for option, value in columns_by_option.items():
+        if option in (CLUSTER, ABSORB):
+            groups += group_names(value, option)
+    numbers = [
+        _one_name(option, value)
+        for option, value in columns_by_option.items()
+        if option not in (CLUSTER, ABSORB, WEIGHTS)
+    ]
+    for group in group_names(columns_by_option.get(ABSORB, ()), ABSORB):
+        refuse_absorbed_slopes(group, rows)
+    return Selection(where, columns_by_option.get(WEIGHTS), tuple(groups), tuple(numbers))
+
+
+def _variables_in_options(estimator: Estimator) -> tuple[str, ...]:
+    """Return the expressions in those options that the estimator declares to name variables."""
+    variables = []
+    for option in estimator.needs.variables:
+        variables += _listed(estimator.options.get(option) or ())
+    return tuple(variables)
+
+
+def _refuse_unwanted_instruments(model: Model, estimator: Estimator) -> None:
+    if model.instruments and not estimator.needs.instruments:
+        able = [name for name, function in REGISTRY.items() if needs_of(function).instruments]
+        raise InputError(
+            f"{estimator.label} takes no instruments. Remove them, or use one of {listing(able)}. A function of your "
+            "own that reads panel.instruments says so by @jp.estimator(instruments=True)."
+        )
+
+
+def without_flagged(origin: Origin, estimator: Estimator, result: Estimate | Test) -> Origin | None:
+    """Return the fit to try next, without dummies that the estimator's transformation made collinear; or None."""
     model = next_model(origin, result, flagged_columns(origin, result))
-    return None if model is origin.model else _origin(*_panel(model, chosen), chosen)
+    if model is origin.model:
+        return None
+    model, layout = _panel(model, estimator)
+    return _origin(model, layout, estimator)
 
 
 def flagged_columns(origin: Origin, result: Estimate | Test) -> dict[str, Reason]:
+    """Return the regressors that the result flags as collinear, each with the reason to give the user."""
     if not isinstance(result, Estimate) or np.shape(result.collinear) != np.shape(result.coef):
         return {}
-    chosen = origin.estimator
-    absorbed = named_columns(chosen.function, chosen.options).get(ABSORB)
-    removed = f"{listing(absorbed)} is absorbed" if absorbed else f"{name_of(chosen.function)} has transformed the data"
-    reason = Reason(f"collinear once {removed}")
+    estimator = origin.estimator
+    absorbed = named_columns(estimator.function, estimator.options).get(ABSORB)
+    if absorbed:
+        reason = Reason(f"collinear once {listing(absorbed)} is absorbed")
+    else:
+        reason = Reason(f"collinear once {name_of(estimator.function)} has transformed the data")
     flags = zip(result.names or (), result.collinear, strict=True)
     return {name: reason for name, flag in flags if flag and name in origin.model.regressors}
 
 
-def _origin(model: Model, layout: Layout, chosen: Estimator) -> Origin:
-    return Origin(model, layout, replace(chosen, options=_options(chosen, model)))
+def _origin(model: Model, layout: Layout, estimator: Estimator) -> Origin:
+    return Origin(model, layout, replace(estimator, options=_options(estimator, model)))
 
 
 def require_periods(rows: Rows, name: str, needs: Needs, options: Options) -> None:
@@ -100,38 +130,25 @@ def require_periods(rows: Rows, name: str, needs: Needs, options: Options) -> No
         rows.require_order(name if kind == needs.layout else f"{name} with these options")
 
 
-def _one_name(option: str, given: Any) -> str:
-    if not isinstance(given, str):
+def _one_name(option: str, value: Any) -> str:
+    if not isinstance(value, str):
         raise InputError(f"{option} takes the name of a column, or an expression. Add yours to the data.")
-    return given
+    return value
 
 
 def _listed(names: Any) -> list[str]:
     return split_list(names) if isinstance(names, str) else list(as_names(names))
 
 
-def _panel(model: Model, chosen: Estimator) -> tuple[Model, Layout]:
-    """The model without its redundant dummies, and its layout for this estimator, after checks that name a term."""
-    rows, name, needs, options = model.rows, name_of(chosen.function), chosen.needs, chosen.options
-    require_periods(rows, name, needs, options)
-    companions = {stat: needs_of(test) for stat, test in needs.companions_with(options).items()}
-    for stat, own in companions.items():
-        require_periods(rows, f"{name}'s test {stat}", own, options)
-    layout = placed(model, strictest(*(own.layout_with(options) for own in (needs, *companions.values()))))
-    if not needs.single_period and len(layout.places) == len(layout.units):
-        raise InputError(
-            f"Each of the {counted(len(layout.units), 'unit')} is seen only "
-            f"once{' with every term' * bool(model.dropped)}, and "
-            f"{name} needs units with several periods. Check the unit column, or use pooled."
-        )
-    if has_time_effects(options) and len(layout.periods) > MOST_PERIOD_EFFECTS:
-        raise InputError(
-            f"Time effects are limited to {MOST_PERIOD_EFFECTS:,} periods, not {len(layout.periods):,}. Use a "
-            "coarser time column."
-        )
+def _panel(model: Model, estimator: Estimator) -> tuple[Model, Layout]:
+    """Return the model without its redundant dummies, and its layout for this estimator."""
+    name = name_of(estimator.function)
+    needs = estimator.needs
+    layout = placed(model, _layout_kind(model.rows, estimator))
+    _check_periods(layout, model, estimator)
     invariant = () if needs.invariant == "keeps" else invariant_terms(model)
     if any(column.optional for column in model.regressors.about.values()):
-        model = without_redundant(model, _redundant(model, chosen, invariant))
+        model = without_redundant(model, _redundant(model, estimator, invariant))
         invariant = tuple(term for term in invariant if term in model.regressors)
     if invariant and needs.invariant == "refuses":
         raise InputError(
@@ -141,18 +158,48 @@ def _panel(model: Model, chosen: Estimator) -> tuple[Model, Layout]:
     return model, filled(layout, model, invariant)
 
 
-def _redundant(model: Model, chosen: Estimator, invariant: tuple[str, ...]) -> dict[str, Reason]:
-    effects = effects_of(chosen)
-    if chosen.needs.invariant != "separates":
+def _layout_kind(rows: Rows, estimator: Estimator) -> str:
+    """Return the strictest layout that the estimator or its tests need, or refuse rows that cannot give it."""
+    name = name_of(estimator.function)
+    needs = estimator.needs
+    options = estimator.options
+    require_periods(rows, name, needs, options)
+    kinds = [needs.layout_with(options)]
+    for stat, test in needs.companions_with(options).items():
+        test_needs = needs_of(test)
+        require_periods(rows, f"{name}'s test {stat}", test_needs, options)
+        kinds.append(test_needs.layout_with(options))
+    return strictest(*kinds)
+
+
+def _check_periods(layout: Layout, model: Model, estimator: Estimator) -> None:
+    """Refuse a panel with too few periods for the estimator, or too many for time effects."""
+    if not estimator.needs.single_period and len(layout.places) == len(layout.units):
+        seen = "once with every term" if model.dropped else "once"
+        raise InputError(
+            f"Each of the {counted(len(layout.units), 'unit')} is seen only {seen}, and "
+            f"{name_of(estimator.function)} needs units with several periods. Check the unit column, or use pooled."
+        )
+    if has_time_effects(estimator.options) and len(layout.periods) > MOST_PERIOD_EFFECTS:
+        raise InputError(
+            f"Time effects are limited to {MOST_PERIOD_EFFECTS:,} periods, not {len(layout.periods):,}. Use a "
+            "coarser time column."
+        )
+
+
+def _redundant(model: Model, estimator: Estimator, invariant: tuple[str, ...]) -> dict[str, Reason]:
+    effects = effects_of(estimator)
+    if estimator.needs.invariant != "separates":
         return redundant_columns(model, list(model.regressors), effects)
     varying = [name for name in model.regressors if name not in invariant]
     within = redundant_columns(model, varying, effects._replace(unit=True))
-    return within | redundant_columns(model, invariant, Effects(False, False))
+    return within | redundant_columns(model, invariant, Effects(unit=False, time=False))
 
 
 def _pseudo_panel(formula: str, rows: Rows, instruments: list[str], selection: Selection) -> tuple[Model, Layout]:
-    """Lags here are of the cohort's mean outcome, so they are taken out of the formula, which is about people."""
-    parts, evaluator = split_formula(formula), Evaluator(rows)
+    """Return the model of individuals, and its cohort cells. Lags are of a cohort's mean outcome, and no terms."""
+    parts = split_formula(formula)
+    evaluator = Evaluator(rows)
     if instruments or parts.instruments:
         raise InputError("The pseudo-panel estimators take no instruments: the cohorts serve as such. Remove them.")
     if rows.periods.name is None:
@@ -160,7 +207,8 @@ def _pseudo_panel(formula: str, rows: Rows, instruments: list[str], selection: S
     refusal = InputError(
         "In a pseudo panel only the outcome can be lagged, as lag(y), lag(y, 2), ... with none left out."
     )
-    outcome, lags = evaluator.parse(parts.outcome), {}
+    outcome = evaluator.parse(parts.outcome)
+    lags: dict[int, str] = {}
 
     def is_lagged_outcome(term: Term) -> bool:
         trees = [evaluator.parse(factor.code) for factor in term.factors]
@@ -184,20 +232,21 @@ def _pseudo_panel(formula: str, rows: Rows, instruments: list[str], selection: S
     return model, layout._replace(data=replace(layout.data, names=names, y_lags=len(lags)))
 
 
-def _options(chosen: Estimator, model: Model) -> dict[str, Any]:
-    needs = chosen.needs
-    options = {**needs.fit_defaults, **chosen.options}
+def _options(estimator: Estimator, model: Model) -> dict[str, Any]:
+    """Return the estimator's options, with each term and column under the name that the model gives it."""
+    needs = estimator.needs
+    options = {**needs.fit_defaults, **estimator.options}
     for option in (*needs.terms, *needs.variables):
         if options.get(option):
             # On a calendar, an option may name the variable behind a lag.
             options[option] = term_names(_listed(options[option]), model, needs.layout == "calendar")
-    for option, given in named_columns(chosen.function, options).items():
+    for option, value in named_columns(estimator.function, options).items():
         if option == WEIGHTS:
             options[option] = model.selected.weights_name
         elif option in (CLUSTER, ABSORB):
-            options[option] = group_names(given, option)
+            options[option] = group_names(value, option)
         else:
-            options[option] = column_key(given, model.selected.codes)
+            options[option] = column_key(value, model.selected.codes)
     if needs.declared and PERIOD_TERMS in needs.keywords:
         options.setdefault(PERIOD_TERMS, period_terms(model))
     if needs.declared and PERIOD_DUMMIES in needs.keywords:

@@ -24,11 +24,12 @@ _MOST_CELLS_FOR_CLUSTERS = 200_000
 
 
 def run_in_basis(kernel: Kernel, origin: Origin, basis: Basis, mixing: Mixing) -> KernelOutput:
+    """Run the kernel on the data in this basis, and return its output for the formula's own terms."""
     data = origin.layout.data
-    computed: KernelOutput = kernel(basis.applied_to(data))
-    result = computed.result
+    output: KernelOutput = kernel(basis.applied_to(data))
+    result = output.result
     if not basis.replaced or not isinstance(result, Estimate) or failure(result):
-        return computed
+        return output
 
     # No matrix maps back a wild bootstrap, a unit's standard error or a count of effective clusters.
     # So each term whose coefficient differs in this basis gets a run in one that keeps it.
@@ -37,13 +38,13 @@ def run_in_basis(kernel: Kernel, origin: Origin, basis: Basis, mixing: Mixing) -
     is_cheap = len(partners) <= _MOST_RUNS_FOR_CLUSTERS and data.outcome.size <= _MOST_CELLS_FOR_CLUSTERS
     if mixing.by_term or (is_cheap and result.effective_clusters is not None):
         for term in partners:
-            own_basis = basis_keeping(term, origin.model, data, mixing)
-            result = _with_figures_of(term, result, kernel(own_basis.applied_to(data)).result)
-    return computed._replace(result=basis.restored(result))
+            term_basis = basis_keeping(term, origin.model, data, mixing)
+            result = _with_figures_of(term, result, kernel(term_basis.applied_to(data)).result)
+    return output._replace(result=basis.restored(result))
 
 
 def _without_effective_clusters(result: Estimate, basis: Basis) -> Estimate:
-    """The result with NaN for the effective clusters of each coefficient that differs in this basis."""
+    """Return the result with NaN for the effective clusters of each coefficient that differs in this basis."""
     if result.effective_clusters is None:
         return result
     differs = basis.changes_coefficients(result.names or ())
@@ -51,7 +52,7 @@ def _without_effective_clusters(result: Estimate, basis: Basis) -> Estimate:
 
 
 def _with_figures_of(term: str, result: Estimate, source: Estimate) -> Estimate:
-    """The result with the source's figures for this term. Its stats are those that have it in brackets."""
+    """Return the result with the source's figures for this term. Its stats are those that have it in brackets."""
     mark = f"[{term}]"
     stats = {name: source.stats[name] if mark in name else value for name, value in result.stats.items()}
     fit_stats = {name: source.fit_stats[name] if mark in name else value for name, value in result.fit_stats.items()}
@@ -66,7 +67,7 @@ def _with_figures_of(term: str, result: Estimate, source: Estimate) -> Estimate:
 
 
 def with_basis(origin: Origin, basis: Basis) -> Origin:
-    """The origin whose estimator changes the basis itself, so that a bootstrap of the data keeps its digits too."""
+    """Return an origin whose estimator changes the basis itself, so that a bootstrap keeps its digits too."""
     if not basis.replaced:
         return origin
     estimator = origin.estimator
@@ -97,6 +98,6 @@ class _RebasedEstimator(Estimator):
 
     @property
     def call(self) -> str | None:
-        """Like the built-in, it reads nothing that this text does not show."""
+        """The text that names its trace: the built-in's, and the basis."""
         call = Estimator(self.label, self.function.function, self.options, self.only).call
         return call and f"{call} in {self.function.basis!r}"
