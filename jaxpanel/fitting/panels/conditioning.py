@@ -47,7 +47,10 @@ class _Cells(NamedTuple):
 
 
 def mixing_for(origin: Origin, traced: Traced) -> Mixing:
-    """A user's function sees its own columns. They are checked if it returns a built-in's result for them."""
+    """Return which of the estimator's columns may be combined.
+
+    A user's function gets its columns as they are. They are still checked if it returns a built-in's result for them.
+    """
     estimator = origin.estimator
     data = origin.layout.data
     mixing = mixing_of(estimator.function, data, estimator.options)
@@ -61,31 +64,35 @@ def mixing_for(origin: Origin, traced: Traced) -> Mixing:
 
 
 def diagnose(model: Model, data: Panel | PseudoPanel, mixing: Mixing) -> Diagnosis:
-    """Any weights give an exact change of basis, so a subsample can choose them. Only a refusal needs all rows."""
+    """Return a well-conditioned basis, and the terms that no basis cures.
+
+    Any weights give an exact change of basis, so a subsample can choose them. Only a refusal needs all rows.
+    """
     if not mixing.terms:
         return Diagnosis(Basis(), {}, {})
     T, n = data.outcome.shape
     if T * n <= 2 * _SCREENED_CELLS:
         return _diagnosis(model, _cells(data, np.arange(T), np.arange(n)), mixing)
     has_periods = any(block.removed.periods for block in mixing.terms)
-    periods = _spread(T, _SCREENED_PERIODS if has_periods else max(_SCREENED_PERIODS, _SCREENED_CELLS // n))
-    some = _cells(data, periods, _spread(n, _SCREENED_CELLS // len(periods)))
-    if len(some.unit):
-        diagnosis = _diagnosis(model, some, mixing)
+    most_periods = _SCREENED_PERIODS if has_periods else max(_SCREENED_PERIODS, _SCREENED_CELLS // n)
+    periods = _spread(T, most_periods)
+    subsample = _cells(data, periods, _spread(n, _SCREENED_CELLS // len(periods)))
+    if len(subsample.unit):
+        diagnosis = _diagnosis(model, subsample, mixing)
         # A rare dummy is zero in the subsample. Were it zero in all rows, the kernel would say so.
-        if not any(some.columns[name].any() for name in diagnosis.redundant | diagnosis.imprecise):
+        if not any(subsample.columns[name].any() for name in diagnosis.redundant | diagnosis.imprecise):
             return Diagnosis(diagnosis.basis, {}, {})
     return _diagnosis(model, _cells(data, np.arange(T), np.arange(n)), mixing)
 
 
 def basis_keeping(term: str, model: Model, data: Panel | PseudoPanel, mixing: Mixing) -> Basis:
-    """A basis in which this term has the coefficient that it has among the original columns."""
+    """Return a basis in which this term has the coefficient that it has among the original columns."""
     blocks = tuple(block.with_taker(term) for block in mixing.terms)
     return diagnose(model, data, replace(mixing, terms=blocks)).basis
 
 
 def _spread(size: int, most: int) -> np.ndarray:
-    """Positions below `size`, at uneven steps so that they fall in with no season."""
+    """Return at most `most` positions below `size`, at uneven steps so that they fall in with no season."""
     if size <= most:
         return np.arange(size)
     golden_ratio = (5**0.5 - 1) / 2
@@ -134,6 +141,7 @@ def _diagnosis(model: Model, cells: _Cells, mixing: Mixing) -> Diagnosis:
 
 
 def _span(model: Model, cells: _Cells, block: Block, centres: bool) -> Span:
+    """Return the span of a block's columns, once the effects that the block removes are swept out."""
     columns = {name: cells.columns[name] for name in (*block.free, *block.takers, *block.fixed)}
     span = Span(columns, _sweep(block.removed, cells), partial(made_from_the_same, model))
 
@@ -161,6 +169,7 @@ def _sweep(removed: Removed, cells: _Cells) -> Sweep:
 
 
 def _allowed(span: Span, block: Block) -> dict[str, Combination]:
+    """Return the span's replacements for columns, without their constants if the block may not be shifted."""
     if block.shifts:
         return span.replaced
     return {name: combination._replace(constant=0.0) for name, combination in span.replaced.items()}
@@ -190,7 +199,7 @@ def _overlapping(span: Span, least_share: float) -> dict[str, Reason]:
 
 
 def _overlapping_within_units(model: Model, cells: _Cells) -> dict[str, Reason]:
-    """Powers of a variable whose level differs widely between units, which no common basis cures.
+    """Return the powers of a variable whose level differs widely between units, which no common basis cures.
 
     A kernel would take those units for stayers. Unrelated terms, or a few units, may overlap by chance, and pass.
     """

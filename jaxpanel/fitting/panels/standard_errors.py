@@ -30,7 +30,7 @@ _UNEVEN = (
 
 
 def with_honest_errors(result: FitResult, estimate: Estimate, origin: Origin) -> FitResult:
-    """For a result of `fit`."""
+    """Return a result of `fit` without the standard errors that its data cannot give, and with effective clusters."""
     if estimate.cov is None:
         return result
     if FAILED_RESAMPLES in estimate.stats:
@@ -41,7 +41,7 @@ def with_honest_errors(result: FitResult, estimate: Estimate, origin: Origin) ->
 
 
 def with_honest_bootstrap_errors(result: FitResult, origin: Origin) -> FitResult:
-    """Resampling units or clusters misses the same errors as clustering does, whatever the fit's own variance was."""
+    """Return a bootstrapped result without the errors that clustering could not give: resampling misses them too."""
     if origin.units is not None or origin.layout.kind == "cells" or not origin.form.declared:
         return result
     return _without_thin_errors(result, origin, _chosen_clusters(origin) or {"units": origin.model.rows.unit})
@@ -55,7 +55,7 @@ def _without_thin_errors(result: FitResult, origin: Origin, clusters_by_name: di
 
 
 def without_invalid_errors(result: FitResult, estimate: Estimate) -> FitResult:
-    """Without those whose variance is NaN or negative, for the reason that the estimator gave."""
+    """Return the result without the errors whose variance is NaN or negative, for the estimator's own reason."""
     if not estimate.missing_se:
         return result
     invalid = ~(np.diag(result.cov) >= 0)
@@ -63,6 +63,7 @@ def without_invalid_errors(result: FitResult, estimate: Estimate) -> FitResult:
 
 
 def without_errors(result: FitResult, terms: list[str], reason: str) -> FitResult:
+    """Return the result with no standard error for these terms, and warn with the reason."""
     terms = [term for term in terms if term not in result.missing_se]
     if not terms:
         return result
@@ -82,7 +83,10 @@ def _chosen_clusters(origin: Origin) -> dict[str, np.ndarray]:
 
 
 def _pieces_to_check(estimate: Estimate, origin: Origin) -> dict[str, np.ndarray]:
-    """The independent pieces whose scores make the variance, by what a message calls them: each row's number."""
+    """Return the groupings whose scores make the variance: each row's group, under the name that a message uses.
+
+    It is empty if no term can rest on one or two groups, or if the groups are not known.
+    """
     estimator = origin.estimator
     rows = origin.model.rows
     effective = estimate.effective_clusters
@@ -107,12 +111,13 @@ def _pieces_to_check(estimate: Estimate, origin: Origin) -> dict[str, np.ndarray
 
 
 def _most_share_of_two(effective: np.ndarray, clusters: float) -> np.ndarray:
-    """A bound on two clusters' share of each term's leverage, where the shares' squares sum to 1 / effective."""
+    """Return a bound on two clusters' share of each term's leverage. The shares' squares sum to 1 / effective."""
     unevenness = np.maximum(1 / effective - 1 / clusters, 0)
     return 2 / clusters + np.sqrt(2 * unevenness)
 
 
 def _thin(origin: Origin, clusters: np.ndarray, terms: pd.Index) -> list[str]:
+    """Return the terms that only one or two of these clusters identify."""
     thin = _thin_among(list(origin.model.regressors), origin.form.unit_effects, origin, clusters, "const" in terms)
     if origin.form.separates:
         thin += _thin_among(list(origin.layout.data.names), True, origin, clusters, False)
@@ -151,7 +156,7 @@ def _thin_among(
 
 
 def _unit_means(columns: list[np.ndarray], model: Model) -> list[np.ndarray]:
-    """Over the complete rows. The others keep their values, which nothing reads."""
+    """Return the columns with each complete row at its unit's mean. Nothing reads the other rows."""
     average = between_sweep(model.rows.unit[model.complete], constant=False)
     means = [column.astype(float) for column in columns]
     for column in means:
@@ -160,7 +165,7 @@ def _unit_means(columns: list[np.ndarray], model: Model) -> list[np.ndarray]:
 
 
 def _with_effective_clusters(result: FitResult, estimate: Estimate, origin: Origin) -> FitResult:
-    """Adds the least over the terms that have a standard error, and a caution if that is low."""
+    """Return the result with the fewest effective clusters of any term with an error, and a caution if few."""
     if estimate.effective_clusters is None:
         return result
     effective = {
