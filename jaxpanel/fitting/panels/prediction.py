@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from jaxpanel.fitting.result import FitResult
 
 
-class Grouping(NamedTuple):
+class _GroupCodes(NamedTuple):
     """One kind of effects: the group of each of the fit's rows, and of each row to predict, numbered alike."""
 
     old: np.ndarray
@@ -37,18 +37,21 @@ class Grouping(NamedTuple):
 
 
 def origin_of(result: "FitResult") -> Origin:
+    """Return the fit's origin, or refuse a result whose coefficients are not those of its formula's terms."""
     origin = result._origin
     if origin is None or result.params.empty or origin.layout.kind == "cells":
         raise InputError(f"{result.estimator} has no fitted values. They need coefficients from jp.fit on a panel.")
-    if others := [name for name in result.params.index if name != "const" and name not in origin.model.regressors]:
+    others = [name for name in result.params.index if name != "const" and name not in origin.model.regressors]
+    if others:
         raise InputError(f"{others[0]} is no term of the formula, so it cannot be predicted from. Fit without it.")
-    if lacking := [name for name in origin.model.regressors if name not in result.params]:
+    lacking = [name for name in origin.model.regressors if name not in result.params]
+    if lacking:
         raise InputError(f"{result.estimator} gave no coefficient for {lacking[0]}, so there is no fitted value.")
     return origin
 
 
 def _require_linear(result: "FitResult", origin: Origin) -> None:
-    """A function that returns a declared estimator's coefficients has that one's link."""
+    """Refuse an estimator unless it declares the identity link, or passes on the result of one that does."""
     if "identity" not in (origin.estimator.needs.link, origin.form.link):
         raise InputError(
             f"Nothing says that {result.estimator} is linear, so nothing can be predicted from its coefficients. If "
@@ -74,7 +77,7 @@ def unit_effects(result: "FitResult") -> pd.Series:
             f"{result.estimator} estimates no unit effects. Use fe, or another estimator that removes them."
         )
     rows = origin.model.rows
-    effects = _effects(result, _groups(origin, Evaluator(rows)))[0]
+    effects = _fitted_effects(result, _groups(origin, Evaluator(rows)))[0]
     return pd.Series(effects, rows.units[: len(effects)], name="unit_effect").dropna()
 
 
@@ -86,7 +89,7 @@ def predict(result: "FitResult", data: Any, effects: bool) -> pd.Series:
     joint = None
     if data is not None:
         needs_ids = _has_trend(result) or (effects and bool(_group_names(origin)))
-        rows, joint = _beside(origin, as_frame(data), needs_ids)
+        rows, joint = _new_rows(origin, as_frame(data), needs_ids)
         if joint is not None:
             _refuse_another_calendar(result, joint, effects)
     columns = model.regressors if data is None and not model.omitted else columns_on(model, rows)
@@ -96,7 +99,7 @@ def predict(result: "FitResult", data: Any, effects: bool) -> pd.Series:
         values = _predicted(result, rows, columns, groups)
         unlinked = ~np.isnan(values) & ~_is_determined(result, rows, columns, groups)
     else:
-        values = _index(result, rows, columns, False)
+        values = _linear_index(result, rows, columns, by_unit=False)
     lacking = int(np.isnan(values).sum())
     if data is not None and lacking:
         warn(
@@ -112,8 +115,11 @@ def predict(result: "FitResult", data: Any, effects: bool) -> pd.Series:
     return pd.Series(np.where(unlinked, np.nan, values), rows.frame.index, name="prediction")
 
 
-def _beside(origin: Origin, frame: pd.DataFrame, needs_ids: bool) -> tuple[Rows, Rows | None]:
-    """The new rows, numbered and dated as the old ones are; and if they have ids, those of both, the old first."""
+def _new_rows(origin: Origin, frame: pd.DataFrame, needs_ids: bool) -> tuple[Rows, Rows | None]:
+    """Return a frame's rows, numbered and dated as the fit's are; and the ids of both sets, the fit's first.
+
+    The second is None if the frame has no unit or period, and needs none.
+    """
     old = origin.model.rows
     if frame.index.nlevels == 2 and not any(frame.index.names):
         frame = frame.rename_axis([old.units.name, old.periods.name])
@@ -129,12 +135,13 @@ def _beside(origin: Origin, frame: pd.DataFrame, needs_ids: bool) -> tuple[Rows,
     # An earlier period among the new rows must not move the calendar's origin.
     shift = (joint.step[: len(old.unit)] - old.step)[old.placed][0]
     joint = replace(joint, calendar=joint.calendar._replace(steps=joint.calendar.steps - shift))
-    rows = replace(joint, frame=frame, unit=joint.unit[len(old.unit) :], period=joint.period[len(old.unit) :])
+    n_old = len(old.unit)
+    rows = replace(joint, frame=frame, unit=joint.unit[n_old:], period=joint.period[n_old:])
     return rows, joint
 
 
 def _set_aside(origin: Origin, frame: pd.DataFrame) -> np.ndarray:
-    """The new rows that are of another series than the one that the fit's `where` picked."""
+    """Flag the new rows that are of another series than the one that the fit's `where` picked."""
     old = origin.model.rows
     where = origin.model.selected.where_name
     narrowing = None
@@ -146,7 +153,7 @@ def _set_aside(origin: Origin, frame: pd.DataFrame) -> np.ndarray:
 
 
 def _refuse_another_calendar(result: "FitResult", joint: Rows, effects: bool) -> None:
-    """One new row between two of the fit's periods would change what a period is for all the others."""
+    """Refuse new rows between two of the fit's periods, where it matters that they change what a period is."""
     origin = origin_of(result)
     old = origin.model.rows
     before = old.step[old.placed]
@@ -164,52 +171,62 @@ def _refuse_another_calendar(result: "FitResult", joint: Rows, effects: bool) ->
 
 
 def _has_trend(result: "FitResult") -> bool:
-    """Beside unit effects that were differenced away, a constant is a common trend."""
+    """Return whether `const` is a common trend, as it is beside unit effects that were differenced away."""
     origin = origin_of(result)
     return "const" in result.params and effects_of(origin.estimator).unit and not origin.in_levels
 
 
-def _index(result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray], by_unit: bool) -> np.ndarray:
-    """x'b, with the unit's own b if asked for and if there is one."""
+def _linear_index(result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray], by_unit: bool) -> np.ndarray:
+    """Return x'b for each row. With `by_unit`, b is the unit's own if the fit has one for each unit."""
     origin = origin_of(result)
-    own = result.unit_estimates() if by_unit and origin.units is not None else None
-    place = (
-        None
-        if own is None
-        else np.append(own.index.get_indexer(rows.units), -1)[np.minimum(rows.unit, len(rows.units))]
-    )
+    unit_slopes = None
+    if by_unit and origin.units is not None:
+        unit_slopes = result.unit_estimates()
+        # A unit without slopes gets position -1, where a NaN is appended below.
+        position_of_unit = np.append(unit_slopes.index.get_indexer(rows.units), -1)
+        positions = position_of_unit[np.minimum(rows.unit, len(rows.units))]
     index = np.zeros(len(rows.unit))
     for name, slope in result.params.items():
         if name == "const" and effects_of(origin.estimator).unit and by_unit and origin.in_levels:
             continue  # it is the mean of the unit effects
         values = _constant(result, rows) if name == "const" else columns[str(name)]
-        index += values * (slope if own is None else np.append(own[name].to_numpy(), np.nan)[place])
+        if unit_slopes is None:
+            index += values * slope
+        else:
+            index += values * np.append(unit_slopes[name].to_numpy(), np.nan)[positions]
     return index
 
 
 def _constant(result: "FitResult", rows: Rows) -> np.ndarray:
-    """What the coefficient `const` multiplies."""
+    """Return what the coefficient `const` multiplies."""
     return rows.step if _has_trend(result) else np.ones(len(rows.unit))
 
 
 def _group_names(origin: Origin) -> list[str]:
-    chosen, rows = origin.estimator, origin.model.rows
-    removed = effects_of(chosen)
-    ids = [f"`{rows.units.name}`"] * removed.unit + [f"`{rows.periods.name}`"] * removed.time
-    return [*ids, *named_columns(chosen.function, chosen.options).get(ABSORB, ())]
+    """Return an expression for the groups of each kind of effects: units, periods, and those absorbed."""
+    estimator = origin.estimator
+    rows = origin.model.rows
+    removed = effects_of(estimator)
+    names = []
+    if removed.unit:
+        names.append(f"`{rows.units.name}`")
+    if removed.time:
+        names.append(f"`{rows.periods.name}`")
+    names += named_columns(estimator.function, estimator.options).get(ABSORB, ())
+    return names
 
 
 def _groups(origin: Origin, evaluator: Evaluator) -> list[np.ndarray]:
     return [group_codes(name, evaluator) for name in _group_names(origin)]
 
 
-def _groups_of_both(origin: Origin, rows: Rows, joint: Rows | None) -> list[Grouping]:
-    """`joint` has the ids of the fit's rows and of these. Without it, these are the fit's own."""
+def _groups_of_both(origin: Origin, rows: Rows, joint: Rows | None) -> list[_GroupCodes]:
+    """Return the groups of the fit's rows and of `rows`. `joint` has the ids of both, or is None if they are one."""
     old = origin.model.rows
     on_old = Evaluator(old)
     groups = _groups(origin, on_old)
     if joint is None or not groups:
-        return [Grouping(codes, codes) for codes in groups]
+        return [_GroupCodes(codes, codes) for codes in groups]
     both = {
         name: pd.concat([column(old.frame, name), column(rows.frame, name)], ignore_index=True)
         for name in {column_name(old.frame, typed) for typed in origin.model.selected.group_columns}
@@ -217,24 +234,24 @@ def _groups_of_both(origin: Origin, rows: Rows, joint: Rows | None) -> list[Grou
     frame = pd.DataFrame(both | dict(joint.frame))
     # A group such as x > x.median() keeps the fit's median.
     on_both = Evaluator(replace(joint, frame=frame), on_old.memory, predicting=True)
-    return [Grouping(*np.split(codes, [len(old.unit)])) for codes in _groups(origin, on_both)]
+    return [_GroupCodes(*np.split(codes, [len(old.unit)])) for codes in _groups(origin, on_both)]
 
 
 def _predicted(
-    result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray], groups: list[Grouping]
+    result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray], groups: list[_GroupCodes]
 ) -> np.ndarray:
-    index = _index(result, rows, columns, True)
+    index = _linear_index(result, rows, columns, by_unit=True)
     if not groups:
         return index
-    for grouping, effects in zip(groups, _effects(result, [grouping.old for grouping in groups]), strict=True):
+    for grouping, effects in zip(groups, _fitted_effects(result, [grouping.old for grouping in groups]), strict=True):
         index += np.append(effects, np.nan)[np.minimum(grouping.new, len(effects))]
     return index
 
 
 def _is_determined(
-    result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray], groups: list[Grouping]
+    result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray], groups: list[_GroupCodes]
 ) -> np.ndarray:
-    """Whether each prediction is the same however the effects are normalised, and whichever dummies are left out."""
+    """Flag the predictions that depend neither on how effects are normalised, nor on which dummies are left out."""
     origin = origin_of(result)
     model = origin.model
     determined = np.ones(len(rows.unit), bool)
@@ -256,52 +273,62 @@ def _is_determined(
 
 
 def _terms_matrix(result: "FitResult", rows: Rows, columns: Mapping[str, np.ndarray]) -> sparse.csr_array:
-    """The constant, if there is one, and every column, with zeros for missing values."""
+    """Return the constant, if there is one, and every column, with zeros for missing values."""
     constant = [_constant(result, rows)] if "const" in result.params else []
     every_column = itertools.chain(constant, columns.values())
     return sparse.vstack([sparse.csr_array(np.nan_to_num(values)[None]) for values in every_column]).T.tocsr()
 
 
-def _effects(result: "FitResult", groups: list[np.ndarray]) -> list[np.ndarray]:
-    """The effects of each grouping that fit what the slopes leave. Those after the first average zero."""
+def _fitted_effects(result: "FitResult", groups: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the effects of each grouping that fit what the slopes leave. Those after the first average zero."""
     origin = origin_of(result)
-    model, used = origin.model, result.used.to_numpy()
-    left = (model.y - _index(result, model.rows, model.regressors, True))[used]
+    model = origin.model
+    used = result.used.to_numpy()
+    remainder = (model.y - _linear_index(result, model.rows, model.regressors, by_unit=True))[used]
     sizes = [int(codes.max()) + 1 for codes in groups]
-    exact = origin.in_levels and result.residuals is not None
-    if exact and result.residuals is not None:
-        left -= result.residuals.to_numpy()[used]
-    if (
-        has_time_effects(origin.estimator.options)
-        and len(groups) == 1
-        and result.time_effects is not None
-        and not exact
-    ):
+
+    # Once the residuals are taken out too, the effects should fit the remainder exactly.
+    residuals = result.residuals if origin.in_levels else None
+    has_only_time_effects = has_time_effects(origin.estimator.options) and len(groups) == 1
+    if residuals is not None:
+        remainder -= residuals.to_numpy()[used]
+    elif has_only_time_effects and result.time_effects is not None:
         return [_reported_time_effects(result, groups[0], sizes[0])]
-    columns = np.concatenate(
-        [codes[used] + start for codes, start in zip(groups, np.cumsum([0, *sizes]), strict=False)]
-    )
-    counts = np.bincount(columns, minlength=sum(sizes))
-    scale = 1 / np.sqrt(np.maximum(counts, 1))
-    dummies = sparse.csr_array(
-        (scale[columns], (np.tile(np.arange(len(left)), len(groups)), columns)), (len(left), sum(sizes))
-    )
-    solution = linalg.lsmr(dummies, left, atol=1e-14, btol=1e-14, conlim=0, maxiter=20_000)[0]
-    if exact and np.abs(dummies @ solution - left).max() > 1e-5 * np.abs(model.y[used]).max():
+
+    design, scale, counts = _scaled_dummies(groups, sizes, used)
+    solution = linalg.lsmr(design, remainder, atol=1e-14, btol=1e-14, conlim=0, maxiter=20_000)[0]
+    if residuals is not None and np.abs(design @ solution - remainder).max() > 1e-5 * np.abs(model.y[used]).max():
         raise InputError(
             f"These effects of {result.estimator} are more than a constant for each group, such as trends or loadings. "
             "Use result.fitted for the fit's own rows, or effects=False."
         )
-    effects = np.split(np.where(counts > 0, solution * scale, np.nan), np.cumsum(sizes)[:-1])
-    means = [np.nanmean(own) for own in effects[1:]]
-    return [effects[0] + sum(means), *(own - mean for own, mean in zip(effects[1:], means, strict=True))]
+    all_effects = np.where(counts > 0, solution * scale, np.nan)
+    first, *others = np.split(all_effects, np.cumsum(sizes)[:-1])
+    means = [np.nanmean(effects) for effects in others]
+    centred = [effects - mean for effects, mean in zip(others, means, strict=True)]
+    return [first + sum(means), *centred]
+
+
+def _scaled_dummies(
+    groups: list[np.ndarray], sizes: list[int], used: np.ndarray
+) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+    """Return all groupings' dummies on the used rows, scaled to length one; and each one's scale and count of rows."""
+    offsets = np.cumsum([0, *sizes[:-1]])
+    columns = np.concatenate([codes[used] + offset for codes, offset in zip(groups, offsets, strict=True)])
+    n_rows = len(columns) // len(groups)
+    rows = np.tile(np.arange(n_rows), len(groups))
+    counts = np.bincount(columns, minlength=sum(sizes))
+    scale = 1 / np.sqrt(np.maximum(counts, 1))
+    return sparse.csr_array((scale[columns], (rows, columns)), (n_rows, sum(sizes))), scale, counts
 
 
 def _reported_time_effects(result: "FitResult", codes: np.ndarray, size: int) -> np.ndarray:
-    """Those of an estimator without unit effects, whose first period is the base."""
-    rows, used = origin_of(result).model.rows, result.used.to_numpy()
+    """Return the time effects that an estimator without unit effects reported, with zero for its base period."""
+    rows = origin_of(result).model.rows
+    used = result.used.to_numpy()
     assert result.time_effects is not None
     reported = result.time_effects["estimate"].to_dict()
     effects = np.full(size, np.nan)
-    effects[codes[used]] = np.array([reported.get(label_text(label), 0.0) for label in rows.periods])[rows.period[used]]
+    by_period = np.array([reported.get(label_text(label), 0.0) for label in rows.periods])
+    effects[codes[used]] = by_period[rows.period[used]]
     return effects
