@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpanel.core.algebra.linalg import invert
 from jaxpanel.errors import InputError, check_choice, unknown
-from jaxpanel.fitting.moments.model import MomentModel, Sample
+from jaxpanel.fitting.moments.model import MomentModel, MomentSample
 from jaxpanel.gmm import robust_tests
 
 # In standard errors: steps of a twentieth nearby, and of 5% out to 3,000. Further out, K loses its digits.
@@ -170,7 +170,7 @@ def _tester(model: MomentModel, estimate: np.ndarray, j: int, test: str, expects
     expects_padding: whether the fit itself may have a moment without variance.
     """
 
-    def compute(point: Array, estimate: Array, tested: Array, sample: Sample) -> tuple[Any, ...]:
+    def compute(point: Array, estimate: Array, tested: Array, sample: MomentSample) -> tuple[Any, ...]:
         problem = model.problem(estimate, sample)
         problem = replace(problem, starts=jnp.concatenate([point[None], problem.starts]))
         null = robust_tests.restricted(problem, tested, len(point) - 1, model.options.max_iterations)

@@ -19,7 +19,7 @@ from jaxpanel.data.rows import Rows
 from jaxpanel.data.selection import GroupNames, RowValues, Selection, group_names, select
 from jaxpanel.data.stacked import read_series
 from jaxpanel.errors import InputError, check_choice, counted, listing, unknown
-from jaxpanel.fitting.labelling import make_result, with_cautions
+from jaxpanel.fitting.labelling import make_result, with_cautions, with_notes
 from jaxpanel.fitting.moments.accuracy import accurate_search
 from jaxpanel.fitting.moments.data import Definition, InstrumentSpec, Reader, without_matrices
 from jaxpanel.fitting.moments.dependence import read_weight
@@ -101,18 +101,20 @@ def fit_gmm(
     refuse_lookalikes(rows)
     ways = () if cluster is None else group_names(cluster, CLUSTER)
     given_lags = None if lags is ... else lags
-    chosen = Options(method, read_weight(rows, weight, lags is not ..., given_lags, ways), given_lags, **options)
+    weight_kind = read_weight(rows, weight, lags is not ..., given_lags, ways)
+    solver_options = Options(method, weight_kind, given_lags, **options)
     selected = select(Selection(where, weights, ways), rows)
 
     with jax.enable_x64(True), using(backend):
         reader = Reader(rows, {**matrices, **(columns or {})})
-        prepared = prepare(moments, read_parameters(start, None, None, 1), reader, instruments, selected, chosen)
+        parameters = read_parameters(start, None, None, 1)
+        prepared = prepare(moments, parameters, reader, instruments, selected, solver_options)
         model, estimate, values, obstacle = accurate_search(prepared.model)
     _refuse_if_failed(model, estimate, values, obstacle, rows.frame.index[prepared.order])
     result = _labelled(prepared._replace(model=model), estimate, rows, distribution)
     if selected.weights is not None:
-        result = replace(result, notes=(*result.notes, f"Weighted by {selected.weights_name}."))
-    result = replace(result, notes=(*result.notes, *_instrument_notes(prepared.instrument_names)))
+        result = with_notes(result, f"Weighted by {selected.weights_name}.")
+    result = with_notes(result, *_instrument_notes(prepared.instrument_names))
     if prepared.instrument_names and values.shape[1] == 1:
         residuals = np.full(len(rows.unit), np.nan)
         residuals[prepared.order] = values[:, 0]
@@ -125,7 +127,7 @@ def fit_gmm(
 def _refuse_if_failed(
     model: MomentModel, estimate: Estimate, values: np.ndarray, obstacle: str, index: pd.Index
 ) -> None:
-    """`values` are what the function returns at the estimate, for the rows with this index."""
+    """Refuse a failed or inaccurate estimate. `values` are the function's there, for the rows with this index."""
     cause = failure(estimate)
     if estimate.faults[NO_DERIVATIVE]:
         obstacle = where_the_derivative_fails(model, np.asarray(estimate.coef))

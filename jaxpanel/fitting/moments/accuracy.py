@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpanel.core.results import Estimate
 from jaxpanel.errors import InputError, listing
-from jaxpanel.fitting.moments.data import Instruments
+from jaxpanel.fitting.moments.data import NamedInstruments
 from jaxpanel.fitting.moments.model import MomentModel, Options
 from jaxpanel.fitting.moments.near_collinearity import (
     LEAST_SHARE,
@@ -29,18 +29,18 @@ _MOST_ROUNDING = 1e-4
 _SETTLED = 1e-3
 
 
-def accurate_instruments(listed: list[Instruments], equations: int, options: Options, k: int) -> list[np.ndarray]:
-    """The instruments' values; or if they are nearly collinear, orthonormal columns with the same span."""
-    given = [each.values for each in listed]
-    if len(listed) not in (1, equations) or all(is_well_conditioned(z.T @ z) for z in given):
-        return given
+def accurate_instruments(listed: list[NamedInstruments], equations: int, options: Options, k: int) -> list[np.ndarray]:
+    """Return the instruments' values; or if they are nearly collinear, orthonormal columns with the same span."""
+    matrices = [each.values for each in listed]
+    if len(listed) not in (1, equations) or all(is_well_conditioned(z.T @ z) for z in matrices):
+        return matrices
     if options.initial_weight is not None:
         # That weight is for the columns as they are.
         for each in listed:
             names = factorised(each.values).first_within(REDUNDANT, LEAST_SHARE_IN_PRODUCTS, each.names)
             if names:
                 raise InputError(f"The instruments {names} are too nearly collinear for initial_weight. {_CENTRE}")
-        return given
+        return matrices
     if options.suspect is None:
         return [_orthonormal(each, np.zeros(len(each.names), bool)) for each in listed]
     by_equation = listed * (equations // len(listed))
@@ -49,8 +49,8 @@ def accurate_instruments(listed: list[Instruments], equations: int, options: Opt
     return [_orthonormal(each, flags) for each, flags in zip(by_equation, suspects, strict=True)]
 
 
-def _orthonormal(instruments: Instruments, suspect: np.ndarray) -> np.ndarray:
-    """The suspect columns are taken last, so that the others keep their own span."""
+def _orthonormal(instruments: NamedInstruments, suspect: np.ndarray) -> np.ndarray:
+    """Return orthonormal columns with the same span. Suspect ones are taken last, so the others keep theirs too."""
     order = np.argsort(suspect, kind="stable")
     factors = factorised(instruments.values[:, order])
     names = factors.first_within(REDUNDANT, LEAST_SHARE, [instruments.names[j] for j in order])
@@ -60,7 +60,13 @@ def _orthonormal(instruments: Instruments, suspect: np.ndarray) -> np.ndarray:
 
 
 class Search(NamedTuple):
-    """values: what the function returns at the estimate. obstacle: why its digits cannot be trusted, if they cannot."""
+    """One search for the estimate.
+
+    Attributes:
+        model: With the basis that was searched in.
+        values: What the moment function returns at the estimate.
+        obstacle: Why the estimate's digits cannot be trusted; empty if they can.
+    """
 
     model: MomentModel
     estimate: Estimate
@@ -108,7 +114,10 @@ def _search(model: MomentModel, start: np.ndarray) -> Search:
 
 
 def _collinear_moments(search: Search) -> str:
-    """Moments that come without instruments cannot be mixed, since the first step weights them as they are."""
+    """Return a sentence on moments that are too nearly collinear to weight, or "".
+
+    Moments that come without instruments cannot be mixed, since the first step weights them as they are.
+    """
     moments = search.values
     if search.model.sample.instruments:
         return ""
@@ -129,7 +138,7 @@ def _collinear_moments(search: Search) -> str:
 
 
 def _collinear_parameters(model: MomentModel, slopes: np.ndarray) -> str:
-    """Which parameters no change of coordinates can tell apart."""
+    """Return a sentence on parameters that no change of coordinates can tell apart; empty if there are none."""
     names = np.array(model.parameters.names)
     still = ~slopes.any(0)
     if still.any():

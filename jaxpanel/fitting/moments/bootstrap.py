@@ -16,7 +16,7 @@ from jax import Array
 from jaxpanel.core.declaration import CLUSTER, DRISCOLL_KRAAY
 from jaxpanel.core.results import Estimate
 from jaxpanel.errors import InputError, warn
-from jaxpanel.fitting.moments.model import MomentModel, Sample
+from jaxpanel.fitting.moments.model import MomentModel, MomentSample
 from jaxpanel.fitting.moments.row_links import links_between, rows_by_group
 from jaxpanel.fitting.panels.bootstrap import estimates_of
 from jaxpanel.gmm import solver
@@ -44,23 +44,25 @@ def bootstrap_draws(
         """Return the rows to gather; or how often each is drawn."""
         if links != "symmetric":
             return groups.times_drawn(key)[codes].astype(float), None
-        return jnp.zeros(len(codes), int).at[by_group].set(jnp.asarray(by_group)[groups.drawn(key)]), None
+        drawn_rows = jnp.asarray(by_group)[groups.drawn(key)]
+        return jnp.zeros(len(codes), int).at[by_group].set(drawn_rows), None
 
     def estimate(resample: Array) -> Estimate:
         if links == "symmetric":
             problem = model.problem(jnp.asarray(theta), _gathered(model.sample, resample))
         else:
             problem = model.problem(jnp.asarray(theta), model.sample, counts=resample)
-        given = model.options
-        result = solver.estimate(problem, list(params.index), given.method, False, max_iterations=given.max_iterations)
+        names = list(params.index)
+        method = model.options.method
+        result = solver.estimate(problem, names, method, False, max_iterations=model.options.max_iterations)
         return Estimate(result.coef, names=result.names, faults=result.faults)
 
     study = simulate(design, {"GMM": estimate}, None, reps, seed, **options)
     return estimates_of(study, params), what
 
 
-def _gathered(sample: Sample, rows: Array) -> Sample:
-    """The labels stay in place, so that a cluster which is drawn twice is two clusters."""
+def _gathered(sample: MomentSample, rows: Array) -> MomentSample:
+    """Return these rows of the sample. The labels stay in place, so a cluster that is drawn twice counts as two."""
     by_row = (sample.values, sample.instruments, sample.weights)
     values, instruments, weights = jax.tree.map(lambda column: jnp.asarray(column)[rows], by_row)
     return sample._replace(values=values, instruments=instruments, weights=weights)
@@ -84,11 +86,14 @@ def groups_to_draw(model: MomentModel, block: int | None) -> tuple[np.ndarray, G
     if len(ways) > 1:
         raise InputError(ONE_WAY_ONLY)
     if options.weight == CLUSTER and ways:
-        labels, what = model.sample.labels["clusters"], f"clusters by {ways[0]}"
+        labels = model.sample.labels["clusters"]
+        what = f"clusters by {ways[0]}"
     elif has_units:
-        labels, what = unit, "units"
+        labels = unit
+        what = "units"
     else:
-        labels, what = np.arange(len(unit)), "rows"
+        labels = np.arange(len(unit))
+        what = "rows"
     distinct, codes = np.unique(labels, return_inverse=True)
     if len(distinct) < LEAST_CLUSTERS:
         warn(f"Resampling only {len(distinct)} {what} understates the variance.")

@@ -16,13 +16,13 @@ from jaxpanel.fitting.moments.model import MomentModel
 
 
 def where_the_derivative_fails(model: MomentModel, point: np.ndarray) -> str:
-    """A sentence on the first step whose first or second derivative is not finite; empty if none is found."""
+    """Return a sentence on the first step whose first or second derivative is not finite; empty if none is found."""
     steps: list[JaxprEqn] = []
 
     def results(theta: Array) -> list[Array]:
-        found = list(_results(closed, [theta, *columns]))
-        steps[:] = [step for step, _ in found]
-        return [result for _, result in found]
+        steps_and_results = list(_results(closed, [theta, *columns]))
+        steps[:] = [step for step, _ in steps_and_results]
+        return [result for _, result in steps_and_results]
 
     def slopes(theta: Array) -> list[Array]:
         # Forward derivatives show a NaN where it arises, before jnp.where drops it.
@@ -46,7 +46,7 @@ def where_the_derivative_fails(model: MomentModel, point: np.ndarray) -> str:
 
 
 def _results(closed: ClosedJaxpr, inputs: Sequence[Any]) -> Iterator[tuple[JaxprEqn, Array]]:
-    """Each step with its floating results. A jitted call comes before its own steps, whose lines may be JAX's."""
+    """Yield each step with each floating result. A jitted call precedes its own steps, whose lines may be JAX's."""
     known = inputs_of(closed, inputs)
     for step in closed.jaxpr.eqns:
         operands = read(known, step.invars)

@@ -25,10 +25,15 @@ from jaxpanel.runtime.identity import by_value
 from jaxpanel.runtime.tracing import explained
 
 
-class Sample(NamedTuple):
-    """Arrays by row. labels: the `clusters` and `periods` of `gmm.solve`. instruments: shared, or by equation.
+class MomentSample(NamedTuple):
+    """The arrays of a GMM fit, on the rows that it uses.
 
-    basis: the `Basis` in which to search, if the parameters are nearly collinear.
+    Attributes:
+        values: What the moment function reads, by name.
+        instruments: One matrix that all equations share, or one for each, or none.
+        weights: Analytic weights, or None.
+        labels: The `clusters` and `periods` of `gmm.solve`.
+        basis: The `Basis` in which to search, if the parameters are nearly collinear.
     """
 
     values: dict[str, Any]
@@ -63,17 +68,21 @@ class Structure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MomentModel:
-    """`moments` takes the flat parameters and the leaves of the sample's values. `call` names its trace, if any can.
+    """A traced moment function with its sample and options.
 
-    holds_rows: the function reads an array by row that is not in the sample. slopes: those that the sample's basis was
-    made from, if it has one.
+    Attributes:
+        name: The function's, for messages.
+        moments: Its trace, which takes the flat parameters and the leaves of the sample's values.
+        call: A key under which programs made from that trace may be reused; None if they may not.
+        holds_rows: Whether the function reads an array by row that is not in the sample.
+        slopes: Those that the sample's basis was made from, if it has one.
     """
 
     name: str
     moments: Callable[..., list[Array]]
     call: Hashable | None
     parameters: Parameters
-    sample: Sample
+    sample: MomentSample
     options: Options
     structure: Structure
     holds_rows: bool
@@ -81,7 +90,7 @@ class MomentModel:
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each (k,), and infinite where a parameter has none."""
+        """The lower and upper bounds, each (k,), and infinite where a parameter has none."""
         bounds = self._read_parameters(self.parameters.starts[0]).bounds
         if bounds is None:
             unlimited = np.full(self.parameters.starts.shape[1], np.inf)
@@ -90,7 +99,7 @@ class MomentModel:
 
     @property
     def bounded(self) -> np.ndarray:
-        """(k,) flags."""
+        """Whether each parameter has a bound."""
         low, high = self.bounds
         return np.isfinite(low) | np.isfinite(high)
 
@@ -98,14 +107,16 @@ class MomentModel:
         start = dict(zip(self.parameters.shapes or {}, self.parameters.present(point), strict=True))
         return read_parameters(start, None, self.options.bounds, self.options.starts)._replace(shapes=None)
 
-    def problem(self, point: Array, sample: Sample, counts: Array | None = None) -> RowProblem:
-        """To be searched from `point`. `counts` says how often a bootstrap drew each row."""
+    def problem(self, point: Array, sample: MomentSample, counts: Array | None = None) -> RowProblem:
+        """Return the problem, to be searched from `point`. `counts` says how often a bootstrap drew each row."""
         options = self.options
         basis = sample.basis
         parameters = self._read_parameters(point)
         if basis is not None:
             parameters = parameters._replace(starts=basis.coordinates(parameters.starts))
-        factor = sample.weights if counts is None else counts if sample.weights is None else counts * sample.weights
+        factor = sample.weights
+        if counts is not None:
+            factor = counts if factor is None else counts * factor
         if factor is not None and sample.instruments:
             factor = jnp.sqrt(factor)  # half on each side, which weights the first step as it would 2SLS
 
@@ -113,29 +124,28 @@ class MomentModel:
             return rows if factor is None else (rows.T * factor).T
 
         def covariance(n: int) -> Any:
-            clusters, periods = map(sample.labels.get, ("clusters", "periods"))
-            found = moment_covariance(n, options.weight, clusters, options.lags, periods, options.center)
-            return replace(found, counts=counts)
+            clusters = sample.labels.get("clusters")
+            periods = sample.labels.get("periods")
+            as_fitted = moment_covariance(n, options.weight, clusters, options.lags, periods, options.center)
+            return replace(as_fitted, counts=counts)
 
         def rows(coordinates: Array, values: Any) -> Array:
             theta = coordinates if basis is None else basis.parameters(coordinates)
             return weighted(self.moments(theta, *jax.tree.leaves(values))[0])
 
-        instruments = list(map(weighted, sample.instruments))
-        problem = read_problem(
-            rows,
-            sample.values,
-            parameters,
-            instruments[0] if len(instruments) == 1 else instruments or None,
-            covariance,
-            options.initial_weight,
-        )
+        matrices = [weighted(matrix) for matrix in sample.instruments]
+        instruments: Any = None
+        if len(matrices) == 1:
+            instruments = matrices[0]
+        elif matrices:
+            instruments = matrices
+        problem = read_problem(rows, sample.values, parameters, instruments, covariance, options.initial_weight)
         return replace(problem, basis=basis)
 
     def standardised_slopes(self, point: np.ndarray) -> np.ndarray:
-        """The moments' slopes, (q, k), under the first step's weight and in units of the moments' usual error."""
+        """Return the moments' slopes, (q, k), under the first step's weight and in units of their usual error."""
 
-        def slopes(point: Array, sample: Sample) -> Array:
+        def slopes(point: Array, sample: MomentSample) -> Array:
             problem = self.problem(point, sample)
             weight = problem.first_weight
             variance = jnp.abs(jnp.sum(weight * problem.meat(point))) / len(weight)
@@ -146,20 +156,23 @@ class MomentModel:
         return self.kernel("slopes", slopes, point, sample)(point, sample)
 
     def rebased(self, point: np.ndarray, slopes: np.ndarray, kept: np.ndarray) -> "MomentModel":
-        """The same model, searched in coordinates around this point."""
+        """Return the same model, searched in coordinates around this point."""
         return replace(self, sample=self.sample._replace(basis=orthogonal_basis(point, slopes, kept)), slopes=slopes)
 
-    def estimate(self, point: Array, sample: Sample) -> tuple[Estimate, Array]:
-        """And what the function returns there."""
-        given, problem = self.options, self.problem(point, sample)
-        names = self.parameters.names
-        found = solver.estimate(problem, names, given.method, given.windmeijer, given.suspect, given.max_iterations)
-        return found, self.moments(found.coef, *jax.tree.leaves(sample.values))[0]
+    def estimate(self, point: Array, sample: MomentSample) -> tuple[Estimate, Array]:
+        """Return the estimate from a search that starts at `point`, and the function's values at that estimate."""
+        options = self.options
+        problem = self.problem(point, sample)
+        estimate = solver.estimate(
+            problem, self.parameters.names, options.method, options.windmeijer, options.suspect, options.max_iterations
+        )
+        return estimate, self.moments(estimate.coef, *jax.tree.leaves(sample.values))[0]
 
     def kernel(self, purpose: str, function: Callable[..., Any], *arguments: Any) -> Kernel:
-        """Only the user's moments are traced on every fit. Their identity names the trace of our own `function`."""
+        """Return the kernel of a function of this model. It is reused under `purpose` while the moments are the same."""
+        key = None if self.call is None else (purpose, self.call)
         with explained(f"GMM on the moment function {self.name!r}", own=self.call is not None):
-            return kernel_for(None if self.call is None else (purpose, self.call), function, *arguments)
+            return kernel_for(key, function, *arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A trace cannot be pickled, so a pickled result comes back without its model."""
@@ -173,28 +186,41 @@ def moment_model(
     name: str,
     moments: Callable[[Array, Any], Array],
     parameters: Parameters,
-    sample: Sample,
+    sample: MomentSample,
     options: Options,
     structure: Structure,
 ) -> MomentModel:
-    point, values = parameters.starts[0], sample.values
-    traced = Kernel(moments, point, values)
-    evaluate, kernels = jaxpr_as_fun(traced.closed), [traced]
-    # A rule for a derivative is in no trace until that derivative is taken.
-    rules = {equation.primitive.name for equation in equations(traced.closed.jaxpr)} & {
-        "custom_jvp_call",
-        "custom_vjp_call",
-    }
-    if rules == {"custom_jvp_call"}:
-        slopes = jax.jacfwd(lambda theta, values: evaluate(theta, *jax.tree.leaves(values))[0])
-        try:
-            with afresh():
-                kernels += [Kernel(derivative, point, values) for derivative in (slopes, jax.jacfwd(slopes))]
-            rules = set()
-        except (TypeError, ValueError, NotImplementedError):
-            pass  # the solver is traced afresh, and says what is lacking
-    given = by_value((tuple(options), parameters.shapes))
-    reusable = given is not None and not rules and all(kernel.reusable for kernel in kernels)
-    call = (given, *(kernel.identity for kernel in kernels)) if reusable else None
-    holds_rows = any(len(structure.unit) in np.shape(held) and np.ptp(held) > 0 for held in traced.closed.consts)
+    """Trace the moment function, and return its model."""
+    point = parameters.starts[0]
+    traced = Kernel(moments, point, sample.values)
+    evaluate = jaxpr_as_fun(traced.closed)
+    derivatives = _custom_derivatives(traced, evaluate, point, sample.values)
+    options_key = by_value((tuple(options), parameters.shapes))
+    call = None
+    if options_key is not None and derivatives is not None:
+        kernels = [traced, *derivatives]
+        if all(kernel.reusable for kernel in kernels):
+            call = (options_key, *(kernel.identity for kernel in kernels))
+    n_rows = len(structure.unit)
+    holds_rows = any(n_rows in np.shape(held) and np.ptp(held) > 0 for held in traced.closed.consts)
     return MomentModel(name, evaluate, call, parameters, sample, options, structure, holds_rows)
+
+
+def _custom_derivatives(
+    traced: Kernel, evaluate: Callable[..., list[Array]], point: Array, values: dict[str, Any]
+) -> list[Kernel] | None:
+    """Return the traces of the first two derivatives if the function has custom rules; None if they cannot be made.
+
+    A rule for a derivative is in no trace until that derivative is taken, so an edit to one would go unseen.
+    """
+    primitives = {equation.primitive.name for equation in equations(traced.closed.jaxpr)}
+    if "custom_vjp_call" in primitives:
+        return None
+    if "custom_jvp_call" not in primitives:
+        return []
+    slopes = jax.jacfwd(lambda theta, values: evaluate(theta, *jax.tree.leaves(values))[0])
+    try:
+        with afresh():
+            return [Kernel(derivative, point, values) for derivative in (slopes, jax.jacfwd(slopes))]
+    except (TypeError, ValueError, NotImplementedError):
+        return None  # the solver is traced afresh, and says what is lacking

@@ -12,9 +12,9 @@ from jaxpanel.data.model import complete_rows
 from jaxpanel.data.selection import Selected
 from jaxpanel.errors import InputError
 from jaxpanel.fitting.moments.accuracy import accurate_instruments
-from jaxpanel.fitting.moments.data import Reader, Table, suspect_places
+from jaxpanel.fitting.moments.data import MomentData, Reader, suspect_places
 from jaxpanel.fitting.moments.dependence import Dependence, dependence_of
-from jaxpanel.fitting.moments.model import MomentModel, Options, Sample, Structure, moment_model
+from jaxpanel.fitting.moments.model import MomentModel, MomentSample, Options, Structure, moment_model
 from jaxpanel.gmm.parameters import Parameters
 from jaxpanel.gmm.rows import KEEP_THE_ROWS, as_columns, wrong_shape
 from jaxpanel.runtime.specs import name_of
@@ -24,7 +24,13 @@ _HOW_TO_READ = 'A column is read as data["name"], and holds floats: to index wit
 
 
 class Prepared(NamedTuple):
-    """used: a flag for each row of the frame. order: those rows, by unit and time. dropped: the others, by reason."""
+    """A moment model, and how its rows relate to the user's frame.
+
+    Attributes:
+        used: A flag for each row of the frame.
+        order: The positions of those rows, by unit and time.
+        dropped: The other rows' counts, by reason.
+    """
 
     model: MomentModel
     dependence: Dependence
@@ -42,7 +48,7 @@ def prepare(
     selected: Selected,
     options: Options,
 ) -> Prepared:
-    """Call it in the 64-bit scope."""
+    """Return the moment model on the complete rows, in order of unit and time. Call it in the 64-bit scope."""
     rows = reader.evaluator.rows
     start = parameters.starts[0]
 
@@ -67,7 +73,7 @@ def prepare(
         options = options._replace(lags=dependence.variance.bandwidth)
 
     used_instruments = [equation._replace(values=equation.values[order]) for equation in by_equation]
-    sample = Sample(
+    sample = MomentSample(
         values={name: column[order] for name, column in reader.items()},
         instruments=accurate_instruments(used_instruments, shape[1], options, len(start)),
         weights=None if selected.weights is None else selected.weights[order] / selected.weights[order].mean(),
@@ -75,7 +81,7 @@ def prepare(
     )
     model = moment_model(
         name_of(moments),
-        lambda theta, values: rows_of_moments(theta, Table(values)),
+        lambda theta, values: rows_of_moments(theta, MomentData(values)),
         parameters,
         sample,
         options,
