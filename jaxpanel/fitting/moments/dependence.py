@@ -14,7 +14,12 @@ from jaxpanel.inference.moments import WEIGHTS
 
 
 class Dependence(NamedTuple):
-    """labels: the `clusters` and `periods` of `gmm.solve`. groups: how many of those the variance rests on."""
+    """The dependence between rows that a fit's covariance allows for.
+
+    Attributes:
+        labels: The `clusters` and `periods` of `gmm.solve`.
+        groups: How many of those the variance rests on, if it sums by any.
+    """
 
     variance: Variance
     labels: dict[str, np.ndarray]
@@ -43,7 +48,7 @@ def read_weight(rows: Rows, weight: str | None, has_lags: bool, lags: int | None
 def dependence_of(
     weight: str, lags: int | None, unit: np.ndarray, step: np.ndarray, clusters: Mapping[str, Any]
 ) -> Dependence:
-    """The arrays have an entry for each row that is used. `clusters` are by their names, and by default the units."""
+    """Return the dependence under this weight, from arrays on the used rows. Without `clusters`, units serve."""
     if weight == CLUSTER:
         codes = list(clusters.values()) or [unit]
         sizes = [len(np.unique(labels)) for labels in codes]

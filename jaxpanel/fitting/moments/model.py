@@ -169,7 +169,7 @@ class MomentModel:
         return estimate, self.moments(estimate.coef, *jax.tree.leaves(sample.values))[0]
 
     def kernel(self, purpose: str, function: Callable[..., Any], *arguments: Any) -> Kernel:
-        """Return the kernel of a function of this model. It is reused under `purpose` while the moments are the same."""
+        """Return the kernel of a function of this model. It is reused, by `purpose`, for the same moments."""
         key = None if self.call is None else (purpose, self.call)
         with explained(f"GMM on the moment function {self.name!r}", own=self.call is not None):
             return kernel_for(key, function, *arguments)

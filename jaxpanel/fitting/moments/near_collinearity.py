@@ -22,7 +22,7 @@ _LEAST_ROUNDING = 1e-11
 
 
 def is_well_conditioned(products: np.ndarray) -> bool:
-    """For a matrix of sums of products, or a covariance. The columns' units do not matter."""
+    """Return whether sums of products, or a covariance, can be inverted accurately, in whatever units."""
     squares = np.diag(products)
     if not (np.isfinite(products).all() and (squares > 0).all()):
         return False
@@ -46,7 +46,7 @@ class Factors(NamedTuple):
     terms: np.ndarray
 
     def first_within(self, low: float, high: float, names: Sequence[str]) -> str:
-        """The first column with a share in this range, and those that nearly reproduce it, by name; or else empty."""
+        """Return, as text, the first column with a share in this range and those that nearly reproduce it, if any."""
         places = np.flatnonzero((low <= self.shares) & (self.shares < high))
         if not len(places):
             return ""
@@ -56,7 +56,7 @@ class Factors(NamedTuple):
 
 
 def factorised(columns: np.ndarray) -> Factors:
-    """Gram and Schmidt's QR. Unlike LAPACK's, it can pass over a redundant column and keep the others in order."""
+    """Return the QR factors by Gram-Schmidt, which unlike LAPACK can skip a redundant column and keep the order."""
     q = columns.shape[1]
     lengths = np.linalg.norm(columns, axis=0)
     orthonormal = np.zeros(columns.shape, order="F")
@@ -81,7 +81,7 @@ def factorised(columns: np.ndarray) -> Factors:
 
 
 def orthogonal_basis(point: np.ndarray, slopes: np.ndarray, kept: np.ndarray) -> Basis:
-    """Coordinates around this point in which the (q, k) slopes are orthonormal. The `kept` parameters stay as they are.
+    """Return coordinates around this point in which the (q, k) slopes are orthonormal. `kept` parameters stay put.
 
     With slopes = QR, the coordinates are R (theta - point). The kept ones come last, with the identity's rows for R's.
     """

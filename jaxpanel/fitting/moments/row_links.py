@@ -16,7 +16,7 @@ _NOTICEABLE = 1e-5
 
 
 def links_between(groups: np.ndarray, model: MomentModel, theta: np.ndarray) -> Links:
-    """`groups` gives each row's group, numbered from 0."""
+    """Return how the moments of a group depend on other groups' data. `groups` numbers each row's, from 0."""
     values = model.sample.values
     kernel = model.kernel("rows", lambda at, data: model.moments(at, *jax.tree.leaves(data))[0], theta, values)
 
@@ -28,7 +28,7 @@ def links_between(groups: np.ndarray, model: MomentModel, theta: np.ndarray) -> 
     size = np.maximum(abs(moments).mean(0), np.finfo(float).tiny)
 
     def changes(altered: np.ndarray, expected: np.ndarray) -> np.ndarray:
-        """For each row, as a share of the moments' size."""
+        """Return each row's largest change, as a share of the moments' size."""
         return np.nan_to_num(abs(altered - expected) / size, nan=np.inf).max(1)
 
     shuffled = np.random.default_rng(0).permutation(groups.max() + 1)

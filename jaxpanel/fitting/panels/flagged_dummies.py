@@ -21,7 +21,7 @@ _ROUNDING = 1e-7
 
 
 def next_model(origin: Origin, result: Estimate | Test, flagged: Mapping[str, Reason]) -> Model:
-    """The origin's own model if there is nothing more to try."""
+    """Return the model to fit next, given the flagged columns; the origin's own if there is nothing more to try."""
     model = origin.model
     about = model.regressors.about
     if not flagged or not any(column.optional for column in about.values()):
@@ -49,14 +49,17 @@ def _in_formula_order(model: Model) -> Columns:
 
 
 def _has_common_trend(origin: Origin, result: Estimate | Test) -> bool:
-    """Beside unit effects that were differenced away, the formula's constant is a common trend."""
+    """Return whether the formula's constant is a common trend, as beside unit effects that were differenced away."""
     if not isinstance(result, Estimate) or not origin.model.intercept:
         return False
     return CONSTANT in (result.names or ()) and effects_of(origin.estimator).unit and not result.in_levels
 
 
 def _dummies_with_a_base_reproduce_trend(origin: Origin) -> bool:
-    """If so, the trend would cost them a second level, and they would no longer be measured against their base."""
+    """Return whether the dummies that have a stated base reproduce a trend.
+
+    If so, the trend would cost them a second level, and they would no longer be measured against their base.
+    """
     model = origin.model
     names = [name for name, column in model.regressors.about.items() if column.with_stated_base]
     if not names:
@@ -69,7 +72,10 @@ def _dummies_with_a_base_reproduce_trend(origin: Origin) -> bool:
 
 
 def _refuse_arbitrary_omissions(origin: Origin, left_out: list[str]) -> None:
-    """A kernel does not say what a column is collinear with, so that is found here, under the same effects."""
+    """Refuse to leave out columns if the coefficients of the others would then be arbitrary.
+
+    A kernel does not say what a column is collinear with, so that is found here, under the same effects.
+    """
     model = origin.model
     estimator = origin.estimator
     about = model.regressors.about
@@ -84,7 +90,7 @@ def _refuse_arbitrary_omissions(origin: Origin, left_out: list[str]) -> None:
 
 
 def _sweep(origin: Origin) -> Sweep:
-    """Removes the estimator's unit effects and trends, its time effects, and whatever it absorbs."""
+    """Return the sweep of the estimator's unit effects and trends, its time effects, and whatever it absorbs."""
     model = origin.model
     estimator = origin.estimator
     removed = effects_of(estimator)
