@@ -35,7 +35,7 @@ class Overlap(NamedTuple):
     partners: tuple[str, ...]
 
 
-class Span:
+class ColumnSpan:
     """The columns that were added so far, net of effects, in a basis that is as well conditioned as is allowed.
 
     Attributes:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpanel.data.formula.columns import Columns
-from jaxpanel.data.independence import Span
+from jaxpanel.data.independence import ColumnSpan
 from jaxpanel.data.model import Model
 from jaxpanel.data.normalisation import Reason, refuse_arbitrary_coefficients
 from jaxpanel.data.sweeps import Sweep, sweep_of
@@ -19,7 +19,7 @@ from jaxpanel.errors import listing
 _LEFT = 1e-11
 
 
-class Effects(NamedTuple):
+class RemovedEffects(NamedTuple):
     unit: bool
     time: bool
 
@@ -65,7 +65,7 @@ def _constant_on(rows: np.ndarray, groups: np.ndarray, model: Model, names: list
     return constant
 
 
-def redundant_columns(model: Model, names: Sequence[str], effects: Effects) -> dict[str, Reason]:
+def redundant_columns(model: Model, names: Sequence[str], effects: RemovedEffects) -> dict[str, Reason]:
     """Those that the effects and earlier columns reproduce. It takes one pass over each column, and one product."""
     unit = model.rows.unit[model.complete] if effects.unit else None
     period = model.rows.period[model.complete] if effects.time else None
@@ -75,7 +75,7 @@ def redundant_columns(model: Model, names: Sequence[str], effects: Effects) -> d
 def redundant_under(model: Model, names: Sequence[str], sweep: Sweep, absorbed: Reason) -> dict[str, Reason]:
     """The same for any `sweep` of the complete rows. A column of which it leaves nothing is `absorbed`."""
     columns = _CompleteRows(model, names)
-    span = Span(columns, sweep, partial(made_from_the_same, model), _LEFT)
+    span = ColumnSpan(columns, sweep, partial(made_from_the_same, model), _LEFT)
     for name in in_order_of_keeping(model, names):
         span.add(name)
     reasons = {}
@@ -108,7 +108,7 @@ def in_order_of_keeping(model: Model, names: Sequence[str]) -> list[str]:
     return sorted(names, key=rank)
 
 
-def absorbed_by(effects: Effects) -> Reason:
+def absorbed_by(effects: RemovedEffects) -> Reason:
     removed = " and ".join(kind for kind, present in effects._asdict().items() if present)
     return Reason(f"absorbed by the {removed} effects" if removed else "absorbed by the intercept")
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jaxpanel.core.declaration import has_time_effects
 from jaxpanel.core.details import UnitEstimates
 from jaxpanel.data.model import Model
-from jaxpanel.data.redundancy import Effects
+from jaxpanel.data.redundancy import RemovedEffects
 from jaxpanel.fitting.layout import Layout
 from jaxpanel.fitting.panels.linear_form import LinearForm
 from jaxpanel.runtime.identity import Identity
@@ -36,8 +36,8 @@ class Origin(NamedTuple):
     form: LinearForm = LinearForm()
 
 
-def effects_of(estimator: Estimator) -> Effects:
+def effects_of(estimator: Estimator) -> RemovedEffects:
     """Return which effects the estimator is known to remove."""
     needs = estimator.needs
     removes_unit_effects = needs.invariant == "refuses" and needs.layout != "cells"
-    return Effects(unit=removes_unit_effects, time=has_time_effects(estimator.options))
+    return RemovedEffects(unit=removes_unit_effects, time=has_time_effects(estimator.options))

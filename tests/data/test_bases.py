@@ -6,7 +6,7 @@ import pytest
 
 import jaxpanel as jp
 from jaxpanel.data.model import build_model
-from jaxpanel.data.redundancy import Effects, redundant_columns, without_redundant
+from jaxpanel.data.redundancy import RemovedEffects, redundant_columns, without_redundant
 from jaxpanel.data.rows import read_rows
 from tests.helpers import close, fit, long_frame, static_arrays
 
@@ -20,8 +20,8 @@ FRAME["wave"] = pd.Categorical(FRAME["year"], BASE_FIRST, ordered=True)
 MEANS = FRAME.pivot_table("y", "year", "treated")
 GAPS = MEANS[1.0] - MEANS[0.0]
 EVENT_STUDY = (GAPS - GAPS[2002]).drop(2002)
-TWO_WAY = Effects(unit=True, time=True)
-UNITS_ONLY = Effects(unit=True, time=False)
+TWO_WAY = RemovedEffects(unit=True, time=True)
+UNITS_ONLY = RemovedEffects(unit=True, time=False)
 
 
 def kept_columns(terms, effects, frame=FRAME):
@@ -76,7 +76,10 @@ def test_without_a_chosen_base_the_last_level_goes():
 
 
 def test_the_base_keeps_its_column_and_its_place_where_the_data_identify_it():
-    assert years_with_a_treated_dummy(kept_columns("C(year, Treatment(2002)):treated", Effects(False, True))) == YEARS
+    assert (
+        years_with_a_treated_dummy(kept_columns("C(year, Treatment(2002)):treated", RemovedEffects(False, True)))
+        == YEARS
+    )
 
 
 @pytest.mark.parametrize("estimator", ["fe", "fd"])

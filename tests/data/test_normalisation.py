@@ -6,7 +6,7 @@ import pytest
 
 import jaxpanel as jp
 from jaxpanel.data.model import build_model
-from jaxpanel.data.redundancy import Effects, redundant_columns, without_redundant
+from jaxpanel.data.redundancy import RemovedEffects, redundant_columns, without_redundant
 from jaxpanel.data.rows import read_rows
 from tests.helpers import close, fit, long_frame, static_arrays
 
@@ -19,9 +19,9 @@ FRAME["post"] = 1.0 * (FRAME["year"] >= 2003)
 FRAME["treated"] = 1.0 * (FRAME["id"] < 30)
 FRAME["state"] = FRAME["id"] % 4
 FRAME["region"] = FRAME["state"] // 2
-NO_EFFECTS = Effects(unit=False, time=False)
-UNITS_ONLY = Effects(unit=True, time=False)
-TWO_WAY = Effects(unit=True, time=True)
+NO_EFFECTS = RemovedEffects(unit=False, time=False)
+UNITS_ONLY = RemovedEffects(unit=True, time=False)
+TWO_WAY = RemovedEffects(unit=True, time=True)
 
 
 def model_of(terms, effects=NO_EFFECTS, frame=FRAME, instruments=()):

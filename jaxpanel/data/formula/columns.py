@@ -17,7 +17,7 @@ from jaxpanel.data.formula.expressions import Variable
 from jaxpanel.data.formula.lineage import Lineage, lineage_of
 from jaxpanel.data.formula.terms import MOST_COLUMNS, Factor, Term
 from jaxpanel.data.formula.text import as_written
-from jaxpanel.data.formula.variables import Basis, Category, category, floats, is_logical, is_numeric
+from jaxpanel.data.formula.variables import Category, MultiColumn, category, floats, is_logical, is_numeric
 from jaxpanel.data.rows import column
 from jaxpanel.errors import InputError, counted
 
@@ -37,7 +37,7 @@ class Part(NamedTuple):
 
 
 class Evaluated(NamedTuple):
-    """A factor's syntax tree, and its values on every row: floats, a `Basis` or a `Category`, maybe `ordered`."""
+    """A factor's syntax tree, and its values by row: floats, a `MultiColumn` or a `Category`, maybe `ordered`."""
 
     tree: ast.expr
     values: Any
@@ -47,7 +47,7 @@ class Evaluated(NamedTuple):
         """Arrays that are finite exactly where the factor has a value."""
         if isinstance(self.values, Category):
             return [np.where(self.values.codes < 0, np.nan, 0)]
-        return list(self.values.columns.values()) if isinstance(self.values, Basis) else [self.values]
+        return list(self.values.columns.values()) if isinstance(self.values, MultiColumn) else [self.values]
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ def evaluate_factor(factor: Factor, evaluator: Evaluator) -> Evaluated:
         values = category(values)
     if is_numeric(values):
         return Evaluated(tree, np.full(len(evaluator.rows.unit), float(values)))
-    if not isinstance(values, Category | Basis):
+    if not isinstance(values, Category | MultiColumn):
         raise InputError(f"{factor.name} does not give one value for each row. Check that term.")
     if isinstance(values, Category):
         values = with_base_as_a_level(values, evaluator.rows)
@@ -257,7 +257,7 @@ def _coded(
 ) -> dict[str, Part]:
     if isinstance(values, np.ndarray):
         return {name: Part(values)}
-    if isinstance(values, Basis):
+    if isinstance(values, MultiColumn):
         kept = (field for field in values.columns if not (reduced and field == values.redundant))
         return {f"{name}[{field}]": Part(values.columns[field]) for field in kept}
     if len(levels) > MOST_LEVELS:

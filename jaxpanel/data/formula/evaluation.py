@@ -36,8 +36,8 @@ from jaxpanel.data.formula.row_by_row import is_row_by_row
 from jaxpanel.data.formula.sequences import RUNNING, in_order_of_periods, is_free_of_order, with_lags
 from jaxpanel.data.formula.text import syntax_tree, with_children
 from jaxpanel.data.formula.variables import (
-    Basis,
     Category,
+    MultiColumn,
     category,
     floats,
     is_logical,
@@ -129,7 +129,7 @@ class Evaluator:
         return floats(values) if isinstance(values, pd.Series) else np.full(len(self.rows.unit), float(values))
 
     def value(self, node: ast.expr) -> Any:
-        """A Series, a `Category` or a `Basis` if it has a value for each row; else a constant."""
+        """A Series, a `Category` or a `MultiColumn` if it has a value for each row; else a constant."""
         match node:
             case Variable():
                 return self._variable(node)
@@ -206,7 +206,7 @@ class Evaluator:
             op = ast.BitXor
         if op in _LOGIC:
             return where_present(_LOGIC[op], *(as_truth(operand, node) for operand in operands))
-        if not any(isinstance(operand, pd.Series | Category | Basis) for operand in operands):
+        if not any(isinstance(operand, pd.Series | Category | MultiColumn) for operand in operands):
             if not all(map(is_numeric, operands)):
                 return _ARITHMETIC[op](*operands)
             result = float(_ARITHMETIC[op](*map(np.float64, operands)))
@@ -292,7 +292,7 @@ class Evaluator:
                 names.add(function_name(part))
                 return with_children(part, with_placeholders)
             value = self.value(part)
-            if isinstance(value, Category | Basis):
+            if isinstance(value, Category | MultiColumn):
                 raise InputError(f"{ast.unparse(node)} takes single columns, but {ast.unparse(part)} makes several.")
             return placeholder(value)
 
@@ -337,15 +337,15 @@ class Evaluator:
             result = call(*operands.values())
         else:
             result = in_order_of_periods(call, list(operands.values()), self.rows, text)
-        if isinstance(result, Basis) and result.redundant is None:
+        if isinstance(result, MultiColumn) and result.redundant is None:
             redundant = self.memory.setdefault(f"redundant in {text}", _spare_column(result))
             result = replace(result, redundant=redundant)
-        if columns and not isinstance(result, pd.Series | Basis):
+        if columns and not isinstance(result, pd.Series | MultiColumn):
             self.memory[text] = result
         return result
 
 
-def _spare_column(basis: Basis) -> Any:
+def _spare_column(basis: MultiColumn) -> Any:
     """The first, if the columns sum to one in every row, as a natural spline's do; else None."""
     total = np.sum(list(basis.columns.values()), axis=0)
     if len(basis.columns) > 1 and np.allclose(total[~np.isnan(total)], 1, rtol=0, atol=1e-9):

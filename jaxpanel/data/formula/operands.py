@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.formula.variables import Basis, floats, is_logical, is_numeric, tidied
+from jaxpanel.data.formula.variables import MultiColumn, floats, is_logical, is_numeric, tidied
 from jaxpanel.errors import InputError
 
 
@@ -64,7 +64,7 @@ def where_present(function: Callable[..., Any], *operands: Any, every_row: bool 
     if isinstance(result, pd.DataFrame | dict) or np.ndim(result) == 2:
         table = pd.DataFrame(result, columns=None if about is None else about.column_names)
         redundant = about.drop_field if about is not None and about.spans_intercept else None
-        return Basis({name: floats(put_back(values)) for name, values in table.items()}, redundant)
+        return MultiColumn({name: floats(put_back(values)) for name, values in table.items()}, redundant)
     if isinstance(result, pd.Series | pd.Categorical | np.ndarray) and np.shape(result) == (count,):
         return put_back(result)
     return result.to_numpy() if isinstance(result, pd.Series) else result

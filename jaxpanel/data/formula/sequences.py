@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxpanel.data.formula.expressions import Variable, function_name
 from jaxpanel.data.formula.text import with_children
-from jaxpanel.data.formula.variables import Basis
+from jaxpanel.data.formula.variables import MultiColumn
 from jaxpanel.data.rows import Rows
 from jaxpanel.errors import InputError
 
@@ -138,14 +138,14 @@ def in_order_of_periods(call: Callable[..., Any], operands: Sequence[Any], rows:
 def _taken(values: Any, positions: np.ndarray) -> Any:
     if isinstance(values, pd.Series):
         return values.take(positions).reset_index(drop=True)
-    if isinstance(values, Basis):
-        return Basis({name: column[positions] for name, column in values.columns.items()}, values.redundant)
+    if isinstance(values, MultiColumn):
+        return MultiColumn({name: column[positions] for name, column in values.columns.items()}, values.redundant)
     return values
 
 
 def _agree(first: Any, second: Any) -> bool:
     """Up to the rounding of sums that are taken in another order."""
-    if isinstance(first, Basis):
+    if isinstance(first, MultiColumn):
         return all(_agree(column, second.columns[name]) for name, column in first.columns.items())
     first = np.ravel(first)
     second = np.ravel(second)

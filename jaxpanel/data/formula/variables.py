@@ -26,7 +26,7 @@ class Category:
 
 
 @dataclass(frozen=True)
-class Basis:
+class MultiColumn:
     """Several numeric columns from one function, such as `poly`. `redundant` is left out if they span the intercept."""
 
     columns: dict[Any, np.ndarray]

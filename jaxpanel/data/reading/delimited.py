@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from charset_normalizer import from_bytes
 
-from jaxpanel.data.reading.layout import Table, find_table
+from jaxpanel.data.reading.layout import TableInGrid, find_table
 from jaxpanel.data.reading.numbers import Notation, contains, has_decimal_commas, looks_numeric
 from jaxpanel.data.reading.options import ReadOptions, with_notation
 from jaxpanel.data.reading.separators import separator_of, width_of
@@ -42,7 +42,7 @@ def read_delimited(content: bytes, file: str, options: ReadOptions) -> pd.DataFr
     return typed_frame(columns, names, cells.index, conventions)
 
 
-def table_in(text: bytes, file: str) -> tuple[Table, str]:
+def table_in(text: bytes, file: str) -> tuple[TableInGrid, str]:
     """The table in a UTF-8 text, with every cell as text; and its separator."""
     text = text.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
     if not text or text.isspace():

@@ -19,14 +19,14 @@ _MOST_NOTES = 200
 _NOTE = re.compile(r".*(:\s|:=).*|[#*].*|(\S+\s+){4,}\S+", re.DOTALL)
 
 
-class Table(NamedTuple):
+class TableInGrid(NamedTuple):
     """The cells are as they were in the grid, and keep its numbers of lines or rows."""
 
     names: list[str]
     cells: pd.DataFrame
 
 
-def find_table(grid: pd.DataFrame, file: str, separator: str | None = None) -> Table:
+def find_table(grid: pd.DataFrame, file: str, separator: str | None = None) -> TableInGrid:
     """The grid has "" where there is nothing. `separator` is that of a text file."""
     filled = np.array([column.ne("").to_numpy(bool, na_value=True) for _, column in grid.items()]).T
     rows = np.flatnonzero(filled.any(axis=1))
@@ -58,7 +58,7 @@ def find_table(grid: pd.DataFrame, file: str, separator: str | None = None) -> T
         raise InputError(f"{file} has no rows of data. It needs a header row and one row per unit and period.")
     names = [label or f"column_{place + 1}" for place, label in enumerate(header[:width])]
     is_one_block = rows[-1] - rows[0] + 1 == len(rows)
-    return Table(names, grid.iloc[slice(rows[0], rows[-1] + 1) if is_one_block else rows, :width])
+    return TableInGrid(names, grid.iloc[slice(rows[0], rows[-1] + 1) if is_one_block else rows, :width])
 
 
 def cell_text(cell: Any) -> str:

@@ -9,9 +9,9 @@ import numpy as np
 from jaxpanel.core.algebra.combinations import Combination
 from jaxpanel.core.panel import Panel
 from jaxpanel.core.pseudo_panel import PseudoPanel
-from jaxpanel.data.independence import ILL_CONDITIONED, Span
+from jaxpanel.data.independence import ILL_CONDITIONED, ColumnSpan
 from jaxpanel.data.model import Model
-from jaxpanel.data.redundancy import Effects, Reason, absorbed_by, collinear_with, made_from_the_same
+from jaxpanel.data.redundancy import Reason, RemovedEffects, absorbed_by, collinear_with, made_from_the_same
 from jaxpanel.data.sweeps import Sweep, between_sweep, sweep_of, trend_sweep
 from jaxpanel.data.unit_overlap import units_overlapping
 from jaxpanel.errors import listing
@@ -140,10 +140,10 @@ def _diagnosis(model: Model, cells: _Cells, mixing: Mixing) -> Diagnosis:
     return Diagnosis(Basis(replaced, mixing.common_trend, mixing.in_history, mixing.suffixes), redundant, imprecise)
 
 
-def _span(model: Model, cells: _Cells, block: Block, centres: bool) -> Span:
+def _span(model: Model, cells: _Cells, block: Block, centres: bool) -> ColumnSpan:
     """Return the span of a block's columns, once the effects that the block removes are swept out."""
     columns = {name: cells.columns[name] for name in (*block.free, *block.takers, *block.fixed)}
-    span = Span(columns, _sweep(block.removed, cells), partial(made_from_the_same, model))
+    span = ColumnSpan(columns, _sweep(block.removed, cells), partial(made_from_the_same, model))
 
     def needs_centring(name: str) -> bool:
         if centres or not block.shifts or name in span.absorbed:
@@ -168,14 +168,14 @@ def _sweep(removed: Removed, cells: _Cells) -> Sweep:
     return sweep_of(cells.unit if removed.units else None, cells.period if removed.periods else None, removed.mean)
 
 
-def _allowed(span: Span, block: Block) -> dict[str, Combination]:
+def _allowed(span: ColumnSpan, block: Block) -> dict[str, Combination]:
     """Return the span's replacements for columns, without their constants if the block may not be shifted."""
     if block.shifts:
         return span.replaced
     return {name: combination._replace(constant=0.0) for name, combination in span.replaced.items()}
 
 
-def _redundant(span: Span, block: Block, cells: _Cells) -> dict[str, Reason]:
+def _redundant(span: ColumnSpan, block: Block, cells: _Cells) -> dict[str, Reason]:
     reasons = {name: collinear_with(partners) for name, partners in span.dependent.items()}
     for name in span.absorbed:
         reasons[name] = _absorbed(block.removed) if cells.columns[name].any() else Reason("always zero")
@@ -187,10 +187,10 @@ def _absorbed(removed: Removed) -> Reason:
         return Reason("the same on average in every unit")
     if removed.trends:
         return Reason("absorbed by the unit trends")
-    return absorbed_by(Effects(removed.units, removed.periods))
+    return absorbed_by(RemovedEffects(removed.units, removed.periods))
 
 
-def _overlapping(span: Span, least_share: float) -> dict[str, Reason]:
+def _overlapping(span: ColumnSpan, least_share: float) -> dict[str, Reason]:
     reasons = {}
     for name, (share, partners) in span.overlaps.items():
         if share < least_share:

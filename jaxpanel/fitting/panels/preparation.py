@@ -26,8 +26,8 @@ from jaxpanel.data.formula.text import as_written, split_formula
 from jaxpanel.data.lookalikes import refuse_lookalikes
 from jaxpanel.data.model import Model, build_model
 from jaxpanel.data.redundancy import (
-    Effects,
     Reason,
+    RemovedEffects,
     invariant_terms,
     period_dummies,
     period_terms,
@@ -193,7 +193,7 @@ def _redundant(model: Model, estimator: Estimator, invariant: tuple[str, ...]) -
         return redundant_columns(model, list(model.regressors), effects)
     varying = [name for name in model.regressors if name not in invariant]
     within = redundant_columns(model, varying, effects._replace(unit=True))
-    return within | redundant_columns(model, invariant, Effects(unit=False, time=False))
+    return within | redundant_columns(model, invariant, RemovedEffects(unit=False, time=False))
 
 
 def _pseudo_panel(formula: str, rows: Rows, instruments: list[str], selection: Selection) -> tuple[Model, Layout]:
