@@ -8,11 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.formula.columns import Columns, Side, columns_of, evaluate_factor, occurring_levels, refuse_too_many
+from jaxpanel.data.formula.columns import (
+    Columns,
+    Evaluated,
+    Side,
+    columns_of,
+    evaluate_factor,
+    occurring_levels,
+    refuse_too_many,
+)
 from jaxpanel.data.formula.evaluation import Evaluator, explained
 from jaxpanel.data.formula.expressions import variables_in
 from jaxpanel.data.formula.lineage import is_shifted
-from jaxpanel.data.formula.terms import Term, read_terms
+from jaxpanel.data.formula.terms import Factor, Term, read_terms
 from jaxpanel.data.formula.text import as_written, respaced, split_formula, split_outside_calls
 from jaxpanel.data.rows import Rows
 from jaxpanel.data.selection import OUTSIDE, Selected, Selection, select
@@ -25,11 +33,16 @@ NO_EQUATION = "no equation under this estimator"
 
 @dataclass(frozen=True)
 class Model:
-    """Columns have one value per row of the data. `dropped` counts the incomplete rows by reason.
+    """A formula's columns, each with one value per row of the data.
 
-    omitted: the redundant columns that were left out of `regressors`, each with its reason. side and
-    memory make the regressors again on other rows. variables: further ones that the estimator wants, as expressions.
-    formula_columns: the columns of the data that the formula and the instruments read.
+    Attributes:
+        complete: Flags the rows that have every value, and that the selection keeps.
+        dropped: The other rows' counts, by reason.
+        omitted: The redundant columns that were left out of `regressors`, each with its reason.
+        side: The terms and their levels. With `memory`, it makes the regressors again on other rows.
+        memory: What the terms learnt from the whole sample, such as a mean.
+        variables: Further ones that the estimator wants, as expressions.
+        formula_columns: The columns of the data that the formula and the instruments read.
     """
 
     rows: Rows
@@ -73,64 +86,96 @@ def build_model(
     selection: Selection | None = None,
     set_aside: Callable[[Term], bool] = lambda term: False,
 ) -> Model:
-    """Terms that are `set_aside` are the caller's to deal with."""
-    parts, evaluator = split_formula(formula), Evaluator(rows)
-    outside_text = " + ".join([*parts.instruments, *instruments])
-    (terms, intercept), outside = _terms(parts.regressors), _terms(outside_text) if outside_text else ([], True)
+    """Evaluate a formula and further instruments on the rows. Terms that are `set_aside` are left to the caller."""
+    parts = split_formula(formula)
+    evaluator = Evaluator(rows)
+    terms, intercept = _terms(parts.regressors)
+    instrument_text = " + ".join([*parts.instruments, *instruments])
+    instrument_terms: list[Term] = []
+    instrument_intercept = True
+    if instrument_text:
+        instrument_terms, instrument_intercept = _terms(instrument_text)
     if not terms:
         raise InputError(f"The formula {formula!r} has no regressor. Add one after the ~.")
     terms = [term for term in terms if not set_aside(term)]
-    wanted = dict.fromkeys(factor for term in (*terms, *outside[0]) for factor in term.factors)
-    refuse_too_many(len(wanted), len(rows.unit))
+    distinct_factors = _distinct_factors([*terms, *instrument_terms])
+    refuse_too_many(len(distinct_factors), len(rows.unit))
 
     outcome = _outcome(parts.outcome, evaluator)
-    factors = {factor: evaluate_factor(factor, evaluator) for factor in wanted}
-    needed = (Needed(factor.name, own.tree, values) for factor, own in factors.items() for values in own.arrays())
+    factors = {factor: evaluate_factor(factor, evaluator) for factor in distinct_factors}
     selected = select(selection or Selection(), rows)
-    complete, dropped = complete_rows(rows, [outcome, *needed], evaluator.variables, selected.left_out)
+    complete, dropped = complete_rows(rows, [outcome, *_needed_by(factors)], evaluator.variables, selected.left_out)
+
     side = Side(parts.regressors, terms, intercept, occurring_levels(factors, complete))
     regressors = columns_of(side, factors, len(complete))
-    if clash := {outcome.name, "const"} & regressors.keys():
-        raise InputError(
-            f"{clash.pop()!r} cannot be a regressor: that name is the outcome's or the intercept's. Remove or "
-            "rename it."
-        )
-    outside_columns = columns_of(Side(outside_text, *outside, side.levels), factors, len(complete))
+    _refuse_reserved_names(regressors, outcome.name)
+    instrument_side = Side(instrument_text, instrument_terms, instrument_intercept, side.levels)
+    instrument_columns = columns_of(instrument_side, factors, len(complete))
     _refuse_ratios(regressors, complete)
-    _refuse_ratios(outside_columns, complete)
-    instrumented = {term.key for text in parts.endogenous for term in _terms(text)[0]}
-    with_columns = {column.term.key for column in regressors.about.values()}
-    omitted = {term.name: "only one level in the complete rows" for term in terms if term.key not in with_columns}
-    if omitted and not regressors:
-        raise InputError(f"{listing(omitted)} has only one level in the complete rows. Use another regressor.")
+    _refuse_ratios(instrument_columns, complete)
     return Model(
-        rows,
-        outcome.name,
-        outcome.tree,
-        outcome.values,
-        regressors,
-        outside_columns,
-        tuple(name for name, column in regressors.about.items() if column.term.key in instrumented),
-        intercept,
-        complete,
-        dropped,
-        omitted,
-        selected,
-        side,
-        evaluator.memory,
+        rows=rows,
+        outcome=outcome.name,
+        outcome_tree=outcome.tree,
+        y=outcome.values,
+        regressors=regressors,
+        instruments=instrument_columns,
+        endogenous=_endogenous_columns(parts.endogenous, regressors),
+        intercept=intercept,
+        complete=complete,
+        dropped=dropped,
+        omitted=_terms_without_columns(terms, regressors),
+        selected=selected,
+        side=side,
+        memory=evaluator.memory,
         formula_columns=tuple(evaluator.variables),
     )
 
 
 def columns_on(model: Model, rows: Rows) -> Columns:
-    """The model's regressors on other rows, with its own levels, means and knots; the omitted ones too."""
+    """Return the model's regressors on other rows, with its own levels, means and knots; the omitted ones too."""
     evaluator = Evaluator(rows, model.memory, predicting=rows is not model.rows)
-    wanted = dict.fromkeys(factor for term in model.side.terms for factor in term.factors)
-    factors = {factor: evaluate_factor(factor, evaluator) for factor in wanted}
-    found = columns_of(model.side, factors, len(rows.unit), np.nan)
-    if lacking := [name for name in model.regressors if name not in found]:
+    factors = {factor: evaluate_factor(factor, evaluator) for factor in _distinct_factors(model.side.terms)}
+    columns = columns_of(model.side, factors, len(rows.unit), unseen=np.nan)
+    lacking = [name for name in model.regressors if name not in columns]
+    if lacking:
         raise InputError(f"These data give no column {lacking[0]}: a variable is text here, and a number in the fit.")
-    return found
+    return columns
+
+
+def _distinct_factors(terms: Iterable[Term]) -> list[Factor]:
+    return list(dict.fromkeys(factor for term in terms for factor in term.factors))
+
+
+def _needed_by(factors: Mapping[Factor, Evaluated]) -> list[Needed]:
+    needed = []
+    for factor, evaluated in factors.items():
+        needed += [Needed(factor.name, evaluated.tree, values) for values in evaluated.arrays()]
+    return needed
+
+
+def _refuse_reserved_names(regressors: Columns, outcome: str) -> None:
+    clash = {outcome, "const"} & regressors.keys()
+    if clash:
+        raise InputError(
+            f"{clash.pop()!r} cannot be a regressor: that name is the outcome's or the intercept's. Remove or "
+            "rename it."
+        )
+
+
+def _endogenous_columns(texts: Sequence[str], regressors: Columns) -> tuple[str, ...]:
+    """Return the regressors that come from the terms in these texts, the left sides of [x ~ z]."""
+    keys = {term.key for text in texts for term in _terms(text)[0]}
+    return tuple(name for name, column in regressors.about.items() if column.term.key in keys)
+
+
+def _terms_without_columns(terms: Sequence[Term], regressors: Columns) -> dict[str, str]:
+    """Return the terms that gave no column, each with the reason. Refuse a model in which that is all of them."""
+    with_columns = {column.term.key for column in regressors.about.values()}
+    omitted = {term.name: "only one level in the complete rows" for term in terms if term.key not in with_columns}
+    if omitted and not regressors:
+        raise InputError(f"{listing(omitted)} has only one level in the complete rows. Use another regressor.")
+    return omitted
 
 
 def _terms(text: str) -> tuple[list[Term], bool]:
@@ -140,14 +185,15 @@ def _terms(text: str) -> tuple[list[Term], bool]:
 
 def _outcome(text: str, evaluator: Evaluator) -> Needed:
     code = text[1:-1] if text.startswith("{") and text.endswith("}") else text
-    name = code[1:-1] if code.count("`") == 2 and code[0] == code[-1] == "`" else as_written(respaced(code), text)
+    is_quoted_name = code.count("`") == 2 and code[0] == code[-1] == "`"
+    name = code[1:-1] if is_quoted_name else as_written(respaced(code), text)
     tree = evaluator.parse(code)
     refusal = f"The outcome {text!r} must be one numeric column. Code text as numbers, as in I(answer == 'yes')."
     return Needed(name, tree, evaluator.numbers(tree, refusal))
 
 
 def _refuse_ratios(columns: Columns, complete: np.ndarray) -> None:
-    """Between numbers a slash could nest or divide. Only by a variable of zeros and ones would nobody divide."""
+    """Refuse a slash between numbers, which could nest or divide. Nobody divides by a dummy, so that passes."""
     for name, column in columns.about.items():
         if not (column.term.nested and column.whole):
             continue
@@ -164,30 +210,32 @@ def _refuse_ratios(columns: Columns, complete: np.ndarray) -> None:
 def complete_rows(
     rows: Rows, needed: Iterable[Needed], variables: Mapping[str, pd.Series], left_out: Mapping[str, np.ndarray]
 ) -> tuple[np.ndarray, dict[str, int]]:
-    """The rows with every needed value, and the counts of the others by reason. Infinite values are refused."""
-    wanted, lacking = rows.placed.copy(), []
+    """Flag the rows with every needed value, and count the others by reason. Infinite values are refused."""
+    wanted = rows.placed.copy()
     for flags in left_out.values():
         wanted &= ~flags
     complete = wanted.copy()
+    undefined = []
     for name, tree, values in needed:
-        if (finite := np.isfinite(values)).all():
+        is_finite = np.isfinite(values)
+        if is_finite.all():
             continue
-        if (infinite := np.isinf(values) & wanted).any():
+        is_infinite = np.isinf(values) & wanted
+        if is_infinite.any():
             raise InputError(
-                f"{name} is infinite in {counted(int(infinite.sum()), 'row')}: {rows.describe(infinite)}. "
+                f"{name} is infinite in {counted(int(is_infinite.sum()), 'row')}: {rows.describe(is_infinite)}. "
                 "Correct them or make them missing; the log of zero and a division by zero are infinite."
             )
-        complete &= finite
-        lacking += [] if is_shifted(tree) else [(f"{name} undefined", ~finite)]
-    dropped = {NO_ID: int(np.count_nonzero(~rows.placed))}
-    if rows.narrowing is not None:
-        # Rows of another series have no place, but it is `where` that left them out.
-        dropped[OUTSIDE] = int(rows.narrowing.set_aside.sum())
-        dropped[NO_ID] -= dropped[OUTSIDE]
+        complete &= is_finite
+        if not is_shifted(tree):
+            undefined.append((f"{name} undefined", ~is_finite))
+
+    dropped = _count_unplaced(rows)
     if not complete.all():
         unexplained = rows.placed & ~complete
         missing = [(f"missing {name}", variable.isna().to_numpy()) for name, variable in variables.items()]
-        for reason, flags in (*left_out.items(), *missing, *lacking, (NO_LAG, unexplained)):
+        # A row is counted under the first reason that holds for it.
+        for reason, flags in (*left_out.items(), *missing, *undefined, (NO_LAG, unexplained)):
             dropped[reason] = dropped.get(reason, 0) + int(np.count_nonzero(unexplained & flags))
             unexplained = unexplained & ~flags
     dropped = {reason: count for reason, count in dropped.items() if count}
@@ -197,3 +245,13 @@ def complete_rows(
             "Drop that term, use shorter lags, or check that units are seen in consecutive periods."
         )
     return complete, dropped
+
+
+def _count_unplaced(rows: Rows) -> dict[str, int]:
+    """Count, by reason, the rows that have no place in the panel."""
+    counts = {NO_ID: int(np.count_nonzero(~rows.placed))}
+    if rows.narrowing is not None:
+        # Rows of another series have no place, but it is `where` that left them out.
+        counts[OUTSIDE] = int(rows.narrowing.set_aside.sum())
+        counts[NO_ID] -= counts[OUTSIDE]
+    return counts

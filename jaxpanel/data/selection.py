@@ -27,9 +27,12 @@ NO_ROW = "where is true in no row that has a unit and a period. Check that condi
 
 
 class Selection(NamedTuple):
-    """where, weights: an expression, or one value per row. groups: each a column, or several joined by colons.
+    """What the user asked for.
 
-    numbers: further columns or expressions, which the estimator reads as they are.
+    Attributes:
+        where: An expression, or one value per row. Likewise `weights`.
+        groups: Each a column, or several joined by colons.
+        numbers: Further columns or expressions, which the estimator reads as they are.
     """
 
     where: Any = None
@@ -39,10 +42,16 @@ class Selection(NamedTuple):
 
 
 class Selected(NamedTuple):
-    """left_out: flags by reason, the first that holds being counted. codes: by group, each row's number, or -1.
+    """A `Selection`, evaluated on the rows.
 
-    where_name: the subsample's condition, or "" without one. group_columns: the data's columns that the groups read.
-    numbers: those of the `Selection`, by `column_key`.
+    Attributes:
+        left_out: Flags by reason. A row is counted under the first that holds.
+        weights: One for each row, or None.
+        codes: By group, each row's number, or -1.
+        weights_name: What a message calls the weights.
+        where_name: The subsample's condition, or "" without one.
+        group_columns: The data's columns that the groups read.
+        numbers: Those of the `Selection`, by `column_key`.
     """
 
     left_out: dict[str, np.ndarray]
@@ -54,9 +63,9 @@ class Selected(NamedTuple):
     numbers: Mapping[str, np.ndarray] = {}
 
 
-def group_names(given: Any, option: str) -> tuple[str, ...]:
-    """From "a, b:c", "a + b^c" or a list of such."""
-    texts = [given] if isinstance(given, str) else given
+def group_names(spec: Any, option: str) -> tuple[str, ...]:
+    """Return the distinct groups, each spelt as "b:c", from "a, b:c", "a + b^c" or a list of such."""
+    texts = [spec] if isinstance(spec, str) else spec
     if not isinstance(texts, Sequence) or not all(isinstance(text, str) and text.strip() for text in texts):
         raise InputError(
             f"{option} takes names of columns, such as 'state' or ['state', 'year']. Add yours to the data."
@@ -66,36 +75,61 @@ def group_names(given: Any, option: str) -> tuple[str, ...]:
 
 
 def select(selection: Selection, rows: Rows) -> Selected:
-    evaluator, left_out, weights = Evaluator(rows), {}, None
-    inside = rows.placed
+    """Evaluate the selection on these rows, and flag those that it leaves out."""
+    evaluator = Evaluator(rows)
+    left_out: dict[str, np.ndarray] = {}
+    in_subsample = rows.placed
     if selection.where is not None:
-        chosen = numbers_by_row(selection.where, "where", evaluator)
-        if not np.isin(chosen[~np.isnan(chosen)], (0, 1)).all():
-            raise InputError("where must be true or false in each row, as 'year >= 1980' is. Make it a comparison.")
-        left_out, inside = {OUTSIDE: chosen == 0, "no value for where": np.isnan(chosen)}, inside & (chosen == 1)
-        if not inside.any():
+        condition = _condition(selection.where, evaluator)
+        left_out[OUTSIDE] = condition == 0
+        left_out["no value for where"] = np.isnan(condition)
+        in_subsample = in_subsample & (condition == 1)
+        if not in_subsample.any():
             raise InputError(NO_ROW)
+
+    weights = None
     if selection.weights is not None:
         weights = numbers_by_row(selection.weights, "weights", evaluator)
-        if (wrong := inside & ((weights < 0) | np.isinf(weights))).any():
-            raise InputError(
-                f"The weight is negative or infinite in {counted(int(wrong.sum()), 'row')}: {rows.describe(wrong)}. "
-                "Correct them, or make them missing."
-            )
-        if not (inside & (weights > 0)).any():
-            raise InputError("Every weight is zero or missing. Name another column, or leave weights out.")
-        left_out |= {"a missing weight": np.isnan(weights), "a weight of zero": weights == 0}
-    codes = {name: group_codes(name, evaluator) for name in selection.groups}
-    name = selection.weights if isinstance(selection.weights, str) else GIVEN_ARRAY
-    if name in codes:
-        raise InputError(f"{name} is both the weight and a group. Make a copy of that column for one of the two.")
-    left_out |= {f"missing {group}": own < 0 for group, own in codes.items()}
-    group_columns = tuple(read for group in selection.groups for read in _columns_behind(group, evaluator))
+        _check_weights(weights, in_subsample, rows)
+        left_out["a missing weight"] = np.isnan(weights)
+        left_out["a weight of zero"] = weights == 0
+    weights_name = selection.weights if isinstance(selection.weights, str) else GIVEN_ARRAY
+
+    codes_by_group = {group: group_codes(group, evaluator) for group in selection.groups}
+    if weights_name in codes_by_group:
+        raise InputError(
+            f"{weights_name} is both the weight and a group. Make a copy of that column for one of the two."
+        )
+    for group, codes in codes_by_group.items():
+        left_out[f"missing {group}"] = codes < 0
+    group_columns = tuple(column for group in selection.groups for column in _columns_behind(group, evaluator))
+
     numbers = {}
     for column in selection.numbers:
-        values = numbers[column_key(column, codes)] = numbers_by_row(column, column, evaluator)
+        values = numbers_by_row(column, column, evaluator)
+        numbers[column_key(column, codes_by_group)] = values
         left_out[f"missing {column}"] = np.isnan(values)
-    return Selected(left_out, weights, codes, name, _where_name(selection.where), group_columns, numbers)
+    where_name = _where_name(selection.where)
+    return Selected(left_out, weights, codes_by_group, weights_name, where_name, group_columns, numbers)
+
+
+def _condition(where: Any, evaluator: Evaluator) -> np.ndarray:
+    """Return 1 for each row in which `where` is true, 0 where it is false, and NaN where it has no value."""
+    condition = numbers_by_row(where, "where", evaluator)
+    if not np.isin(condition[~np.isnan(condition)], (0, 1)).all():
+        raise InputError("where must be true or false in each row, as 'year >= 1980' is. Make it a comparison.")
+    return condition
+
+
+def _check_weights(weights: np.ndarray, in_subsample: np.ndarray, rows: Rows) -> None:
+    wrong = in_subsample & ((weights < 0) | np.isinf(weights))
+    if wrong.any():
+        raise InputError(
+            f"The weight is negative or infinite in {counted(int(wrong.sum()), 'row')}: {rows.describe(wrong)}. "
+            "Correct them, or make them missing."
+        )
+    if not (in_subsample & (weights > 0)).any():
+        raise InputError("Every weight is zero or missing. Name another column, or leave weights out.")
 
 
 def column_key(name: str, groups: Collection[str]) -> str:
@@ -114,50 +148,57 @@ def _columns_behind(group: str, evaluator: Evaluator) -> list[str]:
     return [read.typed for tree in trees for read in variables_in(tree)]
 
 
-def numbers_by_row(given: Any, option: str, evaluator: Evaluator) -> np.ndarray:
-    frame, refusal = evaluator.rows.frame, f"{option} must give one number, or truth value, for each row of the data."
-    if isinstance(given, str):
-        return evaluator.numbers(evaluator.parse(as_code(given, frame)), refusal)
-    if isinstance(given, ast.expr):
-        return evaluator.numbers(given, refusal)
-    if isinstance(given, pd.Series) and not given.index.equals(frame.index):
+def numbers_by_row(spec: Any, option: str, evaluator: Evaluator) -> np.ndarray:
+    """Return a float for each row, from an expression or an array. `option` names it in a refusal."""
+    frame = evaluator.rows.frame
+    refusal = f"{option} must give one number, or truth value, for each row of the data."
+    if isinstance(spec, str):
+        return evaluator.numbers(evaluator.parse(as_code(spec, frame)), refusal)
+    if isinstance(spec, ast.expr):
+        return evaluator.numbers(spec, refusal)
+    if isinstance(spec, pd.Series) and not spec.index.equals(frame.index):
         raise InputError(f"{option} has another index than the data. Make it a column of the data, and name that.")
-    if np.shape(given) != (len(frame),):
+    if np.shape(spec) != (len(frame),):
         raise InputError(refusal)
     with explained(option):
-        return pd.Series(given).to_numpy(float, na_value=np.nan)
+        return pd.Series(spec).to_numpy(float, na_value=np.nan)
 
 
 def as_code(text: str, frame: pd.DataFrame) -> str:
-    """A column's name needs no backticks when it stands alone."""
+    """Return the text as an expression: in backticks if all of it is a column's name."""
     return f"`{text}`" if re.fullmatch("[^`]+", text) and column_name(frame, text) is not None else text
 
 
 def group_codes(name: str, evaluator: Evaluator) -> np.ndarray:
-    rows, codes = evaluator.rows, None
-    for part in split_outside_calls(name, ":"):
-        tree = evaluator.parse(as_code(part, rows.frame))
-        if isinstance(tree, Variable) and (own := rows.codes_of(tree.typed)) is None:
-            own = _numbered(variable(rows, tree.typed, as_category=True))
-        elif not isinstance(tree, Variable):
-            with explained(part):
-                values = evaluator.value(tree)
-                own = values.codes if isinstance(values, Category) else _numbered(values)
-        assert own is not None
-        if codes is not None:
-            missing = (codes < 0) | (own < 0)
-            own = np.where(missing, -1, pd.factorize(codes * (own.max() + 1) + own, size_hint=1024)[0])
-        codes = own
-    assert codes is not None
+    """Return each row's number among the groups that a name such as "a:b" makes, or -1 where a part is missing."""
+    first, *others = split_outside_calls(name, ":")
+    codes = _codes_of_part(first, evaluator)
+    for part in others:
+        part_codes = _codes_of_part(part, evaluator)
+        is_missing = (codes < 0) | (part_codes < 0)
+        codes = np.where(is_missing, -1, _numbered(codes * (part_codes.max() + 1) + part_codes))
     return codes
 
 
-def _numbered(values: pd.Series) -> np.ndarray:
+def _codes_of_part(part: str, evaluator: Evaluator) -> np.ndarray:
+    rows = evaluator.rows
+    tree = evaluator.parse(as_code(part, rows.frame))
+    if isinstance(tree, Variable):
+        unit_or_period = rows.codes_of(tree.typed)
+        if unit_or_period is not None:
+            return unit_or_period
+        return _numbered(variable(rows, tree.typed, as_category=True))
+    with explained(part):
+        values = evaluator.value(tree)
+        return values.codes if isinstance(values, Category) else _numbered(values)
+
+
+def _numbered(values: pd.Series | np.ndarray) -> np.ndarray:
     return pd.factorize(values, size_hint=1024)[0]
 
 
 def refuse_absorbed_slopes(group: str, rows: Rows) -> None:
-    """Other packages read state:x as a slope in each state, and fractions in x suggest that this is meant."""
+    """Refuse state:x where x holds fractions. Other packages read it as a slope in each state, as may be meant."""
     parts = split_outside_calls(group, ":")
     if len(parts) == 1:
         return
@@ -167,7 +208,9 @@ def refuse_absorbed_slopes(group: str, rows: Rows) -> None:
         if isinstance(tree, Variable) and rows.codes_of(tree.typed) is not None:
             continue
         with explained(part):
-            values = variable(rows, tree.typed, True) if isinstance(tree, Variable) else evaluator.value(tree)
+            values = (
+                variable(rows, tree.typed, as_category=True) if isinstance(tree, Variable) else evaluator.value(tree)
+            )
         if isinstance(values, pd.Series) and values.dtype.kind == "f" and (values % 1 > 0).any():
             raise InputError(
                 f"{part} holds fractions, so absorb={group!r} may mean groups or slopes. For a group of each value, "
