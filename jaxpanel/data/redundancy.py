@@ -25,17 +25,17 @@ class RemovedEffects(NamedTuple):
 
 
 def invariant_terms(model: Model) -> tuple[str, ...]:
-    """The regressors that are constant within every unit, up to rounding."""
+    """Return the regressors that are constant within every unit, up to rounding."""
     return _constant_within(model.rows.unit, model)
 
 
 def period_terms(model: Model) -> tuple[str, ...]:
-    """The regressors that are constant within every period, up to rounding."""
+    """Return the regressors that are constant within every period, up to rounding."""
     return _constant_within(model.rows.period, model)
 
 
 def period_dummies(model: Model) -> tuple[str, ...]:
-    """The dummies that depend on the period alone, if they tell every period apart, as those of C(year) do."""
+    """Return the dummies that depend on the period alone, if they tell all periods apart, as C(year) does."""
     about = model.regressors.about
     dummies = tuple(name for name in period_terms(model) if about[name].dummy)
     periods = len(np.unique(model.rows.step[model.complete]))
@@ -51,11 +51,11 @@ def _constant_within(groups: np.ndarray, model: Model) -> tuple[str, ...]:
 
 
 def _constant_on(rows: np.ndarray, groups: np.ndarray, model: Model, names: list[str]) -> list[str]:
-    """Each row is compared with one row of its group."""
-    own_group = groups[rows]
-    some_row = np.zeros(own_group.max(initial=0) + 1, int)
-    some_row[own_group] = rows
-    twins = some_row[own_group]
+    """Return the named regressors that, on these rows, are equal to one row of the same group."""
+    group_of_row = groups[rows]
+    some_row = np.zeros(group_of_row.max(initial=0) + 1, int)
+    some_row[group_of_row] = rows
+    twins = some_row[group_of_row]
     constant = []
     for name in names:
         values = model.regressors[name]
@@ -66,14 +66,14 @@ def _constant_on(rows: np.ndarray, groups: np.ndarray, model: Model, names: list
 
 
 def redundant_columns(model: Model, names: Sequence[str], effects: RemovedEffects) -> dict[str, Reason]:
-    """Those that the effects and earlier columns reproduce. It takes one pass over each column, and one product."""
+    """Return the columns that the effects and earlier columns reproduce, in one pass over each and one product."""
     unit = model.rows.unit[model.complete] if effects.unit else None
     period = model.rows.period[model.complete] if effects.time else None
     return redundant_under(model, names, sweep_of(unit, period, model.intercept), absorbed_by(effects))
 
 
 def redundant_under(model: Model, names: Sequence[str], sweep: Sweep, absorbed: Reason) -> dict[str, Reason]:
-    """The same for any `sweep` of the complete rows. A column of which it leaves nothing is `absorbed`."""
+    """Return the redundant columns under any `sweep` of the complete rows. One that it wipes out is `absorbed`."""
     columns = _CompleteRows(model, names)
     span = ColumnSpan(columns, sweep, partial(made_from_the_same, model), _LEFT)
     for name in in_order_of_keeping(model, names):
@@ -88,10 +88,10 @@ def redundant_under(model: Model, names: Sequence[str], sweep: Sweep, absorbed: 
 
 
 def in_order_of_keeping(model: Model, names: Sequence[str]) -> list[str]:
-    """Of collinear columns the last is left out. The order is the formula's, as in fixest and Stata, but for two kinds.
+    """Return the names in an order such that, of collinear columns, the last is the one to leave out.
 
-    A chosen base comes last of all. The main effects that `*` brought follow those that were typed, the largest first,
-    so that C(year) keeps its dummies and `post` goes.
+    It is the formula's, as in fixest and Stata, but for two kinds. A chosen base comes last of all. The main effects
+    that `*` brought follow those that were typed, the largest first, so that C(year) keeps its dummies and `post` goes.
     """
     about = model.regressors.about
     sizes = Counter(about[name].term.key for name in names)
@@ -165,5 +165,6 @@ def without_redundant(model: Model, reasons: Mapping[str, Reason]) -> Model:
 
 def named_for_a_refusal(reasons: Mapping[str, Reason]) -> str:
     problems = "; ".join(f"{name} is {reason.text}" for name, reason in list(reasons.items())[:5])
-    problems += f"; and {len(reasons) - 5} more" * (len(reasons) > 5)
+    if len(reasons) > 5:
+        problems += f"; and {len(reasons) - 5} more"
     return f"{problems}. Drop {'it' if len(reasons) == 1 else 'those terms'} from the formula."

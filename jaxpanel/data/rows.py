@@ -18,17 +18,17 @@ from jaxpanel.errors import InputError, counted, listing, unknown
 
 
 def column_name(frame: pd.DataFrame, name: Any) -> Any:
-    """The column or index level that `name` means, whatever its case and spacing; None if there is none."""
-    known = [
-        *frame.columns,
-        *(level for level in frame.index.names if level is not None and level not in frame.columns),
-    ]
-    found = [c for c in known if c == name] or [c for c in known if _loosely(c) == _loosely(name)]
-    if len(found) > 1:
+    """Return the column or index level that `name` means, whatever its case and spacing; None if there is none."""
+    levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
+    labels = [*frame.columns, *levels]
+    matches = [label for label in labels if label == name]
+    if not matches:
+        matches = [label for label in labels if _loosely(label) == _loosely(name)]
+    if len(matches) > 1:
         raise InputError(
-            f"More than one column could be {name!r}: {listing(map(repr, found))}. Rename or remove the others."
+            f"More than one column could be {name!r}: {listing(map(repr, matches))}. Rename or remove the others."
         )
-    return found[0] if found else None
+    return matches[0] if matches else None
 
 
 def _loosely(name: Any) -> str:
@@ -36,11 +36,11 @@ def _loosely(name: Any) -> str:
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
-    """A column or index level, indexed by position."""
-    found = column_name(frame, name)
-    if found is None:
+    """Return a column or index level, indexed by position."""
+    label = column_name(frame, name)
+    if label is None:
         raise unknown("column", name, frame.columns)
-    values = frame[found] if found in frame.columns else frame.index.get_level_values(found)
+    values = frame[label] if label in frame.columns else frame.index.get_level_values(label)
     return pd.Series(values.array, name=str(name), copy=False)
 
 
@@ -58,7 +58,13 @@ class Narrowing(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
-    """unit and period hold each row's code into `units` and `periods`, or -1 where it has none."""
+    """A frame with each row's unit and period.
+
+    Attributes:
+        unit: Each row's position in `units`, or -1 where it has none. Likewise `period`, in `periods`.
+        calendar: Where each of the `periods` lies in time.
+        narrowing: What `where` set aside, if the frame stacks several series.
+    """
 
     frame: pd.DataFrame
     unit: np.ndarray
@@ -70,6 +76,7 @@ class Rows:
 
     @functools.cached_property
     def placed(self) -> np.ndarray:
+        """Whether each row has a unit and a period, and is not set aside."""
         placed = (self.unit >= 0) & (self.period >= 0)
         if self.narrowing is not None:
             placed &= ~self.narrowing.set_aside
@@ -89,14 +96,14 @@ class Rows:
         return pd.Index(keys, copy=False)
 
     def codes_of(self, name: str) -> np.ndarray | None:
-        """Each row's unit or period, if that is what this column names."""
+        """Return each row's unit or period, if that is what this column names."""
         for labels, codes in ((self.units, self.unit), (self.periods, self.period)):
             if labels.name is not None and column_name(self.frame, name) == column_name(self.frame, labels.name):
                 return codes
         return None
 
     def with_only(self, names: Iterable[str]) -> "Rows":
-        """The same rows, with no columns but the unit, the period and these."""
+        """Return the same rows, with no columns but the unit, the period and these."""
         ids = [labels.name for labels in (self.units, self.periods) if labels.name is not None]
         kept = {column_name(self.frame, name) for name in (*ids, *names)}
         frame = self.frame.loc[:, [name in kept for name in self.frame.columns]].copy()
@@ -104,16 +111,19 @@ class Rows:
         return replace(self, frame=frame)
 
     def without(self, left_out: np.ndarray) -> "Rows":
-        """Rows that are not yet on a calendar, with no unit or period in those that are left out."""
+        """Return the rows, not on a calendar, with no unit or period in those that are left out."""
         unit, units = _without(self.unit, self.units, left_out)
         period, periods = _without(self.period, self.periods, left_out)
         return Rows(self.frame, unit, units, period, periods, _no_calendar(periods))
 
-    def describe(self, chosen: np.ndarray) -> str:
-        """Some rows, for a message."""
+    def describe(self, flags: np.ndarray) -> str:
+        """Return the first few flagged rows as text, for a message."""
         word = self.frame.index.name if self.frame.index.name in ("line", "row") else "row"
-        names = [f"{word} {self.frame.index[i]}{self._identity(i)}" for i in np.flatnonzero(chosen)[:4]]
-        return "; ".join(names) + (f"; and {chosen.sum() - 4:,} more" if chosen.sum() > 4 else "")
+        positions = np.flatnonzero(flags)
+        names = [f"{word} {self.frame.index[i]}{self._identity(i)}" for i in positions[:4]]
+        if len(positions) > 4:
+            names.append(f"and {len(positions) - 4:,} more")
+        return "; ".join(names)
 
     def _identity(self, i: int) -> str:
         sides = ((self.units, self.unit[i]), (self.periods, self.period[i]))
@@ -176,12 +186,12 @@ class Rows:
             )
 
     def earlier(self, lag: int) -> np.ndarray:
-        """The position of the same unit's row `lag` periods earlier by the calendar, or -1 where there is none."""
+        """Return the position of the same unit's row `lag` periods earlier by the calendar, or -1 without one."""
         self.require_order("A lag, lead or difference")
         self.refuse_duplicates()
         period = pd.Index(self.calendar.steps).get_indexer(pd.Index(self.calendar.steps - lag))[self.period]
-        found = self._keys.get_indexer(pd.Index(self.unit * len(self.periods) + period))
-        return np.where(self.placed & (period >= 0), found, -1)
+        positions = self._keys.get_indexer(pd.Index(self.unit * len(self.periods) + period))
+        return np.where(self.placed & (period >= 0), positions, -1)
 
 
 def read_rows(data: Any, unit: Any, time: Any, needs_unit: bool = True, frequency: Any = None) -> Rows:
@@ -189,7 +199,7 @@ def read_rows(data: Any, unit: Any, time: Any, needs_unit: bool = True, frequenc
 
 
 def labelled_rows(data: Any, unit: Any, time: Any, needs_unit: bool = True) -> Rows:
-    """The rows with their units and periods, which are not yet on a calendar."""
+    """Return the rows with their units and periods, which are not yet on a calendar."""
     frame = as_frame(data)
     if unit is None and time is None and frame.index.nlevels == 2:
         frame = frame.rename_axis(
@@ -200,7 +210,11 @@ def labelled_rows(data: Any, unit: Any, time: Any, needs_unit: bool = True) -> R
         raise InputError("Name the column that identifies units with unit=, or index the frame by (unit, time).")
     if unit is not None and time is not None and column_name(frame, unit) == column_name(frame, time) is not None:
         raise InputError(f"unit and time are both {unit!r}. Name two different columns.")
-    codes, units = (np.zeros(len(frame), np.int64), pd.Index([0])) if unit is None else _codes(column(frame, unit))
+    if unit is None:
+        codes = np.zeros(len(frame), np.int64)
+        units = pd.Index([0])
+    else:
+        codes, units = _codes(column(frame, unit))
     if time is None:
         period = pd.Series(codes).groupby(codes).cumcount().to_numpy()
         periods = pd.RangeIndex(int(period.max()) + 1)
@@ -213,6 +227,7 @@ def labelled_rows(data: Any, unit: Any, time: Any, needs_unit: bool = True) -> R
 
 
 def on_calendar(rows: Rows, frequency: Any) -> Rows:
+    """Return the rows with their periods placed in time. Labels of the same period become one."""
     stated = read_frequency(frequency)
     if rows.periods.name is None:
         if stated is not None:
@@ -236,7 +251,7 @@ def _no_calendar(periods: pd.Index) -> Periods:
 
 
 def _without(codes: np.ndarray, labels: pd.Index, left_out: np.ndarray) -> tuple[np.ndarray, pd.Index]:
-    """No code for these rows, and no label that only they have."""
+    """Return the codes with -1 for these rows, and the labels without any that only they have."""
     kept = ~left_out & (codes >= 0)
     if not kept.any():
         raise InputError(f"The column {labels.name} is empty in every usable row. Name another one.")

@@ -9,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpanel.data.formula.evaluation import Evaluator
-from jaxpanel.data.formula.lineage import Use, at_lag, lineage_of
+from jaxpanel.data.formula.lineage import Lineage, Use, at_lag, lineage_of
 from jaxpanel.data.formula.text import same_term
 from jaxpanel.data.model import Model
 from jaxpanel.errors import InputError, unknown
+
+# The outcome's key among the sources, which no term can have.
+_OUTCOME = ""
 
 
 class Source(NamedTuple):
@@ -24,73 +27,110 @@ class Source(NamedTuple):
 
 
 def sources(model: Model, names: Sequence[str]) -> tuple[list[Source], tuple[tuple[int, int], ...]]:
-    """The variables behind these columns, the outcome first, and each column's variable and lag."""
+    """Return the variables behind these columns, the outcome first; and each column's variable and lag."""
     outcome = lineage_of([model.outcome_tree])
-    found = {"": Source(model.outcome, at_lag(outcome, outcome.lag)[1], lambda: model.y)}
+    by_key = {_OUTCOME: Source(model.outcome, _uses_of(outcome), lambda: model.y)}
     terms = []
     for name in names:
         column = model.regressors.about[name]
         lineage = column.lineage
         if column.whole and lineage.key == outcome.key and lineage.lag > outcome.lag:
-            key, lag = "", lineage.lag - outcome.lag
+            key = _OUTCOME
+            lag = lineage.lag - outcome.lag
         elif column.whole and lineage.lag > 0:
-            key, lag = lineage.key, lineage.lag
-            values = partial(
-                Evaluator(model.rows).numbers, lineage.source, f"{name} is not a lag of one numeric column."
-            )
-            found.setdefault(key, Source(_inside_lag(name) or ast.unparse(lineage.source), lineage.uses, values))
+            key = lineage.key
+            lag = lineage.lag
+            by_key.setdefault(key, _source_of_lag(name, lineage, model))
         else:
-            key, lag = lineage.key if column.whole and lineage.lag == 0 else name, 0
-            found[key] = Source(
-                (_inside_lag(name) if key != name else None) or name,
-                at_lag(lineage, lineage.lag)[1],
-                partial(model.regressors.__getitem__, name),
-            )
-        terms.append((list(found).index(key), lag))
+            # The column is a variable itself: a current value, a lead, or one of a term's several columns.
+            key = lineage.key if column.whole and lineage.lag == 0 else name
+            lag = 0
+            label = name if key == name else _inside_lag(name) or name
+            by_key[key] = Source(label, _uses_of(lineage), partial(model.regressors.__getitem__, name))
+        terms.append((list(by_key).index(key), lag))
     for text in model.variables:
-        if not any(_mean_the_same(text, source.name, model) for source in found.values()):
-            tree = Evaluator(model.rows).parse(text)
-            values = partial(
-                Evaluator(model.rows).numbers, tree, f"{text} is not one numeric column. Code it as numbers."
-            )
-            lineage = lineage_of([tree])
-            found[text] = Source(text, at_lag(lineage, lineage.lag)[1], values)
-    return list(found.values()), tuple(terms)
+        if not any(_mean_the_same(text, source.name, model) for source in by_key.values()):
+            by_key[text] = _source_of_expression(text, model)
+    return list(by_key.values()), tuple(terms)
+
+
+def _uses_of(lineage: Lineage) -> tuple[Use, ...]:
+    """Return the columns that the term itself reads, each with its lag."""
+    _, uses = at_lag(lineage, lineage.lag)
+    return uses
+
+
+def _source_of_lag(name: str, lineage: Lineage, model: Model) -> Source:
+    values = partial(Evaluator(model.rows).numbers, lineage.source, f"{name} is not a lag of one numeric column.")
+    return Source(_inside_lag(name) or ast.unparse(lineage.source), lineage.uses, values)
+
+
+def _source_of_expression(text: str, model: Model) -> Source:
+    tree = Evaluator(model.rows).parse(text)
+    values = partial(Evaluator(model.rows).numbers, tree, f"{text} is not one numeric column. Code it as numbers.")
+    return Source(text, _uses_of(lineage_of([tree])), values)
 
 
 def _inside_lag(name: str) -> str | None:
-    """The text inside any outer lag(...), if the term is nothing more than that."""
-    found = re.fullmatch(r"lag\((.+?)(?:,\s*(?:periods\s*=\s*)?\d+)?\s*\)", name)
-    depths = np.cumsum([(c == "(") - (c == ")") for c in found[1]]) if found else np.array([-1])
-    if found is None or depths.min() < 0 or re.search(r"\b(lag|lead)\(", _inside_lag(found[1]) or found[1]):
+    """Return the text inside the outer calls of lag, if the term is nothing more than those; else None."""
+    match = re.fullmatch(r"lag\((.+?)(?:,\s*(?:periods\s*=\s*)?\d+)?\s*\)", name)
+    if match is None:
         return None
-    return _inside_lag(found[1]) or found[1]
+    argument = match[1]
+    depths = np.cumsum([(character == "(") - (character == ")") for character in argument])
+    if depths.min() < 0:  # the first call ends early, as in lag(x) * log(z)
+        return None
+    innermost = _inside_lag(argument) or argument
+    return None if re.search(r"\b(lag|lead)\(", innermost) else innermost
 
 
 def term_names(wanted: Sequence[str], model: Model, variables: bool = False) -> tuple[str, ...]:
-    """The model's own spelling of each wanted term, or with `variables` of a variable behind the terms.
+    """Return the model's own spelling of each wanted term, or with `variables` of a variable behind the terms.
 
     The name of a term with dummies stands for them all. A column that was left out as redundant is passed over.
     """
-    behind = [source.name for source in sources(model, list(model.regressors))[0]] if variables else []
-    found = []
+    variable_names = []
+    if variables:
+        behind, _ = sources(model, list(model.regressors))
+        variable_names = [source.name for source in behind]
+    names = []
     for name in wanted:
-        key, about = same_term(name), model.regressors.about
-        matches = [own for own, column in about.items() if key in (same_term(own), same_term(column.term.name))]
-        matches = matches or [own for own in (*behind, *model.instruments) if same_term(own) == key]
-        matches = matches or [own for own in (*about, *behind) if _mean_the_same(name, own, model)][:1]
-        if not matches and not any(
-            key in (same_term(own), re.sub(r"\[.*?\]", "", same_term(own))) for own in model.omitted
-        ):
-            raise unknown("term", name, about)
-        found += matches
-    return tuple(dict.fromkeys(found))
+        matches = _matches(name, model, variable_names)
+        if not matches and not _was_omitted(name, model):
+            raise unknown("term", name, model.regressors.about)
+        names += matches
+    return tuple(dict.fromkeys(names))
+
+
+def _matches(wanted: str, model: Model, variables: Sequence[str]) -> list[str]:
+    """Return the regressors of that spelling; or else such variables and instruments; or else one of that meaning."""
+    key = same_term(wanted)
+    about = model.regressors.about
+    regressors = [name for name, column in about.items() if key in (same_term(name), same_term(column.term.name))]
+    if regressors:
+        return regressors
+    others = [name for name in (*variables, *model.instruments) if same_term(name) == key]
+    if others:
+        return others
+    equivalents = [name for name in (*about, *variables) if _mean_the_same(wanted, name, model)]
+    return equivalents[:1]
+
+
+def _was_omitted(wanted: str, model: Model) -> bool:
+    """Return whether this names a column that was left out, with or without its level in brackets."""
+    key = same_term(wanted)
+    omitted_keys = [same_term(name) for name in model.omitted]
+    return any(key in (omitted, re.sub(r"\[.*?\]", "", omitted)) for omitted in omitted_keys)
 
 
 def _mean_the_same(first: str, second: str, model: Model) -> bool:
     evaluator = Evaluator(model.rows)
+
+    def meaning(text: str) -> tuple[str, int]:
+        lineage = lineage_of([evaluator.parse(part) for part in text.split(":")])
+        return lineage.key, lineage.lag
+
     try:
-        a, b = (lineage_of([evaluator.parse(part) for part in text.split(":")]) for text in (first, second))
+        return meaning(first) == meaning(second)
     except InputError:
         return False
-    return (a.key, a.lag) == (b.key, b.lag)
