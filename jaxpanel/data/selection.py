@@ -198,7 +198,7 @@ def _numbered(values: pd.Series | np.ndarray) -> np.ndarray:
 
 
 def refuse_absorbed_slopes(group: str, rows: Rows) -> None:
-    """Refuse state:x where x holds fractions. Other packages read it as a slope in each state, as may be meant."""
+    """Refuse state:x where x holds fractions, since other packages would read it as a slope in each state."""
     parts = split_outside_calls(group, ":")
     if len(parts) == 1:
         return

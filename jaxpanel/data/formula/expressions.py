@@ -20,6 +20,8 @@ _FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _UFUNCS} | {"n
 _COMPARING = {"isin": ast.In, "eq": ast.Eq, "ne": ast.NotEq, "lt": ast.Lt, "le": ast.LtE, "gt": ast.Gt, "ge": ast.GtE}
 # These stand for themselves even where they are not called.
 _NOT_COLUMNS = {"np", "contr", "Sum", "Treatment", "Helmert", "Diff", "Poly", "int", "float", "str", "bool"}
+# The nodes of a dotted name such as gdp.real, which may be a column's.
+_DOTTED = (ast.Attribute, ast.Name, ast.Load)
 
 
 class Variable(ast.Name):
@@ -33,7 +35,7 @@ Variable.__name__ = "Name"
 
 
 def resolved(node: ast.expr, frame: pd.DataFrame) -> ast.expr:
-    """Columns become `Variable`s; `I`, `Q` and synonyms vanish; every choice between two values becomes `if`."""
+    """Return the tree with columns as `Variable`s, without `I`, `Q` or synonyms, and with each choice as an `if`."""
 
     def resolve(child: ast.expr) -> ast.expr:
         return resolved(child, frame)
@@ -53,33 +55,41 @@ def resolved(node: ast.expr, frame: pd.DataFrame) -> ast.expr:
     function = _function(node.func, frame)
     call = with_children(ast.Call(ast.Constant(None), node.args, node.keywords), resolve)
     assert isinstance(call, ast.Call)
-    call.func, given = function, [*call.args, *(option.value for option in call.keywords)]
+    call.func = function
+    return _simplified(call, frame)
+
+
+def _simplified(call: ast.Call, frame: pd.DataFrame) -> ast.expr:
+    """Return what a call of `I`, `Q`, `ifelse`, `where` or `mask` stands for; any other call as it is."""
+    function = call.func
     name = ast.unparse(function)
-    if name == "I" and len(given) == 1:
-        return given[0]
-    if name == "Q" and len(given) == 1 and isinstance(given[0], ast.Constant):
-        return _variable(str(given[0].value), frame)
+    arguments = [*call.args, *(option.value for option in call.keywords)]
+    if name == "I" and len(arguments) == 1:
+        return arguments[0]
+    if name == "Q" and len(arguments) == 1 and isinstance(arguments[0], ast.Constant):
+        return _variable(str(arguments[0].value), frame)
     if name in ("np.where", "ifelse") and len(call.args) == 3:
         return ast.IfExp(*call.args)
-    if isinstance(function, ast.Attribute) and function.attr in ("where", "mask") and name != "np.where" and given:
-        values = [function.value, given[1] if len(given) > 1 else ast.Constant(np.nan)]
-        return ast.IfExp(given[0], *(values if function.attr == "where" else values[::-1]))
+    if isinstance(function, ast.Attribute) and function.attr in ("where", "mask") and name != "np.where" and arguments:
+        condition = arguments[0]
+        other = arguments[1] if len(arguments) > 1 else ast.Constant(np.nan)
+        if function.attr == "where":
+            return ast.IfExp(condition, function.value, other)
+        return ast.IfExp(condition, other, function.value)
     return call
-
-
-_DOTTED = (ast.Attribute, ast.Name, ast.Load)
 
 
 def _variable(name: str, frame: pd.DataFrame) -> Variable:
     typed = name.strip("`")
-    if (found := column_name(frame, typed)) is None:
+    label = column_name(frame, typed)
+    if label is None:
         if re.fullmatch(r"(?i)([lfd]\d*|[ic])\..+", typed):
             raise InputError(
                 f"There is no column {typed!r}. Stata's L.x, F.x, D.x, i.x and c.x#c.z are lag(x), lead(x), diff(x), "
                 "C(x) and x:z."
             )
         raise unknown("column", typed, frame.columns)
-    node = Variable(str(found) if str(found).isidentifier() else f"`{found}`", ast.Load())
+    node = Variable(str(label) if str(label).isidentifier() else f"`{label}`", ast.Load())
     node.typed = typed
     return node
 
@@ -87,35 +97,40 @@ def _variable(name: str, frame: pd.DataFrame) -> Variable:
 def _function(node: ast.expr, frame: pd.DataFrame) -> ast.expr:
     if isinstance(node, ast.Name):
         return ast.Name(_ALIASES.get(node.id, node.id), ast.Load())
-    if (name := ast.unparse(node)).startswith("np.") and (short := _ALIASES.get(name[3:], name[3:])) in _UFUNCS:
-        return ast.Name(short, ast.Load())
+    name = ast.unparse(node)
+    if name.startswith("np."):
+        short = name.removeprefix("np.")
+        short = _ALIASES.get(short, short)
+        if short in _UFUNCS:
+            return ast.Name(short, ast.Load())
     return resolved(node, frame)
 
 
 def function_name(node: ast.expr) -> str:
-    """That of a called function or method, without its module or object; "" if the node is no call."""
-    function = node.func if isinstance(node, ast.Call) else None
-    return (
-        function.id if isinstance(function, ast.Name) else function.attr if isinstance(function, ast.Attribute) else ""
-    )
+    """Return the name of a called function or method, without its module or object; "" if the node is no call."""
+    match node:
+        case ast.Call(ast.Name(name) | ast.Attribute(_, name)):
+            return name
+    return ""
 
 
 def shift_of(node: ast.expr) -> tuple[str, ast.expr, int] | None:
-    """For a call of lag, lead or diff: which of them, of what, and over how many periods."""
+    """Return which of lag, lead or diff is called, of what, and over how many periods; None for any other node."""
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in SHIFTS):
         return None
-    given = [*node.args, *(option.value for option in node.keywords if option.arg == "periods")]
+    arguments = [*node.args, *(option.value for option in node.keywords if option.arg == "periods")]
+    has_other_keywords = any(option.arg != "periods" for option in node.keywords)
     try:
-        periods = ast.literal_eval(given[1]) if len(given) == 2 else 1
+        periods = ast.literal_eval(arguments[1]) if len(arguments) == 2 else 1
     except ValueError:
         periods = None
-    if type(periods) is not int or len(given) != len(node.args) + len(node.keywords) or len(given) not in (1, 2):
+    if type(periods) is not int or has_other_keywords or len(arguments) not in (1, 2):
         raise InputError(f"A lag is a whole number of periods, as in lag(y, 2), not {ast.unparse(node)}.")
-    return node.func.id, given[0], periods
+    return node.func.id, arguments[0], periods
 
 
 def as_comparison(node: ast.expr) -> ast.Compare | None:
-    """What a method such as x.isin(values), x.ge(a) or x.between(a, b) says."""
+    """Return the comparison that x.isin(values), x.ge(a), x.between(a, b) or the like makes; else None."""
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)):
         return None
     owner = node.func.value
@@ -144,7 +159,7 @@ def variables_in(node: ast.expr) -> Iterator[Variable]:
 
 
 def named(name: str) -> Any:
-    """What a name that is not a column stands for."""
+    """Return what a name that is not a column stands for."""
     if name in _FUNCTIONS:
         return _FUNCTIONS[name]
     from formulaic.transforms import TRANSFORMS

@@ -10,12 +10,9 @@ import numpy as np
 from jaxpanel.data.formula.expressions import Variable, function_name, shift_of, variables_in
 from jaxpanel.data.formula.text import with_children
 
-_ROW_BY_ROW = {name for name in dir(np) if isinstance(vars(np).get(name), np.ufunc)} - {
-    "isnan",
-    "isfinite",
-    "fmax",
-    "fmin",
-}
+_UFUNCS = {name for name in dir(np) if isinstance(vars(np).get(name), np.ufunc)}
+# A lag may move inside these. Those that give a missing operand a value are not among them.
+_ROW_BY_ROW = _UFUNCS - {"isnan", "isfinite", "fmax", "fmin"}
 _ROW_BY_ROW |= {"exp10", "round", "clip", "astype", "isin", "between"}
 # These read no other row, except through figures of the whole sample, but do not commute with a lag.
 _SAME_PERIOD = {"C", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "select", "map", "replace"}
@@ -37,16 +34,17 @@ class Lineage(NamedTuple):
 
 
 def lineage_of(factors: list[ast.expr]) -> Lineage:
-    """Of the factors' product. Its lag is that of its most recent part, so a lead has a negative one."""
+    """Return the lineage of the factors' product. Its lag is that of its most recent part, negative for a lead."""
     product = functools.reduce(lambda a, b: ast.BinOp(a, ast.Mult(), b), factors)
     lags: list[int] = []
     _lags_inside(product, 0, lags)
-    source = _lags_inside(product, -min(lags, default=0), [])
-    return Lineage(source, min(lags, default=0), ast.unparse(_sorted(source)), tuple(dict.fromkeys(_uses(source, 0))))
+    lag = min(lags, default=0)
+    source = _lags_inside(product, -lag, [])
+    return Lineage(source, lag, ast.unparse(_sorted(source)), tuple(dict.fromkeys(_uses(source, 0))))
 
 
 def at_lag(lineage: Lineage, lag: int) -> tuple[ast.expr, tuple[Use, ...]]:
-    """The source that many periods earlier, and what that reads."""
+    """Return the source that many periods earlier, and what that reads."""
     tree = _lags_inside(lineage.source, lag, [])
     return tree, tuple(dict.fromkeys(_uses(tree, 0)))
 
@@ -55,26 +53,41 @@ def is_shifted(tree: ast.expr) -> bool:
     return any(isinstance(node, ast.expr) and shift_of(node) for node in ast.walk(tree))
 
 
-def _lags_inside(node: ast.expr, lag: int, found: list[int]) -> ast.expr:
-    """The node `lag` periods earlier, with every lag moved as far inside as it can go, and added to `found`."""
-    if shift := shift_of(node):
+def _lags_inside(node: ast.expr, lag: int, lags_seen: list[int]) -> ast.expr:
+    """Return the node `lag` periods earlier, with each lag moved as far inside as it can go. Append those lags too."""
+    shift = shift_of(node)
+    if shift is not None:
         kind, inner, periods = shift
-        moved = _lags_inside(inner, lag + (-periods if kind == "lead" else periods), found)
-        return ast.BinOp(_lags_inside(inner, lag, found), ast.Sub(), moved) if kind == "diff" else moved
+        added_lag = -periods if kind == "lead" else periods
+        moved = _lags_inside(inner, lag + added_lag, lags_seen)
+        if kind == "diff":
+            return ast.BinOp(_lags_inside(inner, lag, lags_seen), ast.Sub(), moved)
+        return moved
     if not any(variables_in(node)):
         return node
-    operation = isinstance(node, ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.Compare | ast.IfExp | ast.Attribute)
-    if operation or function_name(node) in _ROW_BY_ROW:
-        return with_children(node, lambda child: _lags_inside(child, lag, found))
-    found.append(lag)
-    periods_given: list[ast.expr] = [] if abs(lag) == 1 else [ast.Constant(abs(lag))]
-    return ast.Call(ast.Name("lag" if lag > 0 else "lead", ast.Load()), [node, *periods_given], []) if lag else node
+    is_operation = isinstance(node, ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.Compare | ast.IfExp | ast.Attribute)
+    if is_operation or function_name(node) in _ROW_BY_ROW:
+        return with_children(node, lambda child: _lags_inside(child, lag, lags_seen))
+    lags_seen.append(lag)
+    return _shifted(node, lag)
+
+
+def _shifted(node: ast.expr, lag: int) -> ast.expr:
+    """Return the node inside a call of lag or lead, in its shortest spelling."""
+    if lag == 0:
+        return node
+    arguments = [node]
+    if abs(lag) != 1:
+        arguments.append(ast.Constant(abs(lag)))
+    return ast.Call(ast.Name("lag" if lag > 0 else "lead", ast.Load()), arguments, [])
 
 
 def _uses(node: ast.AST, lag: int | None) -> Iterator[Use]:
+    """Yield each column that the node reads at this lag, with its total lag, or None where that cannot be told."""
+    shift = shift_of(node) if isinstance(node, ast.expr) else None
     if isinstance(node, Variable):
         yield node.id, lag
-    elif isinstance(node, ast.expr) and (shift := shift_of(node)):
+    elif shift is not None:
         kind, inner, periods = shift
         for more in {"lag": [periods], "lead": [-periods], "diff": [0, periods]}[kind]:
             yield from _uses(inner, None if lag is None else lag + more)
@@ -85,9 +98,10 @@ def _uses(node: ast.AST, lag: int | None) -> Iterator[Use]:
 
 
 def _sorted(node: ast.expr) -> ast.expr:
-    """With the parts of every sum and product in one order."""
-    if not (isinstance(node, ast.BinOp) and isinstance(op := node.op, ast.Add | ast.Mult)):
+    """Return the tree with the parts of every sum and product in one order."""
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Mult)):
         return with_children(node, _sorted)
+    op = node.op
 
     def parts(part: ast.expr) -> list[ast.expr]:
         if isinstance(part, ast.BinOp) and type(part.op) is type(op):

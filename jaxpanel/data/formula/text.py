@@ -12,6 +12,7 @@ from jaxpanel.errors import InputError
 NAME = r"[^\W\d]\w*"
 _QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
 _INSTRUMENTED = re.compile(r"\[(?P<endogenous>[^\[\]~]*)~(?P<instruments>[^\[\]~]*)\]")
+_INNERMOST_BRACKETS = re.compile(r"[({][^(){}]*[)}]")
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
 # As R and Stata bind them: a power before a sum, and a comparison before & and |.
 _AS_IN_R = {"^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
@@ -29,11 +30,15 @@ class Parts(NamedTuple):
 def split_formula(formula: str) -> Parts:
     text = formula if isinstance(formula, str) else ""
     blocks = list(_INSTRUMENTED.finditer(_outside_calls(text)))
-    endogenous, instruments = ([text[slice(*block.span(part))] for block in blocks] for part in (1, 2))
+    endogenous = [text[slice(*block.span("endogenous"))] for block in blocks]
+    instruments = [text[slice(*block.span("instruments"))] for block in blocks]
+    # Each [x ~ z] leaves its x among the regressors. Going backwards keeps the earlier positions right.
     for block, terms in zip(blocks[::-1], endogenous[::-1], strict=True):
         text = text[: block.start()] + terms + text[block.end() :]
     outline = _outside_calls(text)
-    outcome, regressors = text[: outline.find("~")].strip(), text[outline.find("~") + 1 :].strip()
+    tilde = outline.find("~")
+    outcome = text[:tilde].strip()
+    regressors = text[tilde + 1 :].strip()
     if outline.count("~") != 1 or not outcome or not regressors:
         raise InputError(
             f"Cannot read the formula {formula!r}. Write it as 'y ~ x1 + x2', with instruments as '[x2 ~ z]'."
@@ -52,34 +57,40 @@ def split_outside_calls(text: str, marks: str) -> list[str]:
 
 
 def _outside_calls(text: str) -> str:
-    """The text with quotations and whatever stands in round or curly brackets blanked out."""
-    text = re.sub(_QUOTED, lambda found: "_" * len(found[0]), text)
-    while (blanked := re.sub(r"[({][^(){}]*[)}]", lambda found: "_" * len(found[0]), text)) != text:
-        text = blanked
+    """Return the text with quotations and whatever stands in round or curly brackets blanked out."""
+
+    def blanks(match: re.Match[str]) -> str:
+        return "_" * len(match[0])
+
+    text = re.sub(_QUOTED, blanks, text)
+    while _INNERMOST_BRACKETS.search(text):
+        text = _INNERMOST_BRACKETS.sub(blanks, text)
     return text
 
 
 def syntax_tree(text: str, as_in_r: bool = True) -> ast.expr:
-    """A name in backticks, or one that Python reserves, such as `yield`, becomes a name like any other."""
+    """Parse an expression. A name in backticks, or a reserved one such as `yield`, becomes a name like any other."""
     odd: list[str] = []
 
-    def python(found: re.Match[str]) -> str:
-        token = found[0]
+    def as_python(match: re.Match[str]) -> str:
+        token = match[0]
         if token.startswith("`") or (keyword.iskeyword(token) and token not in _OPERATOR_WORDS):
             odd.append(token)
             return f"_odd_{len(odd) - 1}"
         return _AS_IN_R.get(token, token) if as_in_r else token
 
-    code = re.sub(rf"{_QUOTED}|{NAME}|&&?|\|\|?|\^|!(?!=)", python, text)
+    code = re.sub(rf"{_QUOTED}|{NAME}|&&?|\|\|?|\^|!(?!=)", as_python, text)
     tree = ast.parse(f"({code}\n)", mode="eval").body
     for node in ast.walk(tree):
-        if isinstance(node, ast.Name) and (found := re.fullmatch(r"_odd_(\d+)", node.id)):
-            node.id = odd[int(found[1])]
+        if isinstance(node, ast.Name):
+            stand_in = re.fullmatch(r"_odd_(\d+)", node.id)
+            if stand_in:
+                node.id = odd[int(stand_in[1])]
     return tree
 
 
 def respaced(text: str) -> str:
-    """A piece of code with Python's usual spaces and quotation marks."""
+    """Return a piece of code with Python's usual spaces and quotation marks."""
     try:
         return ast.unparse(syntax_tree(text, as_in_r=False))
     except SyntaxError:
@@ -88,19 +99,20 @@ def respaced(text: str) -> str:
 
 def as_written(name: str, text: str) -> str:
     """Give a respaced term back the spelling of the formula, if it stands there whole."""
-    written = (
-        re.search(r"\s*".join(map(re.escape, name.replace(" ", ""))), text) if re.search("[-+/(*^]", name) else None
-    )
+    if not re.search("[-+/(*^]", name):
+        return name
+    with_any_spacing = r"\s*".join(map(re.escape, name.replace(" ", "")))
+    written = re.search(with_any_spacing, text)
     return written[0] if written else name
 
 
 def same_term(name: str) -> str:
-    """A key under which spacings of one term agree."""
+    """Return a key under which spacings of one term agree."""
     return re.sub(r"[\s`]", "", name)
 
 
 def with_children(node: ast.AST, change: Callable[[ast.expr], ast.expr]) -> ast.expr:
-    """A copy of the node, with each expression directly under it changed."""
+    """Return a copy of the node, with each expression directly under it changed."""
 
     def changed(value: object) -> object:
         if isinstance(value, list):
