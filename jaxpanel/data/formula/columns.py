@@ -26,7 +26,13 @@ MOST_LEVELS = 2000
 
 
 class Part(NamedTuple):
-    """A factor's share in one column: its values by row, or with `codes`, by level. `is_base`: of a chosen base."""
+    """A factor's share in one column.
+
+    Attributes:
+        values: By row; or with `codes`, by level.
+        codes: Each row's level.
+        is_base: Whether this is the dummy of a chosen base.
+    """
 
     values: np.ndarray
     codes: np.ndarray | None = None
@@ -44,7 +50,7 @@ class Evaluated(NamedTuple):
     ordered: bool = False
 
     def arrays(self) -> list[np.ndarray]:
-        """Arrays that are finite exactly where the factor has a value."""
+        """Return arrays that are finite exactly where the factor has a value."""
         if isinstance(self.values, Category):
             return [np.where(self.values.codes < 0, np.nan, 0)]
         return list(self.values.columns.values()) if isinstance(self.values, MultiColumn) else [self.values]
@@ -52,10 +58,16 @@ class Evaluated(NamedTuple):
 
 @dataclass(frozen=True)
 class Column:
-    """`dummy`: a category is among its factors. `whole`: it is its term's only column, the product of the factors.
+    """Where one column of a model comes from.
 
-    levels: for each factor that has several columns, its syntax tree and this column's part of the name, as "[T.2]".
-    with_stated_base: the factors whose base the formula states. place: the column's position in the formula's order.
+    Attributes:
+        factors: The syntax trees of its term's factors.
+        parts: What is multiplied to give its values.
+        dummy: Whether a category is among its factors.
+        whole: Whether it is its term's only column, the product of the factors.
+        levels: For each factor that has several columns, its syntax tree and its part of the name, such as "[T.2]".
+        with_stated_base: The factors whose base the formula states.
+        place: Its position in the formula's order.
     """
 
     term: Term
@@ -124,9 +136,7 @@ def evaluate_factor(factor: Factor, evaluator: Evaluator) -> Evaluated:
     with explained(factor.name):
         values = evaluator.value(tree)
     if isinstance(values, pd.Series):
-        # Truth values that pandas holds as objects are categories, like any other such column.
-        bare_truth = isinstance(tree, Variable) and is_logical(values) and tree.typed
-        if is_numeric(values) and not (bare_truth and column(evaluator.rows.frame, bare_truth).dtype == object):
+        if is_numeric(values) and not _is_truth_held_as_objects(tree, values, evaluator.rows.frame):
             return Evaluated(tree, floats(values))
         if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
             raise InputError(
@@ -141,6 +151,13 @@ def evaluate_factor(factor: Factor, evaluator: Evaluator) -> Evaluated:
     if isinstance(values, Category):
         values = with_base_as_a_level(values, evaluator.rows)
     return Evaluated(tree, values, is_ordered(tree, evaluator.rows.frame))
+
+
+def _is_truth_held_as_objects(tree: ast.expr, values: pd.Series, frame: pd.DataFrame) -> bool:
+    """Return whether this is a bare column of truth values of dtype object. It is a category, like any such column."""
+    if not (isinstance(tree, Variable) and is_logical(values) and tree.typed):
+        return False
+    return bool(column(frame, tree.typed).dtype == object)
 
 
 class Side(NamedTuple):
@@ -160,8 +177,20 @@ def occurring_levels(factors: Mapping[Factor, Evaluated], complete: np.ndarray) 
     return levels
 
 
+class _Product(NamedTuple):
+    """Some of a term's factors, each with its parts by name. Every choice of one part from each makes a column."""
+
+    term: Term
+    factors: list[Factor]
+    codings: list[dict[str, Part]]
+
+    @property
+    def size(self) -> int:
+        return math.prod(len(coding) for coding in self.codings)
+
+
 def columns_of(side: Side, factors: Mapping[Factor, Evaluated], rows: int, unseen: float = 0.0) -> Columns:
-    """`unseen` is every dummy's value for a level that is not among the side's."""
+    """Return the side's columns. `unseen` is every dummy's value for a level that is not among the side's."""
     text, terms, intercept, levels = side
 
     @functools.cache
@@ -180,31 +209,36 @@ def columns_of(side: Side, factors: Mapping[Factor, Evaluated], rows: int, unsee
     def coded(factor: Factor, reduced: bool) -> dict[str, Part]:
         return _coded(factor.name, factors[factor].values, reduced, levels.get(factor, []), unseen, base(factor))
 
-    products = [
-        (term, [factor for factor, _ in product], [coded(*scoped) for scoped in product])
-        for term, scopes in zip(terms, _scopes(terms, intercept, factors), strict=True)
-        for product in scopes
-    ]
-    sizes = [math.prod(map(len, parts)) for _, _, parts in products]
-    refuse_too_many(sum(sizes), rows, products[int(np.argmax(sizes))][0].name if sizes else "")
+    products = []
+    for term, scopes in zip(terms, _scopes(terms, intercept, factors), strict=True):
+        for scope in scopes:
+            multiplied = [factor for factor, _ in scope]
+            codings = [coded(factor, reduced) for factor, reduced in scope]
+            products.append(_Product(term, multiplied, codings))
+    largest = max(products, key=lambda product: product.size).term.name if products else ""
+    refuse_too_many(sum(product.size for product in products), rows, largest)
+
     about: dict[str, Column] = {}
-    for term, multiplied, parts in products:
+    for term, multiplied, codings in products:
         values = [factors[factor].values for factor in term.factors]
-        dummy, whole = any(isinstance(v, Category) for v in values), all(isinstance(v, np.ndarray) for v in values)
+        dummy = any(isinstance(value, Category) for value in values)
+        whole = all(isinstance(value, np.ndarray) for value in values)
         trees = tuple(factors[factor].tree for factor in term.factors)
         with_stated_base = tuple(factors[factor].tree for factor in term.factors if has_stated_base(factor))
         # The first factor's level changes fastest.
-        for backwards in itertools.product(*(part.items() for part in parts[::-1])):
-            names, shares = zip(*backwards[::-1], strict=True)
-            name = as_written(":".join(names), text) if whole else ":".join(names)
+        for backwards in itertools.product(*(coding.items() for coding in codings[::-1])):
+            part_names, parts = zip(*backwards[::-1], strict=True)
+            name = ":".join(part_names)
+            if whole:
+                name = as_written(name, text)
             if name in about:
                 raise InputError(f"Two columns would both be called {name}. Rename a column, or drop one of the terms.")
             column_levels = tuple(
-                (factors[factor].tree, own.removeprefix(factor.name))
-                for factor, own in zip(multiplied, names, strict=True)
-                if own != factor.name
+                (factors[factor].tree, part_name.removeprefix(factor.name))
+                for factor, part_name in zip(multiplied, part_names, strict=True)
+                if part_name != factor.name
             )
-            about[name] = Column(term, trees, shares, dummy, whole, column_levels, with_stated_base, len(about))
+            about[name] = Column(term, trees, parts, dummy, whole, column_levels, with_stated_base, place=len(about))
     return Columns(about)
 
 
@@ -226,35 +260,36 @@ def _spans_intercept(values: Any) -> bool:
 def _scopes(
     terms: Sequence[Term], intercept: bool, factors: Mapping[Factor, Evaluated]
 ) -> list[list[list[tuple[Factor, bool]]]]:
-    """For each term, the products that it adds, and whether each factor there loses a level to an earlier term."""
+    """Return each term's products: lists of factors, each with whether it loses a level to an earlier term."""
     used = list(dict.fromkeys(factor for term in terms for factor in term.factors))
     if not any(_spans_intercept(factors[factor].values) for factor in used):
         return [[[(factor, False) for factor in term.factors]] for term in terms]
     import formulaic
 
     # formulaic decides that on two rows of stand-ins.
-    frame = {
-        f"f{j}": pd.Categorical(["a", "b"]) if _spans_intercept(factors[f].values) else [0.0, 1.0]
-        for j, f in enumerate(used)
+    names = {factor: f"f{j}" for j, factor in enumerate(used)}
+    stand_ins = {
+        name: pd.Categorical(["a", "b"]) if _spans_intercept(factors[factor].values) else [0.0, 1.0]
+        for factor, name in names.items()
     }
-    names = dict(zip(used, frame, strict=True))
-    formula = formulaic.Formula(
-        ["1"] * intercept + [":".join(names[factor] for factor in term.factors) for term in terms]
-    )
-    structure = formulaic.model_matrix(formula, pd.DataFrame(frame), context={}).model_spec.structure[intercept:]
-    return [
-        [
-            [(used[int(part.factor.expr[1:])], part.reduced) for part in scope.factors]
-            for scope in scopes
-            if scope.factors
-        ]
-        for _, scopes, _ in structure
-    ]
+    texts = [":".join(names[factor] for factor in term.factors) for term in terms]
+    formula = formulaic.Formula(["1", *texts] if intercept else texts)
+    structure = formulaic.model_matrix(formula, pd.DataFrame(stand_ins), context={}).model_spec.structure
+    if intercept:
+        structure = structure[1:]
+
+    factor_by_name = {name: factor for factor, name in names.items()}
+
+    def product_of(scope: Any) -> list[tuple[Factor, bool]]:
+        return [(factor_by_name[part.factor.expr], part.reduced) for part in scope.factors]
+
+    return [[product_of(scope) for scope in scopes if scope.factors] for _, scopes, _ in structure]
 
 
 def _coded(
     name: str, values: Any, reduced: bool, levels: list[Any], unseen: float, base: Base | None
 ) -> dict[str, Part]:
+    """Return a factor's parts by name. If `reduced`, one is left out, as earlier terms already span it."""
     if isinstance(values, np.ndarray):
         return {name: Part(values)}
     if isinstance(values, MultiColumn):
@@ -271,12 +306,14 @@ def _coded(
     with explained(name):
         contrasts = contrasts_of(values)
         coding = contrasts.get_coding_matrix(levels, reduced)
-    form, places = contrasts.get_factor_format(levels, reduced), {level: j for j, level in enumerate(levels)}
+    name_format = contrasts.get_factor_format(levels, reduced)
+    places = {level: j for j, level in enumerate(levels)}
     # Below the levels' rows come one for any other level, and one for a missing value.
     table = np.vstack([coding.to_numpy(float), np.outer([unseen, np.nan], np.ones(coding.shape[1]))])
     codes = np.array([*(places.get(level, -2) for level in values.levels), -1])[values.codes]
     parts = {}
     for field, by_level in zip(coding.columns, table.T, strict=True):
         is_base = base is not None and bool(field == base.level)
-        parts[form.format(name=name, field=labels.get(field, level_name(field)))] = Part(by_level, codes, is_base)
+        label = labels.get(field, level_name(field))
+        parts[name_format.format(name=name, field=label)] = Part(by_level, codes, is_base)
     return parts

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -50,14 +50,24 @@ from jaxpanel.data.rows import Rows
 from jaxpanel.errors import InputError
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
-    **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
-    **{ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod, ast.Pow: operator.pow},
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
 _LOGIC: dict[type, Callable[..., Any]] = {
-    **{ast.And: np.logical_and, ast.BitAnd: np.logical_and, ast.Or: np.logical_or, ast.BitOr: np.logical_or},
-    **{ast.BitXor: np.logical_xor, ast.Not: np.logical_not, ast.Invert: np.logical_not},
+    ast.And: np.logical_and,
+    ast.BitAnd: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.BitOr: np.logical_or,
+    ast.BitXor: np.logical_xor,
+    ast.Not: np.logical_not,
+    ast.Invert: np.logical_not,
 }
 _COMPARISONS: dict[type, Callable[..., Any]] = {
     **OPERATORS,
@@ -76,6 +86,7 @@ _TAKES_TRUTH = {"select", "invert", "bitwise_and", "bitwise_or", "bitwise_xor", 
 
 @contextmanager
 def explained(text: str) -> Iterator[None]:
+    """Turn any error in evaluating this text into an `InputError` that names it."""
     try:
         with np.errstate(all="ignore"):  # the log of a negative number is counted, and the log of 0 refused
             yield
@@ -91,15 +102,34 @@ def explained(text: str) -> Iterator[None]:
         ) from error
 
 
+class _Outline(NamedTuple):
+    """An expression that Python is to run.
+
+    Attributes:
+        tree: With a placeholder for each operand.
+        constants: What its names that are no columns stand for, such as functions.
+        operands: The placeholders' values.
+        names: Those of the functions and methods that it calls.
+    """
+
+    tree: ast.expr
+    constants: dict[str, Any]
+    operands: dict[str, Any]
+    names: set[str]
+
+
 class Evaluator:
-    """`variables` collects the columns of the data that were read, by the name that was typed.
+    """Parses and evaluates expressions on one set of rows.
+
+    `variables` collects the columns of the data that were read, by the name that was typed.
 
     `memory` holds what was learnt from the whole sample, such as a mean or a spline's knots. Passed on to other rows,
     it gives them the same terms. With `predicting`, whatever would make one row depend on the others is refused.
     """
 
     def __init__(self, rows: Rows, memory: Mapping[str, Any] | None = None, predicting: bool = False) -> None:
-        self.rows, self.memory = rows, dict(memory or {})
+        self.rows = rows
+        self.memory = dict(memory or {})
         self.predicting = predicting
         self.variables: dict[str, pd.Series] = {}
         self._read: dict[tuple[str, bool], pd.Series] = {}
@@ -107,7 +137,7 @@ class Evaluator:
         self._lags = {0}
 
     def parse(self, text: str) -> ast.expr:
-        """`^` is a power, and binds as one, unless it stands between truth values."""
+        """Return an expression's resolved tree. `^` is a power, and binds as one, except between truth values."""
         with explained(text):
             tree = with_lags(resolved(syntax_tree(text), self.rows.frame), self.rows)
             if "^" not in text or "!" in text.replace("!=", "") or "&&" in text or "||" in text:
@@ -121,7 +151,7 @@ class Evaluator:
             return python if carets and logical else tree
 
     def numbers(self, tree: ast.expr, refusal: str) -> np.ndarray:
-        """One float per row, or this `refusal`."""
+        """Return one float per row, or raise this `refusal` if the expression gives anything else."""
         with explained(ast.unparse(tree)):
             values = self.value(tree)
         if not is_numeric(values):
@@ -129,7 +159,7 @@ class Evaluator:
         return floats(values) if isinstance(values, pd.Series) else np.full(len(self.rows.unit), float(values))
 
     def value(self, node: ast.expr) -> Any:
-        """A Series, a `Category` or a `MultiColumn` if it has a value for each row; else a constant."""
+        """Return a Series, a `Category` or a `MultiColumn` if the node has a value for each row; else a constant."""
         match node:
             case Variable():
                 return self._variable(node)
@@ -149,14 +179,7 @@ class Evaluator:
             case ast.IfExp():
                 return self._choice(node)
             case ast.Call(ast.Name("C"), [first, *others], keywords):
-                values = self._variable(first, as_category=True) if isinstance(first, Variable) else self.value(first)
-                if isinstance(values, Category):
-                    return values
-                options = {option.arg or "": self.value(option.value) for option in keywords}
-                labels = labels_for(self.rows, first.typed) if isinstance(first, Variable) else None
-                # A dummy is called [T.1] for a column of truth values, but [T.True] for a comparison.
-                is_column = isinstance(first, Variable)
-                return category(values, *map(self.value, others), **options, labels=labels, truth_as_numbers=is_column)
+                return self._category(first, others, keywords)
         shift = shift_of(node)
         if shift is not None:
             return self._shifted(node, *shift)
@@ -164,6 +187,17 @@ class Evaluator:
         if comparison is not None:
             return self._comparison(comparison, ast.unparse(node))
         return self._python(node)
+
+    def _category(self, subject: ast.expr, arguments: list[ast.expr], keywords: list[ast.keyword]) -> Category:
+        """Evaluate C(subject, *arguments, **keywords)."""
+        values = self._variable(subject, as_category=True) if isinstance(subject, Variable) else self.value(subject)
+        if isinstance(values, Category):
+            return values
+        options = {option.arg or "": self.value(option.value) for option in keywords}
+        labels = labels_for(self.rows, subject.typed) if isinstance(subject, Variable) else None
+        # A dummy is called [T.1] for a column of truth values, but [T.True] for a comparison.
+        is_column = isinstance(subject, Variable)
+        return category(values, *map(self.value, arguments), **options, labels=labels, truth_as_numbers=is_column)
 
     def _variable(self, node: Variable, as_category: bool = False) -> pd.Series:
         if (node.id, as_category) not in self._read:
@@ -254,14 +288,14 @@ class Evaluator:
         return where_present(_COMPARISONS[op], numbers_uncoded(left), numbers_uncoded(right))
 
     def _time_beside(self, node: ast.expr, other: Any) -> Any:
-        """Beside text, the time column keeps its own text, though it may look like numbers."""
+        """Evaluate the time column for a comparison. Beside text it stays text, though it may look like numbers."""
         candidates = other if isinstance(other, list | tuple | set) else [other]
         if isinstance(node, Variable) and any(kind_of(candidate) == "text" for candidate in candidates):
             return self._variable(node, as_category=True)
         return self.value(node)
 
     def _choice(self, node: ast.IfExp) -> pd.Series:
-        """Missing where the condition is, or the value that it chooses."""
+        """Evaluate `a if condition else b`. The result is missing where the condition or the chosen value is."""
         index = pd.RangeIndex(len(self.rows.unit))
         test, yes, no = (pd.Series(self.value(part), index) for part in (node.test, node.body, node.orelse))
         test = as_truth(tidied(test), node)
@@ -274,38 +308,11 @@ class Evaluator:
         return tidied(yes.where(test.fillna(False).astype(bool), no).where(test.notna()))
 
     def _python(self, node: ast.expr) -> Any:
-        """Any other call, method or literal, as Python runs it on its evaluated operands."""
-        if (text := ast.unparse(node)) in self.memory:
+        """Evaluate any other call, method or literal, as Python runs it on its evaluated operands."""
+        text = ast.unparse(node)
+        if text in self.memory:
             return self.memory[text]
-        constants: dict[str, Any] = {}
-        operands: dict[str, Any] = {}
-        names = set()
-
-        def with_placeholders(part: ast.expr, top: bool = False) -> ast.expr:
-            if isinstance(part, ast.Name) and not isinstance(part, Variable):
-                constants[part.id] = named(part.id)
-                return ast.Name(part.id, ast.Load())
-            passed_through = ast.Attribute | ast.List | ast.Tuple | ast.Dict | ast.Slice | ast.Starred | ast.Subscript
-            if isinstance(part, ast.Attribute) and part.attr == "str" and isinstance(part.value, Variable):
-                return ast.Attribute(placeholder(self._variable(part.value, as_category=True)), "str", ast.Load())
-            if top or isinstance(part, passed_through) or function_name(part) == "groupby":
-                names.add(function_name(part))
-                return with_children(part, with_placeholders)
-            value = self.value(part)
-            if isinstance(value, Category | MultiColumn):
-                raise InputError(f"{ast.unparse(node)} takes single columns, but {ast.unparse(part)} makes several.")
-            return placeholder(value)
-
-        def placeholder(value: Any) -> ast.expr:
-            key = f"_{len(operands)}"
-            operands[key] = value
-            return ast.Name(key, ast.Load())
-
-        outline = with_placeholders(node, True)
-        match outline:
-            case ast.Call(ast.Attribute(owner, name) as method) if name in RUNNING and "groupby" not in names:
-                units = placeholder(pd.Series(self.rows.unit))
-                method.value = ast.Call(ast.Attribute(owner, "groupby", ast.Load()), [units], [])
+        outline, constants, operands, names = self._outlined(node)
         code = compile(ast.fix_missing_locations(ast.Expression(outline)), "<formula>", "eval")
         columns = [key for key, operand in operands.items() if isinstance(operand, pd.Series)]
         remembering = [name for name, value in constants.items() if getattr(value, "__is_stateful_transform__", False)]
@@ -344,9 +351,42 @@ class Evaluator:
             self.memory[text] = result
         return result
 
+    def _outlined(self, node: ast.expr) -> _Outline:
+        """Evaluate the node's operands, and put a placeholder for each. A running method is made to go by unit."""
+        constants: dict[str, Any] = {}
+        operands: dict[str, Any] = {}
+        names = set()
+
+        def with_placeholders(part: ast.expr, top: bool = False) -> ast.expr:
+            if isinstance(part, ast.Name) and not isinstance(part, Variable):
+                constants[part.id] = named(part.id)
+                return ast.Name(part.id, ast.Load())
+            passed_through = ast.Attribute | ast.List | ast.Tuple | ast.Dict | ast.Slice | ast.Starred | ast.Subscript
+            if isinstance(part, ast.Attribute) and part.attr == "str" and isinstance(part.value, Variable):
+                return ast.Attribute(placeholder(self._variable(part.value, as_category=True)), "str", ast.Load())
+            if top or isinstance(part, passed_through) or function_name(part) == "groupby":
+                names.add(function_name(part))
+                return with_children(part, with_placeholders)
+            value = self.value(part)
+            if isinstance(value, Category | MultiColumn):
+                raise InputError(f"{ast.unparse(node)} takes single columns, but {ast.unparse(part)} makes several.")
+            return placeholder(value)
+
+        def placeholder(value: Any) -> ast.expr:
+            key = f"_{len(operands)}"
+            operands[key] = value
+            return ast.Name(key, ast.Load())
+
+        outline = with_placeholders(node, top=True)
+        match outline:
+            case ast.Call(ast.Attribute(owner, name) as method) if name in RUNNING and "groupby" not in names:
+                units = placeholder(pd.Series(self.rows.unit))
+                method.value = ast.Call(ast.Attribute(owner, "groupby", ast.Load()), [units], [])
+        return _Outline(outline, constants, operands, names)
+
 
 def _spare_column(basis: MultiColumn) -> Any:
-    """The first, if the columns sum to one in every row, as a natural spline's do; else None."""
+    """Return the first column's name if the columns sum to one in every row, as a natural spline's do; else None."""
     total = np.sum(list(basis.columns.values()), axis=0)
     if len(basis.columns) > 1 and np.allclose(total[~np.isnan(total)], 1, rtol=0, atol=1e-9):
         return next(iter(basis.columns))

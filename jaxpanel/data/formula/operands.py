@@ -25,7 +25,7 @@ def as_number(values: Any) -> Any:
 
 
 def as_truth(values: Any, node: ast.expr) -> Any:
-    """Truth values as they are, and numbers if all are 0 or 1."""
+    """Return truth values, from truth values or from numbers that are all 0 or 1."""
     if is_logical(values):
         return values
     if isinstance(values, pd.Series) and is_numeric(values) and values.dropna().isin((0, 1)).all():
@@ -42,28 +42,34 @@ def where_present(function: Callable[..., Any], *operands: Any, every_row: bool 
         return function(*operands)
     size = len(columns[0])
     present = np.ones(size, bool) if every_row else np.logical_and.reduce([c.notna().to_numpy() for c in columns])
-    whole, count = bool(present.all()), int(present.sum())
+    all_present = bool(present.all())
+    count = int(present.sum())
 
     def taken(operand: Any) -> Any:
         if not isinstance(operand, pd.Series):
             return operand
-        operand = operand if whole else operand[present]
+        if not all_present:
+            operand = operand[present]
         return operand.astype(bool) if is_logical(operand) and not operand.hasnans else operand
 
     def put_back(values: Any) -> pd.Series:
         values = tidied(pd.Series(values, copy=False).reset_index(drop=True))
-        positions = np.where(present, np.cumsum(present) - 1, -1) if not whole else None
-        return values if positions is None else tidied(pd.Series(values.array.take(positions, allow_fill=True)))
+        if all_present:
+            return values
+        positions = np.where(present, np.cumsum(present) - 1, -1)
+        return tidied(pd.Series(values.array.take(positions, allow_fill=True)))
 
     if not count:
         return pd.Series(np.full(size, np.nan))
     result = function(*map(taken, operands))
-    about, result = getattr(result, "__formulaic_metadata__", None), getattr(result, "__wrapped__", result)
-    if about is not None and about.encoder is not None:
+    # formulaic's transforms wrap their result, with a description of its columns.
+    metadata = getattr(result, "__formulaic_metadata__", None)
+    result = getattr(result, "__wrapped__", result)
+    if metadata is not None and metadata.encoder is not None:
         raise InputError("That function codes categories in a way of its own. Use C(), or make the columns first.")
     if isinstance(result, pd.DataFrame | dict) or np.ndim(result) == 2:
-        table = pd.DataFrame(result, columns=None if about is None else about.column_names)
-        redundant = about.drop_field if about is not None and about.spans_intercept else None
+        table = pd.DataFrame(result, columns=None if metadata is None else metadata.column_names)
+        redundant = metadata.drop_field if metadata is not None and metadata.spans_intercept else None
         return MultiColumn({name: floats(put_back(values)) for name, values in table.items()}, redundant)
     if isinstance(result, pd.Series | pd.Categorical | np.ndarray) and np.shape(result) == (count,):
         return put_back(result)
@@ -71,14 +77,14 @@ def where_present(function: Callable[..., Any], *operands: Any, every_row: bool 
 
 
 def uncoded(values: Any) -> Any:
-    """A categorical as its plain values."""
+    """Return a categorical as its plain values."""
     if isinstance(values, pd.Series) and isinstance(values.dtype, pd.CategoricalDtype):
         return tidied(pd.Series(np.asarray(values)))
     return values
 
 
 def numbers_uncoded(values: Any) -> Any:
-    """Numbers keep their own order in a categorical that has none, which pandas would refuse to compare."""
+    """Return an unordered categorical of numbers as plain numbers, since pandas would refuse to compare it."""
     is_categorical = isinstance(values, pd.Series) and isinstance(values.dtype, pd.CategoricalDtype)
     if is_categorical and not values.cat.ordered and kind_of(values) == "number":
         return uncoded(values)

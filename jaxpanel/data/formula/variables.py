@@ -16,7 +16,13 @@ from jaxpanel.errors import InputError, listing
 
 @dataclass(frozen=True)
 class Category:
-    """codes: each row's position in `levels`, or -1. `labels` name levels; the rest is as given to `C`."""
+    """A column that becomes dummies.
+
+    Attributes:
+        codes: Each row's position in `levels`, or -1.
+        contrasts: As given to `C`. Likewise `spans_intercept`.
+        labels: Names for the levels.
+    """
 
     codes: np.ndarray
     levels: list[Any]
@@ -38,7 +44,7 @@ def is_logical(values: Any) -> bool:
 
 
 def is_numeric(values: Any) -> bool:
-    """Truth values count, as 0 and 1."""
+    """Return whether these are numbers. Truth values count, as 0 and 1."""
     if isinstance(values, pd.Series):
         return pd.api.types.is_numeric_dtype(values.dtype) or is_logical(values)
     return isinstance(values, int | float | np.number | np.bool_)
@@ -49,7 +55,7 @@ def floats(values: pd.Series) -> np.ndarray:
 
 
 def tidied(values: pd.Series) -> pd.Series:
-    """Any numbers as float64, and truth values in pandas' form that can be missing."""
+    """Return any numbers as float64, and truth values in pandas' form that can be missing."""
     if values.dtype == np.float64:
         return values
     if values.dtype == object and pd.api.types.infer_dtype(values) == "boolean":
@@ -62,17 +68,18 @@ def tidied(values: pd.Series) -> pd.Series:
 
 
 def variable(rows: Rows, name: str, as_category: bool = False) -> pd.Series:
-    """Numbers as numbers, even if stored as text; other text as it is. Rows without a unit or period have no value."""
+    """Return a column, with numbers as numbers even if stored as text. Rows without a unit or period are missing."""
     values = column(rows.frame, name)
     # A long code would not survive as a float.
-    values = values.convert_dtypes() if as_category and pd.api.types.is_integer_dtype(values.dtype) else tidied(values)
+    is_code = as_category and pd.api.types.is_integer_dtype(values.dtype)
+    values = values.convert_dtypes() if is_code else tidied(values)
     if pd.api.types.is_string_dtype(values.dtype):
         values = _from_text(values, rows, as_category)
     return values if rows.placed.all() else values.where(rows.placed)
 
 
 def _from_text(values: pd.Series, rows: Rows, as_category: bool) -> pd.Series:
-    """A column that is mostly numbers is meant as numbers, and never becomes dummies unasked."""
+    """Return a column of text as numbers or as words. One that is mostly numbers never becomes dummies unasked."""
     text = values.astype(str).str.strip()
     text = text.where(values.notna() & rows.placed & (text != ""))
     if as_category:
@@ -116,13 +123,16 @@ def category(
     labels: dict[Any, str] | None = None,
     truth_as_numbers: bool = False,
 ) -> Category:
-    """What `C` makes of a column. Levels are sorted, or in a categorical's own order."""
+    """Return what `C` makes of a column. Levels are sorted, or in a categorical's own order."""
     codes, distinct = pd.factorize(values, sort=True)
-    found = pd.Index(distinct).tolist()
-    if truth_as_numbers and all(isinstance(level, bool) for level in found):
-        found = [int(level) for level in found]
-    if levels is not None:
-        if others := [level for level in found if level not in levels]:
-            raise InputError(f"levels= lacks {listing(map(repr, others), 5)}, which the data have. Add them.")
-        codes, found = np.append([list(levels).index(level) for level in found], -1)[codes], list(levels)
-    return Category(codes, found, contrasts, spans_intercept, labels)
+    occurring = pd.Index(distinct).tolist()
+    if truth_as_numbers and all(isinstance(level, bool) for level in occurring):
+        occurring = [int(level) for level in occurring]
+    if levels is None:
+        return Category(codes, occurring, contrasts, spans_intercept, labels)
+    unlisted = [level for level in occurring if level not in levels]
+    if unlisted:
+        raise InputError(f"levels= lacks {listing(map(repr, unlisted), 5)}, which the data have. Add them.")
+    listed = list(levels)
+    positions = [listed.index(level) for level in occurring]
+    return Category(np.append(positions, -1)[codes], listed, contrasts, spans_intercept, labels)
