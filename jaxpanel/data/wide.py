@@ -56,31 +56,34 @@ def to_long(
     frame = as_frame(data, **reading)
     refuse_ambiguous_numbers(frame)
     frame = frame.reset_index(drop=set(frame.index.names) <= {None, "line", "row"})
-    found = _periods_by_column(frame, [stubs] if isinstance(stubs, str) else list(stubs), value)
-    fixed, variables = frame.drop(columns=list(found)), list(dict.fromkeys(name for name, _ in found.values()))
-    if taken := [name for name in (time, *variables) if name in fixed or (name == time and time in variables)]:
+    meanings = _periods_by_column(frame, [stubs] if isinstance(stubs, str) else list(stubs), value)
+    fixed = frame.drop(columns=list(meanings))
+    variables = list(dict.fromkeys(variable for variable, _ in meanings.values()))
+    taken = [name for name in (time, *variables) if name in fixed or (name == time and time in variables)]
+    if taken:
         raise InputError(
             f"The long table would have two columns called {taken[0]!r}. Rename it, or set time= or value=."
         )
     if series is not None:
-        return _by_series(frame, fixed, found, series, time)
+        return _by_series(frame, fixed, meanings, series, time)
     blocks = []
-    for period in dict.fromkeys(period for _, period in found.values()):
-        own = {name: frame[column] for column, (name, when) in found.items() if when == period}
-        blocks.append(pd.concat([fixed.assign(**{time: period}), pd.DataFrame(own)], axis=1))
+    for period in dict.fromkeys(period for _, period in meanings.values()):
+        in_period = {variable: frame[column] for column, (variable, when) in meanings.items() if when == period}
+        blocks.append(pd.concat([fixed.assign(**{time: period}), pd.DataFrame(in_period)], axis=1))
     long = pd.concat(blocks).sort_index(kind="stable").reset_index(drop=True)
     long.attrs = frame.attrs
     return long[[*fixed.columns, time, *variables]]
 
 
 def _periods_by_column(frame: pd.DataFrame, stubs: list[str], value: str) -> dict[Any, tuple[str, Any]]:
-    """For each column that names a period: its variable, and that period."""
+    """Return the variable and the period of each column that names a period."""
     texts = {column: label_text(column).strip() for column in frame.columns}
     matches = _headings_with_stubs(texts, stubs) if stubs else _headings(texts)
     # A variable is spelt as in its first column, whatever the case of the others.
     spelling = {match.stub.lower(): match.stub for match in reversed(matches.values())}
     counts = Counter(match.stub.lower() for match in matches.values())
-    if absent := [stub for stub in stubs if stub.lower() not in counts]:
+    absent = [stub for stub in stubs if stub.lower() not in counts]
+    if absent:
         raise InputError(f"No column is {absent[0]!r} followed by a number. The columns are {listing(frame.columns)}.")
     # A lone pop1990 describes the unit, and is no series.
     matches = {column: match for column, match in matches.items() if stubs or counts[match.stub.lower()] > 1}
@@ -89,11 +92,15 @@ def _periods_by_column(frame: pd.DataFrame, stubs: list[str], value: str) -> dic
             f"No two columns name periods, as 1990 and 1991 or gdp1990 and gdp1991 do, among {listing(frame.columns)}. "
             "For other numbers, as in y0 and y1, name the variables with stubs= (--stubs)."
         )
-    whole = all(match.period.isdigit() for match in matches.values())
-    found = {c: (spelling[m.stub.lower()] or value, int(m.period) if whole else m.period) for c, m in matches.items()}
-    if len(set(found.values())) < len(found) or frame.columns.has_duplicates:
+    are_numbers = all(match.period.isdigit() for match in matches.values())
+    meanings = {}
+    for column, match in matches.items():
+        variable = spelling[match.stub.lower()] or value
+        period = int(match.period) if are_numbers else match.period
+        meanings[column] = (variable, period)
+    if len(set(meanings.values())) < len(meanings) or frame.columns.has_duplicates:
         raise InputError("Two columns have the same name, or hold the same variable and period. Remove or rename one.")
-    return found
+    return meanings
 
 
 def _headings(texts: dict[Any, str]) -> dict[Any, _Heading]:
@@ -108,7 +115,10 @@ def _headings(texts: dict[Any, str]) -> dict[Any, _Heading]:
 
 
 def _headings_with_stubs(texts: dict[Any, str], stubs: list[str]) -> dict[Any, _Heading]:
-    """With the stubs x and x2, x2001 could be either's. Its period is a year, or one that other columns have."""
+    """Return the heading of each column that is one of the stubs and a period.
+
+    With the stubs x and x2, x2001 could be either's. Its period is a year, or one that other columns have.
+    """
     readings = {}
     for column, text in texts.items():
         matches = (re.fullmatch(rf"((?i:{re.escape(stub)})){_SEPARATOR}({_PERIOD}|\d+)", text) for stub in stubs)
@@ -148,7 +158,7 @@ def _by_series(
 
 
 def _unit_columns(fixed: pd.DataFrame, series: Any) -> list[Any]:
-    """The fewest columns, from the left, that tell a series' rows apart; and any others that go with those alone."""
+    """Return the fewest columns, from the left, that tell a series' rows apart; and those that they determine."""
 
     def follows_from(key: list[Any], column: Any) -> bool:
         return fixed.groupby(key, dropna=False, observed=True)[column].nunique(dropna=False).max() == 1

@@ -126,7 +126,8 @@ def _named(dates: pd.DatetimeIndex, counts: np.ndarray, steps: np.ndarray, unit:
 
 
 def _as_stated(dates: pd.DatetimeIndex, name: str, frequency: Frequency, seen: Seen | None) -> Periods:
-    if (unit := frequency.unit) is None:
+    unit = frequency.unit
+    if unit is None:
         raise InputError(f"{name} holds dates, so frequency needs a unit, as in '{frequency.size:g} months'.")
     if unit == "weekday" and (dates.day_of_week > 4).any():
         raise InputError(

@@ -262,11 +262,13 @@ def _from_labels(texts: Sequence[str], name: str, frequency: Frequency | None) -
             keys = list(zip(*varying, strict=True))
         elif len(numbers[0]) == 1:
             return Periods(np.zeros(len(texts), np.int64))
-    elif 0 < len(odd := [text for text in texts if not re.fullmatch(r"[\d.]+", text)]) <= len(texts) / 2:
-        raise InputError(
-            f"The time column {name} mixes numbers with text: {listing(map(repr, odd), 5)}. Correct or remove "
-            "those rows."
-        )
+    else:
+        odd = [text for text in texts if not re.fullmatch(r"[\d.]+", text)]
+        if 0 < len(odd) <= len(texts) / 2:
+            raise InputError(
+                f"The time column {name} mixes numbers with text: {listing(map(repr, odd), 5)}. Correct or remove "
+                "those rows."
+            )
     if frequency is not None and frequency.unit != "consecutive":
         raise InputError(f"The labels in {name}, such as {texts[0]!r}, are not dates or numbers. Leave frequency out.")
     order = sorted(range(len(texts)), key=keys.__getitem__)

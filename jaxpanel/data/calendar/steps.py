@@ -50,24 +50,28 @@ class Frequency(NamedTuple):
     size: float = 1
 
 
-def read_frequency(given: Any) -> Frequency | None:
-    if given is None:
+def read_frequency(stated: Any) -> Frequency | None:
+    """Read a frequency such as "quarterly", "5 years" or 2."""
+    if stated is None:
         return None
-    found = re.fullmatch(
-        r"(\d*\.?\d+)?\s*([a-z]*?)(?:ly|s)?", str(given).strip().lower().replace("-", "", isinstance(given, str))
-    )
-    if found and any(found.groups()):
-        unit, size = _SYNONYMS.get(found[2], found[2]) or None, float(found[1] or 1)
+    text = str(stated).strip().lower()
+    if isinstance(stated, str):
+        text = text.replace("-", "", 1)  # as in half-yearly; a negative number keeps its sign, and is refused
+    match = re.fullmatch(r"(\d*\.?\d+)?\s*([a-z]*?)(?:ly|s)?", text)
+    if match and any(match.groups()):
+        number, word = match.groups()
+        unit = _SYNONYMS.get(word, word) or None
+        size = float(number or 1)
         if size > 0 and (unit is None or (unit in UNITS and size.is_integer())):
             return Frequency(unit, size)
     raise InputError(
-        f"Cannot read frequency={given!r}. Give one of {', '.join(UNITS)}; a multiple such as '5 years'; or the "
+        f"Cannot read frequency={stated!r}. Give one of {', '.join(UNITS)}; a multiple such as '5 years'; or the "
         "step of a numeric time column, such as 2."
     )
 
 
 def from_zero(values: Any) -> np.ndarray:
-    """Whole numbers as steps of the greatest common divisor of their distances."""
+    """Return whole numbers as steps of the greatest common divisor of their distances."""
     distances = np.asarray(values, np.int64) - int(np.min(values))
     return distances // max(int(np.gcd.reduce(distances)), 1)
 
@@ -82,12 +86,13 @@ def has_mostly_gaps(steps: np.ndarray) -> bool:
 
 
 def in_steps_of(values: Any, frequency: Frequency | None, name: str) -> np.ndarray:
-    """Values, in the frequency's unit, as steps of its size. Without one, the size is found."""
+    """Return values, in the frequency's unit, as steps of its size. Without one, the size is found."""
     if frequency is None or frequency.unit == "consecutive":
         return from_zero(values)
     steps = (np.asarray(values) - np.min(values)) / frequency.size
     # Months that are written as fractions of a year are rounded.
-    if np.abs(steps - np.round(steps)).max() > (0.07 if np.asarray(values).dtype.kind == "f" else 0):
+    tolerance = 0.07 if np.asarray(values).dtype.kind == "f" else 0
+    if np.abs(steps - np.round(steps)).max() > tolerance:
         step = f"{frequency.size:g}" + (f" {frequency.unit}(s)" if frequency.unit else "")
         raise InputError(
             f"The values of {name} are not whole steps of {step} apart. Give a smaller step, or "

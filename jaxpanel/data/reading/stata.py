@@ -58,8 +58,9 @@ def _distinct(labels: dict[Any, str]) -> dict[int, str]:
 
 
 def _dates(values: np.ndarray, unit: str) -> np.ndarray:
-    """Stata counts from 1960. Years (%ty), business calendars (%tb) and generic times (%tg) need no conversion."""
-    counts, start = np.floor(np.nan_to_num(values)).astype(np.int64), np.datetime64("1960-01")
+    """Return the dates of Stata's counts of this unit since 1960. The formats %ty, %tb and %tg need no conversion."""
+    counts = np.floor(np.nan_to_num(values)).astype(np.int64)
+    start = np.datetime64("1960-01")
     if unit in _MONTHS:
         dates = start + counts * _MONTHS[unit] * MONTH
     elif unit == "w":
