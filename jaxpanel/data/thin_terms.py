@@ -154,10 +154,13 @@ def effects_remover(design: Design, rows: np.ndarray) -> Callable[[np.ndarray], 
         return within
     columns = _of_length_one(sparse.hstack(further, format="csr"))
 
+    def normal_product(effects: np.ndarray) -> np.ndarray:
+        return columns.T @ within(columns @ effects)
+
     def remove(values: np.ndarray) -> np.ndarray:
         values = within(values)
         tolerance = 1e-24 * _dots(values, values)
-        effects, _ = _conjugate_gradients(lambda own: columns.T @ within(columns @ own), columns.T @ values, tolerance)
+        effects, _ = _conjugate_gradients(normal_product, columns.T @ values, tolerance)
         return values - within(columns @ effects)
 
     return remove
@@ -175,7 +178,8 @@ def _conjugate_gradients(
     """
     solution = np.zeros_like(targets)
     product = np.zeros(targets.shape[1])
-    left = direction = targets
+    left = targets
+    direction = targets
     size = _dots(left, left)
     for _ in range(_MOST_ITERATIONS):
         active = (size > tolerance) & (product <= most)

@@ -87,9 +87,14 @@ def code_readings(text: str, style: Style) -> tuple[Spans, ...]:
     per_year = 12
     if style.bare or (style.per_year in (2, 4) and part <= 4 and not codes.padded):
         per_year = style.per_year or 12
-    if not 1 <= part <= per_year + (per_year == 52):
+    if not 1 <= part <= _last_part(per_year):
         return ()
     return _readings(codes, per_year, style.statas_weeks)
+
+
+def _last_part(per_year: int) -> int:
+    """Return the highest number that a part may have. Some years have a 53rd week."""
+    return 53 if per_year == 52 else per_year
 
 
 def _matches(texts: Sequence[str], patterns: Sequence[str]) -> list[re.Match[str]]:
@@ -143,7 +148,7 @@ def _bare(codes: Codes, name: str, frequency: Frequency | None) -> Periods | Non
     if min(parts) < 1 or max(parts) > 53 or (numeric and frequency is not None and frequency.unit is None):
         return None
     stated = next((count for count, unit in _UNITS.items() if frequency and unit == frequency.unit), 1)
-    if stated > 1 and max(parts) <= stated + (stated == 52):
+    if stated > 1 and max(parts) <= _last_part(stated):
         return _placed(codes, stated, name, frequency)
     per_year = _parts_per_year(parts, codes.padded, numeric)
     if numeric and (len(years) == 1 or not _could_be_codes(codes, per_year)):

@@ -108,7 +108,9 @@ def _fewest_gaps(spans: Spans) -> tuple[str, np.ndarray]:
 def _successions(dates: pd.DatetimeIndex, seen: Seen) -> tuple[np.ndarray, np.ndarray]:
     """The positions of each date and of the same unit's next one."""
     order = np.argsort(dates.to_numpy())
-    unit, rank = np.divmod(np.unique(seen[0] * len(dates) + np.argsort(order)[seen[1]]), len(dates))
+    unit_of_row, label_of_row = seen
+    cells = np.unique(unit_of_row * len(dates) + np.argsort(order)[label_of_row])
+    unit, rank = np.divmod(cells, len(dates))
     follows = unit[1:] == unit[:-1]
     return order[rank[:-1][follows]], order[rank[1:][follows]]
 
@@ -147,7 +149,9 @@ def _as_stated(dates: pd.DatetimeIndex, name: str, frequency: Frequency, seen: S
 
 def _by_units_own_dates(dates: pd.DatetimeIndex, steps: np.ndarray, name: str, seen: Seen) -> Periods | None:
     """A calendar for units that report as often as each other, on different dates; None if `steps` will do."""
-    if len(seen[0]) > (seen[0].max() + 1) * (steps.max() + 1) / 2:
+    unit_of_row, _ = seen
+    n_cells = (unit_of_row.max() + 1) * (steps.max() + 1)
+    if len(unit_of_row) > n_cells / 2:
         return None
     before, after = _successions(dates, seen)
     if not len(before) or np.mean(steps[after] - steps[before] == 1) > 0.25:

@@ -101,9 +101,8 @@ def _read(labels: pd.Index, name: str, frequency: Frequency | None, seen: Seen |
 
     # Dates that are held as objects are read from their text, which also copes with several zones in one column.
     texts = [plain_text(label) for label in labels]
-    numbers = np.asarray(
-        labels if labels.dtype.kind in "iuf" else pd.to_numeric(pd.Index(texts), errors="coerce"), float
-    )
+    numeric_labels = labels if labels.dtype.kind in "iuf" else pd.to_numeric(pd.Index(texts), errors="coerce")
+    numbers = np.asarray(numeric_labels, float)
     if pd.api.types.is_float_dtype(labels) and (numbers % 1 != 0).any():
         texts = _decimal_codes(numbers) or texts
     periods = from_codes(texts, name, frequency)
@@ -180,34 +179,46 @@ def _from_numbers(values: np.ndarray, name: str, frequency: Frequency | None) ->
     if not np.isfinite(values).all():
         raise InputError(f"The time column {name} holds an infinite value. Correct or remove those rows.")
     if frequency is not None and frequency.unit != "consecutive":
-        if PER_YEAR.get(frequency.unit or "", 1) > 1 and np.isin(values, range(1800, 2200)).all():
-            raise InputError(
-                f"{name} holds whole years, so one period cannot be a {frequency.unit}. Leave frequency out."
-            )
-        # Fractions are of a year. Whole numbers count the unit that was stated.
-        per_unit = PER_YEAR.get(frequency.unit or "", 1) if (values % 1 != 0).any() else 1
-        return Periods(
-            in_steps_of(values * per_unit if (values % 1 != 0).any() else values.astype(np.int64), frequency, name)
-        )
+        return _numbers_as_stated(values, name, frequency)
     if len(values) == 1:
         return Periods(np.zeros(1, np.int64))
-    span = values - values.min()
+    steps = _whole_steps(values)
+    if steps is None:
+        doubt = (
+            f"the values of {name} are unevenly spaced. If each is simply the next period, give "
+            "frequency='consecutive' (--frequency)."
+        )
+        return Periods(values.argsort().argsort(), doubt=doubt)
+    if _mixes_years_with_codes(values):
+        order_doubt = f"{name} mixes years with codes such as {values.max():.0f}. Keep one kind of period."
+        return Periods(steps, order_doubt=order_doubt)
+    step = (values.max() - values.min()) / max(steps.max(), 1)
+    note = "" if math.isclose(step, 1) else f"One period is a step of {step:.4g} in {name}."
+    return Periods(steps, note=note, doubt=_doubt_of_numbers(values, name))
+
+
+def _numbers_as_stated(values: np.ndarray, name: str, frequency: Frequency) -> Periods:
+    per_year = PER_YEAR.get(frequency.unit or "", 1)
+    if per_year > 1 and np.isin(values, range(1800, 2200)).all():
+        raise InputError(f"{name} holds whole years, so one period cannot be a {frequency.unit}. Leave frequency out.")
+    # Fractions are of a year. Whole numbers count the unit that was stated.
+    has_fractions = (values % 1 != 0).any()
+    counts = values * per_year if has_fractions else values.astype(np.int64)
+    return Periods(in_steps_of(counts, frequency, name))
+
+
+def _whole_steps(values: np.ndarray) -> np.ndarray | None:
+    """Return the values as whole steps from the first; None if no usual fraction, such as a twelfth, fits them."""
+    distances = values - values.min()
     for per_unit in (1, 2, 4, 10, 12, 100):
+        counts = distances * per_unit
         # Months written as fractions of a year are rounded, and Stata's floats have seven digits.
-        if np.abs(span * per_unit - np.round(span * per_unit)).max() < (0.07 if per_unit == 12 else 2e-4 * per_unit):
-            steps = from_zero(np.round(span * per_unit))
+        tolerance = 0.07 if per_unit == 12 else 2e-4 * per_unit
+        if np.abs(counts - np.round(counts)).max() < tolerance:
+            steps = from_zero(np.round(counts))
             if len(set(steps)) == len(set(values)):
-                step = span.max() / max(steps.max(), 1)
-                note = "" if math.isclose(step, 1) else f"One period is a step of {step:.4g} in {name}."
-                if _mixes_years_with_codes(values):
-                    order_doubt = f"{name} mixes years with codes such as {values.max():.0f}. Keep one kind of period."
-                    return Periods(steps, order_doubt=order_doubt)
-                return Periods(steps, note=note, doubt=_doubt_of_numbers(values, name))
-    doubt = (
-        f"the values of {name} are unevenly spaced. If each is simply the next period, give frequency='consecutive' "
-        "(--frequency)."
-    )
-    return Periods(values.argsort().argsort(), doubt=doubt)
+                return steps
+    return None
 
 
 def _mixes_years_with_codes(values: np.ndarray) -> bool:
@@ -220,14 +231,14 @@ def _mixes_years_with_codes(values: np.ndarray) -> bool:
 def _doubt_of_numbers(values: np.ndarray, name: str) -> str:
     """Signs that these are not plain counts, though no other reading fits them all."""
     gaps = np.diff(np.sort(values))
-    years = np.floor(values) if values.max() < 2200 else np.floor(values / 10 ** (len(f"{values.max():.0f}") - 4))
-    turns = np.diff(np.sort(years)) > 0
-    if (
-        years.min() >= 1800
-        and years.max() < 2200
-        and 0 < turns.sum() < len(gaps)
-        and gaps[turns].min() > 1.5 * gaps[~turns].max()
-    ):
+    years = np.floor(values)
+    if values.max() >= 2200:
+        digits_after_year = len(f"{values.max():.0f}") - 4
+        years = np.floor(values / 10**digits_after_year)
+    is_new_year = np.diff(np.sort(years)) > 0
+    are_years = years.min() >= 1800 and years.max() < 2200
+    has_both_kinds_of_gap = 0 < is_new_year.sum() < len(gaps)
+    if are_years and has_both_kinds_of_gap and gaps[is_new_year].min() > 1.5 * gaps[~is_new_year].max():
         return (
             f"{name} jumps at each new year, as codes for a year and its part do. State the part with frequency= "
             "(--frequency), such as 'month'; or the step of plain numbers, such as 1; or 'consecutive'."
@@ -239,10 +250,7 @@ def _from_labels(texts: Sequence[str], name: str, frequency: Frequency | None) -
     for parts, per_year in ((MONTHS, 12), (_QUARTERS, 4)):
         if all(text in parts for text in texts) and (per_year == 12 or len(texts) == 3):
             return from_parts(np.array([parts[text] for text in texts]), per_year, name, frequency)
-    pieces = [
-        re.split(r"(-\d+|\d+)" if re.fullmatch(r"\D*-\d+", text) and _signed(texts) else r"(\d+)", text)
-        for text in texts
-    ]
+    pieces = [_words_and_numbers(text, texts) for text in texts]
     numbers = [[int(number) for number in piece[1::2]] for piece in pieces]
     alike = len({tuple(piece[::2]) for piece in pieces}) == 1 and bool(numbers[0])
     keys: list[Any] = [[int(part) if j % 2 else part for j, part in enumerate(piece)] for piece in pieces]
@@ -263,12 +271,7 @@ def _from_labels(texts: Sequence[str], name: str, frequency: Frequency | None) -
         elif len(numbers[0]) == 1:
             return Periods(np.zeros(len(texts), np.int64))
     else:
-        odd = [text for text in texts if not re.fullmatch(r"[\d.]+", text)]
-        if 0 < len(odd) <= len(texts) / 2:
-            raise InputError(
-                f"The time column {name} mixes numbers with text: {listing(map(repr, odd), 5)}. Correct or remove "
-                "those rows."
-            )
+        _refuse_stray_text(texts, name)
     if frequency is not None and frequency.unit != "consecutive":
         raise InputError(f"The labels in {name}, such as {texts[0]!r}, are not dates or numbers. Leave frequency out.")
     order = sorted(range(len(texts)), key=keys.__getitem__)
@@ -282,6 +285,22 @@ def _from_labels(texts: Sequence[str], name: str, frequency: Frequency | None) -
         order_doubt = f"the labels {shown} do not show which of their numbers counts for more. {cure}"
         return Periods(np.argsort(order), order_doubt=order_doubt)
     return Periods(np.argsort(order), doubt=f"the labels {shown} do not show whether one is missing. {cure}")
+
+
+def _words_and_numbers(text: str, texts: Sequence[str]) -> list[str]:
+    """Split one of the `texts` into words, at even positions, and the numbers between them."""
+    is_negative = re.fullmatch(r"\D*-\d+", text) and _signed(texts)
+    return re.split(r"(-\d+|\d+)" if is_negative else r"(\d+)", text)
+
+
+def _refuse_stray_text(texts: Sequence[str], name: str) -> None:
+    """Refuse a column of numbers in which up to half of the labels are text."""
+    stray = [text for text in texts if not re.fullmatch(r"[\d.]+", text)]
+    if 0 < len(stray) <= len(texts) / 2:
+        raise InputError(
+            f"The time column {name} mixes numbers with text: {listing(map(repr, stray), 5)}. Correct or remove "
+            "those rows."
+        )
 
 
 def _are_years(numbers: Sequence[int]) -> bool:

@@ -36,7 +36,7 @@ def with_lags(node: ast.expr, rows: Rows) -> ast.expr:
         names = {node.func.attr}
         if node.func.attr in _TAKING_A_NAME:
             names |= _quoted_in(node.args)
-        # Such as limit= or skipna=.
+        # A running method is refused only with a keyword, such as limit= or skipna=.
         if names & _COUNTING_ROWS or (names & RUNNING and node.keywords):
             raise _follows_the_rows(ast.unparse(node))
     return with_children(node, lambda child: with_lags(child, rows))

@@ -96,7 +96,10 @@ def _read_file(file: Path, options: ReadOptions) -> pd.DataFrame:
     from jaxpanel.data.reading.regular import read_regular
 
     frame = read_regular(file, options)
-    return _parse(*_unpacked(file.read_bytes(), file.name), options) if frame is None else frame
+    if frame is not None:
+        return frame
+    content, name = _unpacked(file.read_bytes(), file.name)
+    return _parse(content, name, options)
 
 
 def _read_folder(folder: Path, options: ReadOptions) -> pd.DataFrame:

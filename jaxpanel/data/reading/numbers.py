@@ -75,7 +75,8 @@ def plain_floats(cells: pa.Array, notation: Notation) -> np.ndarray | None:
     """The quick way, for numbers as programs write them. None if these are not such, or might mean something else."""
     marks = notation.decimal_marks()
     has_commas = contains(cells.slice(0, _FIRST_CELLS), ",")
-    decimal, other = ",." if has_commas or marks == [","] else ".,"
+    decimal = "," if has_commas or marks == [","] else "."
+    other = "." if decimal == "," else ","
     if decimal not in marks or (decimal == "," and contains(cells, ".")):
         return None
     try:
@@ -113,7 +114,8 @@ def has_amounts(cells: pa.Array) -> bool:
 
 def has_decimal_commas(cells: pa.Array) -> bool:
     """Whether these are numbers that only a decimal comma fits."""
-    by_comma, by_point = (read_numbers(cells, Notation(mark), "") for mark in ",.")
+    by_comma = read_numbers(cells, Notation(decimal=","), "")
+    by_point = read_numbers(cells, Notation(decimal="."), "")
     return by_comma is not None and by_point is None
 
 
