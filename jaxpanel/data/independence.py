@@ -80,7 +80,7 @@ class ColumnSpan:
         return len(self._basis)
 
     def variation_share(self, name: str) -> float:
-        """The share of a column's raw sum of squares that the effects leave."""
+        """Return the share of a column's raw sum of squares that the effects leave."""
         return self._net_squares[name] / self._raw_squares[name]
 
     def add(self, name: str, may_take: int | None = None, centred: bool = False) -> None:
@@ -130,14 +130,17 @@ class ColumnSpan:
         np.divide(net, self._lengths[row], out=self._directions[row])
 
     def _coordinates(self, products: np.ndarray, count: int) -> np.ndarray:
-        """Those of a direction with these products, in an orthonormal basis of the first `count` columns."""
+        """Return a direction's coordinates in an orthonormal basis of the first `count` columns.
+
+        `products` are the direction's with every column.
+        """
         if not count:
             return np.zeros(0)
         known = products[self._basis_rows[:count]]
         return linalg.solve_triangular(self._factor[:count, :count], known, lower=True, check_finite=False)
 
     def _slopes(self, coordinates: np.ndarray) -> np.ndarray:
-        """The regression of that direction on the directions of those columns."""
+        """Return the slopes, on the basis columns' directions, of the direction with these coordinates."""
         factor = self._factor[: len(coordinates), : len(coordinates)]
         return linalg.solve_triangular(factor, coordinates, trans="T", lower=True, check_finite=False)
 
@@ -179,7 +182,7 @@ class ColumnSpan:
         return False
 
     def _corrected(self, combination: Combination, coordinates: np.ndarray, length: float) -> Combination:
-        """The combination less its regression on the earlier columns, but for those that add next to nothing."""
+        """Return the combination less its regression on the earlier columns, but for those that add next to nothing."""
         slopes = self._slopes(coordinates)
         remainder = np.sqrt(max(_share_left(coordinates), _RESOLUTION))
         weights = dict(combination.weights)
@@ -206,7 +209,7 @@ class ColumnSpan:
         return squares > 1e-40 * parts and all(_is_whole(self._columns[column]) for column in (name, *partners))
 
     def _main_parts(self, combination: Combination, least_squares: float) -> tuple[str, ...]:
-        """The other columns that add more than this sum of squares to a combination."""
+        """Return the other columns that add more than this sum of squares to a combination."""
         weights = combination.weights
         others = (other for other in self._basis if other in weights)
         return tuple(other for other in others if weights[other] ** 2 * self._net_squares[other] > least_squares)
@@ -223,5 +226,5 @@ def _share_left(coordinates: np.ndarray) -> float:
 
 
 def _is_whole(values: np.ndarray) -> bool:
-    """Beyond 2**53 every float64 is whole, and most were rounded."""
+    """Return whether all are whole numbers that were never rounded. Beyond 2**53 every float64 is whole."""
     return bool((np.abs(values) < 2**53).all() and (values == np.rint(values)).all())

@@ -8,7 +8,7 @@ from jaxpanel.errors import InputError, listing
 
 
 def refuse_lookalikes(rows: Rows) -> None:
-    """Refuse such units or periods, unless the rows show them to be different."""
+    """Refuse units or periods that are spelt almost alike, unless the rows show them to be different."""
     _refuse_among(rows.units, rows.unit, rows.period, rows)
     _refuse_among(rows.periods, rows.period, rows.unit, rows)
 
@@ -36,7 +36,7 @@ def _refuse_among(labels: pd.Index, codes: np.ndarray, other_codes: np.ndarray, 
 
 
 def _loose_spellings(labels: pd.Index) -> np.ndarray | None:
-    """A number for each label, which those share that differ only in case or a final mark; None if none do."""
+    """Return a number for each label, which those share that differ only in case or a final mark; None if none do."""
     if not (pd.api.types.is_string_dtype(labels.dtype) or isinstance(labels, pd.CategoricalIndex)):
         return None
     loose = [label.lower().rstrip(".,;") if isinstance(label, str) else label for label in labels.tolist()]

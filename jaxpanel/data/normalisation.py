@@ -26,7 +26,10 @@ class Reason(NamedTuple):
 
 
 def refuse_arbitrary_coefficients(left_out: Mapping[str, Reason], about: Mapping[str, Column]) -> None:
-    """`left_out` has the redundant columns that are about to go, and `about` every column."""
+    """Refuse to leave out redundant columns if other coefficients would depend on that choice.
+
+    `left_out` has the redundant columns that are about to go, and `about` every column.
+    """
     # Nothing is arbitrary about leaving out the base that the user chose.
     unasked = {name: reason for name, reason in left_out.items() if not about[name].factors_at_base}
     for name, reason in unasked.items():
@@ -35,7 +38,7 @@ def refuse_arbitrary_coefficients(left_out: Mapping[str, Reason], about: Mapping
 
 
 def _refuse_tied_numbers(name: str, reason: Reason, about: Mapping[str, Column]) -> None:
-    """Such as age, beside unit effects and C(year)."""
+    """Refuse a column that is collinear with a numeric term, as C(year) is with age beside unit effects."""
     numbers = [partner for partner in reason.partners if not about[partner].optional]
     if not numbers:
         return
@@ -48,7 +51,10 @@ def _refuse_tied_numbers(name: str, reason: Reason, about: Mapping[str, Column])
 
 
 def _refuse_second_base(name: str, reason: Reason, about: Mapping[str, Column]) -> None:
-    """Such as the last period of an event study in which every unit is treated, and which has time effects."""
+    """Refuse to leave out a second level of a category, if that loses a trend or the stated base.
+
+    An example is the last period of an event study in which every unit is treated, and which has time effects.
+    """
     column = about[name]
     for partner, weight in zip(reason.partners, reason.weights, strict=True):
         if about[partner].term != column.term:

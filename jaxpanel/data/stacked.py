@@ -28,7 +28,10 @@ _ORDERING_METHODS = ("between", "lt", "le", "gt", "ge")
 def read_series(
     data: Any, unit: Any, time: Any, frequency: Any, where: Any, needs_unit: bool = True, repeats: bool = False
 ) -> Rows:
-    """The rows, less those of other series. With `repeats`, a unit may have many rows in a period, as a cohort does."""
+    """Return the rows, less those of other series.
+
+    With `repeats`, a unit may have many rows in a period, as a cohort does.
+    """
     labelled = labelled_rows(data, unit, time, needs_unit)
     if where is None or labelled.periods.name is None:
         return on_calendar(labelled, frequency)
@@ -53,7 +56,7 @@ def read_series(
 
 
 def _conditions(where: Any, rows: Rows) -> list[Any]:
-    """The parts of `where` that are joined by `and`, less those with a lag. An array is one part."""
+    """Return the parts of `where` that are joined by `and`, less those with a lag. An array is one part."""
     if not isinstance(where, str):
         return [where]
     parts = _joined_by_and(Evaluator(rows).parse(as_code(where, rows.frame)))
@@ -77,7 +80,7 @@ def _satisfying(conditions: list[Any], rows: Rows) -> np.ndarray:
 
 
 def _may_name_a_series(condition: Any, rows: Rows) -> bool:
-    """As subject == 'RENT' may, and neither x > 0 nor year == 2001 does."""
+    """Return whether a condition may pick a series, as subject == 'RENT' may, and x > 0 or year == 2001 cannot."""
     if not isinstance(condition, ast.expr):
         return False
     if any(rows.codes_of(variable.typed) is rows.period for variable in variables_in(condition)):
@@ -95,7 +98,7 @@ def _shares_a_cell(rows: Rows, others: np.ndarray) -> np.ndarray:
 
 
 def _other_series(rows: Rows, where: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that belong to another series, and those that may.
+    """Return the rows that belong to another series, and those that may.
 
     A condition picks the series if it tells rows of one unit and period apart. Any other only picks the subsample.
     """
@@ -132,7 +135,7 @@ def _other_series(rows: Rows, where: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _unexplained_duplicates(rows: Rows, wanted: np.ndarray) -> np.ndarray:
-    """The rows that the remaining duplicates make ambiguous."""
+    """Return the rows that the remaining duplicates make ambiguous."""
     if (_shares_a_cell(rows, wanted) & ~wanted).any():
         # Something that names no series tells them apart, so any row that is left out may be of another.
         return ~wanted
@@ -140,7 +143,7 @@ def _unexplained_duplicates(rows: Rows, wanted: np.ndarray) -> np.ndarray:
 
 
 def _on_one_calendar(labelled: Rows, frequency: Any, where: Any) -> Rows:
-    """If the labels have no calendar, those that are spelt unlike any of the subsample's are left out."""
+    """Put the rows on a calendar. If their labels have none, leave out those spelt unlike the subsample's."""
     refusal = None
     try:
         rows = on_calendar(labelled, frequency)
@@ -167,6 +170,6 @@ def _on_one_calendar(labelled: Rows, frequency: Any, where: Any) -> Rows:
 
 
 def _spelling(label: Any) -> str:
-    """The same for 2001m9 and 2002m10, and another for 2001 or for 200109."""
+    """Return a label's pattern, which is the same for 2001m9 and 2002m10, and another for 2001 or 200109."""
     text = re.sub(r"[a-z]+", lambda word: "month" if word[0] in MONTHS else word[0], plain_text(label))
     return re.sub(r"\d+", lambda digits: "00" if len(digits[0]) == 6 else "0", text)

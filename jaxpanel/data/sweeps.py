@@ -61,7 +61,7 @@ def between_sweep(unit: np.ndarray, constant: bool) -> Sweep:
 
 
 def dummies(codes: np.ndarray, size: int) -> sparse.csr_array:
-    """A column for each of `size` groups. A row with any other code is all zeros."""
+    """Return a column for each of `size` groups. A row with any other code is all zeros."""
     rows = np.flatnonzero((codes >= 0) & (codes < size))
     return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), (len(codes), size))
 
@@ -80,7 +80,7 @@ def _demeaning(groups: np.ndarray) -> Filter:
 
 
 def _period_removal(unit: np.ndarray, period: np.ndarray) -> Filter:
-    """For values that are already net of their unit's mean."""
+    """Return the filter that removes period effects from values that are already net of their unit's mean."""
     sizes = np.maximum(np.bincount(unit), 1)
     period = (np.cumsum(np.bincount(period) > 0) - 1)[period]
     seen = sparse.csr_array((np.ones(len(unit)), (unit, period)))

@@ -28,8 +28,11 @@ _CLEARLY_IDENTIFIED = 1e-10
 class Design(NamedTuple):
     """A linear model's rows. Each array has one entry for each row, and groups are whole numbers from 0.
 
-    regressors: the terms. instruments: for 2SLS, all of them, the exogenous terms included; else none.
-    effects: the groups of each effect. trend: the time, if each group of the first effect has a trend.
+    Attributes:
+        regressors: The terms.
+        instruments: For 2SLS, all of them, the exogenous terms included; else none.
+        effects: The groups of each effect.
+        trend: The time, if each group of the first effect has a trend.
     """
 
     regressors: Sequence[np.ndarray]
@@ -39,7 +42,7 @@ class Design(NamedTuple):
 
 
 def thin_terms(design: Design, clusters: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """For each regressor, whether one or two clusters identify it. rows: the positions of those in the sample."""
+    """Flag each regressor that one or two clusters identify. `rows` are the positions of the sample's rows."""
     thin = np.zeros(len(design.regressors), bool)
     if len(rows) > _SCREENED_ROWS and _passes_a_screen(design, clusters, rows):
         return thin
@@ -104,7 +107,7 @@ class _Fit:
             self.least_share = (np.abs(np.diag(self._triangle)) / lengths).min()
 
     def row_weights(self) -> np.ndarray:
-        """w for each regressor, scaled so that w'w = 1."""
+        """Return what multiplies each row's outcome in each coefficient: w, scaled so that w'w = 1."""
         weights = self._basis @ linalg.solve_triangular(self._triangle, np.eye(len(self._triangle))).T
         return weights / np.linalg.norm(weights, axis=0)
 
@@ -114,20 +117,20 @@ class _Fit:
 
 
 def _span(columns: np.ndarray, raw: np.ndarray) -> np.ndarray:
-    """An orthonormal basis, without what the effects left of the `raw` columns that they reproduce."""
+    """Return an orthonormal basis, without what the effects left of the `raw` columns that they reproduce."""
     lengths = np.linalg.norm(raw, axis=0)
     vectors, sizes, _ = linalg.svd(columns / np.where(lengths > 0, lengths, 1), full_matrices=False)
     return vectors[:, sizes > 10 * _ROUNDING]
 
 
 def _dummies_of(groups: np.ndarray) -> sparse.csr_array:
-    """A column for each group that has a row, as a few rows may come from very many groups."""
+    """Return a column for each group that has a row, as a few rows may come from very many groups."""
     codes, present = pd.factorize(groups)
     return dummies(codes, len(present))
 
 
 def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Column by column. A sum over the rows of a few columns takes several times as long."""
+    """Return the dot product of each pair of columns. A sum over the rows would take several times as long."""
     return np.einsum("ij,ij->j", left, right)
 
 
@@ -137,7 +140,10 @@ def _of_length_one(columns: sparse.csr_array) -> sparse.csr_array:
 
 
 def effects_remover(design: Design, rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """The first effect's columns are orthogonal, so it is removed at once. The others take iterations."""
+    """Return a function that removes the design's effects from columns on these rows.
+
+    The first effect's columns are orthogonal, so it is removed at once. The others take iterations.
+    """
     if not design.effects:
         return lambda values: values
     first, *further = (_dummies_of(groups[rows]) for groups in design.effects)

@@ -52,7 +52,12 @@ _SPLIT_YEAR = r"(?:fy ?)?(?P<year>\d{4}|\d\d(?=[-/]))[-/]?(?:(?<=[-/])\d\d)?(?P<
 
 
 class Codes(NamedTuple):
-    """per_year: None if no letter says what the part is. padded: some part has a leading zero."""
+    """Labels that were split into a year and a part.
+
+    Attributes:
+        per_year: How many parts a year has; None if no letter says what the part is.
+        padded: Whether some part has a leading zero.
+    """
 
     texts: Sequence[str]
     years: np.ndarray
@@ -64,7 +69,7 @@ class Codes(NamedTuple):
 
 
 def from_codes(texts: Sequence[str], name: str, frequency: Frequency | None) -> Periods | None:
-    """None unless every text is a year and a part of it."""
+    """Place texts that are all a year and a part of it; return None if any is not."""
     codes = _split_years(texts) if len(texts) > 1 else None
     codes = codes or _spelt(texts)
     if codes is None:
@@ -75,7 +80,7 @@ def from_codes(texts: Sequence[str], name: str, frequency: Frequency | None) -> 
 
 
 def code_readings(text: str, style: Style) -> tuple[Spans, ...]:
-    """One code, beside a column of this style. It has no reading if it is no code."""
+    """Return the readings of one code beside a column of this style; none if it is no code."""
     codes = _split_years([text]) if style.per_year == 1 else None
     codes = codes or _spelt([text])
     if codes is None:
@@ -98,7 +103,7 @@ def _last_part(per_year: int) -> int:
 
 
 def _matches(texts: Sequence[str], patterns: Sequence[str]) -> list[re.Match[str]]:
-    """One for each text, or none at all."""
+    """Return each text's first match among the patterns; none at all if any text has no match."""
     matches = []
     for text in texts:
         match = next(filter(None, (re.fullmatch(pattern, text) for pattern in patterns)), None)
@@ -141,7 +146,10 @@ def _spelt(texts: Sequence[str]) -> Codes | None:
 
 
 def _bare(codes: Codes, name: str, frequency: Frequency | None) -> Periods | None:
-    """No letter says what the part is. In numbers, such as 20011 or 2001.1, there may be no part at all."""
+    """Place codes in which no letter says what the part is. Return None for numbers that may have no part.
+
+    Those are such as 20011 or 2001.1.
+    """
     parts = set(codes.parts.tolist())
     years = set(codes.years.tolist())
     numeric = all(re.fullmatch(r"[\d.]+", text) for text in codes.texts)
@@ -220,7 +228,10 @@ def _placed(codes: Codes, per_year: int, name: str, frequency: Frequency | None)
 
 
 def _kinds_of_weeks(codes: Codes) -> list[bool]:
-    """True for Stata's 52 a year, and false for ISO's; both if neither a 53rd week nor the spelling tells."""
+    """Return the kinds of weeks that fit: True for Stata's 52 a year, and False for ISO's.
+
+    Both fit if neither a 53rd week nor the spelling tells.
+    """
     if codes.parts.max() == 53 or all(re.fullmatch(r"\d{4}-w\d\d", text) for text in codes.texts):
         return [False]
     if all(re.fullmatch(r"\d{4}w[1-9]\d?", text) for text in codes.texts):

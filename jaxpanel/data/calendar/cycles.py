@@ -10,13 +10,13 @@ _LONGEST_STEP = 10
 
 
 def _gaps(values: np.ndarray, cycle: int) -> np.ndarray:
-    """The distance to each distinct value from the one before. The first is that across the turn of the cycle."""
+    """Return the distance to each distinct value from the one before. The first is across the turn of the cycle."""
     distinct = np.unique(values)
     return np.diff(distinct, prepend=distinct[-1] - cycle)
 
 
 def unwrapped(values: np.ndarray, cycle: int) -> np.ndarray:
-    """The values counted on through the turn of the cycle, so that their widest gap falls outside them."""
+    """Return the values counted on through the turn of the cycle, so that their widest gap falls outside them."""
     first = np.unique(values)[_gaps(values, cycle).argmax()]
     return np.where(values < first, values + cycle, values)
 
@@ -29,7 +29,7 @@ def full_years(two_digits: np.ndarray) -> np.ndarray:
 
 
 def from_short_years(values: np.ndarray, name: str, frequency: Frequency | None) -> Periods | None:
-    """Numbers such as 98, 99, 0, 1. None unless they may be years that pass the turn of a century."""
+    """Place numbers such as 98, 99, 0, 1. Return None unless they may be years that pass the turn of a century."""
     if not np.isin(values, range(100)).all():
         return None
     if frequency is not None and frequency.unit not in ("year", "consecutive"):
@@ -58,7 +58,7 @@ def from_short_years(values: np.ndarray, name: str, frequency: Frequency | None)
 
 
 def from_parts(parts: np.ndarray, per_year: int, name: str, frequency: Frequency | None) -> Periods:
-    """Months or quarters, in the order in which the rows first show them."""
+    """Place months or quarters that have no year. They are given in the order in which the rows first show them."""
     gaps = _gaps(parts, per_year)
     cure = "Add the year to each label, or use an ordered categorical."
     if gaps[0] > gaps[1:].max(initial=0):

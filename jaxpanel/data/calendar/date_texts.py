@@ -36,7 +36,7 @@ _FORMATS = {
 
 
 def date_readings(texts: Sequence[str]) -> tuple[Spans, ...]:
-    """None at all unless every text, in lower case, is a date. Two if the day or the month may come first."""
+    """Return the readings of texts in lower case: none unless all are dates, and two if day or month may be first."""
     matches = []
     for text in texts:
         match = _DATE.fullmatch(text)
@@ -83,7 +83,7 @@ def _parsed(days: Sequence[str]) -> list[tuple[pd.DatetimeIndex, bool | None]]:
 
 
 def _in_one_run_of_years(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """pandas reads the year 68 as 2068, and 69 as 1969."""
+    """Return dates of two-digit years in centuries that keep them together. pandas reads 68 as 2068, 69 as 1969."""
     years = dates.year.to_numpy(np.int64)
     corrections = full_years(years % 100) - years
     corrected = dates.to_numpy(TIME).copy()

@@ -66,7 +66,7 @@ def _placed(spans: Spans, name: str, frequency: Frequency | None, seen: Seen | N
 
 
 def _on_a_steady_clock(spans: Spans) -> pd.DatetimeIndex:
-    """The times on a clock that is never changed: UTC, but with the zone's own full hours."""
+    """Return the times on a clock that is never changed: UTC, but with the zone's own full hours."""
     if spans.utc is None:
         return pd.DatetimeIndex(spans.start)
     offsets = spans.start - spans.utc
@@ -87,11 +87,12 @@ def _counted_in(dates: pd.DatetimeIndex, unit: str) -> np.ndarray:
 
 
 def are_statas_weeks(dates: pd.DatetimeIndex) -> bool:
-    """Stata's year has 52 weeks from 1 January, and the last is longer."""
+    """Return whether each date starts one of Stata's 52 weeks, which count from 1 January. The last is longer."""
     return bool(((dates.day_of_year % 7 == 1) & (dates.day_of_year < 365)).all())
 
 
 def _fewest_gaps(spans: Spans) -> tuple[str, np.ndarray]:
+    """Return the unit that keeps the dates apart in the fewest steps, and those steps."""
     dates = pd.DatetimeIndex(spans.start)
     units = ["year", "quarter", "month"]
     if are_statas_weeks(dates):
@@ -106,7 +107,7 @@ def _fewest_gaps(spans: Spans) -> tuple[str, np.ndarray]:
 
 
 def _successions(dates: pd.DatetimeIndex, seen: Seen) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of each date and of the same unit's next one."""
+    """Return the positions of each date and of the same unit's next one."""
     order = np.argsort(dates.to_numpy())
     unit_of_row, label_of_row = seen
     cells = np.unique(unit_of_row * len(dates) + np.argsort(order)[label_of_row])
@@ -116,13 +117,16 @@ def _successions(dates: pd.DatetimeIndex, seen: Seen) -> tuple[np.ndarray, np.nd
 
 
 def _cuts(dates: pd.DatetimeIndex, unit: str) -> list[np.ndarray]:
-    """The dates in this unit: cut as the calendar is, and then later and later, for years that end near its cut."""
+    """Return ways to count the dates in this unit: by the calendar, and then with ever later starts.
+
+    The later ones serve for years that end near the calendar's cut.
+    """
     delays = range(1, 7) if unit == "week" else np.arange(15, _DAYS[unit], _DAYS["month"])
     return [_counted_in(dates - pd.Timedelta(days=int(delay)), unit) for delay in (0, *delays)]
 
 
 def _named(dates: pd.DatetimeIndex, counts: np.ndarray, steps: np.ndarray, unit: str) -> dict[int, object]:
-    """A year is called by its number, and any other period by its first date."""
+    """Return a name for each step: a year's number, or any other period's first date."""
     names = pd.Series(counts if unit == "year" else dates).groupby(steps).min()
     return dict(zip(names.index.tolist(), names.tolist(), strict=True))
 
@@ -148,7 +152,7 @@ def _as_stated(dates: pd.DatetimeIndex, name: str, frequency: Frequency, seen: S
 
 
 def _by_units_own_dates(dates: pd.DatetimeIndex, steps: np.ndarray, name: str, seen: Seen) -> Periods | None:
-    """A calendar for units that report as often as each other, on different dates; None if `steps` will do."""
+    """Return a calendar for units that report as often as each other, on different dates; None if `steps` will do."""
     unit_of_row, _ = seen
     n_cells = (unit_of_row.max() + 1) * (steps.max() + 1)
     if len(unit_of_row) > n_cells / 2:

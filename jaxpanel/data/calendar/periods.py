@@ -43,7 +43,7 @@ def read_periods(labels: pd.Index, name: str, frequency: Frequency | None = None
 
 
 def column_readings(labels: pd.Index) -> tuple[Spans, ...]:
-    """When the distinct values of any column start and end. There is no reading unless all are dates or periods."""
+    """Return when the distinct values of any column start and end; nothing unless all are dates or periods."""
     if isinstance(labels, pd.DatetimeIndex):
         return (_date_spans(labels),)
     try:
@@ -53,7 +53,7 @@ def column_readings(labels: pd.Index) -> tuple[Spans, ...]:
 
 
 def cut_readings(cut: object, style: Style) -> tuple[Spans, ...]:
-    """When one value starts and ends, if it is read as a column of this style is."""
+    """Return when one value starts and ends, if it is read as a column of this style is."""
     if isinstance(cut, datetime.date | np.datetime64 | pd.Period):
         return column_readings(pd.Index([cut]))
     text = (cut if isinstance(cut, str) else label_text(cut)).strip().lower()
@@ -66,7 +66,7 @@ def cut_readings(cut: object, style: Style) -> tuple[Spans, ...]:
 
 
 def short_years(numbers: np.ndarray) -> tuple[Spans, ...]:
-    """Numbers as years of two digits, if they can be."""
+    """Return numbers as years of two digits, if they can be."""
     if not np.isin(numbers, range(100)).all():
         return ()
     return (parts_of_years(full_years(numbers.astype(np.int64)), 1, 1)._replace(has_century=False),)
@@ -120,7 +120,7 @@ def _read(labels: pd.Index, name: str, frequency: Frequency | None, seen: Seen |
 
 
 def _from_categories(labels: pd.CategoricalIndex, name: str, frequency: Frequency | None, seen: Seen | None) -> Periods:
-    """The order of an ordered categorical holds wherever the labels are not dates."""
+    """Place a categorical's labels. The order of an ordered one holds wherever the labels are not dates."""
     values = labels.categories.take(labels.codes)
     if not labels.ordered:
         return _read(values, name, frequency, seen)
@@ -155,7 +155,7 @@ def _period_spans(labels: pd.PeriodIndex) -> Spans:
 
 
 def _years_and_fractions(values: np.ndarray) -> tuple[Spans, ...]:
-    """Of numbers such as 2001 or 2001.25."""
+    """Return the reading of numbers such as 2001 or 2001.25, or none if they are not such."""
     if not ((values >= 1000) & (values < 2200)).all():
         return ()
     months = np.round(12 * values).astype(np.int64)
@@ -168,7 +168,10 @@ def _years_and_fractions(values: np.ndarray) -> tuple[Spans, ...]:
 
 
 def _decimal_codes(numbers: np.ndarray) -> list[str] | None:
-    """2001.1 and 2001.01 as they were typed. A float has lost the 0 of 2001.10, and a float32 its later digits."""
+    """Return codes such as 2001.1 and 2001.01 as they were typed, or None.
+
+    A float has lost the 0 of 2001.10, and a float32 its later digits.
+    """
     for digits in (1, 2):
         if np.abs(numbers - numbers.round(digits)).max() < 2e-4:
             return [f"{number:.{digits}f}" for number in numbers]
@@ -222,14 +225,14 @@ def _whole_steps(values: np.ndarray) -> np.ndarray | None:
 
 
 def _mixes_years_with_codes(values: np.ndarray) -> bool:
-    """As a file does that stacks yearly and monthly series."""
+    """Return whether years stand beside codes such as 200109, as where yearly and monthly series are stacked."""
     is_year = (values >= 1800) & (values < 2200)
     is_code = (values >= 180000) & (values < 220000)
     return bool(is_year.any() and is_code.any() and (is_year | is_code).all())
 
 
 def _doubt_of_numbers(values: np.ndarray, name: str) -> str:
-    """Signs that these are not plain counts, though no other reading fits them all."""
+    """Return a doubt if the numbers look like codes and not plain counts, though no other reading fits them all."""
     gaps = np.diff(np.sort(values))
     years = np.floor(values)
     if values.max() >= 2200:
@@ -247,6 +250,7 @@ def _doubt_of_numbers(values: np.ndarray, name: str) -> str:
 
 
 def _from_labels(texts: Sequence[str], name: str, frequency: Frequency | None) -> Periods:
+    """Place labels that are neither dates nor plain numbers, such as jan, q2 or wave3."""
     for parts, per_year in ((MONTHS, 12), (_QUARTERS, 4)):
         if all(text in parts for text in texts) and (per_year == 12 or len(texts) == 3):
             return from_parts(np.array([parts[text] for text in texts]), per_year, name, frequency)
@@ -308,5 +312,5 @@ def _are_years(numbers: Sequence[int]) -> bool:
 
 
 def _signed(texts: Sequence[str]) -> bool:
-    """In t-1, t0, t1 the hyphen is a minus sign; in wave-1, wave-2 it is not."""
+    """Return whether a hyphen in these labels is a minus sign, as in t-1, t0, t1, and not as in wave-1, wave-2."""
     return not all("-" in text for text in texts)

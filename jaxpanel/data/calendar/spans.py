@@ -59,7 +59,7 @@ def instants(dates: pd.DatetimeIndex) -> Spans:
 
 
 def parts_of_years(years: np.ndarray, parts: np.ndarray | int, per_year: int) -> Spans:
-    """Years, halves, quarters or months. Parts count from 1."""
+    """Return the spans of years, halves, quarters or months. Parts count from 1."""
     length = 12 // per_year
     months = 12 * (np.asarray(years, np.int64) - 1970) + (parts - 1) * length
     start = months.astype("datetime64[M]")
@@ -67,7 +67,10 @@ def parts_of_years(years: np.ndarray, parts: np.ndarray | int, per_year: int) ->
 
 
 def weeks_of_years(years: np.ndarray, weeks: np.ndarray, statas: bool) -> Spans:
-    """Stata's weeks count from 1 January, and ISO's from a Monday. Either ends with its year."""
+    """Return the spans of numbered weeks.
+
+    Stata's weeks count from 1 January, and ISO's from a Monday. Either ends with its year.
+    """
     year = parts_of_years(years, 1, 1)
     first_day = year.start
     if not statas:
@@ -82,7 +85,7 @@ def weeks_of_years(years: np.ndarray, weeks: np.ndarray, statas: bool) -> Spans:
 
 
 def fiscal_readings(spans: Spans) -> tuple[Spans, ...]:
-    """FY2002 does not say when it begins: with 2002, or up to eleven months sooner or later."""
+    """Return the readings of fiscal years. FY2002 may begin with 2002, or up to eleven months sooner or later."""
     return tuple(_as_fiscal(spans, months) for months in (0, -11, 11))
 
 
@@ -91,7 +94,7 @@ def _as_fiscal(spans: Spans, months: int) -> Spans:
 
 
 def read_alike(readings: tuple[Spans, ...], style: Style) -> tuple[Spans, ...]:
-    """Those readings that go with a column of this style."""
+    """Return those readings that go with a column of this style."""
     if style.fiscal_months is not None and readings[0].style.per_year in (1, 2, 4):
         return (_as_fiscal(readings[0], style.fiscal_months),)
     if style.bare and readings[0].style.bare:
@@ -102,7 +105,7 @@ def read_alike(readings: tuple[Spans, ...], style: Style) -> tuple[Spans, ...]:
 
 
 def order_of(left: Spans, right: Spans) -> np.ndarray:
-    """-1 where the left comes first, 1 where the right does, and 0 where they overlap, as a month and its year do."""
+    """Return -1 where the left comes first, 1 where the right does, and 0 where they overlap."""
     if left.utc is not None and right.utc is not None:
         return np.sign((left.utc - right.utc).astype(np.int64))
     if not (left.has_century and right.has_century):

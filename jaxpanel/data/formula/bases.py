@@ -39,7 +39,7 @@ def contrasts_of(category: Category) -> Any:
 
 
 def with_base_as_a_level(category: Category, rows: Rows) -> Category:
-    """A period may be named as the base in any spelling that the calendar reads."""
+    """Return the category with its base spelt as its level is. A period may be named in any spelling."""
     base = getattr(contrasts_of(category), "base", None) if category.contrasts is not None else None
     if not isinstance(base, str | int) or base in category.levels:
         return category
@@ -62,7 +62,7 @@ def is_ordered(tree: ast.expr, frame: pd.DataFrame) -> bool:
 
 
 def base_of(name: str, tree: ast.expr, category: Category, ordered: bool, occurring: list[Any]) -> Base | None:
-    """None if no base was chosen. One that the formula states must be among the `occurring` levels."""
+    """Return the chosen base, or None. One that the formula states must be among the `occurring` levels."""
     from formulaic.transforms.contrasts import TreatmentContrasts
 
     contrasts = contrasts_of(category)
@@ -89,7 +89,7 @@ def _as_typed(level: object) -> object:
 
 
 def level_name(level: object) -> object:
-    """A whole number reads the same whether it is stored as an integer or as a float."""
+    """Return a level for a column's name. A whole number reads the same as an integer and as a float."""
     if isinstance(level, float) and level.is_integer():
         return int(level)
     return level

@@ -100,7 +100,7 @@ class Operand:
 
 
 def by_calendar(op: type, left: Operand, right: Operand, text: str) -> pd.Series | None:
-    """The comparison that `text` spells; None if it is not one of dates or periods."""
+    """Compare two operands by the calendar; return None if they are not dates or periods. `text` is for messages."""
     if op in (ast.In, ast.NotIn):
         among = _is_among(left, right, text)
         return ~among if among is not None and op is ast.NotIn else among
@@ -136,7 +136,7 @@ def by_calendar(op: type, left: Operand, right: Operand, text: str) -> pd.Series
 
 
 def in_calendar_order(values: pd.Series, rows: Rows) -> pd.Series:
-    """Periods as an ordered categorical, if sorting their labels would put them in another order."""
+    """Return periods as an ordered categorical, if sorting their labels would put them in another order."""
     is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
     if is_categorical and values.cat.ordered and not values.cat.categories.is_monotonic_increasing:
         return values  # the user chose that order
@@ -159,7 +159,7 @@ def in_calendar_order(values: pd.Series, rows: Rows) -> pd.Series:
 
 
 def numbers_are_out_of_order(calendar: Periods) -> bool:
-    """As the years 99 and 0 are, or the months 200112 and 20021."""
+    """Return whether the labels sort otherwise as numbers than in time, as 99 and 0 do, or 200112 and 20021."""
     if not calendar.readings:
         return False
     numbers = pd.to_numeric(calendar.labels.astype(object), errors="coerce").to_numpy(float)
@@ -211,7 +211,7 @@ def _numbers_mislead(rows: Rows, other: Operand, is_ordering: bool, text: str) -
 def _orders_in_time(
     left: Operand, right: Operand, left_labels: np.ndarray, right_labels: np.ndarray
 ) -> list[np.ndarray]:
-    """The order of each pair of labels, in each way that the two sides can be read."""
+    """Return the order of each pair of labels, in each way that the two sides can be read."""
     # A cut that is one of the labels stands for that label, but '2002' beside 2002.0 and 2002.25 is the whole year.
     is_a_label = not right.is_column and left.kind != "date" and right.texts[0] in left.texts
     is_a_label = is_a_label and not re.fullmatch(r"\d{4}", right.texts[0])
@@ -228,7 +228,7 @@ def _orders_in_time(
 def _steps_of_labels(
     left: Operand, right: Operand, is_ordering: bool, text: str
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The places of labels that are not both dates, such as t2 and t10. None for text that is no period."""
+    """Return the places of labels that are not both dates, such as t2 and t10. None for text that is no period."""
     if "date" in (left.kind, right.kind) or (is_ordering and left.readings):
         raise _unreadable(text, right if left.readings else left)
     if not is_ordering or left.kind != right.kind:

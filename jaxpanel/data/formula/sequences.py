@@ -26,7 +26,7 @@ _LONGEST_WINDOW = 100
 
 
 def with_lags(node: ast.expr, rows: Rows) -> ast.expr:
-    """The tree with shift, diff, pct_change and rolling sums and means written as lags."""
+    """Return the tree with shift, diff, pct_change and rolling sums and means written as lags."""
     if isinstance(node, Variable):
         return node
     rewritten = _as_lags(node, rows)
@@ -73,7 +73,7 @@ def _shifted(kind: str, column: ast.expr, periods: int) -> ast.expr:
 
 
 def _within_units(owner: ast.expr, rows: Rows) -> ast.expr | None:
-    """The column whose method is called; None if it is grouped by anything but the unit."""
+    """Return the column whose method is called; None if it is grouped by anything but the unit."""
     match owner:
         case ast.Call(ast.Attribute(column, "groupby"), [Variable() as key], []) if (
             rows.codes_of(key.typed) is rows.unit
@@ -85,7 +85,7 @@ def _within_units(owner: ast.expr, rows: Rows) -> ast.expr | None:
 
 
 def _whole_number(call: ast.Call, keyword: str, default: int) -> int | None:
-    """A call's only argument; None if it has others, or that is no whole number."""
+    """Return a call's only argument; None if it has others, or that is no whole number."""
     arguments = [*call.args, *(option.value for option in call.keywords)]
     if not arguments:
         return default
@@ -144,7 +144,7 @@ def _taken(values: Any, positions: np.ndarray) -> Any:
 
 
 def _agree(first: Any, second: Any) -> bool:
-    """Up to the rounding of sums that are taken in another order."""
+    """Return whether two results are equal, up to the rounding of sums that are taken in another order."""
     if isinstance(first, MultiColumn):
         return all(_agree(column, second.columns[name]) for name, column in first.columns.items())
     first = np.ravel(first)

@@ -43,7 +43,7 @@ def read_delimited(content: bytes, file: str, options: ReadOptions) -> pd.DataFr
 
 
 def table_in(text: bytes, file: str) -> tuple[TableInGrid, str]:
-    """The table in a UTF-8 text, with every cell as text; and its separator."""
+    """Return the table in a UTF-8 text, with every cell as text; and its separator."""
     text = text.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
     if not text or text.isspace():
         raise InputError(f"{file} is empty. It needs a header row and one row per unit and period.")
@@ -61,7 +61,10 @@ def columns_of(cells: pd.DataFrame) -> list[pa.ChunkedArray]:
 
 
 def notation_for(columns: list[pa.ChunkedArray], separator: str, options: ReadOptions) -> Notation:
-    """In a comma-separated file the decimal mark is a point, unless some column shows it to be a comma."""
+    """Return how the columns write their numbers.
+
+    In a comma-separated file the decimal mark is a point, unless some column shows it to be a comma.
+    """
     notation = options.notation()
     if separator != "," or len(notation.decimal_marks()) == 1:
         return notation
@@ -74,7 +77,7 @@ def notation_for(columns: list[pa.ChunkedArray], separator: str, options: ReadOp
 def typed_frame(
     columns: list[pa.ChunkedArray], names: list[str], index: pd.Index, conventions: Conventions
 ) -> pd.DataFrame:
-    """From columns of text, and any that the parser has already read as floats."""
+    """Return a typed frame, from columns of text and any that the parser has already read as floats."""
 
     def typed(column: pa.ChunkedArray, name: str) -> pd.Series:
         return column.to_pandas() if column.type == pa.float64() else read_column(column, conventions, name)
@@ -102,7 +105,7 @@ def _in_utf8(content: bytes, file: str, encoding: str | None) -> bytes:
 
 
 def _grid(text: bytes, lines: list[str], separator: str, file: str) -> pd.DataFrame:
-    """Every cell as text, titles and header included, by line number. A bare NA is a null."""
+    """Return every cell as text, titles and header included, by line number. A bare NA is a null."""
     width = width_of(lines, separator)
     if separator == " " or any(re.search(f'(^|{re.escape(separator)}) +"', line) for line in lines):
         # Arrow takes a quotation mark for one only at the very start of a cell.
@@ -141,7 +144,7 @@ def _grid(text: bytes, lines: list[str], separator: str, file: str) -> pd.DataFr
 
 
 def _with_odd_lines(table: pa.Table, odd_lines: dict[int, str], separator: str, file: str) -> pa.Table:
-    """Those with more or fewer cells than the rest, back in their places. All get the width of the longest."""
+    """Return the table with the lines of another width back in their places. All get the width of the longest."""
     try:
         rows = [next(csv.reader([line], delimiter=separator), []) for line in odd_lines.values()]
     except csv.Error as error:
@@ -164,7 +167,7 @@ def _with_odd_lines(table: pa.Table, odd_lines: dict[int, str], separator: str, 
 
 
 def _refuse_an_open_quotation(table: pa.Table, text: bytes, file: str) -> None:
-    """It has taken all the lines after it for one cell, which the text then ends with."""
+    """Refuse a quotation that is never closed. The parser has taken all later lines for one cell."""
     for column in table.columns:
         cell = column[-1].as_py() or ""
         if re.search("[\r\n]", cell) and not text.rstrip().endswith(b'"'):
@@ -172,6 +175,6 @@ def _refuse_an_open_quotation(table: pa.Table, text: bytes, file: str) -> None:
 
 
 def _may_be_numbers(column: pa.ChunkedArray) -> bool:
-    """By its first cells, which spares a pass over a column of words."""
+    """Return whether a column's first cells look numeric, which spares a pass over a column of words."""
     first_cells = without_marks(pc.utf8_trim_whitespace(column.slice(0, _SAMPLED_LINES)))
     return pc.all(looks_numeric(first_cells)).as_py() is not False

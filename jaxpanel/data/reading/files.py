@@ -50,7 +50,7 @@ def read(
 
 
 def refuse_ambiguous_numbers(frame: pd.DataFrame) -> None:
-    """Those that the reader has left as text."""
+    """Refuse the columns that the reader left as text because their numbers can be read in two ways."""
     if not has_notation(frame):
         return
     for name, column in frame.items():
@@ -110,7 +110,7 @@ def _read_folder(folder: Path, options: ReadOptions) -> pd.DataFrame:
 
 
 def _unpacked(content: bytes, name: str) -> tuple[bytes, str]:
-    """The one file in an archive, and its name."""
+    """Return the one file in an archive, and its name; or anything else as it is."""
     if content.startswith(b"\x1f\x8b"):
         content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MOST_BYTES + 1)
         _check_size(len(content), name)
@@ -135,7 +135,7 @@ def _is_workbook(content: bytes, name: str) -> bool:
 
 
 def _parse(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
-    """A reader's library is imported only when it is needed, as a fit from a frame should not wait for that."""
+    """Read content by its format. A reader is imported only when needed, so that a fit from a frame need not wait."""
     if _is_workbook(content, name):
         from jaxpanel.data.reading.workbooks import read_workbook
 

@@ -23,7 +23,7 @@ DataSource = str | os.PathLike[str] | Frame | dict[Any, Any]
 
 
 def as_frame(data: Any, **reading: Any) -> pd.DataFrame:
-    """`reading`: the options of `read`, for a file."""
+    """Return the data as a pandas frame with at least one row. `reading` has the options of `read`, for a file."""
     for name in reading:
         check_choice("argument", name, ReadOptions._fields)
     options = ReadOptions(**reading)

@@ -20,14 +20,14 @@ _NOTE = re.compile(r".*(:\s|:=).*|[#*].*|(\S+\s+){4,}\S+", re.DOTALL)
 
 
 class TableInGrid(NamedTuple):
-    """The cells are as they were in the grid, and keep its numbers of lines or rows."""
+    """A table's column names, and its cells as they were in the grid, with the grid's numbers of lines or rows."""
 
     names: list[str]
     cells: pd.DataFrame
 
 
 def find_table(grid: pd.DataFrame, file: str, separator: str | None = None) -> TableInGrid:
-    """The grid has "" where there is nothing. `separator` is that of a text file."""
+    """Return the table in a grid, which has "" where there is nothing. `separator` is that of a text file."""
     filled = np.array([column.ne("").to_numpy(bool, na_value=True) for _, column in grid.items()]).T
     rows = np.flatnonzero(filled.any(axis=1))
     if separator is not None:
@@ -62,7 +62,7 @@ def find_table(grid: pd.DataFrame, file: str, separator: str | None = None) -> T
 
 
 def cell_text(cell: Any) -> str:
-    """A null in a text file's grid was a bare NA."""
+    """Return a cell as text. A null in a text file's grid was a bare NA."""
     if cell is pd.NA:
         return NA
     return label_text(cell.strip() if isinstance(cell, str) else cell)
@@ -93,7 +93,7 @@ def _without_blank_lines(grid: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
 
 
 def _header_row(grid: pd.DataFrame, rows: np.ndarray) -> int:
-    """A title has few cells, so the header is the first row that is about as full as the data."""
+    """Return the first row that is about as full as the data. A title above it has few cells."""
     texts = _texts(grid, rows)
     widths = np.array([sum(map(bool, row)) for row in texts])
     is_comment = np.array([row[0].startswith("# ") for row in texts])
@@ -119,7 +119,10 @@ def _are_names(header: list[str]) -> bool:
 
 
 def _without_footnotes(grid: pd.DataFrame, rows: np.ndarray, width: int) -> np.ndarray:
-    """Notes end the grid in rows of a cell or two, without a number. They follow an empty row, or read as notes."""
+    """Return the rows above any footnotes.
+
+    Notes end the grid in rows of a cell or two, without a number. They follow an empty row, or read as notes.
+    """
     end = len(rows)
     for place in range(len(rows) - 1, max(len(rows) - _MOST_NOTES, 0), -1):
         cells = [text for text in _texts(grid, [rows[place]])[0] if text]
@@ -135,7 +138,7 @@ def _without_footnotes(grid: pd.DataFrame, rows: np.ndarray, width: int) -> np.n
 
 
 def _without_repeated_headers(grid: pd.DataFrame, rows: np.ndarray, header_row: int, width: int) -> np.ndarray:
-    """As where files were joined end to end."""
+    """Return the rows that do not repeat the header, as some do where files were joined end to end."""
     last_column = grid.iloc[:, width - 1]
     suspects = np.flatnonzero(last_column.eq(last_column.iloc[header_row]).to_numpy(bool, na_value=False))
     if len(suspects) < 2:
@@ -146,7 +149,7 @@ def _without_repeated_headers(grid: pd.DataFrame, rows: np.ndarray, header_row: 
 
 
 def _has_row_names(grid: pd.DataFrame, filled: np.ndarray, rows: np.ndarray, width: int) -> bool:
-    """R writes them without a heading, so that every line has one cell more than the header."""
+    """Return whether each line starts with a name that has no heading, as R writes them."""
     if grid.shape[1] <= width or not filled[rows, width].all() or filled[rows, width + 1 :].any():
         return False
     return grid.iloc[rows, 0].is_unique

@@ -47,7 +47,7 @@ class AmbiguousNumbers(InputError):
 
 
 def read_numbers(cells: pa.Array, notation: Notation, name: str) -> np.ndarray | None:
-    """Floats, with NaN for a null; or None unless every other cell is a number. `name` is the column's."""
+    """Return floats, with NaN for a null; or None unless every other cell is a number. `name` is the column's."""
     floats = plain_floats(cells, notation)
     if floats is not None:
         return floats
@@ -72,7 +72,7 @@ def read_numbers(cells: pa.Array, notation: Notation, name: str) -> np.ndarray |
 
 
 def plain_floats(cells: pa.Array, notation: Notation) -> np.ndarray | None:
-    """The quick way, for numbers as programs write them. None if these are not such, or might mean something else."""
+    """Read numbers as programs write them, quickly. Return None if these are not such, or may be ambiguous."""
     marks = notation.decimal_marks()
     has_commas = contains(cells.slice(0, _FIRST_CELLS), ",")
     decimal = "," if has_commas or marks == [","] else "."
@@ -140,7 +140,7 @@ def _thousands_marks(decimal: str) -> str:
 
 
 def _tidied(cells: pa.Array) -> pa.Array:
-    """With ordinary digits, spaces, apostrophes and minus signs."""
+    """Return the cells with ordinary digits, spaces, apostrophes and minus signs."""
     if pc.all(pc.string_is_ascii(cells)).as_py() is not False:
         return cells
     cells = pc.utf8_normalize(cells, "NFKC")
@@ -149,7 +149,7 @@ def _tidied(cells: pa.Array) -> pa.Array:
 
 
 def _without_signs(cells: pa.Array) -> tuple[pa.Array, set[str]]:
-    """The cells without any percent or currency sign, and those signs; "" stands for a cell that has none."""
+    """Return the cells without any percent or currency sign, and those signs; "" stands for a cell that has none."""
     if all_match(cells, r"[-+]?[\d.,' ]+(?:[eE][-+]?\d+)?"):
         return cells, {""}
     signs = pc.struct_field(pc.extract_regex(cells.drop_null(), _SIGN), "sign")
@@ -158,7 +158,7 @@ def _without_signs(cells: pa.Array) -> tuple[pa.Array, set[str]]:
 
 
 def _signed(digits: pa.Array) -> pa.Array:
-    """Accountants write a negative as (1.5) or 1.5-."""
+    """Return the cells with a leading minus for an accountant's negative, which is written (1.5) or 1.5-."""
     return pc.replace_substring_regex(digits, r"^(?:\(([\d.,' ]+)\)|([\d.,' ]+)-)$", r"-\1\2")
 
 

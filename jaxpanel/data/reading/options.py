@@ -37,7 +37,7 @@ class ReadOptions(NamedTuple):
     missing: Any = None
 
     def checked(self) -> "ReadOptions":
-        """With `missing` as a tuple of texts."""
+        """Check the options, and return them with `missing` as a tuple of texts."""
         self.notation().check()
         if self.encoding is not None:
             try:
@@ -60,7 +60,7 @@ class ReadOptions(NamedTuple):
 
 
 def with_notation(frame: pd.DataFrame, notation: Notation) -> pd.DataFrame:
-    """Columns that stayed text may yet be read as numbers, and then by the same rules."""
+    """Record the notation in the frame, since columns that stayed text may yet be read as numbers."""
     if any(pd.api.types.is_string_dtype(dtype) for dtype in frame.dtypes):
         frame.attrs[_NOTATION] = notation._asdict()
     return frame

@@ -26,7 +26,10 @@ _IRREGULAR = re.compile(rb'\0| "[^,;\t|\r\n]')
 
 
 def read_regular(file: Path, options: ReadOptions) -> pd.DataFrame | None:
-    """None if the file is small, is no UTF-8 table with floats, or has something that its first lines do not show."""
+    """Read a large text file the quick way, or return None.
+
+    It is None if the file is small, is no UTF-8 table with floats, or has something that its first lines do not show.
+    """
     has_other_options = options._replace(decimal=None, thousands=None) != ReadOptions()
     if has_other_options or file.stat().st_size < LEAST_BYTES:
         return None
@@ -82,7 +85,7 @@ def _read(file: Path, start: bytes, options: ReadOptions) -> pd.DataFrame | None
 
 
 def _decimal_mark(sample: pa.ChunkedArray, notation: Notation) -> str | None:
-    """That of a column whose first cells leave no doubt that it holds plain floats, and no codes."""
+    """Return a column's decimal mark, if its first cells leave no doubt that it holds plain floats, and no codes."""
     cells = without_marks(sample)
     floats = plain_floats(cells, notation)
     if floats is None or not (np.floor(floats) < floats).any() or all_match(cells, DECIMAL_CODE):
@@ -91,7 +94,7 @@ def _decimal_mark(sample: pa.ChunkedArray, notation: Notation) -> str | None:
 
 
 def _may_have_other_lines(table: pa.Table, texts: list[pa.ChunkedArray]) -> bool:
-    """Empty lines, footnotes, or lines that an open quotation mark has swallowed."""
+    """Return whether there may be empty lines, footnotes, or lines that an open quotation mark has swallowed."""
     if any(re.search("[\r\n]", column[-1].as_py()) for column in texts):
         return True
     floats = [column for column in table.columns if column.type == pa.float64()]

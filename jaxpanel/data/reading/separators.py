@@ -14,7 +14,7 @@ def separator_of(lines: list[str]) -> str:
 
 
 def width_of(lines: list[str], separator: str) -> int:
-    """The number of cells that most lines have."""
+    """Return the number of cells that most lines have."""
     return _usual_width(_rows(lines, separator))[0]
 
 
@@ -38,7 +38,7 @@ def _regularity(lines: list[str], separator: str) -> tuple[float, int]:
 
 
 def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
-    """The commonest number of cells above one, and how many rows have it."""
+    """Return the commonest number of cells above one, and how many rows have it."""
     counts = Counter(len(row) for row in rows if len(row) > 1)
     width = max(counts, key=lambda width: (counts[width], width), default=1)
     return width, counts[width]

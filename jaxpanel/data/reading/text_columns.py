@@ -21,7 +21,12 @@ _EXACT_DIGITS = 15
 
 
 class Conventions(NamedTuple):
-    """missing: the marks that the user has stated. is_quoted: whether the file has a word in quotation marks."""
+    """How a file writes its cells.
+
+    Attributes:
+        missing: The marks that the user has stated.
+        is_quoted: Tells whether the file has a word in quotation marks.
+    """
 
     notation: Notation
     missing: tuple[str, ...] | None = None
@@ -29,7 +34,10 @@ class Conventions(NamedTuple):
 
 
 def read_column(cells: pa.Array, conventions: Conventions, name: str) -> pd.Series:
-    """Numbers that could be read in two ways stay text, so that only a fit that uses them is refused."""
+    """Return a column of text as numbers, truth values or words.
+
+    Numbers that could be read in two ways stay text, so that only a fit that uses them is refused.
+    """
     stated = conventions.missing or ()
     if not stated and _are_plain_counts(cells):
         return cells.cast(pa.int64()).to_pandas()
@@ -52,7 +60,7 @@ def read_column(cells: pa.Array, conventions: Conventions, name: str) -> pd.Seri
 
 
 def without_marks(cells: pa.Array, stated: tuple[str, ...] | None = None) -> pa.Array:
-    """With a null for every cell that would be missing among numbers."""
+    """Return the cells with a null for each that would be missing among numbers."""
     return _without(cells, ("", *MISSING_AMONG_NUMBERS, *(stated or ())))
 
 
@@ -62,7 +70,7 @@ def _without(cells: pa.Array, marks: tuple[str, ...]) -> pa.Array:
 
 
 def without_stated_numbers(floats: np.ndarray, conventions: Conventions) -> np.ndarray:
-    """With NaN for those that the user has stated to be missing, so that missing=-999 also finds -999.0."""
+    """Return the floats with NaN for those stated to be missing, so that missing=-999 also finds -999.0."""
     marks = pd.to_numeric(pd.Series(conventions.missing or (), dtype=object), errors="coerce").to_numpy(float)
     return np.where(np.isin(floats, marks), np.nan, floats)
 
@@ -77,7 +85,7 @@ def _as_text(cells: pa.Array) -> pd.Series:
 
 
 def _are_plain_counts(cells: pa.Array) -> bool:
-    """The commonest column, which is quickest read without floats."""
+    """Return whether all cells are plain whole numbers: the commonest column, and quickest read without floats."""
     if cells.null_count or not cells[0].as_py().isdecimal() or not pc.all(pc.ascii_is_decimal(cells)).as_py():
         return False
     return pc.max(pc.binary_length(cells)).as_py() <= _EXACT_DIGITS and not _has_leading_zeros(cells)
@@ -95,7 +103,10 @@ def _whole_if_written_so(cells: pa.Array, floats: np.ndarray) -> pd.Series:
 
 
 def _codes_stay_apart(cells: pa.Array, floats: np.ndarray) -> bool:
-    """As numbers, some codes would merge: 007 and 7, 2001.1 and 2001.10, or two that are longer than a float."""
+    """Return whether distinct cells stay distinct as numbers.
+
+    As numbers, some codes would merge: 007 and 7, 2001.1 and 2001.10, or two that are longer than a float.
+    """
     if (np.floor(floats) < floats).any():
         may_merge = all_match(cells, DECIMAL_CODE)
     elif (np.abs(floats) >= LARGEST_EXACT).any():

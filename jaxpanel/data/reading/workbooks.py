@@ -58,7 +58,10 @@ def _title(book: CalamineWorkbook, sheet: str | int, file: str) -> str:
 
 
 def _only_table(book: CalamineWorkbook, file: str) -> tuple[str, pd.DataFrame]:
-    """Of the visible sheets, the one that holds data. Notes and lists of variables have one column, or no number."""
+    """Return the title and grid of the one visible sheet that holds data.
+
+    Notes and lists of variables have one column, or no number.
+    """
     visible = [
         sheet.name
         for sheet in book.sheets_metadata
@@ -122,12 +125,15 @@ def _column(cells: np.ndarray, conventions: Conventions, name: str) -> pd.Series
 
 
 def _as_text(cells: np.ndarray) -> pa.Array:
-    """An error, such as #DIV/0!, is a missing value."""
+    """Return the cells as text. An error, such as #DIV/0!, is a missing value."""
     return pa.array(["" if isinstance(cell, CellError) else cell_text(cell) for cell in cells], pa.string())
 
 
 def _codes_stay_apart(texts: pa.Array, numbers: np.ndarray) -> bool:
-    """Excel makes people store as text those codes that start with a zero, or that are longer than a float."""
+    """Return whether these texts may be read as numbers without merging codes.
+
+    Excel makes people store as text those codes that start with a zero, or that are longer than a float.
+    """
     is_padded = any(re.fullmatch(r"0\d+", text) for text in texts.drop_null().to_pylist())
     return not is_padded and not (np.abs(numbers) >= LARGEST_EXACT).any()
 
@@ -135,7 +141,10 @@ def _codes_stay_apart(texts: pa.Array, numbers: np.ndarray) -> bool:
 def _refuse_formulas_without_values(
     content: bytes, book: CalamineWorkbook, title: str, table: pd.DataFrame, file: str
 ) -> None:
-    """Programs other than spreadsheets save a formula with no value, or with 0 and a request to compute it."""
+    """Refuse a table with formulas that were never computed.
+
+    Programs other than spreadsheets save a formula with no value, or with 0 and a request to compute it.
+    """
     if not zipfile.is_zipfile(io.BytesIO(content)):
         return
     archive = zipfile.ZipFile(io.BytesIO(content))
