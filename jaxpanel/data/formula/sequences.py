@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxpanel.data.formula.expressions import Variable, function_name
 from jaxpanel.data.formula.text import with_children
-from jaxpanel.data.formula.variables import Basis
+from jaxpanel.data.formula.variables import MultiColumn
 from jaxpanel.data.rows import Rows
 from jaxpanel.errors import InputError
 
@@ -26,7 +26,7 @@ _LONGEST_WINDOW = 100
 
 
 def with_lags(node: ast.expr, rows: Rows) -> ast.expr:
-    """The tree with shift, diff, pct_change and rolling sums and means written as lags."""
+    """Return the tree with shift, diff, pct_change and rolling sums and means written as lags."""
     if isinstance(node, Variable):
         return node
     rewritten = _as_lags(node, rows)
@@ -36,7 +36,7 @@ def with_lags(node: ast.expr, rows: Rows) -> ast.expr:
         names = {node.func.attr}
         if node.func.attr in _TAKING_A_NAME:
             names |= _quoted_in(node.args)
-        # Such as limit= or skipna=.
+        # A running method is refused only with a keyword, such as limit= or skipna=.
         if names & _COUNTING_ROWS or (names & RUNNING and node.keywords):
             raise _follows_the_rows(ast.unparse(node))
     return with_children(node, lambda child: with_lags(child, rows))
@@ -73,7 +73,7 @@ def _shifted(kind: str, column: ast.expr, periods: int) -> ast.expr:
 
 
 def _within_units(owner: ast.expr, rows: Rows) -> ast.expr | None:
-    """The column whose method is called; None if it is grouped by anything but the unit."""
+    """Return the column whose method is called; None if it is grouped by anything but the unit."""
     match owner:
         case ast.Call(ast.Attribute(column, "groupby"), [Variable() as key], []) if (
             rows.codes_of(key.typed) is rows.unit
@@ -85,7 +85,7 @@ def _within_units(owner: ast.expr, rows: Rows) -> ast.expr | None:
 
 
 def _whole_number(call: ast.Call, keyword: str, default: int) -> int | None:
-    """A call's only argument; None if it has others, or that is no whole number."""
+    """Return a call's only argument; None if it has others, or that is no whole number."""
     arguments = [*call.args, *(option.value for option in call.keywords)]
     if not arguments:
         return default
@@ -138,14 +138,14 @@ def in_order_of_periods(call: Callable[..., Any], operands: Sequence[Any], rows:
 def _taken(values: Any, positions: np.ndarray) -> Any:
     if isinstance(values, pd.Series):
         return values.take(positions).reset_index(drop=True)
-    if isinstance(values, Basis):
-        return Basis({name: column[positions] for name, column in values.columns.items()}, values.redundant)
+    if isinstance(values, MultiColumn):
+        return MultiColumn({name: column[positions] for name, column in values.columns.items()}, values.redundant)
     return values
 
 
 def _agree(first: Any, second: Any) -> bool:
-    """Up to the rounding of sums that are taken in another order."""
-    if isinstance(first, Basis):
+    """Return whether two results are equal, up to the rounding of sums that are taken in another order."""
+    if isinstance(first, MultiColumn):
         return all(_agree(column, second.columns[name]) for name, column in first.columns.items())
     first = np.ravel(first)
     second = np.ravel(second)
