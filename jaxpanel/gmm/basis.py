@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 
-class Basis(NamedTuple):
+class ParameterBasis(NamedTuple):
     """The parameters are origin + matrix @ coordinates. A parameter with bounds must be its own coordinate.
 
     Attributes:

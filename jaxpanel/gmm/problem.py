@@ -15,7 +15,7 @@ from jaxpanel.core.algebra.sums import add_up, combine, gram, total
 from jaxpanel.core.algebra.xla import is_traced, materialise, transposed
 from jaxpanel.core.array_types import AnyArray, Matrix
 from jaxpanel.errors import InputError, counted
-from jaxpanel.gmm.basis import Basis
+from jaxpanel.gmm.basis import ParameterBasis
 from jaxpanel.gmm.closure import Closure, close_over
 from jaxpanel.gmm.derivatives import Derivatives
 from jaxpanel.gmm.parameters import Parameters
@@ -40,7 +40,7 @@ class Problem:
     starts: Array
     bounds: tuple[Array, Array] | None
     first_weight: Array
-    basis: Basis | None = field(default=None, kw_only=True)
+    basis: ParameterBasis | None = field(default=None, kw_only=True)
 
     @property
     def rounding(self) -> Array | float:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from jaxpanel.errors import listing
-from jaxpanel.gmm.basis import Basis
+from jaxpanel.gmm.basis import ParameterBasis
 
 # Above this least eigenvalue, a matrix of correlations is inverted to about nine digits.
 _LEAST_EIGENVALUE = 1e-7
@@ -80,7 +80,7 @@ def factorised(columns: np.ndarray) -> Factors:
     return Factors(orthonormal, triangle, shares, terms)
 
 
-def orthogonal_basis(point: np.ndarray, slopes: np.ndarray, kept: np.ndarray) -> Basis:
+def orthogonal_basis(point: np.ndarray, slopes: np.ndarray, kept: np.ndarray) -> ParameterBasis:
     """Return coordinates around this point in which the (q, k) slopes are orthonormal. `kept` parameters stay put.
 
     With slopes = QR, the coordinates are R (theta - point). The kept ones come last, with the identity's rows for R's.
@@ -94,4 +94,4 @@ def orthogonal_basis(point: np.ndarray, slopes: np.ndarray, kept: np.ndarray) ->
     # Move the origin to where the kept parameters are zero, so that their values are their coordinates.
     origin = point - matrix @ np.where(kept, point, 0)
     rounding = np.finfo(float).eps * (np.abs(point) + np.abs(origin)) @ np.linalg.norm(slopes, axis=0)
-    return Basis(origin, matrix, inverse, np.asarray(rounding + _LEAST_ROUNDING))
+    return ParameterBasis(origin, matrix, inverse, np.asarray(rounding + _LEAST_ROUNDING))
