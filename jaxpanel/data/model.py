@@ -200,7 +200,8 @@ def _refuse_ratios(columns: Columns, complete: np.ndarray) -> None:
         divisor = column.parts[-1].by_row()[complete]
         if np.isin(divisor, (0, 1)).all():
             continue
-        first, *_, last = (factor.name for factor in column.term.factors)
+        *before, last = (factor.name for factor in column.term.factors)
+        first = before[0] if before else "1"
         raise InputError(
             f"In a formula, the slash before {last} could divide or nest. Write a ratio inside I(), as in "
             f"I({first} / {last}). For the nested term, write '+ {name}' in place of '/ {last}'."

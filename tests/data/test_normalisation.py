@@ -41,6 +41,10 @@ class TestSlash:
         with pytest.raises(jp.InputError, match=r"I\(x1 / x2\).*'\+ x1:x2' in place of '/ x2'"):
             model_of(terms, instruments=instruments)
 
+    def test_a_reciprocal_gets_the_same_cure(self):
+        with pytest.raises(jp.InputError, match=r"I\(1 / x2\)"):
+            model_of("1 / x2")
+
     def test_both_cures_work(self):
         close(model_of("I(x1 / x2)").regressors["I(x1 / x2)"], FRAME["x1"] / FRAME["x2"])
         close(model_of("x1 + x1:x2").regressors["x1:x2"], FRAME["x1"] * FRAME["x2"])
