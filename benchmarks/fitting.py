@@ -130,7 +130,7 @@ def scaling() -> None:
 def refusals() -> None:
     # Imported here, as `against_release` loads this module under earlier commits too.
     from jaxpanel.data.model import build_model
-    from jaxpanel.data.redundancy import Effects, redundant_columns
+    from jaxpanel.data.redundancy import RemovedEffects, redundant_columns
     from jaxpanel.data.rows import read_rows
 
     frame = panel(20_000).eval("g = id % 12").eval("twice = 2 * x1").eval("a = id % 500").eval("b = id // 40")
@@ -145,7 +145,7 @@ def refusals() -> None:
         "250,000 dummies, refused": "y ~ C(a):C(b)",
     }
     model = build_model(formulas["the same, and a collinear term to name"], read_rows(frame, "id", "year"), [])
-    naming = seconds(partial(redundant_columns, model, list(model.regressors), Effects(True, False)), 3)
+    naming = seconds(partial(redundant_columns, model, list(model.regressors), RemovedEffects(True, False)), 3)
     rows = [[name, seconds(partial(attempt, formula), 3)] for name, formula in formulas.items()]
     show("200,000 rows", ["call", "seconds"], [*rows, ["the search for redundant columns alone", naming]])
 

@@ -71,7 +71,7 @@ class _Trial(NamedTuple):
         statistic: NaN if the test failed.
         p_value: Likewise.
         point: All the parameters, with the others at their best.
-        doubtful: Whether the search for the others outcome no clear minimum.
+        doubtful: Whether the search for the others found no clear minimum.
     """
 
     value: float

@@ -19,7 +19,7 @@ class FixedWeight(NamedTuple):
     weight: Array
 
     def first_order(self, theta: Array) -> tuple[Array, Array]:
-        """Return the value and the gradient, for about the cost of the moments alone."""
+        """Return the value and half the gradient, for about the cost of the moments alone."""
         moment, pull_back = self.problem.derivatives.value_and_pull_back(self.problem.sums, theta)
         weighted_moment = apply(self.weight, moment)
         return moment @ weighted_moment, pull_back(weighted_moment)

@@ -124,7 +124,10 @@ class Variance(NamedTuple):
         return jnp.array([grouping.occupied(used) for grouping in self.clusters]).min()
 
     def factor(self, counts: Counts) -> Any:
-        """Return the small-sample factor: N / (N - k) by row, and G / (G - 1) (N - 1) / (N - k) with G clusters."""
+        """Return the small-sample factor: N / (N - K) by row, and G / (G - 1) (N - 1) / (N - K) with G clusters.
+
+        K counts the coefficients and the effects. With clusters, only effects that are not nested count; for plm, none.
+        """
         if self.kind in BY_ROW:
             return counts.rows / (counts.rows - counts.k - counts.absorbed)
         groups = self.groups(counts.used)

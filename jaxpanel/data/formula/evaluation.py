@@ -86,7 +86,7 @@ _TAKES_TRUTH = {"select", "invert", "bitwise_and", "bitwise_or", "bitwise_xor", 
 
 @contextmanager
 def explained(text: str) -> Iterator[None]:
-    """Turn any error in evaluating this text into an `InputError` that names it."""
+    """Turn a mistake that evaluating this text meets into an `InputError` that names the text."""
     try:
         with np.errstate(all="ignore"):  # the log of a negative number is counted, and the log of 0 refused
             yield

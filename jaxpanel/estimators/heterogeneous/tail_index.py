@@ -62,7 +62,7 @@ class TailIndex(NamedTuple):
 
 @shared
 def tail_index(data: Centred, cutoff: float) -> TailIndex:
-    """(m + 1) / sum over j <= m of log(d_(m+1) / d_j), with the movers' d in rising order and m = n^cutoff."""
+    """(m + 1) / sum over j <= m of log(d_(m+1) / d_j), with the movers' d in rising order and m = round(n^cutoff)."""
     fits = unit_fits(data)
     m = jnp.round(fits.n**cutoff)
     # The number of movers is traced, so take as many of the smallest as all the units would call for.

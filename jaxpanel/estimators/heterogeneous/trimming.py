@@ -38,7 +38,7 @@ _HILL_CUTOFF = 1 / 3
 
 @shared
 def trimming_weights(data: Centred, alpha: TrimmingExponent) -> SlopeWeights:
-    """The weights of TMG, b = sum w_i b_i / sum w_i, which shrink the units with a small d_i = det(X_i'X_i)."""
+    """The weights of TMG, b = sum w_i b_i / sum w_i, which shrink the units with a small determinant d_i."""
     fits = unit_fits(data)
     d = fits.determinant
     n = fits.n

@@ -43,7 +43,7 @@ class FirstStep(NamedTuple):
         y: The unit means of the outcome, (n,).
         design: Those of 1, x and the invariant terms z, (1 + k + m, n). x and z are centred.
         means: What the centring took out, (k + m,).
-        u: The unit means of y - x'b_FE, (n,).
+        u: The unit means of y - x'b_FE, with x centred, (n,).
     """
 
     within: Regression

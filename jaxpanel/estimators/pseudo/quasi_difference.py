@@ -100,7 +100,7 @@ def _with_phi(data: Ordered, theta: Array) -> Array:
 
 
 def _local(data: Ordered, weight: Array, point: Array) -> Local:
-    """The objective g'Wg at (theta, Phi), with its gradient and exact Hessian."""
+    """The objective g'Wg at (theta, Phi), with half its gradient and half its exact Hessian."""
     x = data.values[:-1]
     K = len(x)
     L = data.L

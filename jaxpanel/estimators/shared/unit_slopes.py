@@ -104,7 +104,8 @@ class UnitFits(NamedTuple):
     Attributes:
         inverse: That of Psi_i = X_i'X_i, (k, k, n).
         slopes: b_i = inv(Psi_i) X_i'y_i, (k, n).
-        determinant: d_i = det(Psi_i), (n,), up to a factor that all units share. Zero for a stayer.
+        determinant: d_i = det(Psi_i), (n,), up to a factor that all units share. On an unbalanced panel, it is
+            divided by (T_i - 1) ... (T_i - k). Zero for a stayer.
         mover: Whether the unit is a mover, (n,).
         n: The number of movers.
     """

@@ -53,7 +53,7 @@ def two_way_fit(
 
     fit = linear_sample.solve(sample, endogenous)
     effects = sweep.estimate(data, fit.coef, fit.influence, linear_sample.residuals(sample, fit))
-    # The effects' covariance is clustered by unit, and would not go with any other variance of the slopes.
+    # The effects' covariance is clustered by unit. It is kept only beside slopes that are too, or are classical.
     if variance.clusters or variance.kind not in (*CLUSTERED, "classical"):
         effects = replace(effects, cov=None)
     result = linear_model.estimate(sample, endogenous, variance, fit)

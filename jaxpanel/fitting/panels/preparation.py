@@ -197,7 +197,7 @@ def _redundant(model: Model, estimator: Estimator, invariant: tuple[str, ...]) -
 
 
 def _pseudo_panel(formula: str, rows: Rows, instruments: list[str], selection: Selection) -> tuple[Model, Layout]:
-    """Return the model of individuals, and its cohort cells. Lags are of a cohort's mean outcome, and no terms."""
+    """Return the model of individuals, and its cohort cells. A lag is of the cohort's mean, and leaves the formula."""
     parts = split_formula(formula)
     evaluator = Evaluator(rows)
     if instruments or parts.instruments:
