@@ -104,3 +104,9 @@ def test_time_effects_are_refused_when_a_regressor_moves_only_with_time():
     x[:, :, 1] = np.arange(5) ** 2
     assert not run(est.tmg, jp.Panel.from_arrays(y, x), time_effects=True).ok
     assert not run(est.tmg, jp.Panel.from_arrays(y[:, :3], x[:, :3]), time_effects=True).ok
+
+
+def test_stayers_have_no_weight_when_the_threshold_underflows():
+    panel = jp.Panel.from_arrays(*with_stayers(20, 3, 1))
+    trimmed, plain = run(lambda panel: (est.tmg(panel, alpha=1000.0), est.mg(panel)), panel)
+    close(trimmed.coef, plain.coef)

@@ -45,6 +45,8 @@ def trimming_weights(data: Centred, alpha: TrimmingExponent) -> SlopeWeights:
     exponent = _exponent(data, alpha)
 
     threshold = total(d) / n * n**-exponent
+    # A large alpha must not round it to zero, where a stayer's weight would be 0 / 0.
+    threshold = jnp.maximum(threshold, jnp.finfo(d.dtype).tiny)
     # fmin, since d / threshold is NaN if no unit moves.
     weights = jnp.fmin(1, d / threshold)
     return SlopeWeights(weights, total(weights))
